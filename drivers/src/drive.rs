@@ -1,0 +1,58 @@
+//! A drive's slow side: opening queues, reset and health. These calls may block for seconds.
+
+use crate::Queue;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct DriveInfo {
+    /// In bytes.
+    pub size: u64,
+    /// 512 or 4096: the unit of I/O, and of tearing when power fails.
+    pub sector: u32,
+    pub model: String,
+    pub serial: String,
+    pub firmware: String,
+    /// Failure domains that the driver can see, such as `pcie:0000:00:08.0` or `remote:HOST`.
+    pub domains: Vec<String>,
+    /// Fallbacks that the operator should hear of, such as I/O without `O_DIRECT`.
+    pub notes: Vec<String>,
+    /// False where nothing outlives the process, so that a blank drive is no sign of lost data.
+    pub persistent: bool,
+}
+
+/// The drive's own opinion of itself.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub struct DriveHealth {
+    /// The bits of the NVMe health log's first byte.
+    pub critical_warning: u8,
+    pub temperature_kelvin: u16,
+    pub percent_used: u8,
+    pub media_errors: u64,
+}
+
+/// Names the cause and the fix, in words for the operator.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct DriveError(pub String);
+
+/// Dropping a drive, after its queues, shuts it down in good order.
+pub trait Drive: Send + Sync {
+    fn info(&self) -> DriveInfo;
+
+    /// Opens one more queue pair, for one thread.
+    fn open_queue(&self) -> Result<Box<dyn Queue>, DriveError>;
+
+    /// Resets the controller, reconnects or reopens. Whatever the result, the queues opened so far
+    /// are dead: they complete their commands as gone, each once it can no longer take effect.
+    /// After success no old write can land any more, and new queues can be opened.
+    fn reset(&self) -> Result<(), DriveError>;
+
+    /// Fails once the drive has vanished or broken, even with no I/O running. Never blocks.
+    fn check(&self) -> Result<(), DriveError> {
+        Ok(())
+    }
+
+    /// Reads the health log, where there is one.
+    fn health(&self) -> Option<DriveHealth> {
+        None
+    }
+}

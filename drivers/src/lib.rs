@@ -1,0 +1,7 @@
+//! Drives of every kind behind one interface: a [`Drive`] gives each poller its own [`Queue`].
+
+mod drive;
+mod queue;
+
+pub use drive::{Drive, DriveError, DriveHealth, DriveInfo};
+pub use queue::{Command, Completion, IoError, Nanos, Op, Queue};

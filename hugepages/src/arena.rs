@@ -1,0 +1,131 @@
+//! One large mapping, so that a device needs one IOMMU entry and io_uring one registration.
+
+use std::io;
+use std::mem::ManuallyDrop;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use memmap2::{Advice, MmapOptions, MmapRaw};
+
+use crate::buf::Ledger;
+use crate::{PAGE, Pool};
+
+const HUGE_PAGE: usize = 2 << 20;
+
+/// I/O addresses start above the 32-bit range, which holds the interrupt window, and stay low,
+/// because some IOMMUs translate only 39 bits.
+static NEXT_IO_ADDRESS: AtomicU64 = AtomicU64::new(1 << 32);
+
+/// The kind of pages behind an arena.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Backing {
+    Hugetlb,
+    TransparentHuge,
+    Small,
+}
+
+impl std::fmt::Display for Backing {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(match self {
+            Self::Hugetlb => "hugetlb pages",
+            Self::TransparentHuge => "transparent huge pages",
+            Self::Small => "4 KiB pages",
+        })
+    }
+}
+
+/// Zeroed memory that is contiguous both for the CPU and for devices.
+pub struct Arena {
+    map: ManuallyDrop<MmapRaw>,
+    /// Bytes skipped at the start of `map` to reach a huge-page boundary.
+    skipped: usize,
+    size: usize,
+    io_address: u64,
+    backing: Backing,
+    ledgers: Mutex<Vec<Arc<Ledger>>>,
+}
+
+impl Arena {
+    /// Maps at least `size` bytes on the largest pages that the system offers.
+    pub fn new(size: usize) -> io::Result<Arc<Self>> {
+        let size = size.next_multiple_of(HUGE_PAGE);
+        if let Ok(map) = MmapOptions::new().len(size).huge(Some(21)).map_anon() {
+            return Ok(Self::wrap(map.into(), 0, size, Backing::Hugetlb));
+        }
+        let map = MmapOptions::new().len(size + HUGE_PAGE).map_anon()?;
+        let enabled = std::fs::read_to_string("/sys/kernel/mm/transparent_hugepage/enabled")
+            .is_ok_and(|modes| !modes.contains("[never]"));
+        let backing = if enabled && map.advise(Advice::HugePage).is_ok() {
+            Backing::TransparentHuge
+        } else {
+            Backing::Small
+        };
+        let skipped = map.as_ptr().align_offset(HUGE_PAGE);
+        Ok(Self::wrap(map.into(), skipped, size, backing))
+    }
+
+    /// Maps ordinary pages, which cost nothing until they are touched.
+    pub fn with_small_pages(size: usize) -> io::Result<Arc<Self>> {
+        let size = size.next_multiple_of(PAGE);
+        let map = MmapOptions::new().len(size).map_anon()?;
+        Ok(Self::wrap(map.into(), 0, size, Backing::Small))
+    }
+
+    fn wrap(map: MmapRaw, skipped: usize, size: usize, backing: Backing) -> Arc<Self> {
+        let span = size.next_multiple_of(HUGE_PAGE) as u64;
+        Arc::new(Self {
+            map: ManuallyDrop::new(map),
+            skipped,
+            size,
+            io_address: NEXT_IO_ADDRESS.fetch_add(span, Ordering::Relaxed),
+            backing,
+            ledgers: Mutex::default(),
+        })
+    }
+
+    /// Gives the next `size` bytes to a new pool, or `None` if fewer are left.
+    pub fn pool(self: &Arc<Self>, size: usize) -> Option<Pool> {
+        let mut ledgers = self.ledgers.lock().unwrap_or_else(PoisonError::into_inner);
+        let start: usize = ledgers.iter().map(|ledger| ledger.pages() * PAGE).sum();
+        let pages = size / PAGE;
+        if pages * PAGE > self.size - start {
+            return None;
+        }
+        let base = self.base().wrapping_add(start);
+        // SAFETY: the range lies inside the mapping and belongs to no other ledger. `drop` keeps
+        // the mapping and the ledger for as long as a buffer is out.
+        let ledger = Arc::new(unsafe { Ledger::new(base, self.io_address + start as u64, pages) });
+        ledgers.push(ledger.clone());
+        Some(Pool::new(self.clone(), ledger))
+    }
+
+    pub fn base(&self) -> *mut u8 {
+        self.map.as_mut_ptr().wrapping_add(self.skipped)
+    }
+
+    pub fn size(&self) -> usize {
+        self.size
+    }
+
+    /// Where a driver must map [`Self::base`] for its device. No two arenas overlap.
+    pub fn io_address(&self) -> u64 {
+        self.io_address
+    }
+
+    pub fn backing(&self) -> Backing {
+        self.backing
+    }
+}
+
+impl Drop for Arena {
+    fn drop(&mut self) {
+        let ledgers = self.ledgers.get_mut().unwrap_or_else(PoisonError::into_inner);
+        if ledgers.iter().all(|ledger| ledger.all_returned()) {
+            // SAFETY: every pool is gone and every buffer is back, so nothing points into the map.
+            unsafe { ManuallyDrop::drop(&mut self.map) };
+        } else {
+            // A hung drive may still write to a buffer, so leaking is the only safe choice.
+            std::mem::forget(std::mem::take(ledgers));
+        }
+    }
+}

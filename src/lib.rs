@@ -1,0 +1,7 @@
+//! Ballast, a polled-mode storage target.
+//!
+//! The supported interfaces are the command line, the config file and the control socket. This
+//! library exists for the binary, the tests and the benchmarks, and may change in any release.
+#![doc(hidden)]
+
+pub mod volume;
