@@ -4,4 +4,6 @@
 //! library exists for the binary, the tests and the benchmarks, and may change in any release.
 #![doc(hidden)]
 
+pub mod stats;
+pub mod units;
 pub mod volume;

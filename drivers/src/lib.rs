@@ -2,6 +2,8 @@
 
 mod drive;
 mod queue;
+mod slab;
 
 pub use drive::{Drive, DriveError, DriveHealth, DriveInfo};
 pub use queue::{Command, Completion, IoError, Nanos, Op, Queue};
+pub use slab::Slab;

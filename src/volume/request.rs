@@ -9,6 +9,17 @@ pub const MAX_TRANSFER: usize = hugepages::MAX_BUF;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct VolumeHandle(pub u32);
 
+impl VolumeHandle {
+    pub fn new(index: usize, generation: u16) -> Self {
+        Self(index as u32 | u32::from(generation) << 16)
+    }
+
+    #[inline]
+    pub fn index(self) -> usize {
+        self.0 as usize & 0xffff
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RequestKind {
     Read,

@@ -1,0 +1,60 @@
+//! A table of fixed capacity whose keys are small numbers.
+
+use std::ops::{Index, IndexMut};
+
+pub struct Slab<T> {
+    entries: Vec<Option<T>>,
+    /// Last in, first out, so that a light load stays within a few cache lines.
+    free: Vec<u16>,
+    capacity: usize,
+}
+
+impl<T> Slab<T> {
+    pub fn new(capacity: usize) -> Self {
+        assert!(capacity <= usize::from(u16::MAX));
+        Self { entries: Vec::with_capacity(capacity), free: Vec::with_capacity(capacity), capacity }
+    }
+
+    #[inline]
+    pub fn room(&self) -> usize {
+        self.capacity - self.entries.len() + self.free.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.entries.len() == self.free.len()
+    }
+
+    /// The caller has checked [`Self::room`].
+    #[inline]
+    pub fn insert(&mut self, value: T) -> u16 {
+        if let Some(key) = self.free.pop() {
+            self.entries[usize::from(key)] = Some(value);
+            return key;
+        }
+        assert!(self.entries.len() < self.capacity, "the table is full");
+        self.entries.push(Some(value));
+        (self.entries.len() - 1) as u16
+    }
+
+    #[inline]
+    pub fn remove(&mut self, key: u16) -> T {
+        self.free.push(key);
+        self.entries[usize::from(key)].take().expect("the key is in use")
+    }
+}
+
+impl<T> Index<u16> for Slab<T> {
+    type Output = T;
+
+    #[inline]
+    fn index(&self, key: u16) -> &T {
+        self.entries[usize::from(key)].as_ref().expect("the key is in use")
+    }
+}
+
+impl<T> IndexMut<u16> for Slab<T> {
+    #[inline]
+    fn index_mut(&mut self, key: u16) -> &mut T {
+        self.entries[usize::from(key)].as_mut().expect("the key is in use")
+    }
+}

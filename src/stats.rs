@@ -1,0 +1,80 @@
+//! Figures that one core writes and another reads, without either waiting.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Mutex, PoisonError};
+
+use drivers::Nanos;
+use hdrhistogram::Histogram;
+
+use crate::units::MILLISECOND;
+
+/// Has a single writer, so adding is a plain load and store.
+#[derive(Default)]
+pub struct Counter(AtomicU64);
+
+impl Counter {
+    #[inline]
+    pub fn add(&self, amount: u64) {
+        self.set(self.get().wrapping_add(amount));
+    }
+
+    #[inline]
+    pub fn set(&self, value: u64) {
+        self.0.store(value, Ordering::Relaxed);
+    }
+
+    #[inline]
+    pub fn get(&self) -> u64 {
+        self.0.load(Ordering::Relaxed)
+    }
+}
+
+/// Latencies in microseconds, up to about a minute, within 7%.
+pub fn histogram() -> Histogram<u64> {
+    Histogram::new_with_bounds(1, 1 << 26, 1).expect("the bounds are valid")
+}
+
+/// The reader's side of a [`Recorder`].
+pub struct SharedLatency(Mutex<Histogram<u64>>);
+
+impl Default for SharedLatency {
+    fn default() -> Self {
+        Self(Mutex::new(histogram()))
+    }
+}
+
+impl SharedLatency {
+    /// Moves what was published into `total`.
+    pub fn drain_into(&self, total: &mut Histogram<u64>) {
+        let mut shared = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        if !shared.is_empty() && total.add(&*shared).is_ok() {
+            shared.reset();
+        }
+    }
+}
+
+/// Records into a histogram of its own, and hands that over now and then if the reader is not busy.
+pub struct Recorder {
+    local: Histogram<u64>,
+    publish_at: Nanos,
+}
+
+impl Default for Recorder {
+    fn default() -> Self {
+        Self { local: histogram(), publish_at: 0 }
+    }
+}
+
+impl Recorder {
+    #[inline]
+    pub fn record(&mut self, latency: Nanos, now: Nanos, shared: &SharedLatency) {
+        self.local.saturating_record(latency / 1000);
+        if now >= self.publish_at
+            && let Ok(mut shared) = shared.0.try_lock()
+            && shared.add(&self.local).is_ok()
+        {
+            self.local.reset();
+            self.publish_at = now + 20 * MILLISECOND;
+        }
+    }
+}

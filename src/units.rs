@@ -1,0 +1,186 @@
+//! Sizes and spans of time as people write them.
+
+use std::fmt;
+use std::str::FromStr;
+
+use drivers::Nanos;
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+pub const MICROSECOND: Nanos = 1000;
+pub const MILLISECOND: Nanos = 1000 * MICROSECOND;
+pub const SECOND: Nanos = 1000 * MILLISECOND;
+pub const MINUTE: Nanos = 60 * SECOND;
+pub const HOUR: Nanos = 60 * MINUTE;
+
+/// Bytes. `K`, `M`, `G` and `KiB`, `MiB`, `GiB` are powers of 1024; `KB`, `MB`, `GB` of 1000.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Size(pub u64);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Span(pub Nanos);
+
+const BINARY: [(&str, u64); 6] = [
+    ("PiB", 1 << 50),
+    ("TiB", 1 << 40),
+    ("GiB", 1 << 30),
+    ("MiB", 1 << 20),
+    ("KiB", 1 << 10),
+    ("B", 1),
+];
+const TIMES: [(&str, u64); 7] = [
+    ("d", 24 * HOUR),
+    ("h", HOUR),
+    ("m", MINUTE),
+    ("s", SECOND),
+    ("ms", MILLISECOND),
+    ("us", MICROSECOND),
+    ("ns", 1),
+];
+
+/// A decimal number, times the factor that `factor` gives for the unit after it.
+fn parse(text: &str, factor: impl Fn(&str) -> Option<u64>) -> Option<u64> {
+    let text: String = text.chars().filter(|c| !c.is_whitespace() && *c != '_').collect();
+    let (number, unit) = text.split_at(text.find(char::is_alphabetic).unwrap_or(text.len()));
+    let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
+    let digits: u128 = format!("{whole}{fraction}").parse().ok()?;
+    let scaled = digits.checked_mul(factor(&unit.to_lowercase())?.into())?;
+    (scaled / 10u128.checked_pow(fraction.len() as u32)?).try_into().ok()
+}
+
+impl FromStr for Size {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let factor = |unit: &str| {
+            if matches!(unit, "" | "b" | "byte" | "bytes") {
+                return Some(1);
+            }
+            let power = "kmgtp".find(unit.get(..1)?)? as u32 + 1;
+            match &unit[1..] {
+                "" | "i" | "ib" => Some(1024u64.pow(power)),
+                "b" => Some(1000u64.pow(power)),
+                _ => None,
+            }
+        };
+        let advice = || {
+            format!(
+                "{text:?} is not a size; write a number and a unit, such as \"512MiB\" or \"1.5TiB\""
+            )
+        };
+        parse(text, factor).map(Self).ok_or_else(advice)
+    }
+}
+
+impl FromStr for Span {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let factor = |unit: &str| {
+            let short = match unit {
+                "" if text.trim() == "0" => "s",
+                "day" | "days" => "d",
+                "hr" | "hrs" | "hour" | "hours" => "h",
+                "min" | "mins" | "minute" | "minutes" => "m",
+                "sec" | "secs" | "second" | "seconds" => "s",
+                "msec" => "ms",
+                "µs" | "μs" | "usec" => "us",
+                other => other,
+            };
+            TIMES.iter().find(|(name, _)| *name == short).map(|&(_, nanos)| nanos)
+        };
+        let advice = || {
+            format!(
+                "{text:?} is not a time; write a number and a unit, such as \"50ms\", \"15m\" or \"2h\""
+            )
+        };
+        parse(text, factor).map(Self).ok_or_else(advice)
+    }
+}
+
+/// Exact, in the largest unit that divides `value`; with `{:#}`, rounded for reading.
+fn show(f: &mut fmt::Formatter<'_>, value: u64, units: &[(&str, u64)], zero: &str) -> fmt::Result {
+    let fits = |factor: u64| value >= factor && (f.alternate() || value.is_multiple_of(factor));
+    let text = match units.iter().find(|&&(_, factor)| fits(factor)) {
+        Some((name, factor)) if value.is_multiple_of(*factor) => {
+            format!("{}{name}", value / factor)
+        }
+        Some((name, factor)) => format!("{:.1}{name}", value as f64 / *factor as f64),
+        None => zero.into(),
+    };
+    f.pad(&text)
+}
+
+impl fmt::Display for Size {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        show(f, self.0, &BINARY, "0B")
+    }
+}
+
+impl fmt::Display for Span {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        show(f, self.0, &TIMES, "0s")
+    }
+}
+
+/// Takes text or a bare number, and parses either as text.
+struct Text<T>(std::marker::PhantomData<T>);
+
+impl<T: FromStr<Err = String>> de::Visitor<'_> for Text<T> {
+    type Value = T;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a number and a unit, in quotes")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {
+        text.parse().map_err(E::custom)
+    }
+
+    fn visit_u64<E: de::Error>(self, number: u64) -> Result<T, E> {
+        self.visit_str(&number.to_string())
+    }
+
+    fn visit_i64<E: de::Error>(self, number: i64) -> Result<T, E> {
+        self.visit_str(&number.to_string())
+    }
+}
+
+macro_rules! serde_as_text {
+    ($($name:ty),*) => {$(
+        impl Serialize for $name {
+            fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                serializer.collect_str(self)
+            }
+        }
+
+        impl<'de> Deserialize<'de> for $name {
+            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                deserializer.deserialize_any(Text(std::marker::PhantomData))
+            }
+        }
+    )*};
+}
+
+serde_as_text!(Size, Span);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_case_or_spacing_is_read_and_nonsense_is_not() {
+        for (text, bytes) in
+            [("2GiB", 2 << 30), (" 1.5 gib", 3 << 29), ("4k", 4096), ("16 TB", 16_000_000_000_000)]
+        {
+            assert_eq!(text.parse(), Ok(Size(bytes)));
+            assert_eq!(Size(bytes).to_string().parse(), Ok(Size(bytes)));
+        }
+        assert_eq!("15 Min".parse(), Ok(Span(15 * MINUTE)));
+        assert_eq!("0".parse(), Ok(Span(0)));
+        for text in ["", "-1G", "1,5G", "99999999PiB", "3 ölç", "1.2.3M"] {
+            assert!(text.parse::<Size>().is_err(), "{text}");
+        }
+        assert!("15".parse::<Span>().is_err());
+        assert_eq!(format!("{:#} {}", Size(1536), Span(90 * SECOND)), "1.5KiB 90s");
+    }
+}
