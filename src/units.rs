@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use drivers::Nanos;
-use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use serde::de;
 
 pub const MICROSECOND: Nanos = 1000;
 pub const MILLISECOND: Nanos = 1000 * MICROSECOND;
@@ -123,7 +123,7 @@ impl fmt::Display for Span {
 }
 
 /// Takes text or a bare number, and parses either as text.
-struct Text<T>(std::marker::PhantomData<T>);
+pub(crate) struct Text<T>(pub std::marker::PhantomData<T>);
 
 impl<T: FromStr<Err = String>> de::Visitor<'_> for Text<T> {
     type Value = T;
@@ -147,19 +147,20 @@ impl<T: FromStr<Err = String>> de::Visitor<'_> for Text<T> {
 
 macro_rules! serde_as_text {
     ($($name:ty),*) => {$(
-        impl Serialize for $name {
-            fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        impl serde::Serialize for $name {
+            fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
                 serializer.collect_str(self)
             }
         }
 
-        impl<'de> Deserialize<'de> for $name {
-            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                deserializer.deserialize_any(Text(std::marker::PhantomData))
+        impl<'de> serde::Deserialize<'de> for $name {
+            fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                deserializer.deserialize_any($crate::units::Text(std::marker::PhantomData))
             }
         }
     )*};
 }
+pub(crate) use serde_as_text;
 
 serde_as_text!(Size, Span);
 

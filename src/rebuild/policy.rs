@@ -1,0 +1,144 @@
+//! The config file's `[rebuild]` table.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::units::{HOUR, MINUTE, Span, serde_as_text};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct RebuildPolicy {
+    /// Whether a dead drive is replaced without a command.
+    pub automatic: bool,
+    /// For a drive that is missing alone.
+    pub wait: Span,
+    pub correlated_wait: Span,
+    /// Caps a correlated wait, counted from when a volume became critical.
+    pub critical_wait: Span,
+    pub host_share: HostShare,
+    pub scope: Scope,
+    /// How many volumes may rebuild at once.
+    pub slots: usize,
+    /// The chance that a drive is missing, at any one moment, for a reason of its own.
+    pub background_rate: f64,
+    /// The accepted chance that a test calls independent failures correlated.
+    pub significance: f64,
+    /// Kinds of domain that back each other up when one list names several, as power feeds do.
+    pub redundant: Vec<String>,
+    /// For a domain, the domains that it depends on, listed as for a drive.
+    pub within: BTreeMap<String, Vec<String>>,
+}
+
+impl Default for RebuildPolicy {
+    fn default() -> Self {
+        Self {
+            automatic: true,
+            wait: Span(15 * MINUTE),
+            correlated_wait: Span(HOUR),
+            critical_wait: Span(5 * MINUTE),
+            host_share: HostShare(50),
+            scope: Scope::Drives,
+            slots: 4,
+            background_rate: 0.001,
+            significance: 0.001,
+            redundant: vec!["power".into()],
+            within: BTreeMap::new(),
+        }
+    }
+}
+
+impl RebuildPolicy {
+    /// Refuses settings that are well formed but make no sense.
+    pub fn validate(&self) -> Result<(), String> {
+        for (key, chance) in
+            [("background_rate", self.background_rate), ("significance", self.significance)]
+        {
+            if !(chance > 0.0 && chance < 1.0) {
+                return Err(format!(
+                    "rebuild.{key} is {chance}; give a chance between 0 and 1, such as 0.001"
+                ));
+            }
+        }
+        if self.slots == 0 {
+            return Err("rebuild.slots is 0, so nothing could rebuild; give 1 or more".into());
+        }
+        match self.within.keys().find(|name| self.ancestors([*name]).contains(&name.as_str())) {
+            Some(name) => {
+                Err(format!("rebuild.within puts {name:?} inside itself; remove the loop"))
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// Every domain that any of `names` lies within, directly or not.
+    pub(super) fn ancestors<'a>(
+        &'a self,
+        names: impl IntoIterator<Item = &'a String>,
+    ) -> Vec<&'a str> {
+        let mut found = Vec::new();
+        let mut open: Vec<&String> = names.into_iter().collect();
+        while let Some(name) = open.pop() {
+            for parent in self.within.get(name).into_iter().flatten() {
+                if !found.contains(&parent.as_str()) {
+                    found.push(parent.as_str());
+                    open.push(parent);
+                }
+            }
+        }
+        found
+    }
+}
+
+/// Whose hosts give way to the rebuild of a critical volume.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Scope {
+    /// That volume's alone.
+    Volume,
+    /// Those of every volume that shares a drive with it.
+    Drives,
+    Appliance,
+}
+
+/// The percentage of contested resources that hosts keep while rebuild has priority.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct HostShare(u8);
+
+const NAMED_SHARES: [(&str, u8); 3] = [("low", 25), ("medium", 50), ("high", 75)];
+
+impl HostShare {
+    /// From 1 to 99, so that neither side starves.
+    pub fn percent(self) -> u8 {
+        self.0
+    }
+}
+
+impl FromStr for HostShare {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let word = text.trim();
+        let named = NAMED_SHARES.iter().find(|(name, _)| name.eq_ignore_ascii_case(word));
+        let number = word.strip_suffix('%').unwrap_or(word).trim_end().parse().ok();
+        match named.map(|&(_, percent)| percent).or(number) {
+            Some(percent @ 1..=99) => Ok(Self(percent)),
+            _ => Err(format!(
+                "{text:?} is not a host share; write low, medium, high or a percentage from 1 to 99"
+            )),
+        }
+    }
+}
+
+impl fmt::Display for HostShare {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match NAMED_SHARES.iter().find(|&&(_, percent)| percent == self.0) {
+            Some((name, _)) => f.write_str(name),
+            None => write!(f, "{}%", self.0),
+        }
+    }
+}
+
+serde_as_text!(HostShare);
