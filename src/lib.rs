@@ -5,6 +5,7 @@
 #![doc(hidden)]
 
 pub mod rebuild;
+pub mod parity;
 pub mod stats;
 pub mod units;
 pub mod volume;
