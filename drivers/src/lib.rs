@@ -1,6 +1,7 @@
 //! Drives of every kind behind one interface: a [`Drive`] gives each poller its own [`Queue`].
 
 mod drive;
+pub mod nvme;
 mod queue;
 mod slab;
 
