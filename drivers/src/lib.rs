@@ -1,10 +1,19 @@
 //! Drives of every kind behind one interface: a [`Drive`] gives each poller its own [`Queue`].
 
 mod drive;
+mod fault;
 pub mod nvme;
+mod open;
+mod probe;
 mod queue;
+mod ram;
 mod slab;
+mod uri;
 
 pub use drive::{Drive, DriveError, DriveHealth, DriveInfo};
+pub use fault::{Fault, Faults};
+pub use open::{OpenOptions, open};
+pub use probe::{BALLAST_LABEL, PROBE_BYTES, probe};
 pub use queue::{Command, Completion, IoError, Nanos, Op, Queue};
 pub use slab::Slab;
+pub use uri::{DriveUri, TcpUri};

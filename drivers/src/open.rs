@@ -1,0 +1,29 @@
+//! From a URI to a running drive.
+
+use std::sync::Arc;
+
+use hugepages::Arena;
+
+use crate::ram::RamDrive;
+use crate::{Drive, DriveError, DriveUri};
+
+#[derive(Clone)]
+pub struct OpenOptions {
+    /// Where every command's buffer comes from.
+    pub arena: Arc<Arena>,
+    /// In bytes: for `ram:`, `null:`, and a file that does not exist yet.
+    pub size: Option<u64>,
+    /// How many queues will be open at once.
+    pub queues: usize,
+}
+
+/// May block for seconds.
+pub fn open(uri: &DriveUri, options: &OpenOptions) -> Result<Arc<dyn Drive>, DriveError> {
+    let size =
+        || options.size.ok_or_else(|| DriveError(format!("{uri} needs a size, such as 1GiB")));
+    Ok(match uri {
+        DriveUri::Ram => Arc::new(RamDrive::new(size()?)?),
+        DriveUri::Null { untouched } => Arc::new(RamDrive::null(size()?, *untouched)?),
+        _ => return Err(DriveError(format!("this build has no driver for {uri}"))),
+    })
+}

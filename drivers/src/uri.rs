@@ -1,0 +1,232 @@
+//! How operators name a drive.
+
+use std::fmt;
+use std::net::Ipv6Addr;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+
+use crate::DriveError;
+
+const FORMS: &str = "pci:0000:01:00.0, file:PATH, ram:, null: or nvme-tcp://HOST:PORT/NQN";
+const DEFAULT_PORT: u16 = 4420;
+const MAX_NQN: usize = 223;
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum DriveUri {
+    /// A full address in lower case, as sysfs spells it.
+    Pci(String),
+    File(PathBuf),
+    Ram,
+    /// With `untouched`, a read leaves its buffer as it was instead of zeroing it.
+    Null {
+        untouched: bool,
+    },
+    Tcp(TcpUri),
+}
+
+/// A namespace of an NVMe/TCP target.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct TcpUri {
+    /// A name or an address, without brackets.
+    pub host: String,
+    pub port: u16,
+    pub nqn: String,
+    pub nsid: u32,
+    pub host_nqn: Option<String>,
+    pub header_digest: bool,
+    pub data_digest: bool,
+    /// Holds the host's DH-HMAC-CHAP secret. The secret itself is never part of a URI.
+    pub secret_file: Option<PathBuf>,
+    /// Holds the secret that the target must prove to know.
+    pub target_secret_file: Option<PathBuf>,
+}
+
+impl DriveUri {
+    /// Makes relative paths start at `folder`.
+    pub fn resolved(mut self, folder: &Path) -> Self {
+        let paths = match &mut self {
+            Self::File(path) => [Some(path), None],
+            Self::Tcp(tcp) => [tcp.secret_file.as_mut(), tcp.target_secret_file.as_mut()],
+            _ => [None, None],
+        };
+        for path in paths.into_iter().flatten() {
+            *path = folder.join(&*path).components().collect();
+        }
+        self
+    }
+}
+
+impl FromStr for DriveUri {
+    type Err = DriveError;
+
+    fn from_str(text: &str) -> Result<Self, DriveError> {
+        let (scheme, rest) = text.trim().split_once(':').unwrap_or_default();
+        match (scheme.to_ascii_lowercase().as_str(), rest) {
+            ("pci", _) => pci_address(rest).map(Self::Pci),
+            ("file", "" | "//") => Err("it has no path; write file:PATH".into()),
+            ("file", _) => Ok(Self::File(rest.strip_prefix("//").unwrap_or(rest).into())),
+            ("ram", "") => Ok(Self::Ram),
+            ("null", "" | "?untouched") => Ok(Self::Null { untouched: !rest.is_empty() }),
+            ("ram" | "null", _) => Err(format!("write {scheme}: alone, and give the size apart")),
+            ("nvme-tcp", _) => TcpUri::parse(rest).map(Self::Tcp),
+            _ if text.starts_with(['/', '.']) => Err("put file: in front of a path".into()),
+            _ => Err(format!("use {FORMS}")),
+        }
+        .map_err(|why| {
+            // What follows the question mark may be a secret that was put there by mistake.
+            let shown: String = text.chars().take_while(|&c| c != '?').take(300).collect();
+            DriveError(format!("{shown:?} is not a drive URI: {why}"))
+        })
+    }
+}
+
+fn pci_address(text: &str) -> Result<String, String> {
+    let hex = |digits: &str, limit: u32| {
+        u32::from_str_radix(digits, 16).ok().filter(|&n| n <= limit && !digits.starts_with('+'))
+    };
+    let parse = || {
+        let (domain, bus, slot) = match text.split(':').collect::<Vec<_>>()[..] {
+            [bus, slot] => ("0", bus, slot),
+            [domain, bus, slot] => (domain, bus, slot),
+            _ => return None,
+        };
+        let (device, function) = slot.split_once('.')?;
+        let (domain, bus) = (hex(domain, u32::MAX)?, hex(bus, 0xff)?);
+        Some(format!("{domain:04x}:{bus:02x}:{:02x}.{}", hex(device, 0x1f)?, hex(function, 7)?))
+    };
+    parse().ok_or_else(|| "write the address as `lspci -D` does, such as pci:0000:01:00.0".into())
+}
+
+impl TcpUri {
+    /// Namespace 1, with no digests and no secret.
+    pub fn new(host: &str, port: u16, nqn: &str) -> Self {
+        Self {
+            host: host.into(),
+            port,
+            nqn: nqn.into(),
+            nsid: 1,
+            host_nqn: None,
+            header_digest: false,
+            data_digest: false,
+            secret_file: None,
+            target_secret_file: None,
+        }
+    }
+
+    fn parse(text: &str) -> Result<Self, String> {
+        let (text, query) = text.split_once('?').unwrap_or((text, ""));
+        let (authority, subsystem) = (text.strip_prefix("//").and_then(|t| t.split_once('/')))
+            .ok_or("write nvme-tcp://HOST:PORT/NQN")?;
+        let (host, port) = host_and_port(authority)?;
+        let mut uri = Self::new(host, port, nqn(subsystem)?);
+        for option in query.split('&').filter(|option| !option.is_empty()) {
+            let (key, value) = option.split_once('=').unwrap_or((option, ""));
+            match (key, value) {
+                ("hostnqn", _) => uri.host_nqn = Some(nqn(value)?.into()),
+                ("nsid", _) => {
+                    let nsid = value.parse().ok().filter(|nsid| (1..u32::MAX).contains(nsid));
+                    uri.nsid = nsid.ok_or("nsid is a number from 1 up")?;
+                }
+                ("digest", "none" | "header" | "data" | "both") => {
+                    uri.header_digest = matches!(value, "header" | "both");
+                    uri.data_digest = matches!(value, "data" | "both");
+                }
+                ("digest", _) => return Err("digest is none, header, data or both".into()),
+                ("secret_file" | "target_secret_file", _)
+                    if value.is_empty() || value.starts_with("DHHC-") =>
+                {
+                    return Err(format!("{key} takes the path of a file that holds the secret"));
+                }
+                ("secret_file", _) => uri.secret_file = Some(value.into()),
+                ("target_secret_file", _) => uri.target_secret_file = Some(value.into()),
+                _ => {
+                    let known = "hostnqn, nsid, digest, secret_file and target_secret_file";
+                    let key: String = key.chars().take_while(|&c| c != ':').take(40).collect();
+                    return Err(format!("there is no option {key:?}; there are {known}"));
+                }
+            }
+        }
+        Ok(uri)
+    }
+
+    /// `HOST:PORT`, with brackets around an IPv6 address.
+    pub fn endpoint(&self) -> String {
+        let Self { host, port, .. } = self;
+        if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
+    }
+}
+
+fn host_and_port(text: &str) -> Result<(&str, u16), String> {
+    let (host, port) = match text.strip_prefix('[').and_then(|text| text.split_once(']')) {
+        Some((host, port)) if host.parse::<Ipv6Addr>().is_ok() => (host, port),
+        _ if text.matches(':').count() > 1 => {
+            return Err("an IPv6 address goes in brackets, such as [::1]:4420".into());
+        }
+        _ => text.split_at(text.find(':').unwrap_or(text.len())),
+    };
+    if host.is_empty() || !host.chars().all(|c| c.is_ascii_alphanumeric() || ".-_:".contains(c)) {
+        return Err("the host must be a name or an IP address".into());
+    }
+    if port.is_empty() {
+        return Ok((host, DEFAULT_PORT));
+    }
+    let port = port.strip_prefix(':').and_then(|port| port.parse().ok()).filter(|&port| port != 0);
+    Ok((host, port.ok_or("the port is a number from 1 to 65535")?))
+}
+
+fn nqn(text: &str) -> Result<&str, String> {
+    if text.starts_with("nqn.") && text.len() <= MAX_NQN && !text.contains(char::is_control) {
+        return Ok(text);
+    }
+    Err(format!("an NQN starts with \"nqn.\" and has at most {MAX_NQN} bytes"))
+}
+
+impl fmt::Display for DriveUri {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Pci(address) => write!(f, "pci:{address}"),
+            Self::File(path) => write!(f, "file:{}", path.display()),
+            Self::Ram => f.write_str("ram:"),
+            Self::Null { untouched: false } => f.write_str("null:"),
+            Self::Null { untouched: true } => f.write_str("null:?untouched"),
+            Self::Tcp(tcp) => tcp.fmt(f),
+        }
+    }
+}
+
+impl fmt::Display for TcpUri {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "nvme-tcp://{}/{}", self.endpoint(), self.nqn)?;
+        let digest = match (self.header_digest, self.data_digest) {
+            (false, false) => None,
+            (true, false) => Some("header"),
+            (false, true) => Some("data"),
+            (true, true) => Some("both"),
+        };
+        let shown = |path: &Option<PathBuf>| path.as_ref().map(|path| path.display().to_string());
+        let options = [
+            ("nsid", (self.nsid != 1).then(|| self.nsid.to_string())),
+            ("hostnqn", self.host_nqn.clone()),
+            ("digest", digest.map(String::from)),
+            ("secret_file", shown(&self.secret_file)),
+            ("target_secret_file", shown(&self.target_secret_file)),
+        ];
+        let given = options.into_iter().filter_map(|(key, value)| Some((key, value?)));
+        for (index, (key, value)) in given.enumerate() {
+            write!(f, "{}{key}={value}", if index == 0 { '?' } else { '&' })?;
+        }
+        Ok(())
+    }
+}
+
+impl serde::Serialize for DriveUri {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl<'de> serde::Deserialize<'de> for DriveUri {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+    }
+}
