@@ -1,7 +1,33 @@
 //! When to rebuild, onto what, and ahead of whom: pure, deterministic policies.
+//!
+//! The control core describes the appliance in a [`Snapshot`], asks, and does the I/O itself.
+//!
+//! | Question | Call |
+//! | --- | --- |
+//! | Which missing drives are dead, and why not yet? | [`Waits::judge`], every cycle |
+//! | Which volumes rebuild now, and who goes first? | [`arbitrate`], every cycle |
+//! | What would an outage cost? | [`Waits::maintenance_impact`], then [`Waits::maintain`] |
+//! | Where do new members go? | [`Placer::volume`], [`Placer::plex`], [`Placer::replacement`] |
+//! | Is this placement safe? | [`Placer::warnings`] |
+//! | May this drive be taken away? | [`Snapshot::check_dispensable`] |
+//!
+//! [`Waits`] is the only state. Times are wall-clock nanoseconds, so that they outlast a restart.
 
+mod arbitration;
+mod binomial;
+mod correlation;
+mod domains;
+mod maintenance;
 mod margin;
+mod placement;
 mod policy;
+mod snapshot;
+mod waiting;
 
+pub use arbitration::{Arbitration, arbitrate};
+pub use maintenance::Impact;
 pub use margin::margin;
+pub use placement::Placer;
 pub use policy::{HostShare, RebuildPolicy, Scope};
+pub use snapshot::{DriveFacts, Hardware, MemberFacts, Snapshot, VolumeFacts};
+pub use waiting::{Verdict, Waits};

@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::units::{HOUR, MINUTE, Span, serde_as_text};
+use crate::units::{HOUR, MINUTE, SECOND, Span, serde_as_text};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -18,6 +18,8 @@ pub struct RebuildPolicy {
     pub correlated_wait: Span,
     /// Caps a correlated wait, counted from when a volume became critical.
     pub critical_wait: Span,
+    /// How long a verdict of "lone" must stand, as a shelf's drives never go or return together.
+    pub settle: Span,
     pub host_share: HostShare,
     pub scope: Scope,
     /// How many volumes may rebuild at once.
@@ -39,8 +41,9 @@ impl Default for RebuildPolicy {
             wait: Span(15 * MINUTE),
             correlated_wait: Span(HOUR),
             critical_wait: Span(5 * MINUTE),
+            settle: Span(2 * SECOND),
             host_share: HostShare(50),
-            scope: Scope::Drives,
+            scope: Scope::Volume,
             slots: 4,
             background_rate: 0.001,
             significance: 0.001,
@@ -92,13 +95,13 @@ impl RebuildPolicy {
     }
 }
 
-/// Whose hosts give way to the rebuild of a critical volume.
+/// Where rebuild has priority while a critical volume rebuilds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Scope {
-    /// That volume's alone.
+    /// In that volume alone.
     Volume,
-    /// Those of every volume that shares a drive with it.
+    /// In every volume that shares a drive with it.
     Drives,
     Appliance,
 }

@@ -1,0 +1,210 @@
+//! How long a missing drive stays `down` before it is `dead`.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use drivers::Nanos;
+use serde::{Deserialize, Serialize};
+
+use super::{Hardware, RebuildPolicy, Snapshot, correlation};
+
+/// All that must survive a restart. It changes only when something happens, so store it whenever
+/// it differs from the stored copy.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Waits {
+    absences: BTreeMap<String, Absence>,
+    /// By volume.
+    critical_since: BTreeMap<String, Nanos>,
+    /// By domain, when its declared outage ends.
+    pub(super) maintenance: BTreeMap<String, Nanos>,
+    /// By drive, as a missing one cannot be asked.
+    hardware: BTreeMap<String, Hardware>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+struct Absence {
+    since: Nanos,
+    lone_since: Option<Nanos>,
+    correlated: bool,
+    /// Why it was given up on. That stands until it returns, so a rebuild never loses its cause.
+    death: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Verdict {
+    pub drive: usize,
+    pub correlated: bool,
+    pub dead: bool,
+    /// Until it is dead. `None` once it is, and while nothing could be rebuilt without it.
+    pub time_left: Option<Nanos>,
+    pub reason: String,
+}
+
+/// What a drive's absence means for the volumes on it.
+#[derive(Clone, Copy, Default)]
+struct Risk<'a> {
+    /// The one that has been critical the longest, and since when.
+    critical: Option<(Nanos, &'a str)>,
+    any_offline: bool,
+    any_serving: bool,
+}
+
+impl Waits {
+    /// A verdict for each missing drive, made afresh. A drive's timer starts with the first call
+    /// that sees it missing.
+    pub fn judge(
+        &mut self,
+        policy: &RebuildPolicy,
+        snapshot: &mut Snapshot,
+        now: Nanos,
+    ) -> Vec<Verdict> {
+        self.maintenance.retain(|_, end| *end > now);
+        self.recall_hardware(snapshot);
+        self.track_absences(snapshot, now);
+        let risks = self.track_risks(snapshot, now);
+        let mut evidence = self.evidence(policy, snapshot, now);
+
+        let mut verdicts = Vec::new();
+        for (drive, facts) in snapshot.drives.iter().enumerate().filter(|(_, d)| d.missing) {
+            let planned = self.planned_outage(policy, facts);
+            let Some(absence) = self.absences.get_mut(&facts.name) else { continue };
+            let (deadline, reason) = match &absence.death {
+                Some(reason) => (None, reason.clone()),
+                None => {
+                    let cause = planned.or(evidence.remove(&drive).map(|words| (0, words)));
+                    absence.weigh(policy, cause, facts.known_bad, risks[drive], now)
+                }
+            };
+            if deadline.is_some_and(|deadline| deadline <= now) {
+                absence.death = Some(reason.clone());
+            }
+            verdicts.push(Verdict {
+                drive,
+                correlated: absence.correlated,
+                dead: absence.death.is_some(),
+                time_left: deadline.filter(|&end| end > now).map(|end| end - now),
+                reason,
+            });
+        }
+        verdicts
+    }
+
+    fn recall_hardware(&mut self, snapshot: &mut Snapshot) {
+        let mut known = 0;
+        for drive in &mut snapshot.drives {
+            match (&drive.hardware, self.hardware.get(&drive.name)) {
+                (None, last) => drive.hardware = last.cloned(),
+                (Some(seen), last) if last != Some(seen) => {
+                    self.hardware.insert(drive.name.clone(), seen.clone());
+                }
+                _ => {}
+            }
+            known += usize::from(drive.hardware.is_some());
+        }
+        if self.hardware.len() > known {
+            self.hardware.retain(|name, _| snapshot.drives.iter().any(|d| d.name == *name));
+        }
+    }
+
+    /// A time in the future means that the clock was set back, and must not lengthen the wait.
+    fn track_absences(&mut self, snapshot: &Snapshot, now: Nanos) {
+        let missing: BTreeSet<_> =
+            snapshot.drives.iter().filter(|d| d.missing).map(|d| &d.name).collect();
+        self.absences.retain(|name, _| missing.contains(name));
+        for name in missing {
+            let fresh = Absence { since: now, lone_since: None, correlated: false, death: None };
+            let absence = self.absences.entry(name.clone()).or_insert(fresh);
+            absence.since = absence.since.min(now);
+        }
+    }
+
+    fn track_risks<'a>(&mut self, snapshot: &'a Snapshot, now: Nanos) -> Vec<Risk<'a>> {
+        let before = std::mem::take(&mut self.critical_since);
+        let mut risks = vec![Risk::default(); snapshot.drives.len()];
+        for volume in &snapshot.volumes {
+            let missing = || volume.drives().filter(|&drive| snapshot.drives[drive].missing);
+            if missing().next().is_none() {
+                continue;
+            }
+            let serving = snapshot.margin(volume).is_some();
+            let critical = snapshot.is_critical(volume).then(|| {
+                let since = before.get(&volume.name).map_or(now, |&since| since.min(now));
+                self.critical_since.insert(volume.name.clone(), since);
+                (since, volume.name.as_str())
+            });
+            for drive in missing() {
+                let risk = &mut risks[drive];
+                risk.critical = risk.critical.into_iter().chain(critical).min();
+                risk.any_serving |= serving;
+                risk.any_offline |= !serving;
+            }
+        }
+        risks
+    }
+
+    fn evidence(
+        &self,
+        policy: &RebuildPolicy,
+        snapshot: &Snapshot,
+        now: Nanos,
+    ) -> BTreeMap<usize, String> {
+        if self.absences.len() < 2 || self.absences.values().all(|a| a.death.is_some()) {
+            return BTreeMap::new();
+        }
+        // One that a critical volume could not wait for still bears witness for the others.
+        let bears_witness = |absence: &Absence| {
+            absence.death.is_none()
+                || absence.correlated && now - absence.since <= policy.correlated_wait.0
+        };
+        let witnesses: Vec<bool> = (snapshot.drives.iter())
+            .map(|d| !d.known_bad && self.absences.get(&d.name).is_none_or(bears_witness))
+            .collect();
+        correlation::evidence(policy, &snapshot.drives, &witnesses)
+    }
+}
+
+impl Absence {
+    /// The deadline and its reason. A common `cause` comes with the time that it is known to last to.
+    fn weigh(
+        &mut self,
+        policy: &RebuildPolicy,
+        cause: Option<(Nanos, String)>,
+        known_bad: bool,
+        risk: Risk,
+        now: Nanos,
+    ) -> (Option<Nanos>, String) {
+        let lone_since = self.lone_since.take().map_or(now, |since| since.min(now));
+        self.correlated = cause.is_some() && !known_bad;
+        if risk.any_offline && !risk.any_serving {
+            return (None, "its volumes are offline, so only a drive's return can help".into());
+        }
+        if known_bad {
+            return (Some(now), "it is known to be bad, so there is no wait".into());
+        }
+        if let Some((lasts_to, evidence)) = cause {
+            let full = self.since.saturating_add(policy.correlated_wait.0).max(lasts_to);
+            let cap = policy.critical_wait;
+            let capped = risk.critical.map(|(since, volume)| (since.saturating_add(cap.0), volume));
+            let (deadline, wait) = match capped {
+                Some((end, volume)) if end < full => {
+                    (end, format!("{cap}, as volume {volume} is critical"))
+                }
+                _ if full == lasts_to => (full, "as long as the maintenance".into()),
+                _ => (full, policy.correlated_wait.to_string()),
+            };
+            return (Some(deadline), format!("correlated failure: {evidence}; the wait is {wait}"));
+        }
+        self.lone_since = Some(lone_since);
+        let settled = lone_since.saturating_add(policy.settle.min(policy.wait).0);
+        match risk.critical {
+            Some((_, volume)) => (
+                Some(settled),
+                format!("lone failure that leaves volume {volume} critical, so there is no wait"),
+            ),
+            None => (
+                Some(self.since.saturating_add(policy.wait.0).max(settled)),
+                format!("lone failure; the wait is {}", policy.wait),
+            ),
+        }
+    }
+}
