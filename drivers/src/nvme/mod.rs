@@ -35,6 +35,7 @@ macro_rules! wire {
     };
 }
 
+pub mod auth;
 mod command;
 pub mod fabrics;
 pub mod identify;

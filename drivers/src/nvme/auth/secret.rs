@@ -1,0 +1,66 @@
+//! Keys in the form that `nvme gen-dhchap-key` prints.
+
+use std::fmt;
+use std::str::FromStr;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+
+use super::crypto::Hash;
+
+/// Has no `Display` or `Serialize`, and a blank `Debug`, so that it cannot be shown by accident.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Secret {
+    text: String,
+    key: Vec<u8>,
+    /// Ties the key to its owner's NQN.
+    transform: Option<Hash>,
+}
+
+impl Secret {
+    /// The text that this was parsed from, for storing.
+    pub fn reveal(&self) -> &str {
+        &self.text
+    }
+
+    pub(super) fn key_for(&self, nqn: &str) -> Vec<u8> {
+        match self.transform {
+            Some(hash) => hash.hmac(&self.key, &[nqn.as_bytes(), b"NVMe-over-Fabrics"]),
+            None => self.key.clone(),
+        }
+    }
+}
+
+impl FromStr for Secret {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let refuse = |fault| {
+            format!("the key {fault}; paste the whole line that `nvme gen-dhchap-key` prints")
+        };
+        let text = text.trim();
+        let fields: Vec<&str> = text.strip_suffix(':').unwrap_or(text).splitn(3, ':').collect();
+        let ["DHHC-1", transform, encoded] = fields[..] else {
+            return Err(refuse("does not have the form DHHC-1:00:...:"));
+        };
+        let transform = match transform.parse() {
+            Ok(0) => None,
+            id => Some(id.ok().and_then(Hash::from_id).ok_or(refuse("names an unknown hash"))?),
+        };
+        let bytes = BASE64_STANDARD.decode(encoded).map_err(|_| refuse("is not valid base64"))?;
+        match bytes.split_last_chunk() {
+            Some((key, _)) if ![32, 48, 64].contains(&key.len()) => {
+                Err(refuse("is not 32, 48 or 64 bytes long"))
+            }
+            Some((key, crc)) if crc_fast::crc32_iso_hdlc(key) == u32::from_le_bytes(*crc) => {
+                Ok(Self { text: text.into(), key: key.into(), transform })
+            }
+            _ => Err(refuse("fails its checksum")),
+        }
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Secret(..)")
+    }
+}
