@@ -4,8 +4,9 @@
 //! library exists for the binary, the tests and the benchmarks, and may change in any release.
 #![doc(hidden)]
 
-pub mod rebuild;
 pub mod parity;
+pub mod rebuild;
 pub mod stats;
+pub mod target;
 pub mod units;
 pub mod volume;
