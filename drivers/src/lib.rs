@@ -8,6 +8,7 @@ mod probe;
 mod queue;
 mod ram;
 mod slab;
+mod tcp;
 mod uri;
 
 pub use drive::{Drive, DriveError, DriveHealth, DriveInfo};
@@ -16,4 +17,5 @@ pub use open::{OpenOptions, open};
 pub use probe::{BALLAST_LABEL, PROBE_BYTES, probe};
 pub use queue::{Command, Completion, IoError, Nanos, Op, Queue};
 pub use slab::Slab;
+pub use tcp::{TcpDrive, TcpOptions};
 pub use uri::{DriveUri, TcpUri};

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use hugepages::Arena;
 
 use crate::ram::RamDrive;
-use crate::{Drive, DriveError, DriveUri};
+use crate::{Drive, DriveError, DriveUri, TcpDrive, TcpOptions};
 
 #[derive(Clone)]
 pub struct OpenOptions {
@@ -22,6 +22,10 @@ pub fn open(uri: &DriveUri, options: &OpenOptions) -> Result<Arc<dyn Drive>, Dri
     let size =
         || options.size.ok_or_else(|| DriveError(format!("{uri} needs a size, such as 1GiB")));
     Ok(match uri {
+        DriveUri::Tcp(tcp) => {
+            let options = TcpOptions { queues: options.queues, ..TcpOptions::default() };
+            Arc::new(TcpDrive::connect(tcp, options)?)
+        }
         DriveUri::Ram => Arc::new(RamDrive::new(size()?)?),
         DriveUri::Null { untouched } => Arc::new(RamDrive::null(size()?, *untouched)?),
         _ => return Err(DriveError(format!("this build has no driver for {uri}"))),

@@ -36,6 +36,12 @@ impl<T> Slab<T> {
         (self.entries.len() - 1) as u16
     }
 
+    /// For keys that come from a peer.
+    #[inline]
+    pub fn get_mut(&mut self, key: u16) -> Option<&mut T> {
+        self.entries.get_mut(usize::from(key))?.as_mut()
+    }
+
     #[inline]
     pub fn remove(&mut self, key: u16) -> T {
         self.free.push(key);

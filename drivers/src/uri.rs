@@ -4,12 +4,14 @@ use std::fmt;
 use std::net::Ipv6Addr;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
+use std::time::Duration;
 
 use crate::DriveError;
+use crate::nvme::fabrics::MAX_NQN;
 
 const FORMS: &str = "pci:0000:01:00.0, file:PATH, ram:, null: or nvme-tcp://HOST:PORT/NQN";
 const DEFAULT_PORT: u16 = 4420;
-const MAX_NQN: usize = 223;
+const DEFAULT_KEEP_ALIVE: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum DriveUri {
@@ -35,6 +37,8 @@ pub struct TcpUri {
     pub host_nqn: Option<String>,
     pub header_digest: bool,
     pub data_digest: bool,
+    /// How long either side bears the other's silence.
+    pub keep_alive: Duration,
     /// Holds the host's DH-HMAC-CHAP secret. The secret itself is never part of a URI.
     pub secret_file: Option<PathBuf>,
     /// Holds the secret that the target must prove to know.
@@ -108,6 +112,7 @@ impl TcpUri {
             host_nqn: None,
             header_digest: false,
             data_digest: false,
+            keep_alive: DEFAULT_KEEP_ALIVE,
             secret_file: None,
             target_secret_file: None,
         }
@@ -127,6 +132,12 @@ impl TcpUri {
                     let nsid = value.parse().ok().filter(|nsid| (1..u32::MAX).contains(nsid));
                     uri.nsid = nsid.ok_or("nsid is a number from 1 up")?;
                 }
+                ("keep_alive", _) => {
+                    let seconds = value.trim_end_matches('s').parse().ok();
+                    let seconds = seconds.filter(|seconds| (1..=3600).contains(seconds));
+                    uri.keep_alive =
+                        Duration::from_secs(seconds.ok_or("keep_alive is 1s to 3600s")?);
+                }
                 ("digest", "none" | "header" | "data" | "both") => {
                     uri.header_digest = matches!(value, "header" | "both");
                     uri.data_digest = matches!(value, "data" | "both");
@@ -140,7 +151,8 @@ impl TcpUri {
                 ("secret_file", _) => uri.secret_file = Some(value.into()),
                 ("target_secret_file", _) => uri.target_secret_file = Some(value.into()),
                 _ => {
-                    let known = "hostnqn, nsid, digest, secret_file and target_secret_file";
+                    let known =
+                        "hostnqn, nsid, digest, keep_alive, secret_file and target_secret_file";
                     let key: String = key.chars().take_while(|&c| c != ':').take(40).collect();
                     return Err(format!("there is no option {key:?}; there are {known}"));
                 }
@@ -204,10 +216,12 @@ impl fmt::Display for TcpUri {
             (true, true) => Some("both"),
         };
         let shown = |path: &Option<PathBuf>| path.as_ref().map(|path| path.display().to_string());
+        let keep_alive = Some(self.keep_alive).filter(|&span| span != DEFAULT_KEEP_ALIVE);
         let options = [
             ("nsid", (self.nsid != 1).then(|| self.nsid.to_string())),
             ("hostnqn", self.host_nqn.clone()),
             ("digest", digest.map(String::from)),
+            ("keep_alive", keep_alive.map(|span| format!("{}s", span.as_secs()))),
             ("secret_file", shown(&self.secret_file)),
             ("target_secret_file", shown(&self.target_secret_file)),
         ];

@@ -1,0 +1,135 @@
+//! The life of one remote controller: its connections stand and fall together.
+
+use std::net::{Shutdown, TcpStream};
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::{Duration, Instant};
+
+use rustix::event::PollFlags;
+use zerocopy::IntoBytes;
+
+use super::connect::{Dialer, Namespace, set_enabled};
+use super::link::{Link, ready};
+use super::{TcpOptions, lock};
+use crate::nvme::{ALL_NAMESPACES, Sqe, Status, admin, log};
+use crate::{DriveHealth, TcpUri};
+
+pub(super) struct Association {
+    pub(super) namespace: Namespace,
+    /// Queues with writes on the wire, or that died with some.
+    pub(super) writers: AtomicUsize,
+    dialer: Dialer,
+    keep_alive: Duration,
+    admin: Mutex<Link>,
+    /// By queue identifier, so the admin queue's is first.
+    sockets: Mutex<Vec<Arc<TcpStream>>>,
+    /// Closing one connection would end the association, so those of dropped queues wait here.
+    parked: Mutex<Vec<Link>>,
+    lost: OnceLock<String>,
+    /// From when no write of this association can land.
+    settled: OnceLock<Instant>,
+}
+
+impl Association {
+    pub(super) fn establish(uri: &TcpUri, options: &TcpOptions) -> Result<Arc<Self>, String> {
+        let (dialer, mut admin) = Dialer::admin(uri, options)?;
+        let socket = admin.socket.clone();
+        let association = Arc::new(Self {
+            namespace: dialer.start(&mut admin)?,
+            writers: AtomicUsize::new(0),
+            dialer,
+            keep_alive: uri.keep_alive,
+            admin: Mutex::new(admin),
+            sockets: Mutex::new(vec![socket.clone()]),
+            parked: Mutex::default(),
+            lost: OnceLock::new(),
+            settled: OnceLock::new(),
+        });
+        let kept = association.clone();
+        let thread = std::thread::Builder::new().name("keep-alive".into());
+        thread.spawn(move || kept.keep_alive(&socket)).map_err(|error| error.to_string())?;
+        Ok(association)
+    }
+
+    fn keep_alive(&self, socket: &TcpStream) {
+        while self.lost().is_none() {
+            // Wakes early when either side closes the connection.
+            ready(socket, PollFlags::RDHUP, Instant::now() + self.keep_alive / 4);
+            let sent = lock(&self.admin).run("keep-alive", Sqe::new(admin::KEEP_ALIVE, 0), &mut []);
+            if let Err(why) = sent {
+                self.lose(why);
+            }
+        }
+    }
+
+    /// Why the association has ended, if it has.
+    #[inline]
+    pub(super) fn lost(&self) -> Option<&String> {
+        self.lost.get()
+    }
+
+    pub(super) fn lose(&self, why: String) {
+        if self.lost.set(why).is_ok() {
+            self.cut(false);
+        }
+    }
+
+    /// Wakes whoever sleeps on a connection, and stops all sending.
+    fn cut(&self, drained: bool) {
+        for socket in lock(&self.sockets).iter() {
+            let _ = socket.shutdown(Shutdown::Both);
+        }
+        // The target may take one keep-alive timeout to miss us, and gets another to stop.
+        let quiet = drained || self.writers.load(Ordering::SeqCst) == 0;
+        let wait = if quiet { Duration::ZERO } else { 2 * self.keep_alive };
+        let _ = self.settled.set(Instant::now() + wait);
+    }
+
+    /// Ends the association, in good order if it still stands. Returns the time from which none of
+    /// its writes can land.
+    pub(super) fn retire(&self) -> Instant {
+        if self.lost.set("the controller was reset".into()).is_ok() {
+            let drained = set_enabled(&mut lock(&self.admin), false, self.keep_alive).is_ok()
+                && (self.writers.load(Ordering::SeqCst) == 0 || self.await_close());
+            self.cut(drained);
+        }
+        *self.settled.wait()
+    }
+
+    /// Linux reports a reset as done at once, but closes a queue only after its commands.
+    fn await_close(&self) -> bool {
+        let sockets = lock(&self.sockets)[1..].to_vec();
+        let deadline = Instant::now() + self.keep_alive;
+        for socket in &sockets {
+            let _ = socket.shutdown(Shutdown::Write);
+        }
+        sockets.iter().all(|socket| ready(socket, PollFlags::RDHUP, deadline))
+    }
+
+    pub(super) fn io_link(&self) -> Result<Link, String> {
+        // Held throughout, so that two callers do not take the same queue identifier.
+        let mut parked = lock(&self.parked);
+        if let Some(why) = self.lost() {
+            return Err(why.clone());
+        }
+        if let Some(link) = parked.pop() {
+            return Ok(link);
+        }
+        let qid = lock(&self.sockets).len() as u16;
+        let link = self.dialer.io_queue(qid, self.namespace.limits.depth)?;
+        lock(&self.sockets).push(link.socket.clone());
+        Ok(link)
+    }
+
+    pub(super) fn park(&self, link: Link) {
+        lock(&self.parked).push(link);
+    }
+
+    pub(super) fn health(&self) -> Option<DriveHealth> {
+        let mut page = log::Health::default();
+        let sqe = Sqe::get_log(log::HEALTH, ALL_NAMESPACES, size_of_val(&page) as u32);
+        let answer = lock(&self.admin).exchange(sqe, &[], page.as_mut_bytes());
+        let cqe = answer.map_err(|why| self.lose(why)).ok()?;
+        (cqe.status() == Status::SUCCESS).then(|| page.into())
+    }
+}

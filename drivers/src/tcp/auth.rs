@@ -1,0 +1,58 @@
+//! DH-HMAC-CHAP on a new connection. Files are read each time, so that keys can be rotated.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use super::TcpOptions;
+use super::link::Link;
+use crate::nvme::auth::{Channel, Parties, Secret, authenticate};
+use crate::nvme::{Sqe, Status};
+use crate::{DriveError, TcpUri};
+
+const MAX_SECRET_FILE: u64 = 1024;
+
+/// Whether the target must prove itself too.
+pub(super) fn is_mutual(uri: &TcpUri, options: &TcpOptions) -> bool {
+    options.target_secret.is_some() || uri.target_secret_file.is_some()
+}
+
+pub(super) fn prove(
+    link: &mut Link,
+    uri: &TcpUri,
+    host_nqn: &str,
+    options: &TcpOptions,
+) -> Result<(), String> {
+    let parties = Parties {
+        host_nqn: host_nqn.into(),
+        subsystem_nqn: uri.nqn.clone(),
+        host_secret: secret(&options.secret, uri.secret_file.as_deref())?
+            .ok_or("the target requires authentication; add ?secret_file=PATH to the URI")?,
+        controller_secret: secret(&options.target_secret, uri.target_secret_file.as_deref())?,
+    };
+    authenticate(&parties, link).map_err(|error| error.0)
+}
+
+fn secret(given: &Option<Secret>, file: Option<&Path>) -> Result<Option<Secret>, String> {
+    let (None, Some(path)) = (given, file) else { return Ok(given.clone()) };
+    let mut text = String::new();
+    (File::open(path).and_then(|file| file.take(MAX_SECRET_FILE).read_to_string(&mut text)))
+        .map_err(|error| format!("cannot read the secret in {}: {error}", path.display()))?;
+    let secret = text.trim_start_matches('\u{feff}').trim().parse();
+    secret.map(Some).map_err(|why| format!("{}: {why}", path.display()))
+}
+
+impl Channel for Link {
+    fn send(&mut self, command: Sqe, data: &[u8]) -> Result<(), DriveError> {
+        match self.exchange(command, data, &mut []).map_err(DriveError)?.status() {
+            Status::SUCCESS => Ok(()),
+            status => Err(DriveError(format!("authentication failed: {status}"))),
+        }
+    }
+
+    fn receive(&mut self, command: Sqe, len: usize) -> Result<Vec<u8>, DriveError> {
+        let mut reply = vec![0; len];
+        self.run("authentication", command, &mut reply).map_err(DriveError)?;
+        Ok(reply)
+    }
+}

@@ -1,0 +1,139 @@
+//! One connection, and the blocking exchanges that set it up or run on the admin queue.
+
+use std::net::{SocketAddr, TcpStream};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+use super::inbox::{Inbox, Pdu};
+use super::outbox::{Outbox, Payload};
+use crate::nvme::pdu::{self, Framing};
+use crate::nvme::{Cqe, Sgl, Sqe, Status};
+
+/// The most commands on the wire per connection.
+pub(super) const MAX_DEPTH: usize = 512;
+
+pub(super) struct Link {
+    pub(super) socket: Arc<TcpStream>,
+    pub(super) inbox: Inbox,
+    pub(super) outbox: Outbox,
+    /// The most data that the target takes in one H2C PDU.
+    pub(super) max_data: u32,
+    /// How long a blocking exchange may take.
+    patience: Duration,
+    next_cid: u16,
+}
+
+impl Link {
+    pub(super) fn open(
+        address: SocketAddr,
+        digests: u8,
+        patience: Duration,
+    ) -> Result<Self, String> {
+        let connect = || {
+            let socket = TcpStream::connect_timeout(&address, patience)?;
+            socket.set_nodelay(true)?;
+            socket.set_nonblocking(true)?;
+            // Unsent commands must die with the socket, not reach the target minutes later.
+            rustix::net::sockopt::set_socket_linger(&socket, Some(Duration::ZERO))?;
+            std::io::Result::Ok(Arc::new(socket))
+        };
+        let socket = connect()
+            .map_err(|error| format!("{error}; check that a target listens at this address"))?;
+        let (inbox, outbox) = (Inbox::new(), Outbox::new(MAX_DEPTH));
+        let mut link = Self { socket, inbox, outbox, max_data: 0, patience, next_cid: 0 };
+        link.outbox.initialize(digests);
+        let Pdu::Initialized(granted) = link.next_pdu(Instant::now() + patience)? else {
+            return Err("the target did not answer with an ICResp".into());
+        };
+        if granted.digests != digests {
+            return Err("the target did not grant the digests asked for; change digest=".into());
+        }
+        if granted.pfv != 0 || granted.pda > 31 || granted.limit < 4096 {
+            return Err("the target's ICResp has values that NVMe/TCP does not allow".into());
+        }
+        link.inbox.framing = Framing { digests, pda: 0 };
+        link.outbox.framing = Framing { digests, pda: granted.pda };
+        link.max_data = granted.limit;
+        Ok(link)
+    }
+
+    /// Like [`Self::exchange`], but only success will do. Returns the command's result.
+    pub(super) fn run(&mut self, what: &str, sqe: Sqe, reply: &mut [u8]) -> Result<u64, String> {
+        let cqe = self.exchange(sqe, &[], reply).map_err(|why| format!("{what}: {why}"))?;
+        match cqe.status() {
+            Status::SUCCESS => Ok(cqe.result),
+            status => Err(format!("{what} failed: {status}")),
+        }
+    }
+
+    /// Runs one command that sends `request` in its capsule, or receives `reply`, or neither.
+    pub(super) fn exchange(
+        &mut self,
+        sqe: Sqe,
+        request: &[u8],
+        reply: &mut [u8],
+    ) -> Result<Cqe, String> {
+        let deadline = Instant::now() + self.patience;
+        let cid = self.next_cid;
+        self.next_cid = (cid + 1) % 0x8000;
+        let sgl = match request.len() as u32 {
+            0 => Sgl::transport(reply.len() as u32),
+            len => Sgl::in_capsule(len),
+        };
+        self.outbox.command(Sqe { cid, ..sqe }.with_sgl(sgl), Payload::Owned(request.into()));
+        loop {
+            match self.next_pdu(deadline)? {
+                Pdu::Response(cqe) if cqe.cid == cid => return Ok(cqe),
+                Pdu::Data(header) if header.cid == cid => {
+                    let data = (reply.get_mut(header.offset as usize..))
+                        .and_then(|rest| rest.get_mut(..header.len as usize))
+                        .ok_or("the target sent more data than was asked for")?;
+                    loop {
+                        match self.inbox.data(data) {
+                            None => self.wait(deadline, data)?,
+                            Some(true) => break,
+                            Some(false) => return Err("the data failed its digest".into()),
+                        }
+                    }
+                    if header.common.flags & pdu::SUCCESS != 0 {
+                        return Ok(Cqe::default());
+                    }
+                }
+                _ => return Err("the target sent a PDU that answers no command".into()),
+            }
+        }
+    }
+
+    fn next_pdu(&mut self, deadline: Instant) -> Result<Pdu, String> {
+        loop {
+            match self.inbox.header()? {
+                Some(pdu) => return Ok(pdu),
+                None => self.wait(deadline, &mut [])?,
+            }
+        }
+    }
+
+    /// Sends, and receives once. A process that was stopped gets one look before it gives up.
+    fn wait(&mut self, deadline: Instant, data: &mut [u8]) -> Result<(), String> {
+        self.outbox.flush(&self.socket)?;
+        let writable = if self.outbox.is_empty() { PollFlags::empty() } else { PollFlags::OUT };
+        let overdue = Instant::now() > deadline + self.patience;
+        if overdue || !ready(&self.socket, PollFlags::IN | writable, deadline) {
+            return Err(format!("the target did not answer within {:?}", self.patience));
+        }
+        self.inbox.receive(&self.socket, data).map(drop)
+    }
+}
+
+/// Waits for one of `events`, or an error, until `deadline`.
+pub(super) fn ready(socket: &TcpStream, events: PollFlags, deadline: Instant) -> bool {
+    loop {
+        let left = Timespec::try_from(deadline.saturating_duration_since(Instant::now()));
+        match poll(&mut [PollFd::new(socket, events)], Some(&left.unwrap_or_default())) {
+            Err(rustix::io::Errno::INTR) => {}
+            result => return result.is_ok_and(|count| count > 0),
+        }
+    }
+}

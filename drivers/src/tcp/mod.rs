@@ -1,0 +1,105 @@
+//! The NVMe/TCP host: a namespace of another machine as a drive, with a connection per queue.
+
+mod association;
+mod auth;
+mod connect;
+mod inbox;
+mod link;
+mod outbox;
+mod piece;
+mod queue;
+
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
+
+use self::association::Association;
+use self::queue::TcpQueue;
+use crate::nvme::auth::Secret;
+use crate::{Drive, DriveError, DriveHealth, DriveInfo, Queue, TcpUri};
+
+#[derive(Clone, Default)]
+pub struct TcpOptions {
+    /// How many queues will be open at once.
+    pub queues: usize,
+    /// Reconnects without waiting for old writes to die: only for data that nobody reads.
+    pub unfenced: bool,
+    /// These take the place of the files that the URI names.
+    pub secret: Option<Secret>,
+    pub target_secret: Option<Secret>,
+}
+
+pub struct TcpDrive {
+    uri: TcpUri,
+    options: TcpOptions,
+    current: Mutex<Arc<Association>>,
+    /// Apart from `current`, so that `check` never waits for a reset.
+    resetting: Mutex<()>,
+}
+
+impl TcpDrive {
+    pub fn connect(uri: &TcpUri, options: TcpOptions) -> Result<Self, DriveError> {
+        let association = Association::establish(uri, &options).map_err(|why| error(uri, &why))?;
+        let (current, resetting) = (Mutex::new(association), Mutex::default());
+        Ok(Self { uri: uri.clone(), options, current, resetting })
+    }
+
+    fn current(&self) -> Arc<Association> {
+        lock(&self.current).clone()
+    }
+}
+
+impl Drive for TcpDrive {
+    fn info(&self) -> DriveInfo {
+        self.current().namespace.info.clone()
+    }
+
+    fn open_queue(&self) -> Result<Box<dyn Queue>, DriveError> {
+        let association = self.current();
+        let link = association.io_link().map_err(|why| error(&self.uri, &why))?;
+        Ok(Box::new(TcpQueue::new(link, association)))
+    }
+
+    fn reset(&self) -> Result<(), DriveError> {
+        let _alone = lock(&self.resetting);
+        let old = self.current();
+        let settled = old.retire();
+        if !self.options.unfenced {
+            std::thread::sleep(settled.saturating_duration_since(Instant::now()));
+        }
+        let new = Association::establish(&self.uri, &self.options)
+            .map_err(|why| error(&self.uri, &why))?;
+        let (was, is) = (&old.namespace, &new.namespace);
+        if was.identity != is.identity
+            || was.info.sector != is.info.sector
+            || was.info.size > is.info.size
+        {
+            new.retire();
+            let why = "this is no longer the same namespace; restore it, or add it as a new drive";
+            return Err(error(&self.uri, why));
+        }
+        *lock(&self.current) = new;
+        Ok(())
+    }
+
+    fn check(&self) -> Result<(), DriveError> {
+        self.current().lost().map_or(Ok(()), |why| Err(error(&self.uri, why)))
+    }
+
+    fn health(&self) -> Option<DriveHealth> {
+        Some(self.current()).filter(|association| association.lost().is_none())?.health()
+    }
+}
+
+impl Drop for TcpDrive {
+    fn drop(&mut self) {
+        self.current().retire();
+    }
+}
+
+fn error(uri: &TcpUri, why: &str) -> DriveError {
+    DriveError(format!("nvme-tcp://{}/{}: {why}", uri.endpoint(), uri.nqn))
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

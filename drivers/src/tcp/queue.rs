@@ -1,0 +1,291 @@
+//! An I/O queue on its own connection. Whatever the target does wrong ends the association.
+
+use std::collections::VecDeque;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use super::association::Association;
+use super::connect::Limits;
+use super::inbox::Pdu;
+use super::link::{Link, MAX_DEPTH};
+use super::piece::Piece;
+use crate::nvme::Sqe;
+use crate::nvme::pdu::{self, Transfer};
+use crate::{Command, Completion, IoError, Nanos, Op, Queue, Slab};
+
+/// A fast target cannot keep one call of `poll` going for longer than this.
+const READS_PER_POLL: usize = 16;
+
+pub(super) struct TcpQueue {
+    /// Taken only on drop.
+    link: Option<Link>,
+    association: Arc<Association>,
+    table: Table,
+}
+
+struct Request {
+    command: Command,
+    /// Bytes that have been cut into pieces, and bytes whose pieces have ended.
+    cut: u32,
+    ended: u32,
+    result: Result<(), IoError>,
+}
+
+/// The commands in flight.
+struct Table {
+    limits: Limits,
+    requests: Slab<Request>,
+    /// Requests that are not yet wholly on the wire.
+    waiting: VecDeque<u16>,
+    pieces: Slab<Piece>,
+    /// Fills the identifier's bits above the key, so that a repeated completion is noticed.
+    generation: u16,
+    /// The header whose data is arriving.
+    arriving: Option<Transfer>,
+    /// Requests that change the drive.
+    writes: usize,
+    /// Commands that ended without reaching the target.
+    finished: Vec<Completion>,
+}
+
+fn changes_data(op: Op) -> bool {
+    matches!(op, Op::Write | Op::Zero | Op::Deallocate)
+}
+
+impl TcpQueue {
+    pub(super) fn new(link: Link, association: Arc<Association>) -> Self {
+        let limits = association.namespace.limits;
+        let table = Table {
+            limits,
+            requests: Slab::new(limits.depth),
+            waiting: VecDeque::with_capacity(limits.depth),
+            pieces: Slab::new(limits.depth),
+            generation: 0,
+            arriving: None,
+            writes: 0,
+            finished: Vec::with_capacity(limits.depth),
+        };
+        Self { link: Some(link), association, table }
+    }
+
+    fn standing(&mut self) -> Option<(&mut Link, &mut Table)> {
+        self.link.as_mut().filter(|_| self.association.lost().is_none()).zip(Some(&mut self.table))
+    }
+}
+
+impl Queue for TcpQueue {
+    fn depth(&self) -> usize {
+        self.table.limits.depth
+    }
+
+    fn submit(&mut self, command: Command, _now: Nanos) {
+        let table = &mut self.table;
+        let lost = self.association.lost().map(|_| Err(IoError::Gone));
+        if let Some(result) = lost.or_else(|| table.outcome_at_once(&command)) {
+            return table.finished.push(command.complete(result));
+        }
+        if changes_data(command.op) {
+            if table.writes == 0 {
+                self.association.writers.fetch_add(1, Ordering::SeqCst);
+            }
+            table.writes += 1;
+        }
+        let key = table.requests.insert(Request { command, cut: 0, ended: 0, result: Ok(()) });
+        table.waiting.push_back(key);
+    }
+
+    fn kick(&mut self) {
+        if let Some(Err(why)) = self.standing().map(|(link, table)| table.send(link)) {
+            self.association.lose(why);
+        }
+    }
+
+    fn poll(&mut self, _now: Nanos, done: &mut Vec<Completion>) {
+        done.append(&mut self.table.finished);
+        let was_writing = self.table.writes > 0;
+        if let Some(Err(why)) = self.standing().map(|(link, table)| table.receive(link, done)) {
+            self.association.lose(why);
+        }
+        if was_writing && self.table.writes == 0 {
+            self.association.writers.fetch_sub(1, Ordering::SeqCst);
+        }
+        self.kick();
+        if let Some(link) = self.link.as_mut().filter(|_| self.association.lost().is_some()) {
+            link.outbox.clear();
+            self.table.abandon(done);
+        }
+    }
+
+    fn wait_fd(&self) -> Option<BorrowedFd<'_>> {
+        let link = self.link.as_ref().filter(|_| self.association.lost().is_none())?;
+        (link.outbox.is_empty() && self.table.finished.is_empty()).then(|| link.socket.as_fd())
+    }
+}
+
+impl Drop for TcpQueue {
+    fn drop(&mut self) {
+        match self.link.take() {
+            Some(link) if self.table.requests.is_empty() => self.association.park(link),
+            _ => self.association.lose("a queue was closed with commands in flight".into()),
+        }
+    }
+}
+
+impl Table {
+    fn outcome_at_once(&self, command: &Command) -> Option<Result<(), IoError>> {
+        let (offset, len) = (command.offset, u64::from(command.len));
+        let fits = offset.saturating_add(len) <= self.limits.size
+            && (offset | len).is_multiple_of(1 << self.limits.sector_shift);
+        let buffered = command.buf.as_ref().is_some_and(|buf| buf.len() as u64 == len);
+        match command.op {
+            Op::Flush => (len != 0).then_some(Err(IoError::Failed)),
+            Op::Read | Op::Write if !buffered => Some(Err(IoError::Failed)),
+            _ if !fits => Some(Err(IoError::Failed)),
+            Op::Deallocate if !self.limits.deallocate => Some(Ok(())),
+            _ => (len == 0).then_some(Ok(())),
+        }
+    }
+
+    fn send(&mut self, link: &mut Link) -> Result<(), String> {
+        while self.pieces.room() > 0
+            && let Some(&parent) = self.waiting.front()
+        {
+            let Request { command, cut, .. } = &mut self.requests[parent];
+            let (piece, sqe) = Piece::cut(parent, command, *cut, &self.limits, link.max_data);
+            *cut += piece.len;
+            if *cut == command.len {
+                self.waiting.pop_front();
+            }
+            let payload = piece.payload(command, 0, piece.moved, &self.limits);
+            let key = self.pieces.insert(piece);
+            // The top bit stays clear, because 0xffff is no identifier.
+            self.generation = (self.generation + MAX_DEPTH as u16) % 0x8000;
+            let piece = &mut self.pieces[key];
+            piece.cid = self.generation | key;
+            piece.ticket = link.outbox.command(Sqe { cid: piece.cid, ..sqe }, payload);
+        }
+        link.outbox.flush(&link.socket)
+    }
+
+    fn receive(&mut self, link: &mut Link, done: &mut Vec<Completion>) -> Result<(), String> {
+        for _ in 0..READS_PER_POLL {
+            let more = link.inbox.receive(&link.socket, self.destination())?;
+            while self.step(link, done)? {}
+            if !more {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Where the arriving data goes.
+    fn destination(&mut self) -> &mut [u8] {
+        let Some(header) = self.arriving else { return &mut [] };
+        let piece = &self.pieces[key(header.cid)];
+        let buf = self.requests[piece.parent].command.buf.as_deref_mut().unwrap_or_default();
+        &mut buf[piece.span(header.offset, header.len)]
+    }
+
+    /// Handles one header, or one PDU's data. Returns false when more bytes are needed.
+    fn step(&mut self, link: &mut Link, done: &mut Vec<Completion>) -> Result<bool, String> {
+        if let Some(header) = self.arriving {
+            let Some(intact) = link.inbox.data(self.destination()) else { return Ok(false) };
+            self.arriving = None;
+            self.pieces[key(header.cid)].corrupt |= !intact;
+            if header.common.flags & pdu::SUCCESS != 0 {
+                self.end(key(header.cid), Ok(()), done)?;
+            }
+            return Ok(true);
+        }
+        match link.inbox.header()? {
+            None => return Ok(false),
+            Some(Pdu::Response(cqe)) => {
+                self.piece(cqe.cid, link)?;
+                self.end(key(cqe.cid), cqe.status().io_result(), done)?;
+            }
+            Some(Pdu::Data(header)) => {
+                self.admit(header, true, link)?;
+                self.arriving = Some(header);
+            }
+            Some(Pdu::ReadyToTransfer(r2t)) => {
+                self.admit(r2t, false, link)?;
+                let piece = &mut self.pieces[key(r2t.cid)];
+                let command = &self.requests[piece.parent].command;
+                let payload = piece.payload(command, r2t.offset, r2t.len, &self.limits);
+                piece.ticket = link.outbox.data(r2t, payload);
+            }
+            Some(Pdu::Initialized(_)) => return Err("the target sent a second ICResp".into()),
+        }
+        Ok(true)
+    }
+
+    /// A target cannot answer what has not been sent, so the outbox holds one PDU per piece at most.
+    fn piece(&mut self, cid: u16, link: &Link) -> Result<&mut Piece, String> {
+        (self.pieces.get_mut(key(cid)))
+            .filter(|piece| piece.cid == cid && link.outbox.has_sent(piece.ticket))
+            .ok_or_else(|| format!("the target answered command {cid:#x}, which it does not have"))
+    }
+
+    /// Data moves in order, in the command's direction and within its length.
+    fn admit(&mut self, transfer: Transfer, to_host: bool, link: &Link) -> Result<(), String> {
+        let piece = self.piece(transfer.cid, link)?;
+        let fits = transfer.offset == piece.moved
+            && (1..=piece.data_len - piece.moved).contains(&transfer.len);
+        let parent = piece.parent;
+        if !fits || (self.requests[parent].command.op == Op::Read) != to_host {
+            return Err("the target moved data that its command does not have".into());
+        }
+        self.pieces[key(transfer.cid)].moved += transfer.len;
+        Ok(())
+    }
+
+    fn end(
+        &mut self,
+        key: u16,
+        result: Result<(), IoError>,
+        done: &mut Vec<Completion>,
+    ) -> Result<(), String> {
+        let piece = self.pieces.remove(key);
+        if result.is_ok() && piece.moved != piece.data_len {
+            return Err("the target reported success before all the data had moved".into());
+        }
+        let request = &mut self.requests[piece.parent];
+        let result = match result {
+            // Busy promises that nothing was done, which the other pieces may belie.
+            Err(IoError::Busy) if piece.len != request.command.len => Err(IoError::Failed),
+            _ if piece.corrupt => Err(IoError::Failed),
+            result => result,
+        };
+        request.result = request.result.and(result);
+        request.ended += piece.len;
+        if request.ended < request.command.len {
+            return Ok(());
+        }
+        let Request { command, result, .. } = self.requests.remove(piece.parent);
+        self.writes -= usize::from(changes_data(command.op));
+        if command.op == Op::Zero && command.fua && result.is_ok() {
+            // Linux's target ignores FUA on Write Zeroes.
+            let command = Command::flush().tagged(command.tag);
+            let flush = Request { command, cut: 0, ended: 0, result };
+            self.waiting.push_back(self.requests.insert(flush));
+        } else {
+            done.push(command.complete(result));
+        }
+        Ok(())
+    }
+
+    /// `writes` stays as it is: those writes may yet land, which a reset must wait out.
+    #[cold]
+    fn abandon(&mut self, done: &mut Vec<Completion>) {
+        for key in 0..self.limits.depth as u16 {
+            if self.requests.get_mut(key).is_some() {
+                done.push(self.requests.remove(key).command.complete(Err(IoError::Gone)));
+            }
+        }
+    }
+}
+
+fn key(cid: u16) -> u16 {
+    cid % MAX_DEPTH as u16
+}
