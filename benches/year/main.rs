@@ -1,0 +1,45 @@
+//! A year of 1,000 drives under the real waiting, placement and arbitration code, beside two fixed
+//! rules. `docs/rebuild.md` has the result and the assumptions.
+
+mod fleet;
+mod incidents;
+
+use ballast::units::{HOUR, MINUTE};
+use fleet::{Layout, Rule, Setup, Totals};
+use incidents::{YEAR, incidents};
+
+const RACKS: usize = 10;
+const SEEDS: u64 = 5;
+
+fn main() {
+    println!("Mean of {SEEDS} seeded years. Critical and offline time is in volume-hours.\n");
+    println!("| Volumes | Rule | TB rebuilt | TB if abandoned on return | Critical | Offline |");
+    println!("| --- | --- | --: | --: | --: | --: |");
+    for (volumes, layout) in [
+        ("4+2", Layout { k: 4, m: 2, copies: 1 }),
+        ("2-way mirrors", Layout { k: 1, m: 0, copies: 2 }),
+    ] {
+        for (name, rule) in [
+            ("Ballast", Rule::Ballast),
+            ("Always at once", Rule::After(0)),
+            ("Always after 15 minutes", Rule::After(15 * MINUTE)),
+        ] {
+            let years = |abandon| -> Vec<Totals> {
+                let setup = Setup { racks: RACKS, layout, rule, abandon };
+                (0..SEEDS).map(|seed| setup.run(&incidents(RACKS, YEAR, seed), YEAR)).collect()
+            };
+            let mean = |years: &[Totals], field: fn(&Totals) -> u64, unit: u64| {
+                years.iter().map(|year| field(year) as f64 / unit as f64).sum::<f64>()
+                    / SEEDS as f64
+            };
+            let (finished, abandoned) = (years(false), years(true));
+            println!(
+                "| {volumes} | {name} | {:.0} | {:.0} | {:.1} | {:.2} |",
+                mean(&finished, |year| year.rebuilt, fleet::TB),
+                mean(&abandoned, |year| year.rebuilt, fleet::TB),
+                mean(&finished, |year| year.critical_ms, HOUR / 1_000_000),
+                mean(&finished, |year| year.offline_ms, HOUR / 1_000_000),
+            );
+        }
+    }
+}

@@ -1,0 +1,32 @@
+use ballast::units::{HOUR, MINUTE};
+
+use crate::fleet::{Layout, Rule, Setup};
+use crate::incidents::{Incident, SHELF_DRIVES, YEAR, incidents};
+
+fn setup(rule: Rule) -> Setup {
+    Setup { racks: 3, layout: Layout { k: 1, m: 2, copies: 1 }, rule, abandon: false }
+}
+
+#[test]
+fn a_shelf_that_returns_within_its_wait_costs_only_what_was_written_meanwhile() {
+    let cost = |away| {
+        let shelf = || 0..SHELF_DRIVES;
+        let incidents = [(0, Incident::Leave(shelf())), (away, Incident::Return(shelf()))];
+        setup(Rule::Ballast).run(&incidents, 24 * HOUR).rebuilt
+    };
+    let minute = cost(MINUTE);
+    assert!(minute > 0);
+    assert_eq!(cost(59 * MINUTE), 59 * minute);
+    assert!(cost(61 * MINUTE) > 1000 * minute);
+}
+
+#[test]
+fn a_seeded_season_rebuilds_less_than_either_fixed_rule() {
+    let season = |rule| setup(rule).run(&incidents(3, YEAR / 4, 1), YEAR / 4);
+    let ballast = season(Rule::Ballast);
+    assert_eq!(season(Rule::Ballast), ballast);
+    assert_eq!(ballast.offline_ms, 0);
+    let later = season(Rule::After(15 * MINUTE));
+    assert!(ballast.rebuilt < later.rebuilt, "{ballast:?} {later:?}");
+    assert!(later.rebuilt < season(Rule::After(0)).rebuilt);
+}
