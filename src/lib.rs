@@ -4,6 +4,7 @@
 //! library exists for the binary, the tests and the benchmarks, and may change in any release.
 #![doc(hidden)]
 
+pub mod health;
 pub mod parity;
 pub mod rebuild;
 pub mod stats;
