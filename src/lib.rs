@@ -4,6 +4,8 @@
 //! library exists for the binary, the tests and the benchmarks, and may change in any release.
 #![doc(hidden)]
 
+pub mod api;
+pub mod config;
 pub mod health;
 pub mod parity;
 pub mod rebuild;

@@ -1,0 +1,186 @@
+//! The operator's commands, and the ways they fail.
+
+use drivers::Fault;
+use serde::{Deserialize, Serialize};
+
+use super::{DriveSpec, HostSpec, VolumeSpec};
+use crate::units::{Size, Span};
+
+/// `Status` answers a [`super::Status`], `Events` a list of [`super::Event`], and every other call
+/// `{"message": ...}`. A call with `confirm` that would put data at risk fails with
+/// [`ErrorKind::NeedsConfirmation`] until that is set. Changes last through a restart, except faults.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "method", content = "params", rename_all = "snake_case", deny_unknown_fields)]
+pub enum Call {
+    Status {},
+    /// The events kept whose `sequence` is above `after`, oldest first.
+    Events {
+        #[serde(default)]
+        after: u64,
+    },
+    /// Replaces the fault of a drive. `None` clears it.
+    Fault {
+        drive: String,
+        fault: Option<Fault>,
+    },
+    Scrub {
+        volume: String,
+        #[serde(default)]
+        stop: bool,
+    },
+
+    /// With no drives named, they are chosen.
+    VolumeCreate(VolumeSpec),
+    /// `size` is the new total.
+    VolumeGrow {
+        volume: String,
+        size: Size,
+    },
+    VolumeDelete {
+        volume: String,
+        #[serde(default)]
+        confirm: bool,
+    },
+    /// Starts or stops serving a volume to hosts. Stopping needs confirming while any is connected.
+    VolumeExport {
+        volume: String,
+        exported: bool,
+        #[serde(default)]
+        confirm: bool,
+    },
+    /// Lists a host, or replaces its secrets.
+    VolumeAllow {
+        volume: String,
+        host: HostSpec,
+    },
+    VolumeDeny {
+        volume: String,
+        nqn: String,
+    },
+    VolumeAllowAny {
+        volume: String,
+        allowed: bool,
+    },
+    VolumeForceOnline {
+        volume: String,
+        #[serde(default)]
+        confirm: bool,
+    },
+    /// Makes a plex, counted from 0, a volume of its own.
+    VolumeSplit {
+        volume: String,
+        plex: usize,
+        new_name: String,
+        #[serde(default)]
+        confirm: bool,
+    },
+    /// With no drives named, they are chosen.
+    VolumeAddPlex {
+        volume: String,
+        #[serde(default)]
+        drives: Vec<String>,
+    },
+
+    DriveAdd(DriveSpec),
+    /// Declares a drive dead, or with `soft` drains it while it can still be read.
+    DriveFail {
+        drive: String,
+        #[serde(default)]
+        soft: bool,
+        #[serde(default)]
+        confirm: bool,
+    },
+    DriveOnline {
+        drive: String,
+    },
+    /// Moves every member off `drive`, onto `with` or wherever there is room.
+    DriveReplace {
+        drive: String,
+        with: Option<String>,
+    },
+    /// Forgets a drive that no volume uses.
+    DriveRemove {
+        drive: String,
+    },
+    /// Erases labels and foreign signatures from a drive that no volume here uses.
+    DriveWipe {
+        drive: String,
+        #[serde(default)]
+        confirm: bool,
+    },
+
+    /// Declares an outage, or with a zero `duration` ends it. Volumes that would become critical
+    /// need `confirm`; any that would go offline need `force` too.
+    DomainMaintain {
+        domain: String,
+        duration: Span,
+        #[serde(default)]
+        confirm: bool,
+        #[serde(default)]
+        force: bool,
+    },
+    /// See [`crate::config::Policy::set`].
+    PolicySet {
+        key: String,
+        value: String,
+    },
+}
+
+impl Call {
+    /// The same call with the operator's consent, if it can carry one.
+    pub fn confirmed(mut self) -> Self {
+        if let Self::VolumeDelete { confirm, .. }
+        | Self::VolumeExport { confirm, .. }
+        | Self::VolumeForceOnline { confirm, .. }
+        | Self::VolumeSplit { confirm, .. }
+        | Self::DriveFail { confirm, .. }
+        | Self::DriveWipe { confirm, .. }
+        | Self::DomainMaintain { confirm, .. } = &mut self
+        {
+            *confirm = true;
+        }
+        self
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum ErrorKind {
+    /// The request could never work.
+    Invalid,
+    NotFound,
+    /// The present state forbids it. Nothing changed.
+    Refused,
+    /// Nothing changed. The message states the risk, without asking the question.
+    NeedsConfirmation,
+    /// It was tried, and a drive or the system failed.
+    Failed,
+    /// No appliance answers.
+    Unavailable,
+}
+
+/// The message names the cause and the fix.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[error("{message}")]
+pub struct CallError {
+    pub kind: ErrorKind,
+    pub message: String,
+}
+
+impl ErrorKind {
+    /// Both the JSON-RPC error code and the command's exit status.
+    pub fn code(self) -> u8 {
+        match self {
+            Self::Failed => 1,
+            Self::Invalid => 2,
+            Self::Unavailable => 3,
+            Self::NotFound => 4,
+            Self::Refused => 5,
+            Self::NeedsConfirmation => 6,
+        }
+    }
+
+    pub fn because(self, message: impl Into<String>) -> CallError {
+        CallError { kind: self, message: message.into() }
+    }
+}

@@ -1,0 +1,16 @@
+//! What travels over the control socket. `docs/api.md` describes it for other clients.
+
+mod call;
+mod event;
+mod spec;
+mod status;
+
+pub use call::{Call, CallError, ErrorKind};
+pub use event::{Event, Severity};
+pub use spec::{
+    Consistency, DriveSpec, HostSpec, Invalid, Layout, NQN_PREFIX, Secret, VolumeSpec, check_name,
+};
+pub use status::{
+    DomainStatus, DriveStatus, Latency, MemberState, MemberStatus, PollerStatus, Priority,
+    Progress, Status, VolumeState, VolumeStatus, VolumeTotals,
+};

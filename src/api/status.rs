@@ -1,0 +1,195 @@
+//! The appliance at one moment. Sizes are in bytes, and totals count from the start.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+
+use drivers::DriveHealth;
+use hdrhistogram::Histogram;
+use serde::{Deserialize, Serialize};
+
+use super::{Consistency, Layout};
+use crate::health::DriveState;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Status {
+    pub uptime_ms: u64,
+    /// As bound, so with the real port where 0 was asked for.
+    pub listen: Vec<SocketAddr>,
+    /// Filled in by the control socket's server.
+    pub metrics: Option<SocketAddr>,
+    /// Fallbacks and warnings about the whole appliance, such as the kind of huge pages.
+    pub notes: Vec<String>,
+    pub volumes: Vec<VolumeStatus>,
+    pub drives: Vec<DriveStatus>,
+    /// Those under maintenance.
+    pub domains: Vec<DomainStatus>,
+    pub pollers: Vec<PollerStatus>,
+    /// From [`crate::config::Policy::settings`].
+    pub policy: BTreeMap<String, String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum VolumeState {
+    Online,
+    Degraded,
+    Critical,
+    Offline,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct VolumeStatus {
+    pub name: String,
+    pub nqn: String,
+    pub uuid: uuid::Uuid,
+    pub state: VolumeState,
+    /// How many more drives it can lose in the worst case; negative once it has lost too many.
+    pub margin: i32,
+    /// What is wrong, and what the operator should do, with the command in backquotes.
+    pub reason: Option<String>,
+    pub next_step: Option<String>,
+    pub size: u64,
+    pub layout: Layout,
+    pub block_size: u32,
+    pub chunk: u64,
+    pub consistency: Consistency,
+    pub members: Vec<MemberStatus>,
+    pub exported: bool,
+    pub allow_any_host: bool,
+    /// The allow-list's NQNs.
+    pub hosts: Vec<String>,
+    pub priority: Priority,
+    pub rebuild: Option<Progress>,
+    /// The running scrub, or the last since the start.
+    pub scrub: Option<Progress>,
+    /// Recorded as unreadable, until a host rewrites them.
+    pub lost_bytes: u64,
+    #[serde(flatten)]
+    pub totals: VolumeTotals,
+    pub read_latency: Latency,
+    pub write_latency: Latency,
+}
+
+/// The pollers' counters for one volume, summed.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct VolumeTotals {
+    pub reads: u64,
+    pub read_bytes: u64,
+    pub writes: u64,
+    pub written_bytes: u64,
+    pub errors: u64,
+    pub hedges: u64,
+    pub hedges_won: u64,
+    pub rebuilt_bytes: u64,
+    pub repaired_bytes: u64,
+    pub mismatches: u64,
+}
+
+/// One copy of one column. A replacement shares its `plex` and `column` with what it replaces.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct MemberStatus {
+    pub plex: usize,
+    pub column: usize,
+    pub drive: String,
+    pub state: MemberState,
+    pub stale_bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum MemberState {
+    Current,
+    /// Present, with regions to catch up on.
+    Stale,
+    Missing,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Priority {
+    Hosts,
+    Rebuild,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Progress {
+    pub done_bytes: u64,
+    pub total_bytes: u64,
+    pub seconds_left: Option<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DriveStatus {
+    pub name: String,
+    pub uri: String,
+    pub state: DriveState,
+    /// Why it is in that state or cannot be used, and what to do, with the command in backquotes.
+    pub reason: Option<String>,
+    pub next_step: Option<String>,
+    /// While it is missing: whether it failed alone and on what evidence, and the wait for rebuild.
+    pub verdict: Option<String>,
+    pub wait_seconds_left: Option<u64>,
+    pub size: u64,
+    pub free: u64,
+    pub spare: bool,
+    pub model: String,
+    pub serial: String,
+    pub domains: Vec<String>,
+    /// The driver's fallbacks, and injected faults.
+    pub notes: Vec<String>,
+    pub health: Option<DriveHealth>,
+    pub queue_limit: u32,
+    pub in_flight: u32,
+    pub commands: u64,
+    pub errors: u64,
+    pub stalls: u64,
+    /// The recent mean.
+    pub latency_us: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DomainStatus {
+    pub name: String,
+    pub maintenance_seconds_left: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct PollerStatus {
+    pub core: usize,
+    /// Time in turns that did work. Its growth between two readings is the load.
+    pub busy_ns: u64,
+    /// Times that it went to sleep in the kernel.
+    pub sleeps: u64,
+    pub connections: u64,
+}
+
+/// Since the start, in microseconds. The difference of two readings' buckets covers the time between.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Latency {
+    pub total_us: u64,
+    pub p50_us: u64,
+    pub p99_us: u64,
+    pub p999_us: u64,
+    pub max_us: u64,
+    /// Entry `i` counts what took under `2^i` µs and is in no earlier entry.
+    pub buckets: Vec<u64>,
+}
+
+impl From<&Histogram<u64>> for Latency {
+    fn from(histogram: &Histogram<u64>) -> Self {
+        let mut buckets = Vec::new();
+        for step in histogram.iter_recorded() {
+            let index = (u64::BITS - step.value_iterated_to().leading_zeros()) as usize;
+            buckets.resize(index + 1, 0);
+            buckets[index] += step.count_at_value();
+        }
+        Self {
+            total_us: (histogram.mean() * histogram.len() as f64).round() as u64,
+            p50_us: histogram.value_at_quantile(0.5),
+            p99_us: histogram.value_at_quantile(0.99),
+            p999_us: histogram.value_at_quantile(0.999),
+            max_us: histogram.max(),
+            buckets,
+        }
+    }
+}

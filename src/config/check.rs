@@ -1,0 +1,93 @@
+//! The rules that span several keys of the config file.
+
+use std::path::Path;
+
+use drivers::DriveUri;
+
+use super::Config;
+use super::explain::{split_key, suggest};
+use crate::api::{DriveSpec, Invalid, VolumeSpec};
+use crate::units::Size;
+
+const LEAST_BUFFERS: Size = Size(16 << 20);
+
+/// A place such as `volume.0.size`, and what is wrong there.
+type Finding = (String, String);
+
+impl Config {
+    pub(super) fn check(&self) -> Result<(), Finding> {
+        self.check_top().map_err(|wrong| (wrong.key.into(), wrong.message))?;
+        self.rebuild.validate().map_err(|why| split_key(&why))?;
+        let within = |table: &'static str, index: usize| {
+            move |wrong: Invalid| (format!("{table}.{index}.{}", wrong.key), wrong.message)
+        };
+        for (index, drive) in self.drives.iter().enumerate() {
+            check_drive(drive, &self.drives[..index]).map_err(within("drive", index))?;
+        }
+        for (index, volume) in self.volumes.iter().enumerate() {
+            self.check_volume(volume, &self.volumes[..index]).map_err(within("volume", index))?;
+        }
+        Ok(())
+    }
+
+    fn check_top(&self) -> Result<(), Invalid> {
+        Invalid::unless(!self.listen.is_empty(), "listen", || {
+            "give at least one address, such as [\"127.0.0.1:4420\"]".into()
+        })?;
+        Invalid::unless(self.buffers >= LEAST_BUFFERS, "buffers", || {
+            format!("{} is too little; a poller needs at least {LEAST_BUFFERS}", self.buffers)
+        })?;
+        for (index, core) in self.pollers.iter().enumerate() {
+            check_core(*core, "pollers")?;
+            Invalid::unless(!self.pollers[..index].contains(core), "pollers", || {
+                format!("core {core} is listed twice; each poller needs a core of its own")
+            })?;
+        }
+        check_core(self.control_core(), "control_core")
+    }
+
+    fn check_volume(&self, volume: &VolumeSpec, earlier: &[VolumeSpec]) -> Result<(), Invalid> {
+        volume.check()?;
+        Invalid::unless(earlier.iter().all(|other| other.name != volume.name), "name", || {
+            format!("there is already a volume {:?}; give this one another name", volume.name)
+        })?;
+        let known: Vec<&str> = self.drives.iter().map(|drive| drive.name.as_str()).collect();
+        for name in &volume.drives {
+            Invalid::unless(known.contains(&name.as_str()), "drives", || {
+                format!("no [[drive]] is named {name:?}; {}", suggest(name, &known))
+            })?;
+        }
+        match self.listen.iter().find(|address| !address.ip().to_canonical().is_loopback()) {
+            Some(address) if volume.hosts.is_empty() && !volume.allow_any_host => Err(Invalid {
+                key: "hosts",
+                message: format!(
+                    "other machines can reach {address}, so volume {:?} needs \
+                     hosts = [\"nqn...\"], or allow_any_host = true",
+                    volume.name
+                ),
+            }),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Not against this process's affinity, which leaves out the isolated cores that suit pollers best.
+fn check_core(core: usize, key: &'static str) -> Result<(), Invalid> {
+    let exists = |core| Path::new(&format!("/sys/devices/system/cpu/cpu{core}")).exists();
+    Invalid::unless(exists(core) || super::allowed_cores().contains(&core), key, || {
+        format!("this machine has no core {core}; `lscpu -e` lists them, from 0")
+    })
+}
+
+fn check_drive(drive: &DriveSpec, earlier: &[DriveSpec]) -> Result<(), Invalid> {
+    drive.check()?;
+    let shareable = matches!(drive.uri, DriveUri::Ram | DriveUri::Null { .. });
+    earlier.iter().try_for_each(|other| {
+        Invalid::unless(other.name != drive.name, "name", || {
+            format!("there is already a drive {:?}; give this one another name", drive.name)
+        })?;
+        Invalid::unless(shareable || other.uri != drive.uri, "uri", || {
+            format!("drive {:?} is already {}; list each drive once", other.name, drive.uri)
+        })
+    })
+}

@@ -1,0 +1,109 @@
+//! Turns what the parser or a check found into `file:line: key: cause and fix`.
+//!
+//! The line itself is never quoted, because it may hold a secret.
+
+use std::ops::Range;
+use std::path::Path;
+
+use toml::de::{DeTable, DeValue};
+
+use super::ConfigError;
+
+/// Every key and table in the file, as a path such as `volume.0.size`, with its extent.
+fn places(text: &str) -> Vec<(String, Range<usize>)> {
+    fn walk(path: &str, value: &DeValue, found: &mut Vec<(String, Range<usize>)>) {
+        let children: Vec<_> = match value {
+            DeValue::Table(table) => {
+                table.iter().map(|(key, value)| (key.to_string(), key.span(), value)).collect()
+            }
+            DeValue::Array(items) => {
+                let numbered = items.iter().enumerate();
+                numbered.map(|(index, item)| (index.to_string(), item.span(), item)).collect()
+            }
+            _ => return,
+        };
+        for (name, key, child) in children {
+            let path = if path.is_empty() { name } else { format!("{path}.{name}") };
+            found.push((path.clone(), key.start..child.span().end));
+            walk(&path, child.get_ref(), found);
+        }
+    }
+    let mut found = Vec::new();
+    walk("", &DeValue::Table(DeTable::parse_recoverable(text).0.into_inner()), &mut found);
+    found
+}
+
+fn error(file: &Path, text: &str, offset: Option<usize>, place: &str, why: &str) -> ConfigError {
+    let newlines = |offset| text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
+    let line = offset.map(|offset| format!(" line {}:", 1 + newlines(offset))).unwrap_or_default();
+    let names: Vec<_> = place.split('.').filter(|part| part.parse::<usize>().is_err()).collect();
+    let key = if place.is_empty() { String::new() } else { format!(" {}:", names.join(".")) };
+    ConfigError(hide_secrets(&format!("{}:{line}{key} {why}", file.display())))
+}
+
+/// Points at `place`, or at the nearest table around it if the file leaves it out.
+pub fn at_place(file: &Path, text: &str, place: &str, why: &str) -> ConfigError {
+    let within = |path: &str| format!("{place}.").starts_with(&format!("{path}."));
+    let nearest = places(text).into_iter().rfind(|(path, _)| within(path));
+    error(file, text, nearest.map(|(_, extent)| extent.start), place, why)
+}
+
+/// A policy's complaint starts with the dotted key.
+pub fn split_key(complaint: &str) -> (String, String) {
+    let (key, why) = complaint.split_once(' ').unwrap_or_default();
+    (key.into(), format!("it {why}"))
+}
+
+pub fn toml_error(file: &Path, text: &str, found: &toml::de::Error) -> ConfigError {
+    if found.message().starts_with("health.") {
+        let (place, why) = split_key(found.message());
+        return at_place(file, text, &place, &why);
+    }
+    // A key missing from the top of the file has an empty extent at its start.
+    let offset = found.span().filter(|span| span.end > 0).map(|span| span.start);
+    let around = |extent: &Range<usize>| offset.is_some_and(|offset| extent.contains(&offset));
+    let enclosing = places(text).into_iter().rev().filter(|(_, extent)| around(extent));
+    let place = enclosing.min_by_key(|(_, extent)| extent.len()).map(|(path, _)| path);
+    error(file, text, offset, &place.unwrap_or_default(), &plain_message(found.message()))
+}
+
+/// Rewords serde's and the parser's messages so that they give the fix.
+pub fn plain_message(message: &str) -> String {
+    let mut quoted = message.split('`').skip(1).step_by(2);
+    let reworded = if message.starts_with("unknown field") {
+        let wrong = quoted.next().unwrap_or_default();
+        format!("unknown key `{wrong}`; {}", suggest(wrong, &quoted.collect::<Vec<_>>()))
+    } else if message.starts_with("unknown variant") {
+        let wrong = quoted.next().unwrap_or_default();
+        format!("`{wrong}` is unknown; {}", suggest(wrong, &quoted.collect::<Vec<_>>()))
+    } else if message.starts_with("missing field") {
+        format!("`{}` is missing; add it", quoted.next().unwrap_or_default())
+    } else if message.contains("socket address") {
+        "write an IP address and a port, such as \"127.0.0.1:4420\" or \"[::1]:4420\"".into()
+    } else if message.starts_with("invalid type: map, expected a sequence") {
+        "this is a list of tables; head each one with double brackets, as in [[drive]]".into()
+    } else if message.starts_with("invalid float") || message.contains("must be quoted") {
+        "put text, sizes and times in straight double quotes, as in size = \"2GiB\"".into()
+    } else {
+        message.replace("a sequence", "a list in square brackets")
+    };
+    hide_secrets(&reworded)
+}
+
+pub fn suggest(wrong: &str, known: &[&str]) -> String {
+    let wrong = wrong.to_lowercase();
+    let scored = known.iter().map(|right| (strsim::jaro_winkler(&wrong, right), right));
+    match scored.max_by(|a, b| a.0.total_cmp(&b.0)) {
+        Some((likeness, right)) if likeness > 0.8 => format!("did you mean `{right}`?"),
+        Some(_) => format!("the choices here are {}", known.join(", ")),
+        None => "there are no choices here".into(),
+    }
+}
+
+/// A key written in the wrong place would otherwise come back in the complaint about it.
+fn hide_secrets(message: &str) -> String {
+    let mut pieces = message.split("DHHC-1:");
+    let first = pieces.next().unwrap_or_default().to_owned();
+    let in_key = |c: char| c.is_ascii_alphanumeric() || "+/=:".contains(c);
+    pieces.fold(first, |shown, piece| shown + "(a secret)" + piece.trim_start_matches(in_key))
+}

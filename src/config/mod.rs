@@ -1,0 +1,173 @@
+//! The config file. `docs/configuration.md` describes each key.
+
+mod check;
+mod explain;
+mod policy;
+#[cfg(test)]
+mod tests;
+mod text;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+
+use drivers::DriveUri;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+pub use explain::plain_message;
+pub use policy::Policy;
+
+use crate::api::{CallError, DriveSpec, ErrorKind, Layout, VolumeSpec};
+use crate::health::HealthPolicy;
+use crate::rebuild::RebuildPolicy;
+use crate::units::Size;
+
+/// Where an appliance without a config file keeps everything, from the current folder.
+pub const TRIAL_DIR: &str = "ballast-data";
+
+/// Names the file, the line, the key and the fix.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct ConfigError(String);
+
+impl From<ConfigError> for CallError {
+    fn from(error: ConfigError) -> Self {
+        ErrorKind::Invalid.because(error.0)
+    }
+}
+
+/// Once loaded, its paths are absolute and its cores are chosen.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Config {
+    pub state_dir: PathBuf,
+    #[serde(default = "default_listen")]
+    pub listen: Vec<SocketAddr>,
+    pub metrics: Option<SocketAddr>,
+    /// A core for each poller.
+    #[serde(default)]
+    pub pollers: Vec<usize>,
+    /// Read it through [`Self::control_core`].
+    control_core: Option<usize>,
+    #[serde(default)]
+    pub allow_faults: bool,
+    /// DMA memory for each poller.
+    #[serde(default = "default_buffers")]
+    pub buffers: Size,
+    /// A program to run on each event.
+    pub event_hook: Option<PathBuf>,
+    #[serde(default, rename = "drive")]
+    pub drives: Vec<DriveSpec>,
+    #[serde(default, rename = "volume")]
+    pub volumes: Vec<VolumeSpec>,
+    #[serde(default)]
+    pub health: HealthPolicy,
+    #[serde(default)]
+    pub rebuild: RebuildPolicy,
+}
+
+fn default_listen() -> Vec<SocketAddr> {
+    vec![(Ipv4Addr::LOCALHOST, 4420).into()]
+}
+
+fn default_buffers() -> Size {
+    Size(64 << 20)
+}
+
+impl Config {
+    pub fn load(file: &Path) -> Result<Self, ConfigError> {
+        Self::parse(&text::read(file)?, file)
+    }
+
+    /// Takes `text` as the content of `file`, which gives the messages a name and paths a start.
+    pub fn parse(text: &str, file: &Path) -> Result<Self, ConfigError> {
+        let mut config: Self = deserialize(text, file)?;
+        config.resolve(&folder_of(file)?, usize::MAX);
+        config.check().map_err(|(place, why)| explain::at_place(file, text, &place, &why))?;
+        Ok(config)
+    }
+
+    /// Reads no other key, so that a half-edited file still leads to the running appliance.
+    pub fn state_dir_in(file: &Path) -> Result<PathBuf, ConfigError> {
+        #[derive(Deserialize)]
+        struct Only {
+            state_dir: PathBuf,
+        }
+        let only: Only = deserialize(&text::read(file)?, file)?;
+        Ok(folder_of(file)?.join(only.state_dir))
+    }
+
+    /// What runs with no config file: a 4+2 volume on six sparse files in the absolute `state_dir`.
+    pub fn trial(state_dir: &Path) -> Self {
+        let names: Vec<String> = (1..=6).map(|number| format!("d{number}")).collect();
+        let drive = |name: &String| DriveSpec {
+            name: name.clone(),
+            uri: DriveUri::File(format!("{name}.img").into()),
+            size: Some(Size(1 << 30)),
+            domains: Vec::new(),
+            spare: false,
+        };
+        let layout = Layout::Stripe { data: 4, parity: 2 };
+        let mut config = Self {
+            state_dir: state_dir.into(),
+            listen: default_listen(),
+            metrics: None,
+            pollers: Vec::new(),
+            control_core: None,
+            allow_faults: false,
+            buffers: default_buffers(),
+            event_hook: None,
+            drives: names.iter().map(drive).collect(),
+            volumes: vec![VolumeSpec::new("vol0", Size(2 << 30), layout, names)],
+            health: HealthPolicy::default(),
+            rebuild: RebuildPolicy::default(),
+        };
+        config.resolve(state_dir, 2);
+        config
+    }
+
+    /// By default the last core that has no poller. It shares one only if there is no other.
+    pub fn control_core(&self) -> usize {
+        self.control_core.unwrap_or_else(|| {
+            let cores = allowed_cores();
+            let free = cores.iter().rfind(|core| !self.pollers.contains(core));
+            free.or(cores.last()).copied().unwrap_or(0)
+        })
+    }
+
+    pub fn policy(&self) -> Policy {
+        Policy { health: self.health.clone(), rebuild: self.rebuild.clone() }
+    }
+
+    fn resolve(&mut self, folder: &Path, most_pollers: usize) {
+        self.state_dir = folder.join(&self.state_dir);
+        self.event_hook = self.event_hook.take().map(|hook| folder.join(hook));
+        for drive in &mut self.drives {
+            drive.uri = drive.uri.clone().resolved(folder);
+        }
+        let control = self.control_core();
+        self.control_core = Some(control);
+        if self.pollers.is_empty() {
+            let others = allowed_cores().into_iter().filter(|&core| core != control);
+            self.pollers = others.take(most_pollers).collect();
+        }
+        if self.pollers.is_empty() {
+            self.pollers.push(control);
+        }
+    }
+}
+
+fn allowed_cores() -> Vec<usize> {
+    core_affinity::get_core_ids().unwrap_or_default().iter().map(|core| core.id).collect()
+}
+
+fn deserialize<T: DeserializeOwned>(text: &str, file: &Path) -> Result<T, ConfigError> {
+    toml::from_str(text).map_err(|error| explain::toml_error(file, text, &error))
+}
+
+fn folder_of(file: &Path) -> Result<PathBuf, ConfigError> {
+    let mut path = std::path::absolute(file)
+        .map_err(|error| ConfigError(format!("{}: {error}", file.display())))?;
+    path.pop();
+    Ok(path)
+}

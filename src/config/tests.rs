@@ -1,0 +1,136 @@
+use super::*;
+use crate::api::Consistency;
+use crate::units::{MINUTE, Span};
+
+const GOOD: &str = r#"state_dir = "state"
+# Größe
+[[drive]]
+name = "a"
+uri = "file:a.img"
+[[drive]]
+name = "b"
+uri = "ram:"
+
+[[volume]]
+name = "v"
+size = "1 gib"
+layout = " Mirror"
+drives = ["a", "b"]
+"#;
+
+fn parse(text: &str) -> Result<Config, String> {
+    Config::parse(text, Path::new("/etc/b.toml")).map_err(|error| error.to_string())
+}
+
+fn load(bytes: &[u8]) -> Result<Config, String> {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, bytes).unwrap();
+    Config::load(file.path()).map_err(|error| error.to_string())
+}
+
+#[test]
+fn defaults_are_filled_in_and_paths_start_at_the_file() {
+    let config = parse(GOOD).unwrap();
+    assert_eq!(config.state_dir, Path::new("/etc/state"));
+    assert_eq!(config.drives[0].uri, DriveUri::File("/etc/a.img".into()));
+    assert_eq!(config.listen, ["127.0.0.1:4420".parse().unwrap()]);
+    let volume = &config.volumes[0];
+    assert_eq!((volume.size, volume.columns(), volume.plexes()), (Size(1 << 30), (1, 0), 2));
+    assert_eq!((volume.block_size, volume.consistency), (4096, Consistency::Journal));
+    assert!(allowed_cores().len() == 1 || !config.pollers.contains(&config.control_core()));
+}
+
+#[test]
+fn the_trial_config_passes_the_checks() {
+    let config = Config::trial(Path::new("/data"));
+    assert_eq!(config.check(), Ok(()));
+    assert!((1..=2).contains(&config.pollers.len()));
+}
+
+#[test]
+fn a_file_reads_the_same_however_it_was_saved() {
+    let windows = GOOD.replace('\n', "\r\n");
+    let marked = format!("\u{feff}{windows}");
+    let wide = |text: &str, bytes: fn(u16) -> [u8; 2]| -> Vec<u8> {
+        text.encode_utf16().flat_map(bytes).collect()
+    };
+    for bytes in [
+        marked.clone().into_bytes(),
+        wide(&marked, u16::to_le_bytes),
+        wide(&marked, u16::to_be_bytes),
+        wide(&windows, u16::to_le_bytes),
+    ] {
+        assert_eq!(load(&bytes).unwrap().volumes, parse(GOOD).unwrap().volumes);
+    }
+    assert!(load(b"\nstate_dir = \"\xe9\"").unwrap_err().contains("line 2 is not UTF-8"));
+    assert!(load(&vec![b'#'; 2 << 20]).unwrap_err().contains("at most 1MiB"));
+}
+
+#[test]
+fn a_mistake_is_named_with_its_line_its_key_and_the_fix() {
+    let top = |line: &str| format!("{line}\n{GOOD}");
+    let end = |line: &str| format!("{GOOD}{line}\n");
+    let cases = [
+        (GOOD.replace("layout", "layuot"), "line 13: volume.layuot:", "did you mean `layout`?"),
+        (GOOD.replace("[[volume]]", "[[volumes]]"), "line 10: volumes", "did you mean `volume`?"),
+        (GOOD.replace("[[volume]]", "[volume]"), "line 10: volume:", "double brackets"),
+        (GOOD.replace(" Mirror", "raid6"), "line 13: volume.layout:", "\"4+2\""),
+        (GOOD.replace(" Mirror", "2+1"), "line 14: volume.drives:", "takes 3 drives, not 2"),
+        (GOOD.replace("\"1 gib\"", "1GiB"), "line 12:", "double quotes"),
+        (GOOD.replace("1 gib", "1"), "line 12: volume.size:", "unit missing"),
+        (GOOD.replace("\"b\"]", "\"c\"]"), "line 14: volume.drives:", "a, b"),
+        (GOOD.replace("\"b\"]", "\"a\"]"), "line 14: volume.drives:", "twice"),
+        (GOOD.replace("ram:", "file:./a.img"), "line 8: drive.uri:", "each drive once"),
+        (GOOD.replace("uri = \"ram:\"", ""), "line 6: drive:", "`uri` is missing"),
+        (GOOD.replace("state_dir", "#"), "b.toml: `state_dir`", "is missing"),
+        (top("listen = [\"0.0.0.0:4420\"]"), "line 11: volume.hosts:", "allow_any_host"),
+        (top("listen = [\"localhost\"]"), "line 1: listen:", "127.0.0.1:4420"),
+        (top("pollers = [99999]"), "line 1: pollers:", "no core 99999"),
+        (top("buffers = \"1MiB\""), "line 1: buffers:", "at least 16MiB"),
+        (end("chunk = \"48k\""), "line 15: volume.chunk:", "power of two"),
+        (end("[rebuild]\nwiat = \"1m\""), "line 16: rebuild.wiat:", "did you mean `wait`?"),
+        (end("[rebuild]\nslots = 0"), "line 16: rebuild.slots:", "1 or more"),
+        (end("[health]\n\nstall_after = 0"), "line 17: health.stall_after:", "above 0"),
+    ];
+    for (text, place, fix) in cases {
+        let message = parse(&text).unwrap_err();
+        assert!(message.contains(place) && message.contains(fix), "{message}");
+    }
+}
+
+#[test]
+fn a_secret_is_never_shown() {
+    const KEY: &str = "DHHC-1:00:ia6zGodOr4SEG0Zzaw398rpY0wqipUWj4jWjUh4HWUz6aQ2n:";
+    let hosts = format!("hosts = [\"nqn.a\", {{ nqn = \"nqn.b\", secret = \"{KEY}\" }}]");
+    let config = parse(&format!("{GOOD}{hosts}")).unwrap();
+    assert_eq!(config.volumes[0].hosts.len(), 2);
+    let mut shown = format!("{config:?}");
+    for line in [
+        format!("hosts = \"{KEY}\""),
+        format!("hosts = [\"{KEY}\"]"),
+        format!("block_size = \"{KEY}\""),
+        hosts.replace("secret", "secert"),
+    ] {
+        shown += &parse(&format!("{GOOD}{line}")).unwrap_err();
+    }
+    assert!(!shown.contains("ia6zGod"), "{shown}");
+}
+
+#[test]
+fn a_policy_changes_by_key_or_not_at_all() {
+    let mut policy = Policy::default();
+    for (key, value) in Policy::default().settings() {
+        policy.set(&key, &value).unwrap();
+    }
+    assert_eq!(policy.settings(), Policy::default().settings());
+    policy.set("health.preset", "disk").unwrap();
+    assert_eq!(policy.settings()["health.stall_after"], "900ms");
+    policy.set("rebuild.wait", "2 min").unwrap();
+    policy.set("rebuild.host_share", "30").unwrap();
+    assert!(policy.set("rebuild.slots", "0").is_err());
+    assert!(policy.set("rebuild.wiat", "1m").unwrap_err().contains("`wait`"));
+    assert!(policy.set("rebiuld.wait", "1m").unwrap_err().contains("`rebuild.wait`"));
+    assert_eq!(policy.rebuild.wait, Span(2 * MINUTE));
+    assert_eq!(policy.rebuild.host_share.percent(), 30);
+    assert_eq!(policy.rebuild.slots, RebuildPolicy::default().slots);
+}
