@@ -6,6 +6,7 @@
 
 pub mod api;
 pub mod config;
+pub mod gate;
 pub mod health;
 pub mod parity;
 pub mod rebuild;

@@ -182,7 +182,9 @@ impl HealthPolicy {
         ];
         for (key, value, low, high) in ranges {
             if !(f64::from(low)..=f64::from(high)).contains(&value) {
-                return Err(format!("health.{key} has {value}; give a number from {low} to {high}"));
+                return Err(format!(
+                    "health.{key} has {value}; give a number from {low} to {high}"
+                ));
             }
         }
         for (key, table) in

@@ -1,0 +1,136 @@
+//! What a gate does when a command ends.
+
+use drivers::{Completion, IoError, Nanos, Op};
+
+use super::link::{Gauge, Kind, Order, Severity, Signal, Sum, units};
+use super::table::{Entry, List};
+use super::{Class, Gate, GateEvent};
+use crate::units::MICROSECOND;
+
+const RETRY_AFTER: Nanos = 100 * MICROSECOND;
+
+impl Gate {
+    #[inline]
+    pub(super) fn reap(&mut self, now: Nanos, events: &mut Vec<GateEvent>) {
+        if self.running() > 0 {
+            self.queue.poll(now, &mut self.completions);
+        }
+        if !self.completions.is_empty() {
+            let mut completions = std::mem::take(&mut self.completions);
+            for completion in completions.drain(..) {
+                self.finish(completion, events);
+            }
+            self.completions = completions;
+        }
+        while let Some(slot) = self.table.first(List::Cancelled) {
+            let Entry { tag, buf, .. } = self.table.remove(slot);
+            let result = Err(IoError::Aborted);
+            events.push(GateEvent::Done(Completion { tag: tag.into(), result, buf }));
+        }
+    }
+
+    #[inline]
+    fn finish(
+        &mut self,
+        Completion { tag, mut result, buf }: Completion,
+        out: &mut Vec<GateEvent>,
+    ) {
+        let slot = tag as u16;
+        let entry = self.table.entry(slot);
+        self.load[Kind::of(entry.op) as usize] -= units(entry.len);
+        self.share.end(entry.class, entry.weight());
+        if result == Err(IoError::Busy) {
+            let (run, class) = (entry.run, entry.class);
+            self.link.lane.sums[Sum::Retries].add(1);
+            self.signal_congestion(run.stream, Severity::Busy);
+            let waited = self.clock - self.table.entry(slot).submitted;
+            if !run.unwanted && waited < self.link.lane.order(Order::AbortAfter) {
+                self.table.entry_mut(slot).buf = buf;
+                self.table.move_to_front(slot, List::waiting(class));
+                self.retry_at = Some(self.clock + RETRY_AFTER);
+                return;
+            }
+            result = Err(IoError::Aborted);
+        }
+        let entry = self.table.remove(slot);
+        match result {
+            Ok(()) => self.count_success(&entry),
+            Err(error) => self.count_failure(&entry, error),
+        }
+        out.push(GateEvent::Done(Completion { tag: entry.tag.into(), result, buf }));
+    }
+
+    #[inline]
+    fn count_success(&mut self, entry: &Entry) {
+        self.retry_at = None;
+        let (lane, run, kind) = (&*self.link.lane, &entry.run, Kind::of(entry.op));
+        let (sums, time) = (&lane.sums, self.clock - run.started);
+        sums[Sum::Count(kind)].add(1);
+        sums[Sum::Time(kind)].add(time);
+        sums[Sum::Units(kind)].add(units(entry.len));
+        sums[Sum::Load(kind)].add(run.load);
+        sums[Sum::Bytes(entry.class)].add(entry.data().into());
+        // Rebuild's waits say nothing of the drive, nor do commands whose time grows with a range.
+        if entry.class != Class::Rebuild && (kind != Kind::Long || entry.op == Op::Flush) {
+            let shared = &lane.latency[kind as usize];
+            self.latency[kind as usize].record(self.clock - entry.submitted, self.clock, shared);
+        }
+        if kind != Kind::Long && run.stream == lane.order(Order::Stream) {
+            sums[Sum::StreamCount].add(1);
+            sums[Sum::StreamTime].add(time);
+        }
+        if kind != Kind::Long && entry.class == Class::Host {
+            let (count, total) = match run.behind_rebuild {
+                true => (Sum::BehindCount, Sum::BehindTime),
+                false => (Sum::AloneCount, Sum::AloneTime),
+            };
+            sums[count].add(1);
+            sums[total].add(time);
+        }
+        match (entry.op, entry.class) {
+            (Op::Read, Class::Host) => {
+                sums[Sum::HostReads].add(1);
+                self.hedge_debt = self.hedge_debt.saturating_sub(lane.order(Order::HedgeRate));
+                if time > self.slow_after(entry) {
+                    self.count_slow_read(entry);
+                }
+            }
+            (Op::Read, Class::Meta) => {
+                let seen = self.polled.saturating_sub(run.started);
+                let queueing = run.load.saturating_mul(lane.order(Order::UnitCost));
+                lane.gauge(Gauge::ProbeAge).set(seen.saturating_sub(queueing));
+            }
+            (Op::Write, _) if !entry.fua => sums[Sum::Cached].add(units(entry.len)),
+            (Op::Flush, _) => sums[Sum::Flushes].add(1),
+            _ => {}
+        }
+    }
+
+    #[cold]
+    fn count_slow_read(&mut self, &Entry { offset, len, .. }: &Entry) {
+        self.link.lane.sums[Sum::SlowReads].add(1);
+        // Half of the ring is kept for weightier signals.
+        let signals = &mut self.link.signals;
+        if signals.slots() > signals.buffer().capacity() / 2 {
+            _ = signals.push(Signal::Slow { offset, len });
+        }
+    }
+
+    #[cold]
+    fn count_failure(&mut self, &Entry { op, offset, len, run, .. }: &Entry, error: IoError) {
+        let sum = match (error, op) {
+            (IoError::Gone, _) => Sum::Gone,
+            (IoError::Aborted, _) if run.unwanted => return,
+            (_, Op::Deallocate) => return,
+            (IoError::Media, Op::Read) => {
+                _ = self.link.signals.push(Signal::Unreadable { offset, len });
+                Sum::MediaErrors
+            }
+            (_, Op::Read) => Sum::FailedReads,
+            _ => Sum::FailedWrites,
+        };
+        self.link.lane.sums[sum].add(1);
+        self.link.lane.sums[Sum::Errors].add(1);
+        self.wake_control();
+    }
+}

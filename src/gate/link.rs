@@ -1,0 +1,255 @@
+//! What one gate and the monitor tell each other. Every word has a single writer, and the two
+//! directions lie in separate cache lines.
+
+use std::ops::{Index, IndexMut};
+use std::sync::Arc;
+
+use crossbeam_utils::CachePadded;
+use drivers::Op;
+
+use super::Class;
+use super::share::Traffic;
+use crate::stats::{Counter, SharedLatency};
+
+/// Commands of one kind take comparable times.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Read,
+    Write,
+    /// Flush, Zero and Deallocate, which may be slow on a healthy drive.
+    Long,
+}
+
+impl Kind {
+    pub const ALL: [Self; 3] = [Self::Read, Self::Write, Self::Long];
+
+    #[inline]
+    pub fn of(op: Op) -> Self {
+        match op {
+            Op::Read => Self::Read,
+            Op::Write => Self::Write,
+            Op::Flush | Op::Zero | Op::Deallocate => Self::Long,
+        }
+    }
+}
+
+/// The work in a command: one unit, and one more for each 16 KiB.
+#[inline]
+pub fn units(len: u32) -> u64 {
+    1 + u64::from(len >> 14)
+}
+
+/// From the monitor. Times are in nanoseconds.
+#[derive(Clone, Copy)]
+pub enum Order {
+    /// This lane's part of the queue limit.
+    Allowance,
+    Stream,
+    /// Nonzero while the drive is not up.
+    Avoided,
+    HedgeAfter,
+    /// Millionths of a hedge that each read earns.
+    HedgeRate,
+    HedgeBurst,
+    SlowAfter,
+    AbortAfter,
+    /// The time that one unit adds to a read.
+    UnitCost,
+    /// Units running in the other lanes.
+    OtherLoad,
+    /// Nonzero if rebuild has used the drive lately.
+    Shared,
+    HostPercent,
+    HostsFirst,
+    /// Nonzero if rebuild should not take the gaps between the hosts' commands.
+    Anticipate,
+    /// Bytes that a class may have running beyond its share.
+    HostWindow,
+    RebuildWindow,
+}
+
+/// The gate's present state, as of its last poll.
+#[derive(Clone, Copy)]
+pub enum Gauge {
+    Running,
+    Waiting,
+    /// Units of running reads and writes.
+    Load,
+    LongLoad,
+    /// The head is the oldest running read or write.
+    HeadSerial,
+    HeadStarted,
+    /// An age is a time for which the gate has seen a command run; 0 if there is none.
+    HeadAge,
+    HeadIsWrite,
+    HeadUnits,
+    HeadStream,
+    LongAge,
+    /// How long the last metadata read was seen to run.
+    ProbeAge,
+}
+
+/// Sums that only grow.
+#[derive(Clone, Copy)]
+pub enum Sum {
+    BusyTime,
+    Hedges,
+    HostReads,
+    SlowReads,
+    Flushes,
+    /// Units that went to the drive's cache.
+    Cached,
+    Errors,
+    MediaErrors,
+    FailedReads,
+    FailedWrites,
+    Gone,
+    Retries,
+    /// Reads and writes of the current stream.
+    StreamCount,
+    StreamTime,
+    /// Host commands, by whether they started behind rebuild.
+    AloneCount,
+    AloneTime,
+    BehindCount,
+    BehindTime,
+    /// Successes of a kind, their time in the drive, their units, and the load that each met.
+    Count(Kind),
+    Time(Kind),
+    Units(Kind),
+    Load(Kind),
+    Bytes(Class),
+}
+
+impl Sum {
+    const SLOTS: usize = Self::Bytes(Class::Meta).slot() + 1;
+
+    #[inline(always)]
+    const fn slot(self) -> usize {
+        match self {
+            Self::BusyTime => 0,
+            Self::Hedges => 1,
+            Self::HostReads => 2,
+            Self::SlowReads => 3,
+            Self::Flushes => 4,
+            Self::Cached => 5,
+            Self::Errors => 6,
+            Self::MediaErrors => 7,
+            Self::FailedReads => 8,
+            Self::FailedWrites => 9,
+            Self::Gone => 10,
+            Self::Retries => 11,
+            Self::StreamCount => 12,
+            Self::StreamTime => 13,
+            Self::AloneCount => 14,
+            Self::AloneTime => 15,
+            Self::BehindCount => 16,
+            Self::BehindTime => 17,
+            Self::Count(kind) => 18 + kind as usize,
+            Self::Time(kind) => 21 + kind as usize,
+            Self::Units(kind) => 24 + kind as usize,
+            Self::Load(kind) => 27 + kind as usize,
+            Self::Bytes(class) => 30 + class as usize,
+        }
+    }
+}
+
+/// A value for every [`Sum`].
+#[derive(Clone, Copy)]
+pub struct Sums<T = u64>(pub [T; Sum::SLOTS]);
+
+impl<T: Default> Default for Sums<T> {
+    fn default() -> Self {
+        Self(std::array::from_fn(|_| T::default()))
+    }
+}
+
+impl<T> Index<Sum> for Sums<T> {
+    type Output = T;
+
+    #[inline(always)]
+    fn index(&self, sum: Sum) -> &T {
+        &self.0[sum.slot()]
+    }
+}
+
+impl<T> IndexMut<Sum> for Sums<T> {
+    fn index_mut(&mut self, sum: Sum) -> &mut T {
+        &mut self.0[sum.slot()]
+    }
+}
+
+impl Sums {
+    pub fn add(&mut self, other: &Self) {
+        self.0.iter_mut().zip(other.0).for_each(|(sum, more)| *sum = sum.wrapping_add(more));
+    }
+}
+
+/// Why a queue limit is lowered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Severity {
+    Busy,
+    Latency,
+    Timeout,
+    Exhausted,
+}
+
+/// A rare event with details. One is dropped if the monitor is far behind.
+#[derive(Clone, Copy, Debug)]
+pub enum Signal {
+    /// `running` is the lane's count at the time.
+    Congestion {
+        stream: u64,
+        severity: Severity,
+        running: u64,
+    },
+    Slow {
+        offset: u64,
+        len: u32,
+    },
+    Unreadable {
+        offset: u64,
+        len: u32,
+    },
+}
+
+#[derive(Default)]
+pub struct Lane {
+    orders: CachePadded<[Counter; Order::RebuildWindow as usize + 1]>,
+    gauges: CachePadded<[Counter; Gauge::ProbeAge as usize + 1]>,
+    pub sums: CachePadded<Sums<Counter>>,
+    /// By kind, from submission to completion. Reads are the hosts' and the control core's.
+    pub latency: CachePadded<[SharedLatency; 3]>,
+}
+
+impl Lane {
+    #[inline]
+    pub fn order(&self, order: Order) -> u64 {
+        self.orders[order as usize].get()
+    }
+
+    /// Leaves the poller's cache line alone when nothing changes.
+    pub fn set_order(&self, order: Order, value: u64) {
+        if self.order(order) != value {
+            self.orders[order as usize].set(value);
+        }
+    }
+
+    #[inline]
+    pub fn gauge(&self, gauge: Gauge) -> &Counter {
+        &self.gauges[gauge as usize]
+    }
+}
+
+pub type Wake = Arc<dyn Fn() + Send + Sync>;
+
+/// A gate's end of its connection to the monitor.
+pub struct GateLink {
+    pub(crate) lane: Arc<Lane>,
+    pub(crate) signals: rtrb::Producer<Signal>,
+    /// Of every lane of the drive.
+    pub(crate) traffic: Arc<[CachePadded<Traffic>]>,
+    pub(crate) index: usize,
+    pub(crate) max_commands: usize,
+    pub(crate) wake_control: Wake,
+}

@@ -1,0 +1,264 @@
+//! The gate between one core and one drive: queue limit, arbitration, and the clocks that find
+//! late commands. It measures and obeys; [`crate::health`] judges.
+
+mod finish;
+pub(crate) mod link;
+pub(crate) mod share;
+mod table;
+mod watch;
+
+use std::os::fd::BorrowedFd;
+
+use drivers::{Command, Completion, Nanos, Op, Queue};
+
+pub use self::link::GateLink;
+use self::link::{Kind, Order, Severity, Signal, Sum, units};
+use self::share::{Share, weight};
+use self::table::{Entry, List, Run, Table};
+use crate::stats::Recorder;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Class {
+    Host,
+    Rebuild,
+    /// The control core's I/O. It is exempt from the queue limit, and never reported late.
+    Meta,
+}
+
+#[derive(Debug)]
+pub enum GateEvent {
+    Done(Completion),
+    /// The read with this tag has not ended, and is worth racing. Sent at most once.
+    Late(u64),
+}
+
+pub struct Gate {
+    queue: Box<dyn Queue>,
+    depth: u64,
+    link: GateLink,
+    table: Table,
+    share: Share,
+    completions: Vec<Completion>,
+    latency: [Recorder; 3],
+    /// The caller's time, less `skew`: the gaps that were not the drive's fault.
+    clock: Nanos,
+    skew: Nanos,
+    /// When commands still running were last seen to be so.
+    polled: Nanos,
+    /// Units running, by kind.
+    load: [u64; 3],
+    serial: u64,
+    unkicked: bool,
+    /// After the drive said it was busy, nothing is sent until a success or this time.
+    retry_at: Option<Nanos>,
+    /// Millionths of a hedge that have been spent and not earned back.
+    hedge_debt: u64,
+    /// The worst congestion signalled so far, by stream.
+    signalled: Option<(u64, Severity)>,
+    next_wake: Nanos,
+}
+
+impl Gate {
+    pub fn new(queue: Box<dyn Queue>, link: GateLink) -> Self {
+        let depth = queue.depth().min(link.max_commands);
+        Self {
+            queue,
+            depth: depth as u64,
+            table: Table::new(link.max_commands),
+            share: Share::new(link.traffic.clone(), link.index),
+            link,
+            completions: Vec::with_capacity(depth),
+            latency: Default::default(),
+            clock: 0,
+            skew: 0,
+            polled: 0,
+            load: [0; 3],
+            serial: 0,
+            unkicked: false,
+            retry_at: None,
+            hedge_debt: 0,
+            signalled: None,
+            next_wake: 0,
+        }
+    }
+
+    /// Takes a command whose tag is below the monitor's `max_commands`. It waits if it must.
+    #[inline]
+    pub fn submit(&mut self, command: Command, class: Class, now: Nanos) {
+        self.advance(now);
+        if self.is_idle() {
+            self.polled = self.clock;
+        }
+        let Command { op, fua, offset, len, buf, tag } = command;
+        let (tag, submitted, run) = (tag as u16, self.clock, Run::default());
+        let slot =
+            self.table.insert(Entry { op, fua, offset, len, buf, tag, class, submitted, run });
+        match (op, class) {
+            (Op::Read, Class::Host) => self.table.move_to_back(slot, List::WatchHost),
+            (Op::Read, Class::Rebuild) => self.table.move_to_back(slot, List::WatchRebuild),
+            _ => {}
+        }
+        let waiting = List::waiting(class);
+        // With rebuild waiting too, the next poll decides whose turn it is.
+        let ahead = self.table.len(waiting) + self.table.len(List::WaitingRebuild);
+        if ahead == 0 && self.admits(slot, now) {
+            self.start(slot, now);
+        } else {
+            self.table.move_to_back(slot, waiting);
+        }
+    }
+
+    /// Reports the commands that have ended, then those that are late, and starts waiting ones.
+    #[inline]
+    pub fn poll(&mut self, now: Nanos, events: &mut Vec<GateEvent>) {
+        self.advance(now);
+        if self.running() > 0 || self.retry_at.is_some() {
+            self.link.lane.sums[Sum::BusyTime].add(self.clock - self.polled);
+        }
+        self.reap(now, events);
+        self.polled = self.clock;
+        if self.waiting() > 0 {
+            self.dispatch(now);
+        } else {
+            self.retry_at = None;
+        }
+        self.report_late(events);
+        self.watch_oldest();
+    }
+
+    #[inline]
+    pub fn kick(&mut self) {
+        if std::mem::take(&mut self.unkicked) {
+            self.queue.kick();
+        }
+    }
+
+    /// True if the drive never gets the command, which then completes as aborted. Otherwise it
+    /// completes when the drive ends it. Either way it is not reported late.
+    pub fn cancel(&mut self, tag: u64) -> bool {
+        let Some(slot) = self.table.find(tag) else { return false };
+        self.table.unwatch(slot);
+        self.table.entry_mut(slot).run.unwanted = true;
+        let queued = !self.table.is_running(slot);
+        if queued {
+            self.table.move_to_back(slot, List::Cancelled);
+        }
+        queued
+    }
+
+    /// Takes off every command's age a time in which the caller did not run.
+    pub fn discount(&mut self, gap: Nanos) {
+        self.skew = self.skew.saturating_add(gap);
+    }
+
+    #[inline]
+    pub fn is_idle(&self) -> bool {
+        self.table.is_empty()
+    }
+
+    pub fn wait_fd(&self) -> Option<BorrowedFd<'_>> {
+        self.queue.wait_fd()
+    }
+
+    /// The clock never runs backwards, however much was discounted.
+    #[inline]
+    fn advance(&mut self, now: Nanos) {
+        self.skew = self.skew.min(now.saturating_sub(self.clock));
+        self.clock = self.clock.max(now - self.skew);
+    }
+
+    #[inline]
+    fn running(&self) -> u64 {
+        self.table.len(List::Running) + self.table.len(List::RunningLong)
+    }
+
+    #[inline]
+    fn waiting(&self) -> u64 {
+        self.table.len(List::WaitingHost)
+            + self.table.len(List::WaitingRebuild)
+            + self.table.len(List::WaitingMeta)
+    }
+
+    #[inline]
+    fn has_room(&self, class: Class) -> bool {
+        let limit = match class {
+            Class::Meta => self.depth,
+            _ => self.depth.min(self.link.lane.order(Order::Allowance)),
+        };
+        self.running() < limit && self.retry_at.is_none()
+    }
+
+    #[inline]
+    fn is_shared(&self) -> bool {
+        self.link.lane.order(Order::Shared) != 0
+    }
+
+    #[inline]
+    fn admits(&mut self, slot: u16, now: Nanos) -> bool {
+        let entry = self.table.entry(slot);
+        let free = entry.class == Class::Meta || (entry.class == Class::Host && !self.is_shared());
+        self.has_room(entry.class)
+            && (free || self.share.admits(entry.class, entry.weight(), &self.link.lane, now))
+    }
+
+    fn dispatch(&mut self, now: Nanos) {
+        self.retry_at.take_if(|at| *at <= self.clock);
+        // Rebuild is asked before hosts because it is refused whenever it is ahead.
+        for list in [List::WaitingMeta, List::WaitingRebuild, List::WaitingHost] {
+            while let Some(slot) = self.table.first(list)
+                && self.admits(slot, now)
+            {
+                self.start(slot, now);
+            }
+        }
+    }
+
+    #[inline]
+    fn start(&mut self, slot: u16, now: Nanos) {
+        let behind_rebuild = self.is_shared() && self.share.rebuild_is_running();
+        let (lane, entry) = (&self.link.lane, self.table.entry_mut(slot));
+        let (kind, stream) = (Kind::of(entry.op), lane.order(Order::Stream));
+        self.load[kind as usize] += units(entry.len);
+        self.serial += 1;
+        self.share.start(entry.class, entry.weight());
+        let load = self.load[0] + self.load[1] + lane.order(Order::OtherLoad);
+        let (started, serial) = (self.clock, self.serial);
+        entry.run = Run { started, serial, stream, load, behind_rebuild, ..Run::default() };
+        let Entry { op, fua, offset, len, .. } = *entry;
+        let command = Command { op, fua, offset, len, buf: entry.buf.take(), tag: slot.into() };
+        self.queue.submit(command, now);
+        self.unkicked = true;
+        let list = if kind == Kind::Long { List::RunningLong } else { List::Running };
+        self.table.move_to_back(slot, list);
+        // A waiting command can be cancelled; a running one holds its place until the drive ends it.
+        if self.running() > self.link.max_commands as u64 * 3 / 4 {
+            self.signal_congestion(stream, Severity::Exhausted);
+        }
+    }
+
+    /// Tells the monitor of the drive's overload, or of this core running out of something that
+    /// the drive's commands hold. Repeats within a stream are dropped here.
+    #[cold]
+    fn signal_congestion(&mut self, stream: u64, severity: Severity) {
+        if self.signalled < Some((stream, severity)) {
+            let signal = Signal::Congestion { stream, severity, running: self.running() };
+            if self.link.signals.push(signal).is_ok() {
+                self.signalled = Some((stream, severity));
+            }
+            self.wake_control();
+        }
+    }
+}
+
+impl Entry {
+    /// The bytes that the command moves.
+    #[inline]
+    fn data(&self) -> u32 {
+        if Kind::of(self.op) == Kind::Long { 0 } else { self.len }
+    }
+
+    #[inline]
+    fn weight(&self) -> u64 {
+        weight(self.data())
+    }
+}

@@ -1,0 +1,136 @@
+//! Divides a drive's bytes between hosts and rebuild.
+//!
+//! The two may run on different pollers, so while rebuild is active each gate looks at the other
+//! lanes' counters now and then, and keeps its own copy of the drive-wide balance. A class that is
+//! within its share always goes. One that is ahead goes only where it is not in the other's way.
+
+use std::sync::Arc;
+
+use crossbeam_utils::CachePadded;
+use drivers::Nanos;
+
+use super::Class;
+use super::link::{Lane, Order};
+use crate::stats::Counter;
+use crate::units::{MICROSECOND, MILLISECOND};
+
+pub const LOOK_EVERY: Nanos = 50 * MICROSECOND;
+/// A class that has been absent for this long has no claim.
+const ABSENT_AFTER: Nanos = 50 * MILLISECOND;
+/// No class is held for longer, whatever the other lanes do or fail to do.
+const LONGEST_HOLD: Nanos = 100 * MILLISECOND;
+/// The balance forgets a lead of more than 1 MiB.
+const MAX_LEAD: i64 = 100 << 20;
+const HOST: usize = Class::Host as usize;
+const REBUILD: usize = Class::Rebuild as usize;
+
+/// One lane's bytes, by class.
+#[derive(Default)]
+pub struct Traffic {
+    started: [Counter; 3],
+    ended: [Counter; 3],
+}
+
+/// A command that moves little or no data still takes a slot.
+#[inline]
+pub fn weight(data: u32) -> u64 {
+    data.max(4096).into()
+}
+
+pub struct Share {
+    traffic: Arc<[CachePadded<Traffic>]>,
+    index: usize,
+    /// The other lanes' started and running bytes, at the last look.
+    others: [(u64, u64); 2],
+    next_look: Nanos,
+    /// Drive-wide started bytes that are in the balance.
+    counted: [u64; 2],
+    /// Positive when hosts are ahead of their share.
+    balance: i64,
+    last_start: [Nanos; 2],
+    last_seen: [Option<Nanos>; 2],
+}
+
+impl Share {
+    pub fn new(traffic: Arc<[CachePadded<Traffic>]>, index: usize) -> Self {
+        Self {
+            traffic,
+            index,
+            others: [(0, 0); 2],
+            next_look: 0,
+            counted: [0; 2],
+            balance: 0,
+            last_start: [0; 2],
+            last_seen: [None; 2],
+        }
+    }
+
+    #[inline]
+    pub fn start(&self, class: Class, weight: u64) {
+        self.traffic[self.index].started[class as usize].add(weight);
+    }
+
+    #[inline]
+    pub fn end(&self, class: Class, weight: u64) {
+        self.traffic[self.index].ended[class as usize].add(weight);
+    }
+
+    fn read(traffic: &Traffic, class: usize) -> (u64, u64) {
+        let ended = traffic.ended[class].get();
+        let started = traffic.started[class].get();
+        (started, started.saturating_sub(ended))
+    }
+
+    fn running(&self, class: usize) -> u64 {
+        self.others[class].1 + Self::read(&self.traffic[self.index], class).1
+    }
+
+    pub fn rebuild_is_running(&self) -> bool {
+        self.running(REBUILD) > 0
+    }
+
+    fn update(&mut self, host_percent: i64, now: Nanos) {
+        if now >= self.next_look {
+            self.next_look = now + LOOK_EVERY;
+            self.others = [HOST, REBUILD].map(|class| {
+                let others = self.traffic.iter().enumerate().filter(|&(at, _)| at != self.index);
+                let lanes = others.map(|(_, traffic)| Self::read(traffic, class));
+                lanes.fold((0, 0), |sum, lane| (sum.0 + lane.0, sum.1 + lane.1))
+            });
+        }
+        let new = [HOST, REBUILD].map(|class| {
+            let started = self.others[class].0 + self.traffic[self.index].started[class].get();
+            let new = started - std::mem::replace(&mut self.counted[class], started);
+            if new > 0 {
+                self.last_start[class] = now;
+            }
+            if new > 0 || self.running(class) > 0 {
+                self.last_seen[class] = Some(now);
+            }
+            new.min(1 << 48) as i64
+        });
+        self.balance += new[HOST] * (100 - host_percent) - new[REBUILD] * host_percent;
+    }
+
+    /// Whether a host or rebuild command may go to the drive now.
+    pub fn admits(&mut self, class: Class, weight: u64, lane: &Lane, now: Nanos) -> bool {
+        let hosts_first = lane.order(Order::HostsFirst) != 0;
+        self.update(lane.order(Order::HostPercent) as i64, now);
+        // Saved-up credit would let rebuild out in a burst, which hosts would feel.
+        self.balance = self.balance.clamp(-MAX_LEAD, if hosts_first { 1 } else { MAX_LEAD });
+        let (own, other) = if class == Class::Host { (HOST, REBUILD) } else { (REBUILD, HOST) };
+        if self.last_seen[other].is_none_or(|seen| now.saturating_sub(seen) > ABSENT_AFTER) {
+            self.balance = 0;
+            return true;
+        }
+        let running = self.running(HOST) + self.running(REBUILD);
+        let goes = if class == Class::Host {
+            let fits = running == 0 || running + weight <= lane.order(Order::HostWindow);
+            hosts_first || self.balance <= 0 || fits
+        } else {
+            let fits = self.running(REBUILD) + weight <= lane.order(Order::RebuildWindow);
+            self.balance > 0 || fits || (running == 0 && lane.order(Order::Anticipate) == 0)
+        };
+        goes || now.saturating_sub(self.last_start[own]) >= LONGEST_HOLD
+    }
+}

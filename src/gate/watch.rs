@@ -1,0 +1,145 @@
+//! A gate's clocks on commands that have not ended.
+//!
+//! They are read only after the queue was polled, so a command is never called late because its
+//! completion lay unseen.
+
+use drivers::{Nanos, Op};
+
+use super::link::{Gauge, Kind, Order, Sum, units};
+use super::share::LOOK_EVERY;
+use super::table::{Entry, List};
+use super::{Class, Gate, GateEvent};
+use crate::units::MILLISECOND;
+
+/// One hedge, in the unit of [`Order::HedgeRate`].
+const HEDGE: u64 = 1_000_000;
+const WAKE_EVERY: Nanos = 5 * MILLISECOND;
+
+impl Gate {
+    /// When to poll at the latest, if [`Self::wait_fd`] stays silent.
+    pub fn next_deadline(&self) -> Option<Nanos> {
+        let watched = self.table.len(List::WatchHost) + self.table.len(List::WatchRebuild);
+        let at_once = self.table.len(List::Cancelled) > 0 || (watched > 0 && self.is_avoided());
+        let hedge = self.table.first(List::WatchHost).filter(|_| self.can_hedge());
+        let held = self.waiting() > 0 && self.has_room(Class::Host);
+        // The monitor knows a command's age only as far as polls have proved it.
+        let age = self.age(List::Running).max(self.age(List::RunningLong));
+        let recheck = (age / 4).clamp(MILLISECOND, 100 * MILLISECOND);
+        let deadlines = [
+            at_once.then_some(self.clock),
+            hedge.map(|slot| self.hedge_at(self.table.entry(slot))),
+            held.then_some(self.clock + LOOK_EVERY),
+            self.retry_at,
+            (!self.is_idle()).then_some(self.clock + recheck),
+        ];
+        deadlines.into_iter().flatten().min().map(|at| at.saturating_add(self.skew))
+    }
+
+    #[inline]
+    fn is_avoided(&self) -> bool {
+        self.link.lane.order(Order::Avoided) != 0
+    }
+
+    #[inline]
+    fn can_hedge(&self) -> bool {
+        self.hedge_debt + HEDGE <= self.link.lane.order(Order::HedgeBurst) * HEDGE
+    }
+
+    #[inline]
+    fn hedge_at(&self, read: &Entry) -> Nanos {
+        let lane = &self.link.lane;
+        let size = (units(read.len) - 1) * lane.order(Order::UnitCost);
+        read.submitted + lane.order(Order::HedgeAfter) + size
+    }
+
+    /// Time spent behind other commands is load, not slowness.
+    #[inline]
+    pub(super) fn slow_after(&self, entry: &Entry) -> Nanos {
+        let lane = &self.link.lane;
+        let queueing = entry.run.load.saturating_mul(2 * lane.order(Order::UnitCost));
+        queueing.saturating_add(lane.order(Order::SlowAfter))
+    }
+
+    #[inline]
+    pub(super) fn report_late(&mut self, events: &mut Vec<GateEvent>) {
+        if self.is_avoided() {
+            for list in [List::WatchHost, List::WatchRebuild] {
+                while let Some(slot) = self.table.first(list) {
+                    self.call_late(slot, events);
+                }
+            }
+        }
+        while let Some(slot) = self.table.first(List::WatchHost)
+            && self.clock >= self.hedge_at(self.table.entry(slot))
+            && self.can_hedge()
+        {
+            self.hedge_debt += HEDGE;
+            self.link.lane.sums[Sum::Hedges].add(1);
+            self.call_late(slot, events);
+        }
+    }
+
+    fn call_late(&mut self, slot: u16, events: &mut Vec<GateEvent>) {
+        self.table.unwatch(slot);
+        events.push(GateEvent::Late(self.table.entry(slot).tag.into()));
+    }
+
+    #[inline]
+    fn age(&self, list: List) -> Nanos {
+        self.table.first(list).map_or(0, |slot| self.clock - self.table.entry(slot).run.started)
+    }
+
+    /// Publishes the gate's state, and acts on its oldest commands.
+    #[inline]
+    pub(super) fn watch_oldest(&mut self) {
+        let (lane, age) = (&*self.link.lane, self.age(List::Running));
+        let set = |gauge, value| lane.gauge(gauge).set(value);
+        set(Gauge::Running, self.running());
+        set(Gauge::Waiting, self.waiting());
+        set(Gauge::Load, self.load[Kind::Read as usize] + self.load[Kind::Write as usize]);
+        set(Gauge::LongLoad, self.load[Kind::Long as usize]);
+        set(Gauge::LongAge, self.age(List::RunningLong));
+        set(Gauge::HeadAge, age);
+        let Some(head) = self.table.first(List::Running).map(|slot| self.table.entry(slot)) else {
+            return;
+        };
+        if lane.gauge(Gauge::HeadSerial).get() != head.run.serial {
+            set(Gauge::HeadSerial, head.run.serial);
+            set(Gauge::HeadStarted, head.run.started + self.skew);
+            set(Gauge::HeadIsWrite, (head.op == Op::Write).into());
+            set(Gauge::HeadUnits, units(head.len));
+            set(Gauge::HeadStream, head.run.stream);
+        }
+        if age > self.slow_after(head) {
+            self.head_is_slow(age);
+        }
+    }
+
+    #[cold]
+    fn head_is_slow(&mut self, age: Nanos) {
+        // An idle control core ticks often enough to follow anything older.
+        if age < 20 * WAKE_EVERY {
+            self.wake_control();
+        }
+        let abort_after = self.link.lane.order(Order::AbortAfter);
+        let mut next = self.table.first(List::Running);
+        while let Some(slot) = next
+            && let run = &mut self.table.entry_mut(slot).run
+            && self.clock - run.started >= abort_after
+        {
+            if !std::mem::replace(&mut run.abort_sent, true) {
+                run.unwanted = true;
+                self.queue.abort(slot.into());
+                self.unkicked = true;
+            }
+            next = self.table.after(slot);
+        }
+    }
+
+    pub(super) fn wake_control(&mut self) {
+        if self.clock >= self.next_wake {
+            self.next_wake = self.clock + WAKE_EVERY;
+            (self.link.wake_control)();
+        }
+    }
+}

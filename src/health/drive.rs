@@ -1,0 +1,188 @@
+//! Everything that the monitor keeps for one drive, and its work that needs no other drive.
+
+use drivers::{DriveInfo, Nanos};
+
+use super::backoff::Backoff;
+use super::headroom::Headroom;
+use super::history::{History, Thresholds};
+use super::lanes::{Lanes, Sample};
+use super::life::Life;
+use super::monitor::Action;
+use super::peers::Pace;
+use super::policy::HealthPolicy;
+use super::probe::Prober;
+use super::stall::{Finding, StallTests};
+use super::state::DriveState;
+use crate::gate::link::{Kind, Order, Signal, Sum, Sums};
+
+pub struct Watched {
+    pub index: usize,
+    pub life: Life,
+    pub lanes: Lanes,
+    pub sample: Sample,
+    pub totals: Sums,
+    /// Drives of one model are expected to be equally fast.
+    pub model: String,
+    pub history: History,
+    pub thresholds: Thresholds,
+    pub tests: StallTests,
+    pub finding: Option<Finding>,
+    pub pace: Pace,
+    pub backoff: Backoff,
+    pub headroom: Headroom,
+    pub prober: Prober,
+    pub last_success: Nanos,
+    /// Another drive is under suspicion, and this one has nothing to be compared by.
+    pub called_as_witness: bool,
+    pub may_abort: bool,
+    pub resetting: bool,
+    /// It has been reset since it was last up.
+    pub was_reset: bool,
+    pub indispensable: bool,
+}
+
+impl Watched {
+    pub fn new(index: usize, policy: &HealthPolicy, lanes: usize, now: Nanos) -> Self {
+        let (lanes, history) = (Lanes::new(lanes), History::default());
+        Self {
+            index,
+            life: Life::new(index, now),
+            backoff: Backoff::new(policy, lanes.pollers()),
+            lanes,
+            sample: Sample::default(),
+            totals: Sums::default(),
+            model: String::new(),
+            thresholds: Thresholds::new(policy, &history.usual, &[]),
+            history,
+            tests: StallTests::default(),
+            finding: None,
+            pace: Pace::default(),
+            headroom: Headroom::default(),
+            prober: Prober::default(),
+            last_success: 0,
+            called_as_witness: false,
+            may_abort: false,
+            resetting: false,
+            was_reset: false,
+            indispensable: false,
+        }
+    }
+
+    /// Whether its gates are in use.
+    pub fn is_live(&self) -> bool {
+        self.life.state.is_open() && !self.resetting
+    }
+
+    pub fn opened(&mut self, policy: &HealthPolicy, info: &DriveInfo, now: Nanos) {
+        self.model.clone_from(&info.model);
+        self.resetting = false;
+        self.prober = Prober::new(info.size);
+        self.prober.restart(now);
+        self.backoff.limit = policy.max_queue_limit.into();
+        self.life.opened(policy, now);
+    }
+
+    pub fn lost(&mut self, policy: &HealthPolicy, why: String, now: Nanos) {
+        self.life.lost(policy, why, now);
+        self.close();
+    }
+
+    /// Forgets the present gates, and all that was running in them.
+    pub fn close(&mut self) {
+        self.lanes.detach();
+        (self.sample, self.tests, self.pace, self.prober) = Default::default();
+        (self.finding, self.resetting, self.may_abort) = (None, false, false);
+    }
+
+    pub fn stall(&mut self, policy: &HealthPolicy, why: String, now: Nanos) {
+        if self.life.state == DriveState::Up {
+            self.life.change(policy, DriveState::Stalled, why, now);
+        }
+        self.prober.restart(now);
+    }
+
+    pub fn repair(&mut self, (offset, len): (u64, u32)) {
+        self.life.actions.push(Action::Repair { drive: self.index, offset, len });
+    }
+
+    /// Reads the gates' figures, acts on errors, and runs the tests.
+    pub fn measure(&mut self, policy: &HealthPolicy, elapsed: Nanos, now: Nanos) {
+        self.lanes.sample(&mut self.sample);
+        let new = self.sample.new;
+        self.totals.add(&new);
+        self.history.add(&new);
+        self.headroom.add(&new, now);
+        self.pace.update(&self.sample, now);
+        self.finding = self.tests.run(policy, &self.thresholds, &self.sample, elapsed);
+        if self.sample.successes() > 0 {
+            self.last_success = now;
+        }
+        for at in 0..self.sample.signals.len() {
+            self.take_signal(policy, self.sample.signals[at], now);
+        }
+        let stream = (new[Sum::StreamCount], new[Sum::StreamTime]);
+        self.backoff.observe(policy, stream, self.sample.running, now);
+        self.backoff.climb(policy, now);
+        if new[Sum::Gone] > 0 {
+            self.lost(policy, "it was removed or cut off".into(), now);
+        } else if new[Sum::FailedWrites] > 0 {
+            self.lost(policy, "a write or flush failed".into(), now);
+        } else if new[Sum::FailedReads] > 0 {
+            self.stall(policy, "a read failed".into(), now);
+        }
+    }
+
+    fn take_signal(&mut self, policy: &HealthPolicy, signal: Signal, now: Nanos) {
+        match signal {
+            Signal::Congestion { stream, severity, running } => {
+                self.backoff.event(policy, (stream, severity), running, now);
+            }
+            Signal::Slow { offset, len } if self.life.state == DriveState::Up => {
+                self.prober.suspect(offset, len);
+            }
+            Signal::Slow { .. } => {}
+            Signal::Unreadable { offset, len } => {
+                if self.prober.suspect(offset, len) {
+                    self.repair((offset, len));
+                    if policy.stall_on_media_error {
+                        self.stall(policy, format!("it has a bad block near byte {offset}"), now);
+                    }
+                }
+            }
+        }
+    }
+
+    pub fn probe(&mut self, policy: &HealthPolicy, now: Nanos) {
+        let (stalled, idle) = (self.life.state == DriveState::Stalled, policy.idle_probe_every.0);
+        let pause = if std::mem::take(&mut self.called_as_witness) {
+            0
+        } else if stalled {
+            policy.probe_every.0
+        } else if idle > 0 && now >= self.last_success.saturating_add(idle) {
+            idle
+        } else {
+            return;
+        };
+        if let Some((offset, len)) = self.prober.next(pause, stalled, now) {
+            self.life.actions.push(Action::Probe { drive: self.index, offset, len });
+        }
+    }
+
+    pub fn publish(&mut self, policy: &HealthPolicy, hosts_press: bool) {
+        let (lanes, thresholds) = (&mut self.lanes, &self.thresholds);
+        let burst = if policy.hedge_percent > 0.0 { policy.hedge_burst } else { 0 };
+        // A drive that is not open yet is read for its labels, with nothing to race those reads.
+        let avoided = self.life.state.is_open() && self.life.state != DriveState::Up;
+        lanes.order(Order::Avoided, avoided.into());
+        lanes.order(Order::Stream, self.backoff.stream);
+        lanes.order(Order::HedgeAfter, thresholds.hedge);
+        lanes.order(Order::HedgeRate, (policy.hedge_percent * 10_000.0) as u64);
+        lanes.order(Order::HedgeBurst, burst.into());
+        lanes.order(Order::SlowAfter, thresholds.slow);
+        lanes.order(Order::UnitCost, thresholds.cost[Kind::Read as usize]);
+        lanes
+            .order(Order::AbortAfter, if self.may_abort { policy.abort_after.0 } else { u64::MAX });
+        lanes.share_out(self.backoff.limit, self.sample.load);
+        self.headroom.publish(policy, lanes, hosts_press);
+    }
+}

@@ -1,0 +1,162 @@
+//! The control core's interface to the health of all drives.
+
+use std::sync::Arc;
+
+use drivers::{DriveInfo, Nanos};
+
+use super::drive::Watched;
+use super::headroom::{ADJUST_EVERY, Arbitration};
+use super::history::LEARN_EVERY;
+use super::policy::HealthPolicy;
+use super::report::DriveReport;
+use super::state::{DriveState, Move};
+use crate::gate::GateLink;
+use crate::gate::link::Wake;
+
+/// What the monitor needs its caller to know or do.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Action {
+    /// A drive that is no longer open needs new gates, from new links, to be used again.
+    Changed { drive: usize, from: DriveState, to: DriveState, why: String },
+    /// Read this through the control core's gate, and call [`Monitor::probed`].
+    Probe { drive: usize, offset: u64, len: u32 },
+    /// Rewrite this from redundancy.
+    Repair { drive: usize, offset: u64, len: u32 },
+    /// Reset the drive, and call [`Monitor::opened`] or [`Monitor::lost`]. Its gates are void.
+    Reset { drive: usize },
+}
+
+pub struct Monitor {
+    pub(super) policy: HealthPolicy,
+    pub(super) drives: Vec<Watched>,
+    pub(super) next_soft_fail: Nanos,
+    lanes: usize,
+    max_commands: usize,
+    wake_control: Wake,
+    ticked: Nanos,
+    learned: Nanos,
+    adjusted: Nanos,
+    /// Hosts had a command in some drive for most of the last period.
+    hosts_press: bool,
+}
+
+impl Monitor {
+    /// The last of `lanes` is the control core's. Tags are below `max_commands`.
+    pub fn new(
+        policy: HealthPolicy,
+        lanes: usize,
+        max_commands: usize,
+        wake_control: Arc<dyn Fn() + Send + Sync>,
+    ) -> Self {
+        Self {
+            policy,
+            drives: Vec::new(),
+            next_soft_fail: 0,
+            lanes,
+            max_commands,
+            wake_control,
+            ticked: 0,
+            learned: 0,
+            adjusted: 0,
+            hosts_press: false,
+        }
+    }
+
+    /// The drive starts down.
+    pub fn add_drive(&mut self, now: Nanos) -> usize {
+        self.drives.push(Watched::new(self.drives.len(), &self.policy, self.lanes, now));
+        self.drives.len() - 1
+    }
+
+    /// Replaces the lane's last link. It may be called before or after [`Self::opened`].
+    pub fn link(&mut self, drive: usize, lane: usize) -> GateLink {
+        let drive = &mut self.drives[drive];
+        let link = drive.lanes.attach(lane, self.max_commands, self.wake_control.clone());
+        drive.publish(&self.policy, self.hosts_press);
+        link
+    }
+
+    pub fn opened(&mut self, drive: usize, info: &DriveInfo, now: Nanos) {
+        self.drives[drive].opened(&self.policy, info, now);
+        self.drives[drive].publish(&self.policy, self.hosts_press);
+    }
+
+    pub fn lost(&mut self, drive: usize, reason: impl Into<String>, now: Nanos) {
+        self.drives[drive].lost(&self.policy, reason.into(), now);
+    }
+
+    /// Whether to try opening a drive that is down or dead.
+    pub fn may_reopen(&self, drive: usize, now: Nanos) -> bool {
+        self.drives[drive].life.may_reopen(&self.policy, now)
+    }
+
+    pub fn command(&mut self, drive: usize, how: Move, now: Nanos) -> Result<(), String> {
+        let drive = &mut self.drives[drive];
+        let was_open = drive.life.state.is_open();
+        drive.life.command(&self.policy, how, now)?;
+        if how == Move::Up {
+            drive.tests.forgive();
+            drive.was_reset = false;
+        }
+        if was_open && !drive.life.state.is_open() {
+            drive.close();
+        }
+        Ok(())
+    }
+
+    pub fn policy(&self) -> &HealthPolicy {
+        &self.policy
+    }
+
+    /// The policy has passed [`HealthPolicy::validate`].
+    pub fn set_policy(&mut self, policy: HealthPolicy) {
+        self.policy = policy;
+        self.learn(self.ticked);
+    }
+
+    pub fn set_arbitration(&mut self, drive: usize, arbitration: Arbitration) {
+        self.drives[drive].headroom.arbitration = arbitration;
+    }
+
+    /// A drive that some volume cannot do without is soft-failed only by an operator.
+    pub fn set_indispensable(&mut self, drive: usize, indispensable: bool) {
+        self.drives[drive].indispensable = indispensable;
+    }
+
+    pub fn state(&self, drive: usize) -> DriveState {
+        self.drives[drive].life.state
+    }
+
+    pub fn report(&self, drive: usize) -> DriveReport {
+        DriveReport::of(&self.drives[drive], self.ticked)
+    }
+
+    /// Also hands over the changes that other calls have made since the last tick.
+    pub fn tick(&mut self, now: Nanos, actions: &mut Vec<Action>) {
+        let elapsed = now.saturating_sub(std::mem::replace(&mut self.ticked, now));
+        for drive in self.drives.iter_mut().filter(|drive| drive.is_live()) {
+            drive.measure(&self.policy, elapsed, now);
+        }
+        for index in 0..self.drives.len() {
+            if self.drives[index].is_live() {
+                self.judge(index, now);
+            }
+        }
+        if now >= self.learned + LEARN_EVERY {
+            self.learned = now;
+            self.learn(now);
+        }
+        if now >= self.adjusted + ADJUST_EVERY {
+            let period = now - std::mem::replace(&mut self.adjusted, now);
+            let waits = self.drives.iter_mut().map(|drive| drive.headroom.adjust(period, now));
+            self.hosts_press = waits.sum::<Nanos>() > period / 4;
+        }
+        for drive in &mut self.drives {
+            if drive.is_live() {
+                drive.probe(&self.policy, now);
+                drive.publish(&self.policy, self.hosts_press);
+            }
+            actions.append(&mut drive.life.actions);
+        }
+    }
+}

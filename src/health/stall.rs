@@ -1,0 +1,199 @@
+//! The four tests for a stall. They look at one drive; [`super::peers`] may overrule them.
+
+use drivers::Nanos;
+
+use super::history::Thresholds;
+use super::lanes::Sample;
+use super::policy::HealthPolicy;
+use crate::gate::link::{Kind, Sum};
+use crate::units::Span;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Test {
+    Outstanding,
+    SlowReads,
+    LittleWork,
+    Deadline,
+}
+
+/// A test that a drive has failed.
+#[derive(Clone, Copy, Debug)]
+pub struct Finding {
+    pub test: Test,
+    pub kind: Kind,
+    /// The latency to hold against its peers'.
+    pub latency: Nanos,
+}
+
+impl Finding {
+    pub fn describe(self, policy: &HealthPolicy) -> String {
+        let time = Span(self.latency);
+        match self.test {
+            Test::Outstanding if self.kind == Kind::Read => format!("a read took over {time:#}"),
+            Test::Outstanding => format!("a write took over {time:#}"),
+            Test::SlowReads => format!(
+                "{} of the last {} reads were slow, taking about {time:#}",
+                policy.slow_reads, policy.slow_reads_of
+            ),
+            Test::LittleWork => format!(
+                "it was busy for {} and did under {}% of the expected work",
+                policy.busy_window, policy.min_work_percent
+            ),
+            Test::Deadline => format!("it took {time:#} over work that should have ended"),
+        }
+    }
+}
+
+/// A stretch in which the drive was never idle.
+#[derive(Default)]
+struct Window {
+    elapsed: Nanos,
+    busy: Nanos,
+    /// The time that its completed commands should have taken, and did take.
+    expected: Nanos,
+    actual: Nanos,
+    /// Reads and writes.
+    count: [u64; 2],
+}
+
+#[derive(Default)]
+pub struct StallTests {
+    /// The oldest command, and its age when it became the oldest.
+    head: Option<((usize, u64), Nanos)>,
+    /// How long it has been the oldest. Its wait behind older commands is load.
+    head_time: Nanos,
+    /// The same for long commands, since one last ended.
+    long_time: Nanos,
+    /// Time busy since the last success.
+    silence: Nanos,
+    slow_reads: f64,
+    /// The mean latency when reads were last slow.
+    slow_latency: Nanos,
+    window: Window,
+    /// Units that may be in the drive's cache, and those of them that the running flush covers.
+    cached: u64,
+    flushing: Option<u64>,
+    /// What cached writes and long commands add to the moving deadline.
+    allowance: Nanos,
+}
+
+impl StallTests {
+    /// Forgets what was counted against a drive that has since proved itself.
+    pub fn forgive(&mut self) {
+        (self.slow_reads, self.window) = (0.0, Window::default());
+    }
+
+    /// How long the drive has sat on a command with no excuse.
+    pub fn stuck_for(&self) -> Nanos {
+        self.head_time.max(self.long_time).max(self.silence).saturating_sub(self.allowance)
+    }
+
+    pub fn run(
+        &mut self,
+        policy: &HealthPolicy,
+        limits: &Thresholds,
+        sample: &Sample,
+        elapsed: Nanos,
+    ) -> Option<Finding> {
+        self.track_cache(policy, sample);
+        let outstanding = self.outstanding(policy, limits, sample);
+        let slow_reads = self.slow_reads(policy, sample);
+        let little_work = self.little_work(policy, limits, sample, elapsed);
+        let deadline = self.deadline(limits, sample);
+        outstanding.or(slow_reads).or(little_work).or(deadline)
+    }
+
+    fn track_cache(&mut self, policy: &HealthPolicy, sample: &Sample) {
+        self.cached = (self.cached + sample.new[Sum::Cached]).min(policy.cached_writes.into());
+        if sample.new[Sum::Flushes] > 0 {
+            self.cached = self.cached.saturating_sub(self.flushing.take().unwrap_or(u64::MAX));
+        }
+        let running = sample.long_load > 0;
+        self.flushing = running.then(|| self.flushing.unwrap_or(self.cached));
+        let units = if running { self.cached + sample.long_load } else { 0 };
+        self.allowance = units.saturating_mul(policy.cached_write_cost.0);
+    }
+
+    fn outstanding(
+        &mut self,
+        policy: &HealthPolicy,
+        limits: &Thresholds,
+        sample: &Sample,
+    ) -> Option<Finding> {
+        let previous = self.head.take();
+        self.head_time = 0;
+        let head = sample.head?;
+        let since = previous.filter(|&(id, _)| id == head.id).map_or(head.age, |(_, age)| age);
+        self.head = Some((head.id, since.min(head.age)));
+        self.head_time = head.age.saturating_sub(since);
+        let kind = head.kind as usize;
+        let mut limit = limits.stall[kind] + 4 * (head.units - 1) * limits.cost[kind];
+        if sample.long_age >= head.age {
+            // Some drives serve nothing during a flush.
+            let full_cache = u64::from(policy.cached_writes) * policy.cached_write_cost.0;
+            limit += self.allowance.min(full_cache);
+        }
+        let finding = Finding { test: Test::Outstanding, kind: head.kind, latency: head.age };
+        (self.head_time > limit).then_some(finding)
+    }
+
+    fn slow_reads(&mut self, policy: &HealthPolicy, sample: &Sample) -> Option<Finding> {
+        let (reads, slow) = (sample.new[Sum::HostReads], sample.new[Sum::SlowReads]);
+        let keep = 1.0 - 1.0 / f64::from(policy.slow_reads_of);
+        self.slow_reads *= keep.powi(reads.min(i32::MAX as u64) as i32);
+        self.slow_reads += slow as f64;
+        if slow > 0 {
+            // The slow reads' own mean, if the others took next to no time.
+            self.slow_latency = sample.new[Sum::Time(Kind::Read)] / slow;
+        }
+        let finding =
+            Finding { test: Test::SlowReads, kind: Kind::Read, latency: self.slow_latency };
+        (self.slow_reads >= policy.slow_reads.into()).then_some(finding)
+    }
+
+    fn little_work(
+        &mut self,
+        policy: &HealthPolicy,
+        limits: &Thresholds,
+        sample: &Sample,
+        elapsed: Nanos,
+    ) -> Option<Finding> {
+        let window = &mut self.window;
+        window.elapsed += elapsed;
+        window.busy += sample.new[Sum::BusyTime];
+        for kind in [Kind::Read, Kind::Write] {
+            window.expected += sample.new[Sum::Units(kind)] * limits.cost[kind as usize];
+            window.actual += sample.new[Sum::Time(kind)];
+            window.count[kind as usize] += sample.new[Sum::Count(kind)];
+        }
+        let idled = window.elapsed.saturating_sub(window.busy) > policy.busy_window.0 / 10;
+        let enough =
+            window.expected * 100 >= policy.busy_window.0 * u64::from(policy.min_work_percent);
+        if idled || enough || sample.long_load > 0 || sample.new[Sum::Count(Kind::Long)] > 0 {
+            *window = Window::default();
+        }
+        let [reads, writes] = window.count;
+        let kind = if writes > 0 { Kind::Write } else { Kind::Read };
+        let latency = window.actual.checked_div(reads + writes).unwrap_or(window.busy);
+        let finding = Finding { test: Test::LittleWork, kind, latency };
+        (window.elapsed >= policy.busy_window.0).then_some(finding)
+    }
+
+    fn deadline(&mut self, limits: &Thresholds, sample: &Sample) -> Option<Finding> {
+        let busy = sample.new[Sum::BusyTime];
+        let idle = sample.running + sample.waiting + sample.new[Sum::Retries] == 0;
+        self.silence = if idle || sample.successes() > 0 { 0 } else { self.silence + busy };
+        self.long_time = match sample.new[Sum::Count(Kind::Long)] {
+            0 => (self.long_time + busy).min(sample.long_age),
+            _ => 0,
+        };
+        let kind = match sample.head {
+            Some(head) if sample.long_load == 0 => head.kind,
+            _ => Kind::Long,
+        };
+        let outstanding = 4 * sample.load * limits.cost[0].max(limits.cost[1]);
+        let deadline = (limits.stall[kind as usize] + outstanding).saturating_add(self.allowance);
+        let latency = self.silence.max(self.long_time);
+        (latency > deadline).then_some(Finding { test: Test::Deadline, kind, latency })
+    }
+}
