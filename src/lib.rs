@@ -5,6 +5,7 @@
 #![doc(hidden)]
 
 pub mod api;
+pub mod cli;
 pub mod config;
 pub mod gate;
 pub mod health;

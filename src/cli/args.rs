@@ -1,0 +1,271 @@
+//! The command line. The comments here are the help text and the man page.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+use drivers::DriveUri;
+
+use super::top;
+use crate::api::{Consistency, Layout};
+use crate::units::{Size, Span};
+
+const EXIT_STATUS: &str = "Exit status: 0 done, 1 failed, 2 bad input, 3 no appliance is running, \
+                           4 no such name, 5 refused, 6 not confirmed, 7 unhealthy (status --check)";
+
+/// A polled-mode NVMe/TCP storage target that hides slow and failed drives
+#[derive(Parser)]
+#[command(name = "ballast", version, after_help = EXIT_STATUS)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+    #[command(flatten)]
+    pub common: Common,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Common options")]
+pub struct Common {
+    /// The appliance's config file. Without one, `serve` runs a trial appliance in ./ballast-data,
+    /// and other commands look there and then in /etc/ballast/ballast.toml
+    #[arg(short, long, global = true, env = "BALLAST_CONFIG", value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long, global = true)]
+    pub json: bool,
+    /// Accept a command's risk without being asked
+    #[arg(short, long, global = true)]
+    pub yes: bool,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Show the volumes and drives, what is wrong, and the command that fixes it
+    Status {
+        /// Exit with status 7 unless everything is healthy
+        #[arg(long)]
+        check: bool,
+    },
+    /// Show what the appliance decided, and why
+    Events {
+        /// Keep printing new events
+        #[arg(short, long)]
+        follow: bool,
+    },
+    /// Watch load, latency, queue limits and rebuilds live
+    Top(top::Args),
+    /// Create, list, grow, export and delete volumes
+    #[command(subcommand)]
+    Volume(VolumeCommand),
+    /// Add, list, fail, replace, remove and wipe drives
+    #[command(subcommand)]
+    Drive(DriveCommand),
+    /// Declare outages of failure domains
+    #[command(subcommand)]
+    Domain(DomainCommand),
+    /// Show and change the health and rebuild settings
+    #[command(subcommand)]
+    Policy(PolicyCommand),
+    /// Check a volume's copies and parity in the background, and repair them
+    Scrub {
+        volume: String,
+        /// End the running scrub
+        #[arg(long)]
+        stop: bool,
+    },
+    /// Inject a fault below the engine (needs allow_faults)
+    Fault {
+        drive: String,
+        #[command(flatten)]
+        fault: FaultArgs,
+    },
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a folder
+    Man { folder: PathBuf },
+}
+
+#[derive(Subcommand)]
+pub enum VolumeCommand {
+    /// List the volumes
+    List,
+    /// Create a volume, and serve it
+    Create(CreateArgs),
+    /// Make a volume larger, while hosts use it
+    Grow {
+        volume: String,
+        /// The new total, such as 4TiB
+        #[arg(long)]
+        size: Size,
+    },
+    /// Destroy a volume and its data
+    Delete { volume: String },
+    /// Serve a volume to its hosts again
+    Export { volume: String },
+    /// Stop serving a volume, and disconnect its hosts
+    Unexport { volume: String },
+    /// Put a host on a volume's allow-list, or change its secrets
+    Allow {
+        volume: String,
+        #[command(flatten)]
+        who: Who,
+        /// A file with the DH-HMAC-CHAP key that the host must prove; - for standard input
+        #[arg(long, value_name = "FILE", conflicts_with = "any")]
+        secret_file: Option<PathBuf>,
+        /// A file with the key that the appliance proves, for mutual authentication
+        #[arg(long, value_name = "FILE", requires = "secret_file")]
+        controller_secret_file: Option<PathBuf>,
+    },
+    /// Take a host off a volume's allow-list
+    Deny {
+        volume: String,
+        #[command(flatten)]
+        who: Who,
+    },
+    /// Serve a volume that cannot prove that its data is current
+    ForceOnline { volume: String },
+    /// Make one plex a volume of its own
+    Split {
+        volume: String,
+        new_name: String,
+        /// The plex's number in `ballast status`
+        #[arg(long)]
+        plex: usize,
+    },
+    /// Add a full copy of the volume
+    AddPlex {
+        volume: String,
+        /// One drive for each member; by default they are chosen
+        #[arg(long, value_delimiter = ',', num_args = 1..)]
+        drives: Vec<String>,
+    },
+}
+
+#[derive(Args)]
+pub struct CreateArgs {
+    pub name: String,
+    /// Such as 500GiB
+    #[arg(long)]
+    pub size: Size,
+    /// "mirror", or data+parity drives such as 4+2
+    #[arg(long)]
+    pub layout: Layout,
+    /// Full copies, 1 to 3 [default: 1; for a mirror, one on each drive named, or 2]
+    #[arg(long)]
+    pub copies: Option<usize>,
+    /// Plex by plex; by default they are chosen across failure domains
+    #[arg(long, value_delimiter = ',', num_args = 1..)]
+    pub drives: Vec<String>,
+    /// 4096 (the default) or 512
+    #[arg(long)]
+    pub block_size: Option<u32>,
+    /// Data on one drive before the next, 4KiB to 256KiB [default: 32KiB]
+    #[arg(long)]
+    pub chunk: Option<Size>,
+    /// For parity: journal, or the faster and less safe bitmap
+    #[arg(long, default_value = "journal", value_parser = |text: &str| Consistency::try_from(text.to_owned()))]
+    pub consistency: Consistency,
+    /// Allow this host; may be repeated
+    #[arg(long = "host", value_name = "NQN")]
+    pub hosts: Vec<String>,
+    /// Allow every host that can reach the appliance
+    #[arg(long)]
+    pub allow_any_host: bool,
+}
+
+#[derive(Args)]
+#[group(required = true, multiple = false)]
+pub struct Who {
+    /// As `nvme show-hostnqn` prints it on the host
+    pub nqn: Option<String>,
+    /// Every host that is not listed
+    #[arg(long)]
+    pub any: bool,
+}
+
+#[derive(Subcommand)]
+pub enum DriveCommand {
+    /// List the drives
+    List,
+    /// Take a drive into use
+    Add {
+        name: String,
+        /// pci:0000:01:00.0, file:PATH, ram:, null: or nvme-tcp://HOST:PORT/NQN
+        uri: DriveUri,
+        /// For ram:, null:, and a file that does not exist yet
+        #[arg(long)]
+        size: Option<Size>,
+        /// A failure domain such as shelf:a; may be repeated
+        #[arg(long = "domain", value_name = "NAME")]
+        domains: Vec<String>,
+        /// Keep it for rebuilds
+        #[arg(long)]
+        spare: bool,
+    },
+    /// Declare a drive dead, so that its data is rebuilt elsewhere
+    Fail {
+        drive: String,
+        /// Drain it instead, and still read it as a last resort
+        #[arg(long)]
+        soft: bool,
+    },
+    /// Try a failed drive again
+    Online { drive: String },
+    /// Move everything off a drive
+    Replace {
+        drive: String,
+        /// The drive to move to; by default a spare, or free space
+        with: Option<String>,
+    },
+    /// Forget a drive that no volume uses
+    Remove { drive: String },
+    /// Erase labels, partition tables and file-system signatures from an unused drive
+    Wipe { drive: String },
+}
+
+#[derive(Subcommand)]
+pub enum DomainCommand {
+    /// Announce an outage, so that the domain's drives are waited for and not rebuilt
+    Maintain {
+        domain: String,
+        /// Such as 2h; 0 ends the outage
+        #[arg(long = "for", value_name = "TIME")]
+        duration: Span,
+        /// Even if volumes would go offline
+        #[arg(long)]
+        force: bool,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum PolicyCommand {
+    /// List every setting
+    List,
+    /// Change a setting, such as `rebuild.host_share high`
+    Set { key: String, value: String },
+}
+
+#[derive(Args)]
+#[group(required = true, multiple = false)]
+pub struct FaultArgs {
+    /// Delay every command, such as by 50ms
+    #[arg(long, value_name = "TIME")]
+    pub delay: Option<Span>,
+    /// Take no commands for this long in every second
+    #[arg(long, value_name = "TIME")]
+    pub pause: Option<Span>,
+    /// Move at most this much a second
+    #[arg(long, value_name = "SIZE")]
+    pub rate: Option<Size>,
+    /// Complete nothing
+    #[arg(long)]
+    pub hang: bool,
+    /// Fail every command
+    #[arg(long)]
+    pub errors: bool,
+    /// Vanish
+    #[arg(long)]
+    pub unplug: bool,
+    /// End the fault
+    #[arg(long)]
+    pub clear: bool,
+}

@@ -1,0 +1,121 @@
+//! The `ballast` command.
+
+mod args;
+mod manage;
+mod show;
+mod socket;
+mod top;
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anstream::eprintln;
+use clap::{CommandFactory, Parser};
+use serde::Serialize;
+use serde_json::json;
+
+use crate::api::{Call, CallError, ErrorKind, Event};
+use crate::config::{Config, TRIAL_DIR};
+use args::{Cli, Command, Common};
+use socket::Client;
+
+const UNHEALTHY: u8 = 7;
+
+pub fn main() -> ExitCode {
+    let Cli { command, common } = Cli::parse();
+    run(command, &common).unwrap_or_else(|error| {
+        if common.json {
+            let _ = print([json!({ "error": error }).to_string()]);
+        }
+        let lines: Vec<_> = error.message.lines().map(show::printable).collect();
+        eprintln!("ballast: {}", lines.join("\n"));
+        error.kind.code().into()
+    })
+}
+
+fn run(command: Command, common: &Common) -> Result<ExitCode, CallError> {
+    match command {
+        Command::Status { check } => {
+            let status = common.client()?.status()?;
+            common.print(&status, || show::report(&status))?;
+            return Ok(if check && !show::is_healthy(&status) { UNHEALTHY } else { 0 }.into());
+        }
+        Command::Events { follow } => events(follow, common),
+        Command::Top(args) => top::run(&args, common),
+        Command::Volume(command) => manage::volume(command, common),
+        Command::Drive(command) => manage::drive(command, common),
+        Command::Domain(command) => manage::domain(command, common),
+        Command::Policy(command) => manage::policy(command, common),
+        Command::Scrub { volume, stop } => manage::change(Call::Scrub { volume, stop }, common),
+        Command::Fault { drive, fault } => manage::fault(drive, &fault, common),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "ballast", &mut script);
+            print([String::from_utf8_lossy(&script).into_owned()])
+        }
+        Command::Man { folder } => std::fs::create_dir_all(&folder)
+            .and_then(|()| clap_mangen::generate_to(Cli::command(), &folder))
+            .map_err(failed(format!("cannot write to {}", folder.display()))),
+    }?;
+    Ok(ExitCode::SUCCESS)
+}
+
+/// With `--json`, one object a line.
+fn events(follow: bool, common: &Common) -> Result<(), CallError> {
+    let (client, mut after) = (common.client()?, 0);
+    loop {
+        let events: Vec<Event> = client.call(&Call::Events { after })?;
+        let line = |event| if common.json { json!(event).to_string() } else { show::event(event) };
+        print(events.iter().map(line))?;
+        if !follow {
+            return Ok(());
+        }
+        after = events.last().map_or(after, |event| event.sequence);
+        std::thread::sleep(Duration::from_millis(200));
+    }
+}
+
+impl Common {
+    fn client(&self) -> Result<Client, CallError> {
+        Client::find(self.config.as_deref())
+    }
+
+    /// The file's, or with no file the trial appliance's.
+    fn load_config(&self) -> Result<Config, CallError> {
+        match &self.config {
+            Some(file) => Ok(Config::load(file)?),
+            None => Ok(Config::trial(&current_dir()?.join(TRIAL_DIR))),
+        }
+    }
+
+    fn print(
+        &self,
+        value: &impl Serialize,
+        text: impl FnOnce() -> Vec<String>,
+    ) -> Result<(), CallError> {
+        if self.json {
+            print([serde_json::to_string_pretty(value).map_err(failed("cannot make JSON"))?])
+        } else {
+            print(text())
+        }
+    }
+}
+
+fn print(lines: impl IntoIterator<Item = String>) -> Result<(), CallError> {
+    let mut out = anstream::stdout().lock();
+    match lines.into_iter().try_for_each(|line| writeln!(out, "{line}")) {
+        // The reader, such as `head`, has all it wants. This is the status that SIGPIPE gives.
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => std::process::exit(141),
+        result => result.map_err(failed("cannot print")),
+    }
+}
+
+fn current_dir() -> Result<PathBuf, CallError> {
+    std::env::current_dir().map_err(failed("cannot find the current folder"))
+}
+
+fn failed<E: std::fmt::Display>(doing: impl std::fmt::Display) -> impl Fn(E) -> CallError {
+    move |error| ErrorKind::Failed.because(format!("{doing}: {error}"))
+}

@@ -1,0 +1,212 @@
+//! `ballast status`: each volume's tree, what is wrong, and what to do about it.
+
+use std::collections::BTreeMap;
+
+use super::{BOLD, Cell, Table, micros, printable, progress, seconds, size, state, word};
+use crate::api::{
+    DriveStatus, Layout, MemberState, MemberStatus, Priority, Status, VolumeState, VolumeStatus,
+};
+use crate::health::DriveState;
+
+/// Nothing needs the operator. A drive that is gone has already been dealt with.
+pub fn is_healthy(status: &Status) -> bool {
+    let whole = |volume: &VolumeStatus| {
+        volume.state == VolumeState::Online && volume.lost_bytes + volume.totals.mismatches == 0
+    };
+    let well = |drive: &DriveStatus| matches!(drive.state, DriveState::Up | DriveState::Gone);
+    status.volumes.iter().all(whole) && status.drives.iter().all(well)
+}
+
+/// Such as `volumes 1 online; drives 5 up, 1 down`.
+pub fn summary(status: &Status) -> String {
+    fn tally(states: impl Iterator<Item = String>) -> String {
+        let mut counts = BTreeMap::new();
+        states.for_each(|state| *counts.entry(state).or_insert(0) += 1);
+        let parts: Vec<_> = counts.iter().rev().map(|(state, n)| format!("{n} {state}")).collect();
+        if parts.is_empty() { "none".into() } else { parts.join(", ") }
+    }
+    let volumes = tally(status.volumes.iter().map(|volume| word(&volume.state)));
+    let drives = tally(status.drives.iter().map(|drive| word(&drive.state)));
+    format!("volumes {volumes}; drives {drives}")
+}
+
+#[derive(Default)]
+struct Report(Vec<String>);
+
+impl Report {
+    fn field(&mut self, label: &str, text: impl AsRef<str>) {
+        self.0.push(format!("{BOLD}{label:>8}:{BOLD:#} {}", printable(text.as_ref())));
+    }
+
+    fn optional(&mut self, label: &str, text: Option<impl AsRef<str>>) {
+        text.inspect(|text| self.field(label, text));
+    }
+
+    fn state(&mut self, state: Cell, comment: &str) {
+        self.0.push(format!("{BOLD}{:>8}:{BOLD:#} {state}{comment}", "state"));
+    }
+
+    fn table(&mut self, table: &Table) {
+        self.gap();
+        self.0.extend(table.lines().iter().map(|line| format!("    {line}")));
+        self.gap();
+    }
+
+    fn gap(&mut self) {
+        if self.0.last().is_some_and(|line| !line.is_empty()) {
+            self.0.push(String::new());
+        }
+    }
+}
+
+pub fn report(status: &Status) -> Vec<String> {
+    let mut report = Report::default();
+    for volume in &status.volumes {
+        describe_volume(&mut report, volume);
+        report.table(&tree(volume, &status.drives));
+    }
+    let is_member = |drive: &&DriveStatus| {
+        status.volumes.iter().flat_map(|v| &v.members).any(|member| member.drive == drive.name)
+    };
+    let unused: Vec<_> = status.drives.iter().filter(|drive| !is_member(drive)).collect();
+    if !unused.is_empty() {
+        report.field("drives", "in no volume");
+        report.table(&drive_table(unused));
+    }
+    for drive in status.drives.iter().filter(|drive| drive.reason.is_some()) {
+        report.field("drive", format!("{} ({})", drive.name, drive.uri));
+        report.state(state(&drive.state), "");
+        report.optional("status", drive.reason.as_ref());
+        report.optional("verdict", drive.verdict.as_ref());
+        let wait = drive.wait_seconds_left.map(seconds);
+        report.optional("wait", wait.map(|left| format!("{left} until it counts as dead")));
+        report.optional("action", drive.next_step.as_ref());
+        report.gap();
+    }
+    describe_appliance(&mut report, status);
+    report.0
+}
+
+fn describe_volume(report: &mut Report, volume: &VolumeStatus) {
+    let mut shape = format!("{}, {}", size(volume.size), volume.layout);
+    if let Layout::Stripe { parity: 1.., .. } = volume.layout {
+        shape += &format!(" with {}", word(&volume.consistency));
+    }
+    report.field("volume", format!("{} ({shape})", volume.name));
+    let margin = match volume.margin {
+        _ if volume.state == VolumeState::Offline => String::new(),
+        ..=0 => ", cannot lose a drive".into(),
+        1 => ", can lose 1 drive".into(),
+        margin => format!(", can lose {margin} drives"),
+    };
+    report.state(state(&volume.state), &margin);
+    report.optional("status", volume.reason.as_ref());
+    report.optional("action", volume.next_step.as_ref());
+    let first = if volume.priority == Priority::Hosts { "hosts go" } else { "rebuild goes" };
+    report.optional("rebuild", volume.rebuild.map(|p| format!("{}; {first} first", progress(&p))));
+    report.optional("scrub", volume.scrub.as_ref().map(progress));
+    let totals = &volume.totals;
+    let errors = [
+        (totals.errors, format!("{} requests failed", totals.errors)),
+        (volume.lost_bytes, format!("{} unreadable", size(volume.lost_bytes))),
+        (
+            totals.mismatches,
+            format!("{} mismatches that scrub could not settle", totals.mismatches),
+        ),
+        (totals.repaired_bytes, format!("{} repaired", size(totals.repaired_bytes))),
+    ];
+    let errors: Vec<_> = errors.into_iter().filter(|e| e.0 > 0).map(|e| e.1).collect();
+    report.field("errors", if errors.is_empty() { "none".into() } else { errors.join(", ") });
+    report.field("export", format!("{}, to {}", volume.nqn, audience(volume)));
+    volume.hosts.iter().for_each(|host| report.field("host", host));
+}
+
+fn audience(volume: &VolumeStatus) -> &'static str {
+    match volume {
+        VolumeStatus { exported: false, .. } => "nobody",
+        VolumeStatus { allow_any_host: true, .. } => "any host",
+        _ if volume.hosts.is_empty() => "this machine",
+        _ => "listed hosts",
+    }
+}
+
+fn tree(volume: &VolumeStatus, drives: &[DriveStatus]) -> Table {
+    let mut plexes: BTreeMap<usize, BTreeMap<usize, Vec<&MemberStatus>>> = BTreeMap::new();
+    for member in &volume.members {
+        plexes.entry(member.plex).or_default().entry(member.column).or_default().push(member);
+    }
+    let mut table = Table::new("NAME STATE >LATENCY >LIMIT >ERRORS >STALLS NOTE");
+    table.row(&volume.name, state(&volume.state), []);
+    for (plex, columns) in &plexes {
+        let mut indent = "  ".to_owned();
+        if plexes.len() > 1 {
+            table.row(&format!("  plex {plex}"), Cell::plain(""), []);
+            indent += "  ";
+        }
+        for copies in columns.values() {
+            let mut indent = indent.clone();
+            if copies.len() > 1 {
+                table.row(&format!("{indent}replacing"), Cell::plain(""), []);
+                indent += "  ";
+            }
+            for member in copies {
+                let drive = drives.iter().find(|drive| drive.name == member.drive);
+                member_row(&mut table, &indent, member, drive);
+            }
+        }
+    }
+    table
+}
+
+fn member_row(table: &mut Table, indent: &str, member: &MemberStatus, drive: Option<&DriveStatus>) {
+    let name = format!("{indent}{}", member.drive);
+    let Some(drive) = drive else { return table.row(&name, state(&member.state), []) };
+    let note = match (member.state, member.stale_bytes) {
+        (MemberState::Missing, 0) => "missing".into(),
+        (_, 0) => String::new(),
+        (_, stale) => format!("{} behind", size(stale)),
+    };
+    let counts = [drive.queue_limit.into(), drive.errors, drive.stalls].map(|n| n.to_string());
+    let figures = [micros(drive.latency_us)].into_iter().chain(counts);
+    table.row(&name, state(&drive.state), figures.chain([note]));
+}
+
+fn describe_appliance(report: &mut Report, status: &Status) {
+    for domain in &status.domains {
+        let left = seconds(domain.maintenance_seconds_left);
+        report.field("domain", format!("{} is under maintenance for {left} more", domain.name));
+    }
+    let mut drives_by_note: BTreeMap<&str, Vec<&str>> = BTreeMap::new();
+    for drive in &status.drives {
+        drive.notes.iter().for_each(|n| drives_by_note.entry(n).or_default().push(&drive.name));
+    }
+    for (note, drives) in drives_by_note {
+        report.field("note", format!("{}: {note}", drives.join(", ")));
+    }
+    status.notes.iter().for_each(|note| report.field("note", note));
+    let addresses: Vec<_> = status.listen.iter().map(ToString::to_string).collect();
+    let connections: u64 = status.pollers.iter().map(|poller| poller.connections).sum();
+    let (addresses, uptime) = (addresses.join(", "), seconds(status.uptime_ms / 1000));
+    report.field("listen", format!("{addresses} for {uptime}; connections: {connections}"));
+}
+
+pub fn volume_table(volumes: &[VolumeStatus]) -> Table {
+    let mut table = Table::new("NAME STATE >MARGIN >SIZE LAYOUT EXPORT NQN");
+    for volume in volumes {
+        let shape = [volume.margin.to_string(), size(volume.size), volume.layout.to_string()];
+        let export = [audience(volume).into(), volume.nqn.clone()];
+        table.row(&volume.name, state(&volume.state), shape.into_iter().chain(export));
+    }
+    table
+}
+
+pub fn drive_table<'a>(drives: impl IntoIterator<Item = &'a DriveStatus>) -> Table {
+    let mut table = Table::new("NAME STATE >SIZE >FREE SPARE DOMAINS URI");
+    for drive in drives {
+        let spare = if drive.spare { "yes" } else { "no" };
+        let domains = if drive.domains.is_empty() { "-".into() } else { drive.domains.join(",") };
+        let rest = [size(drive.size), size(drive.free), spare.into(), domains, drive.uri.clone()];
+        table.row(&drive.name, state(&drive.state), rest);
+    }
+    table
+}

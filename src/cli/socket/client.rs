@@ -1,0 +1,102 @@
+//! The operator's end of the control socket.
+
+use std::io::{self, BufRead, BufReader, Write};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use super::{SOCKET, with_address};
+use crate::api::{Call, CallError, ErrorKind, Status};
+use crate::config::{Config, TRIAL_DIR};
+
+const SYSTEM_CONFIG: &str = "/etc/ballast/ballast.toml";
+/// Long enough for a change that has to wait out a hung drive.
+const PATIENCE: Duration = Duration::from_secs(120);
+
+pub struct Client {
+    state_dir: PathBuf,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged)]
+enum Reply {
+    Failure { error: Failure },
+    Success { result: Value },
+}
+
+#[derive(Deserialize)]
+struct Failure {
+    message: String,
+    data: FailureData,
+}
+
+#[derive(Deserialize)]
+struct FailureData {
+    kind: ErrorKind,
+}
+
+impl Client {
+    /// With no file given: the trial appliance of this folder if there is one, else the system's.
+    pub fn find(config: Option<&Path>) -> Result<Self, CallError> {
+        let (trial, system) = (Path::new(TRIAL_DIR), Path::new(SYSTEM_CONFIG));
+        let fallback = (!trial.exists() && system.exists()).then_some(system);
+        let state_dir = config.or(fallback).map_or(Ok(trial.into()), Config::state_dir_in)?;
+        Ok(Self { state_dir })
+    }
+
+    pub fn status(&self) -> Result<Status, CallError> {
+        self.call(&Call::Status {})
+    }
+
+    pub fn call<T: DeserializeOwned>(&self, call: &Call) -> Result<T, CallError> {
+        let stream = with_address(&self.state_dir, UnixStream::connect)
+            .map_err(|error| self.unreachable(&error))?;
+        let line = exchange(stream, call).map_err(|error| {
+            ErrorKind::Unavailable.because(format!(
+                "the appliance gave no answer ({error}); `ballast events` tells whether it acted"
+            ))
+        })?;
+        let foreign = |error: serde_json::Error| {
+            ErrorKind::Failed.because(format!(
+                "cannot read the answer ({error}); use the appliance's own version of ballast"
+            ))
+        };
+        match serde_json::from_str(&line).map_err(foreign)? {
+            Reply::Success { result } => serde_json::from_value(result).map_err(foreign),
+            Reply::Failure { error } => Err(error.data.kind.because(error.message)),
+        }
+    }
+
+    fn unreachable(&self, error: &io::Error) -> CallError {
+        let socket = self.state_dir.join(SOCKET);
+        let socket = socket.display();
+        ErrorKind::Unavailable.because(match error.kind() {
+            io::ErrorKind::NotFound | io::ErrorKind::ConnectionRefused => format!(
+                "no appliance is running at {socket}; start one with `ballast serve`, \
+                 or name its config file with --config"
+            ),
+            io::ErrorKind::PermissionDenied => {
+                format!("only the user who runs the appliance may use {socket}; try sudo")
+            }
+            _ => format!("cannot connect to {socket}: {error}"),
+        })
+    }
+}
+
+fn exchange(mut stream: UnixStream, call: &Call) -> io::Result<String> {
+    let mut request = serde_json::to_value(call)?;
+    request["jsonrpc"] = json!("2.0");
+    request["id"] = json!(1);
+    stream.set_read_timeout(Some(PATIENCE))?;
+    // A server that refuses the request says why and hangs up, so its answer outranks this result.
+    let sent = stream.write_all(format!("{request}\n").as_bytes());
+    let mut line = String::new();
+    if BufReader::new(stream).read_line(&mut line)? == 0 {
+        return sent.and(Err(io::ErrorKind::UnexpectedEof.into()));
+    }
+    Ok(line)
+}

@@ -1,0 +1,23 @@
+//! JSON-RPC 2.0, one message a line, on a Unix socket in the state folder.
+
+mod client;
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
+
+pub use client::Client;
+
+const SOCKET: &str = "control.sock";
+
+/// Gives `open` a path to the socket. An address holds only 107 bytes, so a longer path goes through
+/// a descriptor of the folder.
+fn with_address<T>(state_dir: &Path, open: impl Fn(PathBuf) -> io::Result<T>) -> io::Result<T> {
+    let path = state_dir.join(SOCKET);
+    if path.as_os_str().len() < 108 {
+        return open(path);
+    }
+    let folder = File::open(state_dir)?;
+    open(format!("/proc/self/fd/{}/{SOCKET}", folder.as_raw_fd()).into())
+}
