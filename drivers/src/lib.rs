@@ -2,6 +2,7 @@
 
 mod drive;
 mod fault;
+mod file;
 pub mod nvme;
 mod open;
 mod probe;
@@ -10,6 +11,7 @@ mod ram;
 mod slab;
 mod tcp;
 mod uri;
+mod vfio;
 
 pub use drive::{Drive, DriveError, DriveHealth, DriveInfo};
 pub use fault::{Fault, Faults};
@@ -19,3 +21,4 @@ pub use queue::{Command, Completion, IoError, Nanos, Op, Queue};
 pub use slab::Slab;
 pub use tcp::{TcpDrive, TcpOptions};
 pub use uri::{DriveUri, TcpUri};
+pub use vfio::PciDevice;

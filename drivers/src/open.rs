@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use hugepages::Arena;
 
+use crate::file::FileDrive;
 use crate::ram::RamDrive;
+use crate::vfio::VfioDrive;
 use crate::{Drive, DriveError, DriveUri, TcpDrive, TcpOptions};
 
 #[derive(Clone)]
@@ -26,8 +28,11 @@ pub fn open(uri: &DriveUri, options: &OpenOptions) -> Result<Arc<dyn Drive>, Dri
             let options = TcpOptions { queues: options.queues, ..TcpOptions::default() };
             Arc::new(TcpDrive::connect(tcp, options)?)
         }
+        DriveUri::File(path) => Arc::new(FileDrive::open(path, options.size, &options.arena)?),
+        DriveUri::Pci(address) => {
+            Arc::new(VfioDrive::open(address, options.queues, &options.arena)?)
+        }
         DriveUri::Ram => Arc::new(RamDrive::new(size()?)?),
         DriveUri::Null { untouched } => Arc::new(RamDrive::null(size()?, *untouched)?),
-        _ => return Err(DriveError(format!("this build has no driver for {uri}"))),
     })
 }

@@ -63,6 +63,18 @@ impl Command {
         Self { tag, ..self }
     }
 
+    /// Whether the range is whole sectors of the drive, and the buffer is as long as the range.
+    #[inline]
+    pub(crate) fn fits(&self, size: u64, sector: u32) -> bool {
+        let len = u64::from(self.len);
+        let has_data = self.buf.as_ref().is_some_and(|buf| buf.len() as u64 == len);
+        self.op == Op::Flush
+            || (len > 0
+                && self.offset.saturating_add(len) <= size
+                && (self.offset | len) & u64::from(sector - 1) == 0
+                && (has_data || !matches!(self.op, Op::Read | Op::Write)))
+    }
+
     #[inline]
     pub fn complete(self, result: Result<(), IoError>) -> Completion {
         Completion { tag: self.tag, result, buf: self.buf }

@@ -1,0 +1,123 @@
+//! Files and block devices, through io_uring or, where that is forbidden, worker threads.
+
+mod backing;
+mod queue;
+mod request;
+mod threads;
+mod uring;
+
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use hugepages::Arena;
+
+use self::backing::Backing;
+use self::queue::{Epoch, FileQueue};
+use self::threads::Threads;
+use self::uring::Uring;
+use crate::{Drive, DriveError, DriveInfo, Queue};
+
+const DEPTH: usize = 256;
+
+pub struct FileDrive {
+    path: PathBuf,
+    arena: Arc<Arena>,
+    state: Mutex<State>,
+}
+
+struct State {
+    epoch: Arc<Epoch>,
+    notes: Vec<String>,
+}
+
+impl FileDrive {
+    /// Opens and locks `path`. Given a `size`, a missing file is created, sparse.
+    pub fn open(path: &Path, size: Option<u64>, arena: &Arc<Arena>) -> Result<Self, DriveError> {
+        let backing = Arc::new(Backing::open(path, size)?);
+        let state = Mutex::new(State { epoch: Epoch::new(backing), notes: Vec::new() });
+        let drive = Self { path: path.to_owned(), arena: arena.clone(), state };
+        // A trial, so that `info` names the fallbacks before any queue is opened.
+        drive.open_ring();
+        Ok(drive)
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn epoch(&self) -> Arc<Epoch> {
+        self.state().epoch.clone()
+    }
+
+    fn note(&self, note: String) {
+        let notes = &mut self.state().notes;
+        if !notes.contains(&note) {
+            notes.push(note);
+        }
+    }
+
+    fn open_ring(&self) -> Option<Uring> {
+        let mut ring = Uring::new()
+            .map_err(|error| {
+                self.note(format!("io_uring is not available ({error}): using worker threads"));
+            })
+            .ok()?;
+        if let Err(error) = ring.register(&self.arena) {
+            self.note(format!(
+                "buffers are not registered with io_uring ({error}), which costs some CPU: \
+                 raise the memlock limit (ulimit -l) by {} MiB for each queue of each file",
+                self.arena.size().div_ceil(1 << 20)
+            ));
+        }
+        Some(ring)
+    }
+}
+
+impl Drive for FileDrive {
+    fn info(&self) -> DriveInfo {
+        let state = self.state();
+        let mut info = state.epoch.backing.info.clone();
+        info.notes.extend_from_slice(&state.notes);
+        info
+    }
+
+    fn open_queue(&self) -> Result<Box<dyn Queue>, DriveError> {
+        self.check()?;
+        let epoch = self.epoch();
+        if let Some(ring) = self.open_ring() {
+            return Ok(Box::new(FileQueue::new(ring, epoch)));
+        }
+        let threads = Threads::new()
+            .map_err(|error| DriveError(format!("cannot start worker threads: {error}")))?;
+        Ok(Box::new(FileQueue::new(threads, epoch)))
+    }
+
+    /// The kernel cannot be made to drop a write, so this waits until the old queues' owners have
+    /// polled theirs to the end, and fails if that takes too long.
+    fn reset(&self) -> Result<(), DriveError> {
+        let old = self.epoch();
+        old.end();
+        if !old.await_quiet() {
+            let path = self.path.display();
+            return Err(DriveError(format!("{path} has commands that do not end")));
+        }
+        // A second descriptor for the same file would be refused by our own lock.
+        let backing = if old.backing.is_at(&self.path) {
+            old.backing.check(&self.path)?;
+            old.backing.clone()
+        } else {
+            Arc::new(Backing::open(&self.path, None)?)
+        };
+        self.state().epoch = Epoch::new(backing);
+        Ok(())
+    }
+
+    fn check(&self) -> Result<(), DriveError> {
+        let epoch = self.epoch();
+        epoch.backing.check(&self.path).inspect_err(|_| epoch.end())?;
+        if epoch.has_ended() {
+            return Err(DriveError(format!("{} failed and needs a reset", self.path.display())));
+        }
+        Ok(())
+    }
+}

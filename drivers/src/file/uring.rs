@@ -1,0 +1,123 @@
+//! System calls through io_uring.
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
+use std::ptr::with_exposed_provenance_mut as pointer;
+use std::sync::Arc;
+
+use hugepages::Arena;
+use io_uring::types::{Fd, FsyncFlags};
+use io_uring::{IoUring, Probe, opcode, squeue};
+use rustix::io::Errno;
+
+use super::DEPTH;
+use super::queue::Engine;
+use super::request::Step;
+
+/// The kernel's limit on one registered buffer.
+const SLICE: usize = 1 << 30;
+
+pub(super) struct Uring {
+    ring: IoUring,
+    registered: Option<Arc<Arena>>,
+}
+
+impl Uring {
+    pub fn new() -> io::Result<Self> {
+        let ring = IoUring::new(DEPTH as u32)?;
+        // The probe is as old as the newest operation used here (Linux 5.6).
+        ring.submitter().register_probe(&mut Probe::new())?;
+        Ok(Self { ring, registered: None })
+    }
+
+    /// Pins the arena once, which spares the kernel doing so for each command.
+    pub fn register(&mut self, arena: &Arc<Arena>) -> io::Result<()> {
+        let slices: Vec<libc::iovec> = (0..arena.size())
+            .step_by(SLICE)
+            .map(|start| libc::iovec {
+                iov_base: arena.base().wrapping_add(start).cast(),
+                iov_len: SLICE.min(arena.size() - start),
+            })
+            .collect();
+        // SAFETY: `registered` keeps the arena mapped for as long as the ring exists.
+        unsafe { self.ring.submitter().register_buffers(&slices) }?;
+        self.registered = Some(arena.clone());
+        Ok(())
+    }
+
+    /// The registered buffer that holds all of this memory.
+    fn slice_of(&self, address: usize, len: u32) -> Option<u16> {
+        let arena = self.registered.as_ref()?;
+        let first = address.checked_sub(arena.base().addr())?;
+        let last = first + len as usize - 1;
+        (last < arena.size() && first / SLICE == last / SLICE).then_some((first / SLICE) as u16)
+    }
+
+    fn entry(&self, file: Fd, step: Step) -> squeue::Entry {
+        match step {
+            Step::Read { address, len, offset } => match self.slice_of(address, len) {
+                Some(slice) => opcode::ReadFixed::new(file, pointer(address), len, slice)
+                    .offset(offset)
+                    .build(),
+                None => opcode::Read::new(file, pointer(address), len).offset(offset).build(),
+            },
+            Step::Write { address, len, offset, durable } => {
+                let flags = if durable { libc::RWF_DSYNC } else { 0 };
+                let data = pointer::<u8>(address);
+                match self.slice_of(address, len) {
+                    Some(slice) => opcode::WriteFixed::new(file, data, len, slice)
+                        .offset(offset)
+                        .rw_flags(flags)
+                        .build(),
+                    None => {
+                        opcode::Write::new(file, data, len).offset(offset).rw_flags(flags).build()
+                    }
+                }
+            }
+            Step::Fallocate { mode, len, offset } => opcode::Fallocate::new(file, len.into())
+                .offset(offset)
+                .mode(mode.bits() as i32)
+                .build(),
+            Step::Sync => opcode::Fsync::new(file).flags(FsyncFlags::DATASYNC).build(),
+            Step::Nothing => opcode::Nop::new().build(),
+        }
+    }
+}
+
+impl Engine for Uring {
+    unsafe fn start(&mut self, key: u16, file: RawFd, step: Step) {
+        let entry = self.entry(Fd(file), step).user_data(key.into());
+        // SAFETY: the caller keeps the file and the memory valid.
+        unsafe { self.ring.submission().push(&entry) }.expect("the ring has a slot per request");
+    }
+
+    fn kick(&mut self) {
+        if !self.ring.submission().is_empty() {
+            // What the kernel cannot take now stays in the ring, and the next poll offers it again.
+            let _ = self.ring.submit();
+        }
+    }
+
+    fn reap(&mut self) -> Option<(u16, Result<u32, Errno>)> {
+        let entry = self.ring.completion().next()?;
+        let result = entry.result();
+        let result = u32::try_from(result).map_err(|_| Errno::from_raw_os_error(-result));
+        Some((entry.user_data() as u16, result))
+    }
+}
+
+impl AsFd for Uring {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        // SAFETY: the ring owns the descriptor, and outlives the borrow.
+        unsafe { BorrowedFd::borrow_raw(self.ring.as_raw_fd()) }
+    }
+}
+
+impl Drop for Uring {
+    fn drop(&mut self) {
+        // Closing the ring would give the locked memory back only some time later.
+        if self.registered.is_some() {
+            let _ = self.ring.submitter().unregister_buffers();
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! A PCI function held through VFIO.
+
+use std::io::ErrorKind;
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
+
+use hugepages::Arena;
+use memmap2::MmapOptions;
+use vfio_bindings::bindings::vfio::{
+    VFIO_PCI_BAR0_REGION_INDEX as BAR0, VFIO_PCI_CONFIG_REGION_INDEX as CONFIG,
+    VFIO_PCI_REQ_IRQ_INDEX,
+};
+use vfio_ioctls::{VfioDevice, VfioError};
+use vmm_sys_util::eventfd::EventFd;
+
+use super::doorbells::Doorbells;
+use super::iommu::AddressSpace;
+use super::pci::PciDevice;
+use crate::nvme::register::{CAP, Capabilities};
+
+const PCI_COMMAND: u64 = 0x04;
+const MEMORY_SPACE: u16 = 1 << 1;
+const BUS_MASTER: u16 = 1 << 2;
+const INTX_DISABLE: u16 = 1 << 10;
+
+/// What a register of an absent device reads as.
+pub(super) const ABSENT: u32 = u32::MAX;
+
+/// Dropping it stops all DMA, resets the function and hands it back to the kernel.
+pub(super) struct Device {
+    pub capabilities: Capabilities,
+    pub doorbells: Arc<Doorbells>,
+    vfio: VfioDevice,
+    /// `VfioDevice` reads sysfs after closing its descriptor, and panics if a removal that waited
+    /// for the close is quicker. This second descriptor holds the removal back until then.
+    _keeper: OwnedFd,
+    space: Arc<AddressSpace>,
+}
+
+impl Device {
+    /// `wanted_back` is signalled when the kernel asks for the device.
+    pub fn open(pci: &PciDevice, wanted_back: &EventFd) -> Result<Self, String> {
+        let group = pci.iommu_group().ok_or("it has just been removed")?;
+        let space = AddressSpace::of_group(group).map_err(explain)?;
+        let vfio = VfioDevice::new(&pci.path(), space.container.clone(), true).map_err(explain)?;
+        // SAFETY: `vfio` keeps the descriptor open during the borrow.
+        let keeper = unsafe { BorrowedFd::borrow_raw(vfio.as_raw_fd()) }.try_clone_to_owned();
+        let keeper = keeper.map_err(|error| error.to_string())?;
+        vfio.enable_irq(VFIO_PCI_REQ_IRQ_INDEX, vec![wanted_back]).map_err(explain)?;
+
+        set_command(&vfio, MEMORY_SPACE | INTX_DISABLE, BUS_MASTER);
+        let (low, high) = (read(&vfio, CAP), read(&vfio, CAP + 4));
+        if low == ABSENT {
+            return Err("it does not answer".into());
+        }
+        let capabilities = Capabilities(u64::from(high) << 32 | u64::from(low));
+        let bar = MmapOptions::new()
+            .offset(vfio.get_region_offset(BAR0))
+            .len(vfio.get_region_size(BAR0) as usize)
+            .map_raw(&vfio)
+            .map_err(|error| format!("cannot map its registers: {error}"))?;
+        let doorbells = Arc::new(Doorbells::new(bar, capabilities.doorbell_stride()));
+        Ok(Self { capabilities, doorbells, vfio, _keeper: keeper, space })
+    }
+
+    /// Lets the device reach `arenas`. It must be idle: not enabled by an earlier owner.
+    pub fn allow_dma(&self, arenas: &[&Arc<Arena>]) -> Result<(), String> {
+        self.space.map(arenas)?;
+        set_command(&self.vfio, BUS_MASTER, 0);
+        Ok(())
+    }
+
+    /// Through the kernel, where a device that has gone is an error and not a signal.
+    pub fn read(&self, register: u32) -> u32 {
+        read(&self.vfio, register)
+    }
+
+    pub fn write(&self, register: u32, value: u32) {
+        self.vfio.region_write(BAR0, &value.to_le_bytes(), register.into());
+    }
+
+    pub fn write_wide(&self, register: u32, value: u64) {
+        self.write(register, value as u32);
+        self.write(register + 4, (value >> 32) as u32);
+    }
+}
+
+impl Drop for Device {
+    fn drop(&mut self) {
+        set_command(&self.vfio, 0, BUS_MASTER);
+        if let Err(error) = self.doorbells.detach() {
+            tracing::warn!(%error, "a PCI device stays open until its queues are dropped");
+        }
+    }
+}
+
+fn read(vfio: &VfioDevice, register: u32) -> u32 {
+    let mut bytes = ABSENT.to_le_bytes();
+    vfio.region_read(BAR0, &mut bytes, register.into());
+    u32::from_le_bytes(bytes)
+}
+
+fn set_command(vfio: &VfioDevice, set: u16, clear: u16) {
+    let mut bytes = [0; 2];
+    vfio.region_read(CONFIG, &mut bytes, PCI_COMMAND);
+    let command = u16::from_le_bytes(bytes) & !clear | set;
+    vfio.region_write(CONFIG, &command.to_le_bytes(), PCI_COMMAND);
+}
+
+fn explain(error: VfioError) -> String {
+    let advice = match &error {
+        VfioError::OpenContainer(cause) | VfioError::OpenGroup(cause, _) => match cause.kind() {
+            ErrorKind::ResourceBusy => "; another process is using this drive",
+            ErrorKind::PermissionDenied => "; run as root, or bind it with `ballast setup --user`",
+            _ => "; `ballast setup` checks this machine",
+        },
+        VfioError::ContainerSetIOMMU(_) => "; VFIO needs an IOMMU that remaps interrupts",
+        _ => "",
+    };
+    format!("{error}{advice}")
+}

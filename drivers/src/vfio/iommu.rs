@@ -1,0 +1,61 @@
+//! The memory that devices may reach.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, Weak};
+
+use hugepages::Arena;
+use rustix::process::{Resource, getrlimit};
+use vfio_ioctls::{VfioContainer, VfioError};
+
+use super::lock;
+
+static SPACES: Mutex<BTreeMap<u32, Weak<AddressSpace>>> = Mutex::new(BTreeMap::new());
+
+/// One IOMMU group's view of memory. Groups share none, so that letting go of a drive cuts off its
+/// DMA even if its firmware ignores the reset.
+pub(super) struct AddressSpace {
+    pub container: Arc<VfioContainer>,
+    /// After `container`, so that the memory outlives its mappings.
+    mapped: Mutex<Vec<Arc<Arena>>>,
+}
+
+impl AddressSpace {
+    pub fn of_group(group: u32) -> Result<Arc<Self>, VfioError> {
+        let mut spaces = lock(&SPACES);
+        if let Some(space) = spaces.get(&group).and_then(Weak::upgrade) {
+            return Ok(space);
+        }
+        let container = Arc::new(VfioContainer::new(None)?);
+        let space = Arc::new(Self { container, mapped: Mutex::default() });
+        spaces.insert(group, Arc::downgrade(&space));
+        Ok(space)
+    }
+
+    /// Maps each arena whole, as one of the 65,535 mappings that VFIO allows.
+    pub fn map(&self, arenas: &[&Arc<Arena>]) -> Result<(), String> {
+        let mut mapped = lock(&self.mapped);
+        for &arena in arenas {
+            if mapped.iter().any(|known| Arc::ptr_eq(known, arena)) {
+                continue;
+            }
+            // SAFETY: `mapped` keeps the arena until the container is closed, and the device is
+            // only ever told of parts that were handed to it.
+            unsafe { self.container.vfio_dma_map(arena.io_address(), arena.size(), arena.base()) }
+                .map_err(|error| explain(&error, arenas.iter().map(|arena| arena.size()).sum()))?;
+            mapped.push(arena.clone());
+        }
+        Ok(())
+    }
+}
+
+fn explain(error: &VfioError, bytes: usize) -> String {
+    let needed = bytes.div_ceil(1 << 20);
+    match (error, getrlimit(Resource::Memlock).current) {
+        (VfioError::IommuDmaMap(errno), Some(limit)) if errno.errno() == libc::ENOMEM => format!(
+            "each drive needs {needed} MiB of locked memory, and the memlock limit is {} KiB in \
+             all; raise it with `ulimit -l unlimited`, or LimitMEMLOCK=infinity under systemd",
+            limit >> 10
+        ),
+        _ => format!("cannot map {needed} MiB for DMA: {error}"),
+    }
+}

@@ -1,0 +1,108 @@
+//! What sysfs says about a PCI function.
+
+use std::fmt;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+const DEVICES: &str = "/sys/bus/pci/devices";
+const NVME_CLASS: &str = "0x010802";
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct PciDevice(String);
+
+fn last_name(path: &Path) -> Option<String> {
+    Some(path.file_name()?.to_str()?.to_owned())
+}
+
+fn listed_in(folder: &Path) -> Vec<PciDevice> {
+    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+    let mut devices: Vec<_> =
+        entries.filter_map(|entry| last_name(&entry.path()).map(PciDevice)).collect();
+    devices.sort();
+    devices
+}
+
+impl PciDevice {
+    pub const VFIO_DRIVER: &str = "vfio-pci";
+
+    /// `address` is spelled as in sysfs: `0000:01:00.0`.
+    pub fn new(address: &str) -> Self {
+        Self(address.to_owned())
+    }
+
+    pub fn nvme_controllers() -> Vec<Self> {
+        listed_in(DEVICES.as_ref()).into_iter().filter(Self::is_nvme).collect()
+    }
+
+    pub fn path(&self) -> PathBuf {
+        Path::new(DEVICES).join(&self.0)
+    }
+
+    fn link(&self, name: &str) -> Option<String> {
+        last_name(&self.path().join(name).read_link().ok()?)
+    }
+
+    fn is_nvme(&self) -> bool {
+        fs::read_to_string(self.path().join("class")).is_ok_and(|class| class.trim() == NVME_CLASS)
+    }
+
+    pub fn driver(&self) -> Option<String> {
+        self.link("driver")
+    }
+
+    pub fn iommu_group(&self) -> Option<u32> {
+        self.link("iommu_group")?.parse().ok()
+    }
+
+    /// The bridge or port that it hangs on.
+    pub(super) fn parent(&self) -> Option<String> {
+        last_name(self.path().canonicalize().ok()?.parent()?)
+    }
+
+    /// Fails unless this is an NVMe controller that VFIO could take once it and `others` are bound.
+    pub fn check_bindable(&self, others: &[Self]) -> Result<(), String> {
+        if !self.path().exists() {
+            return Err("there is no such device; `ballast setup` lists the NVMe drives".into());
+        }
+        if !self.is_nvme() {
+            return Err("it is not an NVMe controller; `ballast setup` lists those".into());
+        }
+        let group = self.iommu_group().ok_or(
+            "it is not behind an IOMMU; turn on VT-d or AMD-Vi in the firmware, and on Intel boot \
+             with intel_iommu=on",
+        )?;
+        for peer in listed_in(&self.path().join("iommu_group/devices")) {
+            // These drivers start no DMA of their own, so VFIO allows them in a group.
+            let harmless =
+                |driver: &str| driver.contains("vfio") || matches!(driver, "pci-stub" | "pcieport");
+            if let Some(driver) = peer.driver().filter(|driver| !harmless(driver))
+                && peer != *self
+                && !others.contains(&peer)
+            {
+                return Err(format!(
+                    "its IOMMU group {group} also holds {peer}, which the driver {driver} uses; \
+                     bind that to vfio-pci too, or move the drive to another slot"
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    /// Fails unless VFIO can take this NVMe controller now.
+    pub fn check_ready(&self) -> Result<(), String> {
+        self.check_bindable(&[])?;
+        match self.driver().as_deref() {
+            Some(Self::VFIO_DRIVER) => Ok(()),
+            driver => Err(format!(
+                "it is bound to {}, not to vfio-pci; run `ballast setup {self}` as root",
+                driver.unwrap_or("no driver")
+            )),
+        }
+    }
+}
+
+impl fmt::Display for PciDevice {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.0)
+    }
+}

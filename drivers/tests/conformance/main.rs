@@ -1,0 +1,23 @@
+//! What every [`drivers::Queue`] must do. The ignored tests run in the guest (tests/guest).
+
+mod file;
+mod rig;
+mod suite;
+mod vfio;
+
+use ballast_drivers as drivers;
+
+use crate::rig::Rig;
+
+#[test]
+fn ram_conforms() {
+    suite::run(&mut Rig::new("ram:"));
+}
+
+#[test]
+#[ignore = "overwrites the drive whose URI is in BALLAST_TEST_DRIVE"]
+fn the_named_drive_conforms() {
+    let mut rig = Rig::named();
+    println!("{:?}", rig.drive.info());
+    suite::run(&mut rig);
+}

@@ -1,0 +1,102 @@
+//! NVMe controllers on VFIO. Each test overwrites the drive in BALLAST_TEST_DRIVE.
+
+use std::fs;
+use std::path::PathBuf;
+
+use hugepages::{Arena, MAX_BUF, PAGE};
+
+use crate::drivers::{self, Command, IoError, OpenOptions, PciDevice};
+use crate::rig::{Rig, finish, named_uri, refusal, wait_until};
+use crate::suite::flood;
+
+fn sysfs() -> PathBuf {
+    PciDevice::new(named_uri().trim_start_matches("pci:")).path()
+}
+
+#[test]
+fn a_missing_device_is_named() {
+    let message = refusal("pci:ffff:ff:1f.7", None, 1);
+    assert!(message.starts_with("pci:ffff:ff:1f.7: there is no such device"), "{message}");
+}
+
+#[test]
+#[ignore = "needs the guest"]
+fn the_drive_describes_itself() {
+    let rig = Rig::named();
+    let info = rig.drive.info();
+    assert!(info.model.starts_with("QEMU") && info.serial.starts_with("drive"));
+    assert!(info.domains[0].starts_with("pcie:0000:00:"));
+    let health = rig.drive.health().unwrap();
+    assert_eq!((health.critical_warning, health.temperature_kelvin), (0, 323));
+}
+
+#[test]
+#[ignore = "needs the guest"]
+fn a_device_that_the_kernel_wants_back_is_released_under_load_and_can_return() {
+    let mut rig = Rig::named();
+    let mut queue = rig.drive.open_queue().unwrap();
+    rig.write(MAX_BUF as u64, PAGE, 0x31).unwrap();
+    // Unbinding and removal ask in the same way, and block until every reference is gone.
+    let unbind = sysfs().join("driver").canonicalize().unwrap().join("unbind");
+    let address = named_uri().split_off("pci:".len());
+    let removal = std::thread::spawn({
+        let (unbind, address) = (unbind.clone(), address.clone());
+        move || fs::write(unbind, address)
+    });
+    wait_until("commands fail", || {
+        let count = flood(&mut rig, &mut *queue, 1);
+        finish(&mut *queue, count).iter().any(|done| done.result == Err(IoError::Gone))
+    });
+    wait_until("the kernel has the device", || removal.is_finished());
+    removal.join().unwrap().unwrap();
+    assert!(rig.drive.check().unwrap_err().0.contains("the kernel took it back"));
+    assert_eq!(rig.write(0, PAGE, 2), Err(IoError::Gone));
+    assert!(rig.drive.reset().unwrap_err().0.contains("ballast setup"));
+
+    fs::write(unbind.with_file_name("bind"), address).unwrap();
+    rig.reset();
+    assert!(rig.holds(MAX_BUF as u64, PAGE, 0x31));
+}
+
+#[test]
+#[ignore = "needs the guest"]
+fn a_controller_that_stops_by_itself_is_noticed() {
+    let mut rig = Rig::named();
+    let bar = fs::File::options().read(true).write(true).open(sysfs().join("resource0")).unwrap();
+    let registers = memmap2::MmapOptions::new().len(PAGE).map_raw(&bar).unwrap();
+    let configuration = registers.as_mut_ptr().wrapping_add(drivers::nvme::register::CC as usize);
+    // SAFETY: the register is aligned and inside the mapping.
+    unsafe { configuration.cast::<u32>().write_volatile(0) };
+    assert_eq!(rig.run(Command::flush()).result, Err(IoError::Gone));
+    assert!(rig.drive.check().unwrap_err().0.contains("behind Ballast's back"));
+    rig.reset();
+    rig.write(0, PAGE, 1).unwrap();
+}
+
+#[test]
+#[ignore = "needs the guest, with a limit of 4 on VFIO's mappings"]
+fn a_large_arena_takes_few_mappings_however_often_the_drive_is_reset() {
+    const SIZE: usize = 256 << 20;
+    let arena = Arena::with_small_pages(SIZE).unwrap();
+    let _skipped = arena.pool(SIZE - 4 * MAX_BUF).unwrap();
+    let pool = arena.pool(4 * MAX_BUF).unwrap();
+    let options = OpenOptions { arena, size: None, queues: 1 };
+    let drive = drivers::open(&named_uri().parse().unwrap(), &options).unwrap();
+    assert!(drive.info().notes[0].contains("--huge-pages 256MiB"));
+    let mut rig = Rig { queue: drive.open_queue().unwrap(), drive, pool };
+    for byte in 1..=3 {
+        rig.write(0, MAX_BUF, byte).unwrap();
+        rig.reset();
+        assert!(rig.holds(0, MAX_BUF, byte));
+    }
+}
+
+#[test]
+#[ignore = "needs the guest, and a controller with two I/O queues"]
+fn too_few_queues_are_refused_clearly() {
+    let message = refusal(&named_uri(), None, 3);
+    assert!(message.contains("2 I/O queues and 3 are needed"), "{message}");
+    let rig = Rig::named();
+    let _second = rig.drive.open_queue().unwrap();
+    assert!(rig.drive.open_queue().err().unwrap().0.contains("in use"));
+}
