@@ -1,6 +1,6 @@
 //! A table of fixed capacity whose keys are small numbers.
 
-use std::ops::{Index, IndexMut};
+use std::ops::{Index, IndexMut, Range};
 
 pub struct Slab<T> {
     entries: Vec<Option<T>>,
@@ -40,6 +40,15 @@ impl<T> Slab<T> {
     #[inline]
     pub fn get_mut(&mut self, key: u16) -> Option<&mut T> {
         self.entries.get_mut(usize::from(key))?.as_mut()
+    }
+
+    /// Every key in use is in this range.
+    pub fn keys(&self) -> Range<u16> {
+        0..self.entries.len() as u16
+    }
+
+    pub fn values_mut(&mut self) -> impl Iterator<Item = &mut T> {
+        self.entries.iter_mut().flatten()
     }
 
     #[inline]

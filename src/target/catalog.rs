@@ -2,6 +2,7 @@
 
 use std::ops::RangeInclusive;
 
+use drivers::nvme::Status;
 use drivers::nvme::auth::Secret;
 use uuid::Uuid;
 
@@ -19,6 +20,14 @@ pub struct Catalog {
 impl Default for Catalog {
     fn default() -> Self {
         Self { exports: Vec::new(), controller_ids: 1..=0x7fff, port_id: 1 }
+    }
+}
+
+impl Catalog {
+    /// The NQNs that discovery shows to a host.
+    pub(super) fn visible_to(&self, host: &str) -> impl Iterator<Item = &str> {
+        let exports = self.exports.iter().filter(move |export| export.access.admits(host));
+        exports.map(|export| export.nqn.as_str())
     }
 }
 
@@ -47,10 +56,18 @@ pub struct Export {
 }
 
 impl Export {
-    /// Whether this node can do the volume's I/O now.
+    /// Why this node cannot do the volume's I/O now, if it cannot.
+    pub(super) fn availability(&self) -> Result<(), Status> {
+        match (self.ana, self.health.condition) {
+            (AnaState::Inaccessible, _) => Err(Status::ANA_INACCESSIBLE),
+            (AnaState::Change, _) => Err(Status::ANA_TRANSITION),
+            (_, Condition::Offline) => Err(Status::NAMESPACE_NOT_READY),
+            _ => Ok(()),
+        }
+    }
+
     pub(super) fn is_usable(&self) -> bool {
-        self.health.condition != Condition::Offline
-            && matches!(self.ana, AnaState::Optimized | AnaState::NonOptimized)
+        self.availability().is_ok()
     }
 }
 
@@ -61,7 +78,8 @@ pub struct Health {
     pub media_errors: u64,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+/// From best to worst.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Condition {
     #[default]
     Online,
@@ -85,6 +103,18 @@ pub struct Access {
     /// Admits hosts that are not listed. Listed hosts with a secret must still prove it.
     pub any_host: bool,
     pub hosts: Vec<AllowedHost>,
+}
+
+impl Access {
+    pub(super) fn admits(&self, host: &str) -> bool {
+        self.any_host || self.hosts.iter().any(|allowed| allowed.nqn == host)
+    }
+
+    /// The host's secret and the controller's, if the host must authenticate.
+    pub(super) fn secrets(&self, host: &str) -> Option<(&Secret, Option<&Secret>)> {
+        let mut entries = self.hosts.iter().filter(|allowed| allowed.nqn == host);
+        entries.find_map(|entry| Some((entry.secret.as_ref()?, entry.controller_secret.as_ref())))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -31,6 +31,8 @@ pub mod io {
     pub const RESERVATION_REPORT: u8 = 0x0e;
     pub const RESERVATION_ACQUIRE: u8 = 0x11;
     pub const RESERVATION_RELEASE: u8 = 0x15;
+    pub const RESERVATIONS: [u8; 4] =
+        [RESERVATION_REGISTER, RESERVATION_REPORT, RESERVATION_ACQUIRE, RESERVATION_RELEASE];
 
     /// In `cdw12`.
     pub const FUA: u32 = 1 << 30;
@@ -51,6 +53,7 @@ pub mod feature {
     pub const WRITE_ATOMICITY: u8 = 0x0a;
     pub const ASYNC_EVENTS: u8 = 0x0b;
     pub const KEEP_ALIVE_TIMER: u8 = 0x0f;
+    pub const HOST_BEHAVIOR: u8 = 0x16;
     pub const HOST_IDENTIFIER: u8 = 0x81;
     pub const RESERVATION_MASK: u8 = 0x82;
     pub const RESERVATION_PERSISTENCE: u8 = 0x83;

@@ -15,7 +15,6 @@ pub const LEN: usize = 4096;
 pub const ONCS_COMPARE: u16 = 1;
 pub const ONCS_DATASET_MANAGEMENT: u16 = 1 << 2;
 pub const ONCS_WRITE_ZEROES: u16 = 1 << 3;
-pub const ONCS_FEATURE_SELECT: u16 = 1 << 4;
 pub const ONCS_RESERVATIONS: u16 = 1 << 5;
 
 wire! {

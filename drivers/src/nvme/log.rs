@@ -73,6 +73,42 @@ wire! {
 }
 
 wire! {
+    ReservationNotification[64] {
+        pub count: u64,
+        pub kind: u8,
+        /// Further notifications that are waiting.
+        pub more: u8,
+        pub reserved10: u16,
+        pub nsid @ 12: u32,
+        pub reserved16: [u8; 48],
+    }
+}
+
+wire! {
+    /// The start of an extended reservation report, which `regctl` entries follow.
+    ReservationStatus[64] {
+        pub generation: u32,
+        pub rtype: u8,
+        pub regctl @ 5: U16,
+        pub reserved7: [u8; 2],
+        pub ptpls @ 9: u8,
+        pub reserved10: [u8; 54],
+    }
+}
+
+wire! {
+    ReservationEntry[64] {
+        pub cntlid: u16,
+        /// 1 for a holder.
+        pub rcsts: u8,
+        pub reserved3: [u8; 5],
+        pub rkey @ 8: u64,
+        pub hostid @ 16: [u8; 16],
+        pub reserved32: [u8; 32],
+    }
+}
+
+wire! {
     /// The discovery log's start, which `numrec` entries follow.
     DiscoveryHeader[1024] {
         pub genctr: u64,

@@ -38,9 +38,11 @@ statuses! {
     SGL_TYPE_INVALID = 0x011,
     ATOMIC_WRITE_UNIT_EXCEEDED = 0x014,
     SGL_OFFSET_INVALID = 0x016,
+    HOST_ID_FORMAT_INCONSISTENT = 0x018,
     WRITE_PROTECTED = 0x020,
     COMMAND_INTERRUPTED = 0x021,
     TRANSIENT_TRANSPORT_ERROR = 0x022,
+    HOST_ID_NOT_SET = 0x027,
     LBA_OUT_OF_RANGE = 0x080,
     NAMESPACE_NOT_READY = 0x082,
     RESERVATION_CONFLICT = 0x083,
@@ -65,6 +67,8 @@ statuses! {
 impl Status {
     /// In [`super::Cqe::status_phase`]: the same command would fail again.
     pub const DO_NOT_RETRY: u16 = 1 << 15;
+    /// In the same field: wait for the first of Identify's `crdt` before trying again.
+    pub const RETRY_AFTER_FIRST_DELAY: u16 = 1 << 12;
 
     /// What this status of a read or write means to the layers above a drive.
     #[inline]

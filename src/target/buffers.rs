@@ -1,0 +1,174 @@
+//! Shares a poller's buffer pool among its connections, so that no host can starve another.
+//!
+//! Connections that find the pool empty take turns, and are not read meanwhile. Buffers that wait
+//! for a slow host are taken back: unsent reads are run again later, and the rest moves to the
+//! heap. A host that sits on heap memory while that too is short is disconnected.
+
+use super::command::{Class, Data, Stage};
+use super::connection::Connection;
+use super::header::Fault;
+use super::limits;
+use super::poller::{Local, Turn};
+
+const OUT_OF_MEMORY: Fault = Fault::Closed("it held memory that other hosts needed");
+
+impl Local {
+    /// The second half is left for what cannot wait: small answers, and data already read.
+    pub fn heap_has_room(&self, len: usize) -> bool {
+        self.heap.used() + len
+            <= if len > hugepages::PAGE { limits::HEAP / 2 } else { limits::HEAP }
+    }
+
+    pub fn heap_is_short(&self) -> bool {
+        !self.heap_has_room(hugepages::MAX_BUF)
+    }
+}
+
+impl Connection {
+    /// Keeps the next bytes of a command's data.
+    #[inline]
+    pub fn store(&mut self, turn: &mut Turn, slot: u16, bytes: &[u8]) -> Result<(), Fault> {
+        if self.commands[slot].has_failed() {
+            return Ok(());
+        }
+        self.ask_for_buffer(turn, slot);
+        let command = &mut self.commands[slot];
+        match &mut command.data {
+            Data::Pool(buf) => {
+                buf[command.received as usize..][..bytes.len()].copy_from_slice(bytes)
+            }
+            _ if turn.local.heap.used() + bytes.len() > limits::HEAP => return Err(OUT_OF_MEMORY),
+            data => turn.local.heap.append(data, bytes),
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub fn run_with_buffer(&mut self, turn: &mut Turn, slot: u16) {
+        if self.ask_for_buffer(turn, slot) {
+            self.run(turn, slot);
+        } else {
+            self.commands[slot].stage = Stage::Hungry;
+        }
+    }
+
+    /// Says whether the command has what it needs. If not, it is in line.
+    #[inline]
+    fn ask_for_buffer(&mut self, turn: &mut Turn, slot: u16) -> bool {
+        if !self.commands[slot].lacks_buffer()
+            || turn.local.hungry.is_empty() && self.take_buffer(turn, slot)
+        {
+            return true;
+        }
+        if !std::mem::replace(&mut self.commands[slot].in_line, true) {
+            if self.hungry.is_empty() {
+                turn.local.hungry.push_back(self.address.key);
+            }
+            self.hungry.push_back(slot);
+        }
+        false
+    }
+
+    /// A compare takes both of its buffers or neither, so that it never holds one and waits.
+    #[inline]
+    fn take_buffer(&mut self, turn: &mut Turn, slot: u16) -> bool {
+        let command = &mut self.commands[slot];
+        let Some(mut buf) = turn.backend.alloc(command.len as usize) else { return false };
+        if command.class == Class::Compare {
+            command.spare = turn.backend.alloc(command.sqe.sgl().len as usize);
+            if command.spare.is_none() {
+                return false;
+            }
+        }
+        if let Data::Heap(_) = command.data {
+            buf[..command.data.len()].copy_from_slice(&command.data);
+        }
+        (command.data, command.since) = (Data::Pool(buf), turn.now);
+        true
+    }
+
+    /// Serves the first command in line, if there is a buffer, and goes to the back.
+    pub fn feed(&mut self, turn: &mut Turn) -> bool {
+        let slot = self.hungry[0];
+        if !self.take_buffer(turn, slot) {
+            return false;
+        }
+        self.hungry.pop_front();
+        turn.local.hungry.rotate_left(1);
+        if self.hungry.is_empty() {
+            turn.local.hungry.pop_back();
+            self.watch(turn.local);
+        }
+        self.commands[slot].in_line = false;
+        if self.commands[slot].stage == Stage::Hungry {
+            self.run(turn, slot);
+        }
+        true
+    }
+
+    #[inline]
+    pub fn leave_line(&mut self, turn: &mut Turn, slot: u16) {
+        if std::mem::take(&mut self.commands[slot].in_line) {
+            self.hungry.retain(|&other| other != slot);
+            if self.hungry.is_empty() {
+                turn.local.hungry.retain(|&key| key != self.address.key);
+            }
+        }
+    }
+
+    /// Takes back the memory that has waited too long for this host.
+    pub fn reclaim(&mut self, turn: &mut Turn) {
+        let (now, is_starved) = (turn.now, !turn.local.hungry.is_empty());
+        let is_late = |since, grace| now.saturating_sub(since) >= grace;
+        if is_starved
+            && self.is_full
+            && self
+                .output
+                .iter()
+                .any(|&slot| is_late(self.commands[slot].since, limits::BUFFER_GRACE))
+        {
+            self.recall_reads();
+        }
+        let mut is_hoarding = false;
+        for command in self.commands.values_mut() {
+            let kept = match command.stage {
+                Stage::Responding if self.is_full => command.len,
+                Stage::Receiving | Stage::Paired | Stage::Unstarted => command.received,
+                _ => continue,
+            } as usize;
+            if let Data::Pool(buf) = &command.data
+                && is_starved
+                && is_late(command.since, limits::BUFFER_GRACE)
+                && turn.local.heap_has_room(kept)
+            {
+                (command.data, command.spare) = (turn.local.heap.hold(buf[..kept].into()), None);
+            }
+            is_hoarding |= !command.data.is_empty()
+                && !command.in_line
+                && is_late(command.since, limits::HEAP_GRACE);
+        }
+        if is_hoarding && turn.local.heap_is_short() {
+            tracing::warn!(peer = %self.peer, "a stalled host held memory that others needed");
+            self.fail(turn, OUT_OF_MEMORY);
+        }
+    }
+
+    /// Forgets the reads of which nothing has been sent. They have not completed, as far as the
+    /// host can tell, so they can be run again.
+    fn recall_reads(&mut self) {
+        self.is_behind = true;
+        let mut has_begun = true;
+        self.output.retain(|&slot| {
+            let command = &mut self.commands[slot];
+            let stays = std::mem::take(&mut has_begun)
+                || command.class != Class::Read
+                || command.data.is_empty();
+            if !stays {
+                (command.stage, command.data) = (Stage::Unstarted, Data::None);
+                self.charged -= std::mem::take(&mut command.charge) as usize;
+                self.unstarted.push_front(slot);
+            }
+            stays
+        });
+    }
+}

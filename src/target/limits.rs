@@ -1,0 +1,29 @@
+//! What hosts may ask for, and how long the target waits for them.
+
+use drivers::Nanos;
+
+use crate::units::{MILLISECOND, MINUTE, SECOND};
+
+pub const CONNECTIONS: usize = 8192;
+pub const IO_QUEUES: u16 = 64;
+pub const QUEUE_ENTRIES: u16 = 256;
+/// Bytes of data that may come with a command.
+pub const CAPSULE_DATA: usize = 16 << 10;
+pub const EVENT_REQUESTS: usize = 4;
+pub const REGISTRANTS: usize = 32;
+/// Entries that a controller keeps in its error log, and in its reservation log.
+pub const LOG_ENTRIES: usize = 16;
+
+/// For a new connection to connect a queue and authenticate.
+pub const GREETING: Nanos = 15 * SECOND;
+/// For a host to read why it is being disconnected.
+pub const FAREWELL: Nanos = 2 * SECOND;
+/// For a discovery controller that asked for no keep-alive timer.
+pub const IDLE_DISCOVERY: Nanos = 2 * MINUTE;
+
+/// Bytes of hosts' data that a poller keeps outside its buffer pool.
+pub const HEAP: usize = 32 << 20;
+/// A host may sit on a pool buffer for this long while others wait for one.
+pub const BUFFER_GRACE: Nanos = 10 * MILLISECOND;
+/// A host may sit on heap memory for this long while that is short.
+pub const HEAP_GRACE: Nanos = 250 * MILLISECOND;

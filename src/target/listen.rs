@@ -1,0 +1,78 @@
+//! Listening sockets, and the options of those that they accept.
+
+use std::io;
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::os::fd::AsRawFd;
+
+use rustix::net::{self, AddressFamily, SocketFlags, SocketType, sockopt};
+
+use super::limits;
+
+/// Bounds the kernel memory that a host which does not read can tie up. Unlike a small send
+/// buffer, it leaves the window of a long link alone.
+const UNSENT_BYTES: libc::c_int = 256 << 10;
+
+pub struct Listener {
+    pub socket: TcpListener,
+    pub address: SocketAddr,
+}
+
+impl Listener {
+    /// `[::]` takes IPv4 too, unless another of `all` has the same port for that.
+    pub fn bind(address: SocketAddr, all: &[SocketAddr]) -> Result<Self, String> {
+        let ipv6_only = all.iter().any(|other| other.is_ipv4() && other.port() == address.port());
+        Self::open(address, ipv6_only).map_err(|error| {
+            let fix = match error.kind() {
+                io::ErrorKind::AddrInUse => {
+                    "stop the program that has the port, or change `listen`"
+                }
+                io::ErrorKind::PermissionDenied => "put a port above 1023 in `listen`",
+                _ => "put an address of this machine in `listen`",
+            };
+            format!("cannot listen on {address}: {error}; {fix}")
+        })
+    }
+
+    fn open(address: SocketAddr, ipv6_only: bool) -> io::Result<Self> {
+        let family = if address.is_ipv4() { AddressFamily::INET } else { AddressFamily::INET6 };
+        let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+        let socket = net::socket_with(family, SocketType::STREAM, flags, None)?;
+        sockopt::set_socket_reuseaddr(&socket, true)?;
+        if address.is_ipv6() {
+            sockopt::set_ipv6_v6only(&socket, ipv6_only)?;
+        }
+        net::bind(&socket, &address)?;
+        net::listen(&socket, limits::CONNECTIONS as i32)?;
+        let socket = TcpListener::from(socket);
+        Ok(Self { address: socket.local_addr()?, socket })
+    }
+
+    /// Where a host that reached this node at `local` finds this listener, if it can.
+    pub fn seen_from(&self, local: SocketAddr) -> Option<SocketAddr> {
+        let (ours, local_ip) = (self.address.ip(), local.ip().to_canonical());
+        let (ip, reachable) = if ours.is_unspecified() {
+            let came_through = self.address.port() == local.port() && local.is_ipv6();
+            (local_ip, ours.is_ipv4() == local_ip.is_ipv4() || ours.is_ipv6() && came_through)
+        } else {
+            (ours, !ours.is_loopback() || local_ip.is_loopback())
+        };
+        reachable.then_some(SocketAddr::new(ip, self.address.port()))
+    }
+}
+
+/// Readies an accepted socket, and gives its own address.
+pub fn prepare(stream: &TcpStream) -> io::Result<SocketAddr> {
+    stream.set_nonblocking(true)?;
+    stream.set_nodelay(true)?;
+    // Finds vanished hosts that asked for no keep-alive timer.
+    sockopt::set_socket_keepalive(stream, true)?;
+    let (value, len) = (UNSENT_BYTES, size_of::<libc::c_int>() as libc::socklen_t);
+    let (fd, option) = (stream.as_raw_fd(), libc::TCP_NOTSENT_LOWAT);
+    // SAFETY: the socket is open, and the pointer and length describe one live integer.
+    if unsafe { libc::setsockopt(fd, libc::IPPROTO_TCP, option, (&raw const value).cast(), len) }
+        < 0
+    {
+        return Err(io::Error::last_os_error());
+    }
+    stream.local_addr()
+}
