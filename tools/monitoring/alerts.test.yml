@@ -1,0 +1,29 @@
+# promtool test rules tools/monitoring/alerts.test.yml
+rule_files: [alerts.yml]
+tests:
+  - name: a drive that goes from down to dead keeps one alert, and a stall raises none
+    interval: 1m
+    input_series:
+      - { series: 'ballast_drive_state{drive="d1",state="down"}', values: 0 1 1 0 }
+      - { series: 'ballast_drive_state{drive="d1",state="dead"}', values: 0 0 0 1 }
+      - { series: 'ballast_drive_state{drive="d2",state="stalled"}', values: 1 1 1 1 }
+    alert_rule_test:
+      - { eval_time: 1m, alertname: BallastDriveFailed }
+      - eval_time: 3m
+        alertname: BallastDriveFailed
+        exp_alerts:
+          - exp_labels: { drive: d1, severity: warning }
+            exp_annotations: { summary: Drive d1 is missing or has failed }
+  - name: only a rebuild that stands still is stuck
+    interval: 1m
+    input_series:
+      - { series: 'ballast_volume_rebuild_remaining_bytes{volume="a"}', values: 900+0x20 }
+      - { series: 'ballast_volume_rebuilt_bytes_total{volume="a"}', values: 100+0x20 }
+      - { series: 'ballast_volume_rebuild_remaining_bytes{volume="b"}', values: 900-1x20 }
+      - { series: 'ballast_volume_rebuilt_bytes_total{volume="b"}', values: 100+1x20 }
+    alert_rule_test:
+      - eval_time: 20m
+        alertname: BallastRebuildStuck
+        exp_alerts:
+          - exp_labels: { volume: a, severity: warning }
+            exp_annotations: { summary: The rebuild of a makes no progress }
