@@ -1,7 +1,7 @@
 //! Choosing drives so that the loss of one domain takes no volume offline.
 
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::domains::{Outage, outages};
 use super::{DriveFacts, MemberFacts, RebuildPolicy, Snapshot, VolumeFacts, Waits, margin};
@@ -24,6 +24,8 @@ type Plan = Vec<Vec<Option<usize>>>;
 struct Hazard {
     /// Domains whose loss takes the volume offline.
     fatal: usize,
+    /// Domains with several members, whose loss leaves the volume critical.
+    critical: usize,
     /// Pairs of copies of one column that share a domain.
     twins: usize,
     /// Pairs of members that share a domain.
@@ -93,7 +95,7 @@ impl<'a> Placer<'a> {
             });
             let facts = &drives[drive];
             let about_to_go = waits.planned_outage(self.policy, facts).is_some();
-            (about_to_go, hazard.fatal, !facts.spare, hazard, Reverse(facts.free))
+            (about_to_go, hazard.fatal, hazard.critical, !facts.spare, hazard, Reverse(facts.free))
         });
         best.ok_or_else(|| {
             let spares = small.iter().map(|&drive| &drives[drive]).filter(|drive| drive.spare);
@@ -174,7 +176,9 @@ impl<'a> Placer<'a> {
         };
         for slot in 0..slots.len() {
             let mut chosen = pool[..=slot].to_vec();
-            let best = (slot..pool.len()).min_by_key(|&other| {
+            let mut seen = BTreeSet::new();
+            let distinct = (slot..pool.len()).filter(|&i| seen.insert(&self.exposure[pool[i]]));
+            let best = distinct.min_by_key(|&other| {
                 chosen[slot] = pool[other];
                 hazard_of(&chosen)
             });
@@ -212,7 +216,9 @@ impl<'a> Placer<'a> {
         for outage in hits.chunk_by(|a, b| a.0 == b.0) {
             let mut left: Vec<_> = plan.iter().map(|copies| copies.len() as u8).collect();
             outage.iter().for_each(|&(_, column)| left[column] -= 1);
-            hazard.fatal += usize::from(margin(k, &left).is_none());
+            let margin = margin(k, &left);
+            hazard.fatal += usize::from(margin.is_none());
+            hazard.critical += usize::from(margin == Some(0) && outage.len() > 1);
             hazard.twins += outage.chunk_by(|a, b| a == b).map(pairs).sum::<usize>();
             hazard.crowding += pairs(outage);
         }

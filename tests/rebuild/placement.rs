@@ -108,6 +108,13 @@ fn a_replacement_is_safe_first_and_a_spare_second() {
 }
 
 #[test]
+fn a_spare_that_would_let_one_loss_make_the_volume_critical_comes_last() {
+    let mut site = Site::new(&[(2, "a"), (2, "b"), (1, "c")]).with_volume((1, 2), &[0, 2, 4]);
+    site.missing([0]).snapshot.drives[3].spare = true;
+    assert_eq!(replacement(&site, 0), Ok(1));
+}
+
+#[test]
 fn without_a_fit_spare_the_error_says_what_is_needed() {
     let mut site = Site::new(&[(4, "")]).with_volume((2, 1), &[0, 1, 2]);
     site.snapshot.drives[3].spare = true;
