@@ -91,12 +91,10 @@ pub fn plain_message(message: &str) -> String {
 }
 
 pub fn suggest(wrong: &str, known: &[&str]) -> String {
-    let wrong = wrong.to_lowercase();
-    let scored = known.iter().map(|right| (strsim::jaro_winkler(&wrong, right), right));
-    match scored.max_by(|a, b| a.0.total_cmp(&b.0)) {
-        Some((likeness, right)) if likeness > 0.8 => format!("did you mean `{right}`?"),
-        Some(_) => format!("the choices here are {}", known.join(", ")),
-        None => "there are no choices here".into(),
+    match ballast_bench::text::nearest(wrong, known.iter().copied()) {
+        Some(right) => format!("did you mean `{right}`?"),
+        None if known.is_empty() => "there are no choices here".into(),
+        None => format!("the choices here are {}", known.join(", ")),
     }
 }
 

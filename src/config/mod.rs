@@ -5,7 +5,6 @@ mod explain;
 mod policy;
 #[cfg(test)]
 mod tests;
-mod text;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
@@ -76,7 +75,7 @@ fn default_buffers() -> Size {
 
 impl Config {
     pub fn load(file: &Path) -> Result<Self, ConfigError> {
-        Self::parse(&text::read(file)?, file)
+        Self::parse(&read(file)?, file)
     }
 
     /// Takes `text` as the content of `file`, which gives the messages a name and paths a start.
@@ -93,7 +92,7 @@ impl Config {
         struct Only {
             state_dir: PathBuf,
         }
-        let only: Only = deserialize(&text::read(file)?, file)?;
+        let only: Only = deserialize(&read(file)?, file)?;
         Ok(folder_of(file)?.join(only.state_dir))
     }
 
@@ -170,4 +169,8 @@ fn folder_of(file: &Path) -> Result<PathBuf, ConfigError> {
         .map_err(|error| ConfigError(format!("{}: {error}", file.display())))?;
     path.pop();
     Ok(path)
+}
+
+fn read(file: &Path) -> Result<String, ConfigError> {
+    ballast_bench::text::read(file).map_err(|why| ConfigError(format!("{}: {why}", file.display())))
 }

@@ -1,29 +1,33 @@
-//! Reads a file in the encodings that editors save.
+//! Job and config files as people write them: in any editor's encoding, and with slips.
 
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use super::ConfigError;
-use crate::units::Size;
-
 const MAX_FILE: u64 = 1 << 20;
 
-pub fn read(file: &Path) -> Result<String, ConfigError> {
-    let fail = |why: String| ConfigError(format!("{}: {why}", file.display()));
+/// Returns text with plain line ends. An error does not name the file.
+pub fn read(file: &Path) -> Result<String, String> {
     let mut bytes = Vec::new();
     File::open(file)
         .and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes))
-        .map_err(|error| fail(format!("cannot read the config file: {error}")))?;
+        .map_err(|error| format!("cannot read the file: {error}"))?;
     if bytes.len() as u64 > MAX_FILE {
-        return Err(fail(format!("a config file has at most {}; is this one?", Size(MAX_FILE))));
+        return Err("a config or job file has at most 1MiB; is this one?".into());
     }
-    decode(&bytes).map_err(fail)
+    decode(&bytes)
+}
+
+/// The word in `known` that `wrong` is likely to be a slip for.
+pub fn nearest<'a>(wrong: &str, known: impl Iterator<Item = &'a str>) -> Option<&'a str> {
+    let wrong = wrong.to_lowercase();
+    let scored = known.map(|right| (strsim::jaro_winkler(&wrong, right), right));
+    scored.max_by(|a, b| a.0.total_cmp(&b.0)).filter(|best| best.0 > 0.8).map(|best| best.1)
 }
 
 fn decode(bytes: &[u8]) -> Result<String, String> {
     let text = match bytes {
-        // A config starts with ASCII, so a zero byte gives away UTF-16 that has no mark.
+        // These files start with ASCII, so a zero byte gives away UTF-16 that has no mark.
         [0xff, 0xfe, ..] | [1..=255, 0, ..] => utf16(bytes, u16::from_le_bytes),
         [0xfe, 0xff, ..] | [0, 1..=255, ..] => utf16(bytes, u16::from_be_bytes),
         _ => String::from_utf8(bytes.to_vec()).map_err(|error| {

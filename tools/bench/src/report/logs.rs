@@ -1,0 +1,65 @@
+//! fio's log files: lines of `milliseconds, value, direction, block size, priority`.
+
+use std::fs::File;
+use std::io::{self, BufWriter, Write};
+
+use super::{Entry, Report};
+use crate::MILLISECOND;
+use crate::job::Direction;
+
+/// The part of each file's name, and its place in the job's `logs`.
+const KINDS: [(&str, usize); 4] = [("lat", 0), ("clat", 0), ("bw", 1), ("iops", 2)];
+
+impl Report {
+    pub(crate) fn write_logs(&self) -> Result<(), String> {
+        for (entry, number) in self.entries.iter().zip(1..) {
+            for (kind, place) in KINDS {
+                let Some(prefix) = &entry.job.logs[place] else { continue };
+                let prefix = if prefix.is_empty() {
+                    entry.job.name.replace('/', "_")
+                } else {
+                    prefix.clone()
+                };
+                let path = format!("{prefix}_{kind}.{number}.log");
+                write(entry, kind, &path)
+                    .map_err(|error| format!("cannot write {path:?}: {error}"))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn write(entry: &Entry, kind: &str, path: &str) -> io::Result<()> {
+    let measured = &entry.outcome.measured;
+    let mut lines = Vec::new();
+    if kind.ends_with("lat") && entry.job.log_window == 0 {
+        lines.extend(
+            measured
+                .each
+                .iter()
+                .map(|&(end, latency, io)| (end, latency, io.direction as usize, io.len)),
+        );
+    } else {
+        for (direction, timeline) in measured.timelines.iter().enumerate() {
+            let samples = if kind.ends_with("lat") { timeline } else { entry.windows(direction) };
+            lines.extend(samples.iter().filter_map(|sample| {
+                let value = match kind {
+                    "bw" => sample.per_second(sample.bytes) as u64 / 1024,
+                    "iops" => sample.per_second(sample.ios).round() as u64,
+                    _ if sample.ios == 0 => return None,
+                    _ if entry.job.log_max => sample.max,
+                    _ => sample.mean as u64,
+                };
+                Some((sample.end, value, direction, 0))
+            }));
+        }
+        lines.sort_by_key(|line| line.0);
+    }
+    let mut file = BufWriter::new(File::create(path)?);
+    for (end, value, direction, len) in lines {
+        if direction != Direction::Flush as usize {
+            writeln!(file, "{}, {value}, {direction}, {len}, 0", end / MILLISECOND)?;
+        }
+    }
+    file.flush()
+}
