@@ -85,7 +85,7 @@ impl Gate {
                 false => (Sum::AloneCount, Sum::AloneTime),
             };
             sums[count].add(1);
-            sums[total].add(time);
+            sums[total].add(self.clock - entry.submitted);
         }
         match (entry.op, entry.class) {
             (Op::Read, Class::Host) => {
@@ -117,13 +117,20 @@ impl Gate {
     }
 
     #[cold]
-    fn count_failure(&mut self, &Entry { op, offset, len, run, .. }: &Entry, error: IoError) {
+    fn count_failure(
+        &mut self,
+        &Entry { op, offset, len, class, run, .. }: &Entry,
+        error: IoError,
+    ) {
         let sum = match (error, op) {
             (IoError::Gone, _) => Sum::Gone,
             (IoError::Aborted, _) if run.unwanted => return,
             (_, Op::Deallocate) => return,
             (IoError::Media, Op::Read) => {
-                _ = self.link.signals.push(Signal::Unreadable { offset, len });
+                // The control core sees its own errors.
+                if class != Class::Meta {
+                    _ = self.link.signals.push(Signal::Unreadable { offset, len });
+                }
                 Sum::MediaErrors
             }
             (_, Op::Read) => Sum::FailedReads,

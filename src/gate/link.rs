@@ -59,13 +59,13 @@ pub enum Order {
     OtherLoad,
     /// Nonzero if rebuild has used the drive lately.
     Shared,
-    HostPercent,
+    /// In thousandths.
+    RebuildShare,
     HostsFirst,
     /// Nonzero if rebuild should not take the gaps between the hosts' commands.
     Anticipate,
-    /// Bytes that a class may have running beyond its share.
+    /// Bytes that may be running for hosts to go beyond their share.
     HostWindow,
-    RebuildWindow,
 }
 
 /// The gate's present state, as of its last poll.
@@ -108,7 +108,7 @@ pub enum Sum {
     /// Reads and writes of the current stream.
     StreamCount,
     StreamTime,
-    /// Host commands, by whether they started behind rebuild.
+    /// Host commands, by whether rebuild was in their way, and their time from submission.
     AloneCount,
     AloneTime,
     BehindCount,
@@ -215,7 +215,7 @@ pub enum Signal {
 
 #[derive(Default)]
 pub struct Lane {
-    orders: CachePadded<[Counter; Order::RebuildWindow as usize + 1]>,
+    orders: CachePadded<[Counter; Order::HostWindow as usize + 1]>,
     gauges: CachePadded<[Counter; Gauge::ProbeAge as usize + 1]>,
     pub sums: CachePadded<Sums<Counter>>,
     /// By kind, from submission to completion. Reads are the hosts' and the control core's.

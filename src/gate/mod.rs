@@ -99,9 +99,7 @@ impl Gate {
             _ => {}
         }
         let waiting = List::waiting(class);
-        // With rebuild waiting too, the next poll decides whose turn it is.
-        let ahead = self.table.len(waiting) + self.table.len(List::WaitingRebuild);
-        if ahead == 0 && self.admits(slot, now) {
+        if self.table.len(waiting) == 0 && self.admits(slot, now) {
             self.start(slot, now);
         } else {
             self.table.move_to_back(slot, waiting);
@@ -215,7 +213,9 @@ impl Gate {
 
     #[inline]
     fn start(&mut self, slot: u16, now: Nanos) {
-        let behind_rebuild = self.is_shared() && self.share.rebuild_is_running();
+        // A command that was held may have been held for rebuild.
+        let held = self.table.entry(slot).submitted < self.clock;
+        let behind_rebuild = held || (self.is_shared() && self.share.rebuild_is_running());
         let (lane, entry) = (&self.link.lane, self.table.entry_mut(slot));
         let (kind, stream) = (Kind::of(entry.op), lane.order(Order::Stream));
         self.load[kind as usize] += units(entry.len);

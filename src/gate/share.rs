@@ -12,15 +12,18 @@ use drivers::Nanos;
 use super::Class;
 use super::link::{Lane, Order};
 use crate::stats::Counter;
-use crate::units::{MICROSECOND, MILLISECOND};
+use crate::units::{MICROSECOND, MILLISECOND, SECOND};
 
 pub const LOOK_EVERY: Nanos = 50 * MICROSECOND;
 /// A class that has been absent for this long has no claim.
 const ABSENT_AFTER: Nanos = 50 * MILLISECOND;
 /// No class is held for longer, whatever the other lanes do or fail to do.
-const LONGEST_HOLD: Nanos = 100 * MILLISECOND;
+const LONGEST_HOLD: [Nanos; 2] = [100 * MILLISECOND, SECOND];
+/// Shares are parts of this.
+pub const WHOLE: u64 = 1000;
 /// The balance forgets a lead of more than 1 MiB.
-const MAX_LEAD: i64 = 100 << 20;
+const MAX_LEAD: i64 = (WHOLE as i64) << 20;
+const SAVED_HOST_BYTES: i64 = 32 << 10;
 const HOST: usize = Class::Host as usize;
 const REBUILD: usize = Class::Rebuild as usize;
 
@@ -89,7 +92,7 @@ impl Share {
         self.running(REBUILD) > 0
     }
 
-    fn update(&mut self, host_percent: i64, now: Nanos) {
+    fn update(&mut self, rebuild_share: i64, now: Nanos) {
         if now >= self.next_look {
             self.next_look = now + LOOK_EVERY;
             self.others = [HOST, REBUILD].map(|class| {
@@ -109,15 +112,17 @@ impl Share {
             }
             new.min(1 << 48) as i64
         });
-        self.balance += new[HOST] * (100 - host_percent) - new[REBUILD] * host_percent;
+        self.balance += new[HOST] * rebuild_share - new[REBUILD] * (WHOLE as i64 - rebuild_share);
     }
 
     /// Whether a host or rebuild command may go to the drive now.
     pub fn admits(&mut self, class: Class, weight: u64, lane: &Lane, now: Nanos) -> bool {
         let hosts_first = lane.order(Order::HostsFirst) != 0;
-        self.update(lane.order(Order::HostPercent) as i64, now);
+        let rebuild_share = lane.order(Order::RebuildShare) as i64;
+        self.update(rebuild_share, now);
         // Saved-up credit would let rebuild out in a burst, which hosts would feel.
-        self.balance = self.balance.clamp(-MAX_LEAD, if hosts_first { 1 } else { MAX_LEAD });
+        let credit = if hosts_first { rebuild_share * SAVED_HOST_BYTES } else { MAX_LEAD };
+        self.balance = self.balance.clamp(-MAX_LEAD, credit);
         let (own, other) = if class == Class::Host { (HOST, REBUILD) } else { (REBUILD, HOST) };
         if self.last_seen[other].is_none_or(|seen| now.saturating_sub(seen) > ABSENT_AFTER) {
             self.balance = 0;
@@ -128,9 +133,8 @@ impl Share {
             let fits = running == 0 || running + weight <= lane.order(Order::HostWindow);
             hosts_first || self.balance <= 0 || fits
         } else {
-            let fits = self.running(REBUILD) + weight <= lane.order(Order::RebuildWindow);
-            self.balance > 0 || fits || (running == 0 && lane.order(Order::Anticipate) == 0)
+            self.balance > 0 || (running == 0 && lane.order(Order::Anticipate) == 0)
         };
-        goes || now.saturating_sub(self.last_start[own]) >= LONGEST_HOLD
+        goes || now.saturating_sub(self.last_start[own]) >= LONGEST_HOLD[own]
     }
 }

@@ -37,7 +37,7 @@ pub struct Backoff {
     last: Option<(Severity, Nanos)>,
     /// Commands of this stream since the last mean, and their time.
     window: (u64, Nanos),
-    /// The depth and mean latency at which the present run of latency events began.
+    /// The depth at which the present run of latency events began, and its worst mean.
     run: Option<(u64, Nanos)>,
     /// A mean latency that is not the depth's doing, and until when that is believed.
     tolerated: (Nanos, Nanos),
@@ -100,10 +100,11 @@ impl Backoff {
             self.run = None;
             return;
         }
-        let (first_depth, first_mean) = *self.run.get_or_insert((depth, mean));
+        let (first_depth, worst) = self.run.map_or((depth, mean), |run| (run.0, run.1.max(mean)));
+        self.run = Some((first_depth, worst));
         // A quarter off the depth should take at least a tenth off the latency. If not, the drive
         // is merely far away or slow, and a lower limit only costs throughput.
-        if depth <= first_depth * 3 / 4 && mean > first_mean / 10 * 9 {
+        if depth <= first_depth * 3 / 4 && mean > worst / 10 * 9 {
             self.tolerated = (2 * mean, now + TOLERATE_FOR.max(200 * mean));
             self.limit = self.limit.max(first_depth);
             self.run = None;

@@ -14,6 +14,7 @@ use super::probe::Prober;
 use super::stall::{Finding, StallTests};
 use super::state::DriveState;
 use crate::gate::link::{Kind, Order, Signal, Sum, Sums};
+use crate::units::SECOND;
 
 pub struct Watched {
     pub index: usize,
@@ -137,13 +138,17 @@ impl Watched {
             Signal::Congestion { stream, severity, running } => {
                 self.backoff.event(policy, (stream, severity), running, now);
             }
-            Signal::Slow { offset, len } if self.life.state == DriveState::Up => {
+            // Reads that caused a stall end after it. Later ones must not put off a recovery.
+            Signal::Slow { offset, len }
+                if self.life.state == DriveState::Up || now < self.life.since + SECOND =>
+            {
                 self.prober.suspect(offset, len);
             }
             Signal::Slow { .. } => {}
             Signal::Unreadable { offset, len } => {
-                if self.prober.suspect(offset, len) {
+                if self.prober.suspect(offset, len) || self.life.state == DriveState::Up {
                     self.repair((offset, len));
+                    self.prober.pause_from(now);
                     if policy.stall_on_media_error {
                         self.stall(policy, format!("it has a bad block near byte {offset}"), now);
                     }

@@ -1,4 +1,7 @@
-//! How far hosts or rebuild may run beyond their share of a drive without being in the other's way.
+//! Rebuild's share of a drive: what it is owed, or more while that does the hosts no harm.
+//!
+//! Whether a drive has capacity to spare cannot be seen from its queue, as a drive may serve many
+//! commands at once. So the gates time host commands with and without rebuild in their way.
 
 use drivers::Nanos;
 
@@ -6,17 +9,22 @@ use super::lanes::Lanes;
 use super::policy::HealthPolicy;
 use crate::gate::Class;
 use crate::gate::link::{Order, Sum, Sums};
+use crate::gate::share::WHOLE;
 use crate::units::{MICROSECOND, MILLISECOND, SECOND};
 
 pub const ADJUST_EVERY: Nanos = 20 * MILLISECOND;
 /// Hosts beyond their share may queue as many bytes as the drive moves in this time.
 const HOST_QUEUE: Nanos = 400 * MICROSECOND;
-const WINDOW_STEP: u64 = 32 << 10;
-const MAX_WINDOW: u64 = 8 << 20;
-/// The fewest host commands that make a mean.
-const MEAN_OF: u64 = 64;
-/// Rebuild pauses this often, so that the hosts' latency without it is known.
-const MEASURE_EVERY: Nanos = 2 * SECOND;
+/// The fewest host commands that make a mean, and a verdict.
+const MEAN_OF: u64 = 32;
+const VERDICT_OF: u64 = 512;
+/// The part of the hosts' time that rebuild may cost them.
+const TIME_LOST: f64 = 0.04;
+/// The part of their commands that it may delay badly, which is too few to move the 99th percentile.
+const BADLY_DELAYED: f64 = 0.005;
+const BAD_DELAY: Nanos = 100 * MICROSECOND;
+/// Rebuild that is always in the way stands back this often, to let hosts be timed alone.
+const MEASURE_EVERY: Nanos = SECOND;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Arbitration {
@@ -30,73 +38,95 @@ pub enum Arbitration {
 #[derive(Default)]
 pub struct Headroom {
     pub arbitration: Arbitration,
-    sums: Sums,
-    /// Host commands behind rebuild that are not yet in a mean, and their time. The same for
-    /// those that were alone.
-    behind: (u64, Nanos),
+    /// Since the last adjustment, and since the last verdict.
+    period: Sums,
+    evidence: Sums,
+    /// Host commands that ran alone and are not yet in the mean, and their time.
     alone: (u64, Nanos),
-    alone_mean: Nanos,
+    alone_mean: Option<Nanos>,
     measured: Nanos,
-    pausing: bool,
+    standing_back: bool,
     rebuild_seen: Option<Nanos>,
     host_window: u64,
-    rebuild_window: u64,
-}
-
-fn mean(sum: &mut (u64, Nanos), count: u64, time: Nanos) -> Option<Nanos> {
-    *sum = (sum.0 + count, sum.1 + time);
-    (sum.0 >= MEAN_OF).then(|| std::mem::take(sum)).map(|(count, time)| time / count)
+    /// The rebuild bytes for each host byte that have proved harmless.
+    harmless: f64,
 }
 
 impl Headroom {
     pub fn add(&mut self, new: &Sums, now: Nanos) {
-        self.sums.add(new);
+        self.period.add(new);
         if new[Sum::Bytes(Class::Rebuild)] > 0 {
             self.rebuild_seen = Some(now);
         }
-        self.rebuild_seen.take_if(|seen| now > *seen + SECOND);
+        self.rebuild_seen.take_if(|seen| now > *seen + 5 * SECOND);
     }
 
-    /// Sets the windows from the last `elapsed`, and returns the time that host commands spent in
-    /// the drive.
-    pub fn adjust(&mut self, elapsed: Nanos, now: Nanos) -> Nanos {
-        let sums = std::mem::take(&mut self.sums);
+    /// Learns from the last `elapsed`, and returns the time that host commands took in it.
+    pub fn adjust(&mut self, policy: &HealthPolicy, elapsed: Nanos, now: Nanos) -> Nanos {
+        let sums = std::mem::take(&mut self.period);
         let bytes = sums[Sum::Bytes(Class::Host)] + sums[Sum::Bytes(Class::Rebuild)];
         self.host_window = bytes.saturating_mul(HOST_QUEUE) / elapsed;
-        if let Some(alone) = mean(&mut self.alone, sums[Sum::AloneCount], sums[Sum::AloneTime]) {
-            let stale = self.pausing || self.alone_mean == 0;
-            self.alone_mean = if stale { alone } else { (3 * self.alone_mean + alone) / 4 };
-            self.measured = now;
-        }
-        self.pausing = !self.pausing && now > self.measured + MEASURE_EVERY;
-        if self.pausing {
-            self.measured = now;
-        }
-        // Rebuild that does not delay hosts is using capacity that they leave idle.
-        match mean(&mut self.behind, sums[Sum::BehindCount], sums[Sum::BehindTime]) {
-            Some(behind) if behind * 100 <= self.alone_mean * 105 => {
-                self.rebuild_window = (self.rebuild_window + WINDOW_STEP).min(MAX_WINDOW);
-            }
-            Some(_) => self.rebuild_window /= 2,
-            None if self.rebuild_seen.is_none() => self.rebuild_window = 0,
-            None => {}
+        self.time_alone(&sums, now);
+        self.evidence.add(&sums);
+        if self.evidence[Sum::AloneCount] + self.evidence[Sum::BehindCount] >= VERDICT_OF {
+            let evidence = std::mem::take(&mut self.evidence);
+            self.weigh(policy, &evidence);
         }
         sums[Sum::AloneTime] + sums[Sum::BehindTime]
     }
 
-    /// `hosts_press` says that hosts are waiting on some drive most of the time.
-    pub fn publish(&self, policy: &HealthPolicy, lanes: &Lanes, hosts_press: bool) {
-        let (hosts_first, host_percent) = match self.arbitration {
-            Arbitration::HostsFirst => (true, 100 - policy.rebuild_floor_percent),
-            Arbitration::RebuildFirst { host_percent } => (false, host_percent.clamp(1, 99)),
+    fn time_alone(&mut self, sums: &Sums, now: Nanos) {
+        self.alone = (self.alone.0 + sums[Sum::AloneCount], self.alone.1 + sums[Sum::AloneTime]);
+        if self.alone.0 >= MEAN_OF {
+            let (count, time) = std::mem::take(&mut self.alone);
+            let old = self.alone_mean.unwrap_or(time / count);
+            (self.alone_mean, self.measured) = (Some((3 * old + time / count) / 4), now);
+        }
+        self.standing_back = now > self.measured + MEASURE_EVERY;
+        if self.standing_back {
+            self.alone_mean = None;
+        }
+    }
+
+    fn weigh(&mut self, policy: &HealthPolicy, seen: &Sums) {
+        let rebuilt = seen[Sum::Bytes(Class::Rebuild)] as f64;
+        let taken = rebuilt / seen[Sum::Bytes(Class::Host)].max(1) as f64;
+        let (behind, behind_time) = (seen[Sum::BehindCount], seen[Sum::BehindTime]);
+        // A drive that hosts saturate by themselves has nothing to spare.
+        let unsaturated = self.alone_mean.filter(|&mean| mean < policy.congested_after.0 / 4);
+        let Some(alone) = unsaturated.filter(|_| self.rebuild_seen.is_some()) else {
+            self.harmless /= 2.0;
+            return;
         };
+        let lost = behind_time.saturating_sub(behind * alone);
+        let mut harm = lost as f64 / (behind_time + seen[Sum::AloneTime] + 1) as f64 / TIME_LOST;
+        if lost > behind * alone.max(BAD_DELAY) {
+            let delayed = behind as f64 / (behind + seen[Sum::AloneCount]) as f64;
+            harm = harm.max(delayed / BADLY_DELAYED);
+        }
+        if harm > 1.0 {
+            self.harmless = self.harmless.min(taken) / harm.min(2.0);
+        } else if rebuilt > 0.0 {
+            // Only a share that was really used is known to be harmless.
+            let grown = self.harmless.max(taken) * (1.5 - harm / 2.0);
+            self.harmless = grown.min(self.harmless.max(4.0 * taken));
+        }
+    }
+
+    /// `hosts_press` says that hosts are waiting on some drive for much of the time.
+    pub fn publish(&self, policy: &HealthPolicy, lanes: &Lanes, hosts_press: bool) {
+        let (hosts_first, owed) = match self.arbitration {
+            Arbitration::HostsFirst => (true, policy.rebuild_floor_percent),
+            Arbitration::RebuildFirst { host_percent } => (false, 100 - host_percent.clamp(1, 99)),
+        };
+        let harmless = if self.standing_back { 0.0 } else { self.harmless / (1.0 + self.harmless) };
+        let share = (u64::from(owed) * WHOLE / 100).max((harmless * WHOLE as f64) as u64);
         lanes.order(Order::Shared, (self.rebuild_seen.is_some() || !hosts_first).into());
         lanes.order(Order::HostsFirst, hosts_first.into());
-        lanes.order(Order::HostPercent, host_percent.into());
+        lanes.order(Order::RebuildShare, share.min(WHOLE - 1));
         lanes.order(Order::Anticipate, (hosts_first && hosts_press).into());
-        if self.rebuild_seen.is_some() {
+        if !hosts_first {
             lanes.order(Order::HostWindow, self.host_window);
         }
-        lanes.order(Order::RebuildWindow, if self.pausing { 0 } else { self.rebuild_window });
     }
 }

@@ -8,7 +8,7 @@ use super::state::{DriveState, Move};
 use crate::units::Span;
 
 /// Each recent incident doubles a drive's wait, this many times at most.
-const MAX_DOUBLINGS: u32 = 4;
+const MAX_DOUBLINGS: u32 = 3;
 
 pub struct Life {
     drive: usize,
@@ -21,7 +21,7 @@ pub struct Life {
     condemned: bool,
     /// When it stalled, if it has not been up since.
     stalled_since: Option<Nanos>,
-    /// Times that it left `Up` without a long healthy spell between.
+    /// Stalls and outages without a long healthy spell between.
     incidents: u32,
     pub stalls: u64,
     /// Not yet handed to the caller.
@@ -51,6 +51,9 @@ impl Life {
         if from == DriveState::Up {
             let forgotten = now.saturating_sub(self.since) > policy.forget_after.0;
             self.incidents = if forgotten { 1 } else { self.incidents.saturating_add(1) };
+        }
+        if (from, to) == (DriveState::Stalled, DriveState::Down) {
+            self.incidents = self.incidents.saturating_add(1);
         }
         match to {
             DriveState::Up => self.stalled_since = None,

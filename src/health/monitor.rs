@@ -148,7 +148,10 @@ impl Monitor {
         }
         if now >= self.adjusted + ADJUST_EVERY {
             let period = now - std::mem::replace(&mut self.adjusted, now);
-            let waits = self.drives.iter_mut().map(|drive| drive.headroom.adjust(period, now));
+            let waits = self
+                .drives
+                .iter_mut()
+                .map(|drive| drive.headroom.adjust(&self.policy, period, now));
             self.hosts_press = waits.sum::<Nanos>() > period / 4;
         }
         for drive in &mut self.drives {

@@ -130,7 +130,7 @@ settings! {
     defer_increment: [u32; 4] = [5, 5, 5, 2], [5, 5, 5, 2];
 
     /// The share of a busy drive's bytes that rebuild keeps while hosts go first.
-    rebuild_floor_percent: u8 = 2, 2;
+    rebuild_floor_percent: u8 = 1, 1;
 }
 
 impl Default for HealthPolicy {

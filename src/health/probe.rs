@@ -39,6 +39,8 @@ pub struct Prober {
     suspects: VecDeque<Range>,
     /// A bit for each of the last probes, set if it was fast.
     fast: u16,
+    /// Whether the last probe that counted was fast. Unlike `fast`, this outlives a restart.
+    was_fast: bool,
     /// Since when no probe has failed or stalled.
     clean_since: Nanos,
     failures: u32,
@@ -66,6 +68,11 @@ impl Prober {
         let len = len.min(LONGEST_RETEST);
         self.suspects.push_back(Range { offset, len, tries_left: RETESTS });
         true
+    }
+
+    /// Gives a repair time to end before its range is retested.
+    pub fn pause_from(&mut self, now: Nanos) {
+        self.last_ended = Some(now);
     }
 
     /// The next range to read, if none is being read and `pause` has passed since the last.
@@ -97,17 +104,18 @@ impl Prober {
         let unreadable = grade == Grade::Failed(IoError::Media);
         let failed = grade == Grade::Failed(IoError::Failed);
         self.failures = if failed { self.failures + 1 } else { 0 };
-        let slow_alone = matches!(grade, Grade::Slow | Grade::Stalling) && self.fast & 1 == 1;
+        let slow_alone = matches!(grade, Grade::Slow | Grade::Stalling) && self.was_fast;
         if range.tries_left > 0 && (unreadable || slow_alone) {
             let tries_left = range.tries_left - 1;
             self.suspects.extend((tries_left > 0).then_some(Range { tries_left, ..range }));
             return (tries_left > 0).then_some((range.offset, range.len));
         }
-        self.fast = self.fast << 1 | u16::from(grade == Grade::Fast);
+        self.was_fast = grade == Grade::Fast;
+        self.fast = self.fast << 1 | u16::from(self.was_fast);
         if !matches!(grade, Grade::Fast | Grade::Slow) {
             self.restart(now);
         }
-        None
+        (unreadable && self.suspect(range.offset, range.len)).then_some((range.offset, range.len))
     }
 
     /// Probes in a row that failed, other than for bad blocks.

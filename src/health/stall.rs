@@ -69,6 +69,8 @@ pub struct StallTests {
     slow_reads: f64,
     /// The mean latency when reads were last slow.
     slow_latency: Nanos,
+    /// For how much longer slow reads are put down to a long flush.
+    behind_flush: Nanos,
     window: Window,
     /// Units that may be in the drive's cache, and those of them that the running flush covers.
     cached: u64,
@@ -97,7 +99,7 @@ impl StallTests {
     ) -> Option<Finding> {
         self.track_cache(policy, sample);
         let outstanding = self.outstanding(policy, limits, sample);
-        let slow_reads = self.slow_reads(policy, sample);
+        let slow_reads = self.slow_reads(policy, limits, sample, elapsed);
         let little_work = self.little_work(policy, limits, sample, elapsed);
         let deadline = self.deadline(limits, sample);
         outstanding.or(slow_reads).or(little_work).or(deadline)
@@ -137,8 +139,18 @@ impl StallTests {
         (self.head_time > limit).then_some(finding)
     }
 
-    fn slow_reads(&mut self, policy: &HealthPolicy, sample: &Sample) -> Option<Finding> {
-        let (reads, slow) = (sample.new[Sum::HostReads], sample.new[Sum::SlowReads]);
+    fn slow_reads(
+        &mut self,
+        policy: &HealthPolicy,
+        limits: &Thresholds,
+        sample: &Sample,
+        elapsed: Nanos,
+    ) -> Option<Finding> {
+        let reads = sample.new[Sum::HostReads];
+        let slow = if self.behind_flush > 0 { 0 } else { sample.new[Sum::SlowReads] };
+        let flushing = (limits.slow..self.allowance).contains(&sample.long_age);
+        self.behind_flush =
+            if flushing { 2 * limits.slow } else { self.behind_flush.saturating_sub(elapsed) };
         let keep = 1.0 - 1.0 / f64::from(policy.slow_reads_of);
         self.slow_reads *= keep.powi(reads.min(i32::MAX as u64) as i32);
         self.slow_reads += slow as f64;

@@ -1,0 +1,9 @@
+//! The real gates and monitor, on virtual time, over models of drives.
+
+mod backoff;
+mod gate;
+mod model;
+mod rig;
+mod shares;
+mod stalls;
+mod states;

@@ -1,0 +1,253 @@
+//! Two pollers and a control core, serving closed-loop jobs from drives that mirror each other.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use ballast::gate::{Class, Gate, GateEvent};
+use ballast::health::{Action, DriveState, HealthPolicy, Monitor};
+use ballast::units::{MICROSECOND, MILLISECOND, SECOND};
+use drivers::{Command, DriveInfo, IoError, Nanos, Op, Slab};
+use hdrhistogram::Histogram;
+
+use crate::model::Model;
+
+const CONTROL: usize = 2;
+const MAX_COMMANDS: usize = 4096;
+
+pub struct Job {
+    pub class: Class,
+    pub op: Op,
+    pub len: u32,
+    pub depth: u32,
+    pub lanes: Range<usize>,
+    pub drives: Range<usize>,
+    pub done: u64,
+    pub failed: u64,
+    /// In microseconds.
+    pub latency: Histogram<u64>,
+    running: u32,
+}
+
+enum Waiter {
+    Request(u64),
+    Probe(u64),
+}
+
+struct Request {
+    job: usize,
+    began: Nanos,
+}
+
+struct Lane {
+    /// With its drive. A drive's newest gate is its last.
+    gates: Vec<(usize, Gate)>,
+    waiters: Slab<Waiter>,
+    asleep: Range<Nanos>,
+}
+
+pub struct Rig {
+    pub monitor: Monitor,
+    pub models: Vec<Model>,
+    pub jobs: Vec<Job>,
+    pub now: Nanos,
+    /// The length of a poller's turn.
+    pub step: Nanos,
+    /// All but probes, since the drives were first opened.
+    pub log: Vec<(Nanos, Action)>,
+    lanes: Vec<Lane>,
+    requests: BTreeMap<u64, Request>,
+    serial: u64,
+    random: fastrand::Rng,
+}
+
+impl Rig {
+    pub fn new(drives: usize) -> Self {
+        Self::with(drives, HealthPolicy::default())
+    }
+
+    pub fn with(drives: usize, policy: HealthPolicy) -> Self {
+        let lane = |_| Lane { gates: Vec::new(), waiters: Slab::new(MAX_COMMANDS), asleep: 0..0 };
+        let mut rig = Self {
+            monitor: Monitor::new(policy, CONTROL + 1, MAX_COMMANDS, Arc::new(|| {})),
+            models: (0..drives as u64).map(Model::healthy).collect(),
+            jobs: Vec::new(),
+            now: SECOND,
+            step: 20 * MICROSECOND,
+            log: Vec::new(),
+            lanes: (0..=CONTROL).map(lane).collect(),
+            requests: BTreeMap::new(),
+            serial: 0,
+            random: fastrand::Rng::with_seed(1),
+        };
+        for drive in 0..drives {
+            rig.monitor.add_drive(rig.now);
+            rig.reopen(drive);
+        }
+        rig.tick();
+        rig.log.clear();
+        rig
+    }
+
+    /// Adds a job of 4 KiB host commands, on both pollers and all drives.
+    pub fn job(&mut self, op: Op, depth: u32) -> &mut Job {
+        self.jobs.push(Job {
+            class: Class::Host,
+            op,
+            len: if op == Op::Flush { 0 } else { 4096 },
+            depth,
+            lanes: 0..CONTROL,
+            drives: 0..self.models.len(),
+            done: 0,
+            failed: 0,
+            latency: Histogram::new(2).unwrap(),
+            running: 0,
+        });
+        self.jobs.last_mut().unwrap()
+    }
+
+    /// Runs for `time`, and leaves in the jobs the figures of that time alone.
+    pub fn run(&mut self, time: Nanos) {
+        for job in &mut self.jobs {
+            (job.done, job.failed) = (0, 0);
+            job.latency.reset();
+        }
+        for _ in 0..time / self.step {
+            self.turn();
+        }
+    }
+
+    /// Returns how long the drive took to reach the state.
+    pub fn until(&mut self, drive: usize, state: DriveState, limit: Nanos) -> Nanos {
+        let began = self.now;
+        while self.monitor.state(drive) != state {
+            assert!(self.now - began < limit, "drive {drive} is not {state}: {:#?}", self.log);
+            self.turn();
+        }
+        self.now - began
+    }
+
+    pub fn deschedule(&mut self, lane: usize, time: Nanos) {
+        self.lanes[lane].asleep = self.now..self.now + time;
+    }
+
+    pub fn changes(&self, of: usize) -> Vec<DriveState> {
+        let to = |(_, action): &(Nanos, Action)| match *action {
+            Action::Changed { drive, to, .. } if drive == of => Some(to),
+            _ => None,
+        };
+        self.log.iter().filter_map(to).collect()
+    }
+
+    pub fn assert_quiet(&self) {
+        assert!(self.log.is_empty(), "{:#?}", self.log);
+    }
+
+    fn reopen(&mut self, drive: usize) {
+        self.models[drive].state().resets += 1;
+        for (index, lane) in self.lanes.iter_mut().enumerate() {
+            lane.gates.retain(|(owner, gate)| *owner != drive || !gate.is_idle());
+            let gate = Gate::new(self.models[drive].open(), self.monitor.link(drive, index));
+            lane.gates.push((drive, gate));
+        }
+        self.monitor.opened(drive, &DriveInfo { size: 1 << 30, ..DriveInfo::default() }, self.now);
+    }
+
+    fn turn(&mut self) {
+        self.now += self.step;
+        for lane in 0..=CONTROL {
+            if !self.lanes[lane].asleep.contains(&self.now) {
+                self.poll(lane);
+            }
+        }
+        for job in 0..self.jobs.len() {
+            while self.jobs[job].running < self.jobs[job].depth {
+                self.serial += 1;
+                self.jobs[job].running += 1;
+                self.requests.insert(self.serial, Request { job, began: self.now });
+                let lane = self.random.usize(self.jobs[job].lanes.clone());
+                self.send(self.serial, lane, None);
+            }
+        }
+        if self.now % MILLISECOND < self.step && !self.lanes[CONTROL].asleep.contains(&self.now) {
+            self.tick();
+        }
+    }
+
+    /// Sends a request to a drive that is up. With none, a first attempt goes to any.
+    fn send(&mut self, id: u64, lane: usize, late: Option<usize>) {
+        let Some(request) = self.requests.get(&id) else { return };
+        let Job { class, op, len, ref drives, .. } = self.jobs[request.job];
+        let up =
+            |&drive: &usize| Some(drive) != late && self.monitor.state(drive) == DriveState::Up;
+        let choice = self.random.choice(drives.clone().filter(up).collect::<Vec<_>>());
+        if let Some(drive) = choice.or(late.is_none().then_some(drives.start)) {
+            let command = Command::range(op, id % 1000 * 4096, len);
+            self.submit(lane, drive, command, class, Waiter::Request(id));
+        }
+    }
+
+    fn submit(&mut self, lane: usize, drive: usize, command: Command, class: Class, who: Waiter) {
+        let Lane { gates, waiters, asleep } = &mut self.lanes[lane];
+        let now = if asleep.contains(&self.now) { asleep.start } else { self.now };
+        let (_, gate) = gates.iter_mut().rfind(|(owner, _)| *owner == drive).unwrap();
+        gate.submit(command.tagged(waiters.insert(who).into()), class, now);
+    }
+
+    fn poll(&mut self, lane: usize) {
+        let gap = std::mem::take(&mut self.lanes[lane].asleep);
+        let mut events = Vec::new();
+        for at in 0..self.lanes[lane].gates.len() {
+            let (drive, ref mut gate) = self.lanes[lane].gates[at];
+            if !gate.is_idle() {
+                gate.discount(gap.end - gap.start);
+                gate.poll(self.now, &mut events);
+            }
+            for event in events.drain(..) {
+                let waiters = &mut self.lanes[lane].waiters;
+                match event {
+                    GateEvent::Late(tag) => match waiters[tag as u16] {
+                        Waiter::Request(id) => self.send(id, lane, Some(drive)),
+                        Waiter::Probe(_) => panic!("a probe was called late"),
+                    },
+                    GateEvent::Done(done) => match waiters.remove(done.tag as u16) {
+                        Waiter::Request(id) => self.finish(id, done.result),
+                        Waiter::Probe(at) => self.monitor.probed(drive, at, done.result, self.now),
+                    },
+                }
+            }
+        }
+    }
+
+    fn finish(&mut self, id: u64, result: Result<(), IoError>) {
+        let Some(Request { job, began }) = self.requests.remove(&id) else { return };
+        let job = &mut self.jobs[job];
+        job.running -= 1;
+        job.done += 1;
+        job.failed += u64::from(result.is_err());
+        job.latency.record((self.now - began) / MICROSECOND).unwrap();
+    }
+
+    fn tick(&mut self) {
+        let mut actions = Vec::new();
+        self.monitor.tick(self.now, &mut actions);
+        for action in actions {
+            match action {
+                Action::Probe { drive, offset, len } => {
+                    let read = Command::range(Op::Read, offset, len);
+                    self.submit(CONTROL, drive, read, Class::Meta, Waiter::Probe(offset));
+                    continue;
+                }
+                Action::Reset { drive } => self.reopen(drive),
+                Action::Changed { .. } | Action::Repair { .. } => {}
+            }
+            self.log.push((self.now, action));
+        }
+        for drive in 0..self.models.len() {
+            let due = self.now % (500 * MILLISECOND) < self.step;
+            if due && self.monitor.may_reopen(drive, self.now) {
+                self.reopen(drive);
+            }
+        }
+    }
+}
