@@ -87,7 +87,7 @@ impl Target {
             fabric,
             poller,
             heap: Heap::default(),
-            outbound: Outbound::default(),
+            outbound: Outbound::new(),
             hungry: VecDeque::with_capacity(limits::CONNECTIONS),
             unsubmitted: VecDeque::with_capacity(limits::CONNECTIONS),
             unsent: VecDeque::with_capacity(limits::CONNECTIONS),

@@ -12,6 +12,7 @@ use zerocopy::{Immutable, IntoBytes};
 use super::command::Stage;
 use super::connection::Connection;
 use super::header::Fault;
+use super::limits;
 use super::poller::Turn;
 
 /// One call sends the data of at most this many commands, and stops adding after this many bytes.
@@ -21,7 +22,6 @@ const BYTES_PER_CALL: usize = 1 << 20;
 const BROKEN: Fault = Fault::Closed("the connection broke");
 
 /// The plan of one call.
-#[derive(Default)]
 pub struct Outbound {
     /// Everything but data.
     text: Vec<u8>,
@@ -29,6 +29,19 @@ pub struct Outbound {
     gaps: Vec<(usize, u16)>,
     /// The bytes up to the end of each command.
     ends: Vec<usize>,
+}
+
+impl Outbound {
+    pub fn new() -> Self {
+        // Enough for a padded data header, a response and their digests.
+        const TEXT_PER_COMMAND: usize = 160;
+        let commands = limits::QUEUE_ENTRIES.into();
+        Self {
+            text: Vec::with_capacity(commands * TEXT_PER_COMMAND),
+            gaps: Vec::with_capacity(DATA_PER_CALL),
+            ends: Vec::with_capacity(commands),
+        }
+    }
 }
 
 impl Connection {

@@ -1,0 +1,13 @@
+//! The NVMe/TCP target over loopback, on a volume in memory.
+
+mod access;
+mod admin;
+mod bad_input;
+mod host;
+mod io;
+mod memory;
+mod meter;
+mod reservations;
+mod rig;
+mod stalls;
+mod transport;
