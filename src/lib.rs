@@ -5,11 +5,15 @@
 #![doc(hidden)]
 
 pub mod api;
+pub mod appliance;
 pub mod cli;
 pub mod config;
+pub mod control;
+pub mod format;
 pub mod gate;
 pub mod health;
 pub mod parity;
+pub mod poller;
 pub mod rebuild;
 pub mod stats;
 pub mod target;

@@ -8,7 +8,8 @@ mod status;
 pub use call::{Call, CallError, ErrorKind};
 pub use event::{Event, Severity};
 pub use spec::{
-    Consistency, DriveSpec, HostSpec, Invalid, Layout, NQN_PREFIX, Secret, VolumeSpec, check_name,
+    Consistency, DriveSpec, HostSpec, Invalid, Layout, MAX_COPIES, MAX_HOSTS, NQN_PREFIX, Secret,
+    VolumeSpec, check_name,
 };
 pub use status::{
     DomainStatus, DriveStatus, Latency, MemberState, MemberStatus, PollerStatus, Priority,

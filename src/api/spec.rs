@@ -15,8 +15,8 @@ use crate::units::Size;
 pub const NQN_PREFIX: &str = "nqn.2026-12.io.ballast:";
 const MAX_NAME: usize = 63;
 const MAX_NQN: usize = 223;
-const MAX_HOSTS: usize = 64;
-const MAX_COPIES: usize = 3;
+pub const MAX_HOSTS: usize = 64;
+pub const MAX_COPIES: usize = 3;
 
 /// The key whose value is wrong, and the cause and the fix.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 use drivers::DriveUri;
 
-use super::top;
+use super::{serve, top};
 use crate::api::{Consistency, Layout};
 use crate::units::{Size, Span};
 
@@ -39,6 +39,8 @@ pub struct Common {
 
 #[derive(Subcommand)]
 pub enum Command {
+    /// Run the appliance
+    Serve(serve::Args),
     /// Show the volumes and drives, what is wrong, and the command that fixes it
     Status {
         /// Exit with status 7 unless everything is healthy
@@ -78,6 +80,13 @@ pub enum Command {
         #[command(flatten)]
         fault: FaultArgs,
     },
+    /// Read drives' labels, with the appliance stopped
+    Inspect {
+        /// Paths or drive URIs; by default the config's drives
+        drives: Vec<String>,
+    },
+    /// Check a config file without starting anything
+    Check,
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
     /// Write the man pages into a folder

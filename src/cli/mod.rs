@@ -2,6 +2,8 @@
 
 mod args;
 mod manage;
+mod offline;
+mod serve;
 mod show;
 mod socket;
 mod top;
@@ -37,6 +39,7 @@ pub fn main() -> ExitCode {
 
 fn run(command: Command, common: &Common) -> Result<ExitCode, CallError> {
     match command {
+        Command::Serve(args) => serve::run(&args, common),
         Command::Status { check } => {
             let status = common.client()?.status()?;
             common.print(&status, || show::report(&status))?;
@@ -50,6 +53,8 @@ fn run(command: Command, common: &Common) -> Result<ExitCode, CallError> {
         Command::Policy(command) => manage::policy(command, common),
         Command::Scrub { volume, stop } => manage::change(Call::Scrub { volume, stop }, common),
         Command::Fault { drive, fault } => manage::fault(drive, &fault, common),
+        Command::Inspect { drives } => offline::inspect(&drives, common),
+        Command::Check => offline::check(common),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "ballast", &mut script);

@@ -167,6 +167,10 @@ impl Target {
         (self.is_stopping, self.local.tick_at, self.epoll_at) = (true, 0, 0);
     }
 
+    pub fn connections(&self) -> usize {
+        limits::CONNECTIONS - self.connections.room()
+    }
+
     /// No connection is left, and so no request is in the backend.
     pub fn is_idle(&self) -> bool {
         self.connections.is_empty()

@@ -1,5 +1,30 @@
-//! Volumes: the data path between hosts and drives.
+//! Volumes: the data path between hosts and drives. Each poller runs one [`Engine`].
 
+mod counters;
+mod engine;
+mod executor;
+mod gather;
+mod geometry;
+mod journal;
+mod local;
+mod locks;
+mod lost;
+pub mod mailbox;
+mod mend;
+pub mod ports;
+mod read;
+pub mod regions;
 mod request;
+mod requests;
+mod scrub;
+mod task;
+mod view;
+mod write;
 
+pub use counters::VolumeCounters;
+pub use engine::{Engine, Limits, PollerLink};
+pub use geometry::{Band, Geometry, MAX_CHUNK, MAX_MEMBERS, MAX_WIDTH, Members, Piece, UNIT, bits};
+pub use lost::LostRanges;
 pub use request::{Backend, Done, MAX_TRANSFER, Request, RequestError, RequestKind, VolumeHandle};
+pub use scrub::scrub_len;
+pub use view::{Extent, MemberView, View};

@@ -1,6 +1,7 @@
 //! JSON-RPC 2.0, one message a line, on a Unix socket in the state folder.
 
 mod client;
+mod server;
 
 use std::fs::File;
 use std::io;
@@ -8,6 +9,7 @@ use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 
 pub use client::Client;
+pub use server::Server;
 
 const SOCKET: &str = "control.sock";
 

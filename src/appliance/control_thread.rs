@@ -1,0 +1,185 @@
+//! The thread of the control core, its watchdog over the pollers, and the way to call it.
+
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::thread::JoinHandle;
+
+use drivers::Nanos;
+use serde_json::Value;
+
+use crate::api::{Call, CallError, ErrorKind};
+use crate::control::{Control, Setup};
+use crate::poller::{self, Bell, Clock, GAP, PollerCounters};
+use crate::units::{MILLISECOND, SECOND};
+
+/// The stall tests are run this often while any poller has work.
+const BUSY_TICK: Nanos = 2 * MILLISECOND;
+/// A poller this far behind is reported, and this far behind ends the process.
+const STUCK: Nanos = SECOND;
+const STUCK_FOR_GOOD: Nanos = 20 * SECOND;
+
+type Errand = Box<dyn FnOnce(&Control) + Send>;
+
+#[derive(Clone)]
+pub struct ControlHandle {
+    /// `None` ends the thread.
+    errands: Sender<Option<Errand>>,
+    bell: Arc<Bell>,
+}
+
+impl ControlHandle {
+    pub fn call(&self, call: Call) -> Result<Value, CallError> {
+        let answer = self
+            .ask(move |control, reply| control.call(call, move |answer| drop(reply.send(answer))));
+        answer.unwrap_or_else(|| Err(ErrorKind::Unavailable.because("the appliance has stopped")))
+    }
+
+    /// Runs `errand` on the control core, and waits for its reply.
+    pub(super) fn ask<T: Send + 'static>(
+        &self,
+        errand: impl FnOnce(&Control, Sender<T>) + Send + 'static,
+    ) -> Option<T> {
+        let (reply, answer) = mpsc::channel();
+        self.errands.send(Some(Box::new(move |control| errand(control, reply)))).ok()?;
+        self.bell.ring();
+        answer.recv().ok()
+    }
+}
+
+pub struct ControlThread {
+    handle: ControlHandle,
+    thread: JoinHandle<()>,
+}
+
+impl ControlThread {
+    /// Returns when the control core is ready. The engines must be turning meanwhile.
+    pub fn start(
+        setup: Setup,
+        bell: Arc<Bell>,
+        clock: Clock,
+        core: Option<usize>,
+    ) -> Result<Self, String> {
+        let ((errands, inbox), (ready, readiness)) = (mpsc::channel(), mpsc::channel());
+        let handle = ControlHandle { errands, bell: bell.clone() };
+        let thread = super::spawn("control".into(), move || {
+            core.into_iter().for_each(poller::pin);
+            let watchdog = Watchdog::new(setup.surroundings.pollers.clone());
+            match Control::new(setup, clock.now()) {
+                Ok(control) => run(control, &inbox, ready, watchdog, &bell, &clock),
+                Err(error) => drop(ready.send(Err(error))),
+            }
+        })?;
+        readiness.recv().unwrap_or_else(|_| Err("the control core ended while starting".into()))?;
+        Ok(Self { handle, thread })
+    }
+
+    pub fn handle(&self) -> ControlHandle {
+        self.handle.clone()
+    }
+
+    /// `stop_engines` runs once the volumes are flushed, as drives shut down after their queues.
+    pub fn stop(self, stop_engines: impl FnOnce()) {
+        self.handle.ask(|control, _: Sender<()>| control.begin_stop());
+        super::wait_for(|| {
+            self.handle.ask(|control, reply| _ = reply.send(control.is_stopped())) != Some(false)
+        });
+        stop_engines();
+        let _ = self.handle.errands.send(None);
+        self.handle.bell.ring();
+        super::wait_for(|| self.thread.is_finished());
+    }
+}
+
+fn run(
+    mut control: Control,
+    inbox: &Receiver<Option<Errand>>,
+    ready: Sender<Result<(), String>>,
+    mut watchdog: Watchdog,
+    bell: &Bell,
+    clock: &Clock,
+) {
+    let mut ready = Some(ready);
+    let (mut expected, mut last_work) = (clock.now(), 0);
+    loop {
+        bell.arm();
+        let now = clock.now();
+        let gap = now.saturating_sub(expected);
+        if gap > GAP {
+            control.discount(gap);
+        }
+        for errand in inbox.try_iter() {
+            let Some(errand) = errand else { return };
+            errand(&control);
+        }
+        let worked = control.turn(now);
+        if let Some(readiness) = control.readiness().filter(|_| ready.is_some()) {
+            let failed = readiness.is_err();
+            ready.take().into_iter().for_each(|ready| drop(ready.send(readiness.clone())));
+            if failed {
+                return;
+            }
+        }
+        let pollers_busy = watchdog.look(&control, now, gap);
+        expected = now;
+        if worked {
+            last_work = now;
+            continue;
+        }
+        control.with_waits(|waits| {
+            let waits: Vec<_> = waits.collect();
+            let mut span = control.next_turn().saturating_sub(now);
+            if waits.iter().any(Option::is_none) {
+                span = span.min(poller::nap(now - last_work.min(now)));
+            } else if pollers_busy || !waits.is_empty() {
+                span = span.min(BUSY_TICK);
+            }
+            bell.sleep(waits.into_iter().flatten(), None, span);
+            expected = clock.now().min(now + span);
+        });
+    }
+}
+
+/// A stuck poller holds stripes that nobody else may touch, so the cure is a new process, which
+/// recovers as after a crash.
+struct Watchdog {
+    pollers: Vec<(Arc<PollerCounters>, bool)>,
+    busy: u64,
+    /// When this core itself last came back from a long pause, as of a suspended process.
+    resumed: Nanos,
+}
+
+impl Watchdog {
+    fn new(pollers: Vec<Arc<PollerCounters>>) -> Self {
+        Self {
+            pollers: pollers.into_iter().map(|counters| (counters, false)).collect(),
+            busy: 0,
+            resumed: 0,
+        }
+    }
+
+    /// Returns whether the pollers have worked since the last look.
+    fn look(&mut self, control: &Control, now: Nanos, own_gap: Nanos) -> bool {
+        if own_gap > STUCK / 2 {
+            self.resumed = now;
+        }
+        for (lane, (counters, reported)) in
+            self.pollers.iter_mut().enumerate().filter(|(_, (counters, _))| counters.due.get() > 0)
+        {
+            let behind = now.saturating_sub(counters.due.get().max(self.resumed));
+            if behind > STUCK_FOR_GOOD && !control.is_stopped() {
+                tracing::error!(
+                    "poller {lane} is stuck, so the process ends for its supervisor to restart it"
+                );
+                std::process::abort();
+            } else if !std::mem::replace(reported, behind > STUCK) && behind > STUCK {
+                control.warn(
+                    "poller-stuck",
+                    &format!("poller {lane}"),
+                    "has not turned for a second; the process ends if that lasts for 20".into(),
+                );
+            }
+        }
+        let busy = self.pollers.iter().map(|(counters, _)| counters.busy.get()).sum();
+        std::mem::replace(&mut self.busy, busy) != busy || self.pollers.is_empty()
+    }
+}

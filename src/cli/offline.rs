@@ -1,0 +1,89 @@
+//! The commands that need no running appliance.
+
+use drivers::DriveUri;
+use serde_json::{Value, json};
+
+use super::args::Common;
+use super::show::{BOLD, printable};
+use crate::api::{CallError, ErrorKind};
+
+pub fn check(common: &Common) -> Result<(), CallError> {
+    let Some(file) = &common.config else {
+        return Err(ErrorKind::Invalid.because("name the file to check with --config"));
+    };
+    let config = common.load_config()?;
+    let drives: Vec<_> = config.drives.iter().map(|drive| &drive.name).collect();
+    let volume = |volume: &crate::api::VolumeSpec| json!({ "name": volume.name, "size": volume.size, "layout": volume.layout });
+    let understood = json!({
+        "listen": config.listen,
+        "pollers": config.pollers,
+        "control_core": config.control_core(),
+        "drives": drives,
+        "volumes": config.volumes.iter().map(volume).collect::<Vec<_>>(),
+    });
+    common.print(&understood, || outlined(&format!("{} is valid", file.display()), &understood))
+}
+
+pub fn inspect(named: &[String], common: &Common) -> Result<(), CallError> {
+    let uris: Vec<DriveUri> = if named.is_empty() {
+        common.load_config()?.drives.into_iter().map(|drive| drive.uri).collect()
+    } else {
+        named.iter().map(|text| drive_uri(text)).collect::<Result<_, _>>()?
+    };
+    let found: Vec<_> = uris.iter().map(|uri| (uri, crate::control::inspect(uri))).collect();
+    if let [(uri, Err(why)), ..] = &found[..]
+        && found.iter().all(|(_, label)| label.is_err())
+    {
+        return Err(ErrorKind::Failed.because(format!("{uri}: {why}")));
+    }
+    let entry = |(uri, label): &(&DriveUri, Result<Value, String>)| match label {
+        Ok(label) => json!({ "uri": uri, "label": label }),
+        Err(why) => json!({ "uri": uri, "error": why }),
+    };
+    let text = |(uri, label): &(&DriveUri, Result<Value, String>)| {
+        outlined(&uri.to_string(), &label.clone().unwrap_or_else(|why| json!({ "error": why })))
+    };
+    let entries: Vec<_> = found.iter().map(entry).collect();
+    common.print(&entries, || found.iter().flat_map(text).collect())
+}
+
+fn drive_uri(text: &str) -> Result<DriveUri, CallError> {
+    if std::path::Path::new(text).exists() {
+        return Ok(DriveUri::File(text.into()));
+    }
+    text.parse().map_err(|error: drivers::DriveError| ErrorKind::Invalid.because(error.0))
+}
+
+/// An indented outline, as `mdadm --examine` gives.
+fn outlined(title: &str, value: &Value) -> Vec<String> {
+    fn flat(value: &Value) -> Option<String> {
+        match value {
+            Value::Object(_) => None,
+            Value::Array(items) => {
+                Some(items.iter().map(flat).collect::<Option<Vec<_>>>()?.join(", "))
+            }
+            Value::String(text) => Some(text.clone()),
+            other => Some(other.to_string()),
+        }
+    }
+    fn walk(value: &Value, indent: usize, lines: &mut Vec<String>) {
+        let children: Vec<(String, &Value)> = match value {
+            Value::Object(fields) => fields.iter().map(|(key, v)| (key.clone(), v)).collect(),
+            Value::Array(items) => {
+                items.iter().enumerate().map(|(i, v)| (i.to_string(), v)).collect()
+            }
+            _ => return,
+        };
+        for (key, child) in children {
+            let text = flat(child);
+            let line = format!("{:indent$}{key}: {}", "", text.as_deref().unwrap_or_default());
+            lines.push(printable(line.trim_end()));
+            if text.is_none() {
+                walk(child, indent + 2, lines);
+            }
+        }
+    }
+    let mut lines = vec![format!("{BOLD}{}{BOLD:#}", printable(title))];
+    walk(value, 2, &mut lines);
+    lines
+}

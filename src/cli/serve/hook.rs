@@ -1,0 +1,84 @@
+//! Runs the operator's program on each event, in order.
+
+use std::io::{self, Write};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal, kill_process_group};
+
+use super::{Control, threads};
+use crate::api::{Call, Event};
+use crate::cli::show::word;
+
+const TIME_LIMIT: Duration = Duration::from_secs(30);
+
+pub fn start(program: PathBuf, control: impl Control) -> io::Result<()> {
+    threads::spawn("hook", move || {
+        let mut after = 0;
+        while let Ok(events) = control.ask::<Vec<Event>>(Call::Events { after }) {
+            for event in events {
+                if event.sequence > after + 1 {
+                    let missed = event.sequence - after - 1;
+                    tracing::warn!(missed, "the event hook is too slow, and has missed events");
+                }
+                if let Err(error) = run(&program, &event, TIME_LIMIT) {
+                    tracing::warn!(hook = %program.display(), %error, "the event hook failed");
+                }
+                after = event.sequence;
+            }
+            thread::sleep(Duration::from_millis(250));
+        }
+    })
+}
+
+/// No shell sees the event: it goes in the environment, and as JSON on standard input.
+fn run(program: &Path, event: &Event, limit: Duration) -> io::Result<()> {
+    let mut child = Command::new(program)
+        .env("BALLAST_EVENT_KIND", &event.kind)
+        .env("BALLAST_EVENT_SEVERITY", word(&event.severity))
+        .env("BALLAST_EVENT_SUBJECT", &event.subject)
+        .env("BALLAST_EVENT_MESSAGE", &event.message)
+        .stdin(Stdio::piped())
+        .stdout(io::stderr())
+        .process_group(0)
+        .spawn()?;
+    if let Some(mut input) = child.stdin.take() {
+        // A hook need not read it.
+        let _ = input.write_all(format!("{}\n", serde_json::json!(event)).as_bytes());
+    }
+    let started = Instant::now();
+    while started.elapsed() < limit {
+        match child.try_wait()? {
+            Some(status) if status.success() => return Ok(()),
+            Some(status) => return Err(io::Error::other(status.to_string())),
+            None => thread::sleep(Duration::from_millis(5)),
+        }
+    }
+    kill_process_group(Pid::from_child(&child), Signal::KILL)?;
+    child.wait()?;
+    Err(io::Error::other(format!("it was killed after {limit:?}")))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::api::Severity;
+
+    #[test]
+    fn a_hook_that_never_ends_is_killed() {
+        // As the hook, `sh` runs its input, and this message makes a command of that.
+        let event = Event {
+            sequence: 1,
+            unix_ms: 0,
+            severity: Severity::Info,
+            kind: "test".into(),
+            subject: "test".into(),
+            message: "$(sleep 600)".into(),
+        };
+        let error = run(Path::new("sh"), &event, Duration::from_millis(100)).unwrap_err();
+        assert!(error.to_string().contains("killed"), "{error}");
+    }
+}

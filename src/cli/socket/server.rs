@@ -1,0 +1,122 @@
+//! The appliance's end of the control socket.
+
+use std::fs::{self, Permissions};
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use super::{SOCKET, with_address};
+use crate::api::{Call, ErrorKind};
+use crate::cli::serve::{Control, accept_in_background};
+use crate::config::plain_message;
+use crate::units::Size;
+
+const MAX_REQUEST: u64 = 256 << 10;
+const MAX_BATCH: usize = 64;
+const IDLE_LIMIT: Duration = Duration::from_secs(60);
+
+const PARSE_ERROR: i32 = -32700;
+const INVALID_REQUEST: i32 = -32600;
+const NO_SUCH_METHOD: i32 = -32601;
+const INVALID_PARAMS: i32 = -32602;
+
+/// Takes the socket away when dropped.
+pub struct Server {
+    listener: UnixListener,
+    path: PathBuf,
+}
+
+impl Server {
+    /// The caller holds the folder's lock, so any socket there was left by a crash.
+    pub fn bind(state_dir: &Path) -> io::Result<Self> {
+        let path = state_dir.join(SOCKET);
+        let _ = fs::remove_file(&path);
+        let listener = with_address(state_dir, UnixListener::bind)?;
+        fs::set_permissions(&path, Permissions::from_mode(0o600))?;
+        Ok(Self { listener, path })
+    }
+
+    pub fn start(&self, control: impl Control) -> io::Result<()> {
+        let listener = self.listener.try_clone()?;
+        let accept = move || Ok(listener.accept()?.0);
+        accept_in_background("socket", accept, move |stream| converse(&stream, &control))
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.path);
+    }
+}
+
+fn converse(mut stream: &UnixStream, control: &impl Control) -> io::Result<()> {
+    stream.set_read_timeout(Some(IDLE_LIMIT))?;
+    stream.set_write_timeout(Some(IDLE_LIMIT))?;
+    let mut reader = BufReader::new(stream);
+    loop {
+        let mut line = Vec::new();
+        match reader.by_ref().take(MAX_REQUEST + 1).read_until(b'\n', &mut line)? as u64 {
+            0 => return Ok(()),
+            1..=MAX_REQUEST if line.trim_ascii().is_empty() => {}
+            1..=MAX_REQUEST => {
+                if let Some(reply) = answer_line(&line, control) {
+                    stream.write_all(format!("{reply}\n").as_bytes())?;
+                }
+            }
+            _ => {
+                let why = format!("a request has at most {}", Size(MAX_REQUEST));
+                return writeln!(stream, "{}", rejection(&Value::Null, INVALID_REQUEST, &why));
+            }
+        }
+    }
+}
+
+fn answer_line(line: &[u8], control: &impl Control) -> Option<Value> {
+    match serde_json::from_slice(line) {
+        Ok(Value::Array(batch)) if (1..=MAX_BATCH).contains(&batch.len()) => {
+            let replies: Vec<_> = batch.iter().filter_map(|one| answer(one, control)).collect();
+            (!replies.is_empty()).then(|| replies.into())
+        }
+        Ok(request) => answer(&request, control),
+        Err(error) => Some(rejection(&Value::Null, PARSE_ERROR, &format!("not JSON: {error}"))),
+    }
+}
+
+/// A request without an `id` is a notification, which is carried out and not answered.
+fn answer(request: &Value, control: &impl Control) -> Option<Value> {
+    let id = &request["id"];
+    let Some(method) = request["method"].as_str().filter(|_| request["jsonrpc"] == "2.0") else {
+        let why = format!(
+            "send an object with \"jsonrpc\": \"2.0\", a method and an id, or up to {MAX_BATCH} in a list"
+        );
+        return Some(rejection(id, INVALID_REQUEST, &why));
+    };
+    let params = request.get("params").cloned().unwrap_or_else(|| json!({}));
+    let reply = match serde_json::from_value::<Call>(json!({ "method": method, "params": params }))
+    {
+        Ok(call) => match control(call) {
+            Ok(result) => json!({ "jsonrpc": "2.0", "id": id, "result": result }),
+            Err(error) => failure(id, error.kind.code().into(), error.kind, &error.message),
+        },
+        Err(error) => {
+            let message = error.to_string();
+            let unknown = message.starts_with(&format!("unknown variant `{method}`"));
+            let code = if unknown { NO_SUCH_METHOD } else { INVALID_PARAMS };
+            rejection(id, code, &plain_message(&message))
+        }
+    };
+    request.get("id").map(|_| reply)
+}
+
+fn rejection(id: &Value, code: i32, message: &str) -> Value {
+    failure(id, code, ErrorKind::Invalid, message)
+}
+
+fn failure(id: &Value, code: i32, kind: ErrorKind, message: &str) -> Value {
+    let error = json!({ "code": code, "message": message, "data": { "kind": kind } });
+    json!({ "jsonrpc": "2.0", "id": id, "error": error })
+}

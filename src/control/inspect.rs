@@ -1,0 +1,90 @@
+//! Reading a drive's label and records while no appliance has it open.
+
+use std::time::{Duration, Instant};
+
+use drivers::{Command, DriveUri, OpenOptions, Queue};
+use hugepages::{Arena, MAX_BUF, Pool};
+use serde_json::{Value, json};
+
+use super::labels::newest_label;
+use crate::format::frame::{self, Kind};
+use crate::format::label::{self, Area, COPY_BYTES, Label, MIN_DRIVE};
+use crate::format::record::{LOG_RECORD_BYTES, LOG_RECORDS, Record};
+use crate::volume::regions::{INTENT, WRITTEN};
+
+const PATIENCE: Duration = Duration::from_secs(30);
+
+struct Reader {
+    queue: Box<dyn Queue>,
+    pool: Pool,
+}
+
+impl Reader {
+    fn read(&mut self, offset: u64, len: u64) -> Result<Vec<u8>, String> {
+        let (mut bytes, start) = (Vec::new(), Instant::now());
+        while (bytes.len() as u64) < len {
+            let buf =
+                self.pool.alloc(MAX_BUF.min(len as usize - bytes.len())).ok_or("out of buffers")?;
+            self.queue.submit(Command::read(offset + bytes.len() as u64, buf), 0);
+            self.queue.kick();
+            let mut done = Vec::new();
+            while done.is_empty() && start.elapsed() < PATIENCE {
+                std::thread::yield_now();
+                self.queue.poll(0, &mut done);
+            }
+            let done = done.pop().ok_or("the drive does not answer")?;
+            done.result.map_err(|error| format!("cannot read at {offset}: {error}"))?;
+            bytes.extend(done.buf.as_deref().unwrap_or_default());
+        }
+        Ok(bytes)
+    }
+
+    fn record(&mut self, area: &Area) -> Result<Value, String> {
+        let (head, room) = (area.head.start, area.snapshot_bytes);
+        let snapshots = self.read(head, 2 * room)?;
+        let parse =
+            |frame| Record::from_snapshot(frame::open(Kind::Snapshot, area.id, frame).ok()?).ok();
+        let newest = snapshots
+            .chunks(room.max(1) as usize)
+            .filter_map(parse)
+            .max_by_key(|record| record.description.stamp);
+        let mut record = newest.ok_or("neither snapshot can be read")?;
+        let log = self.read(head + 2 * room, LOG_RECORDS * LOG_RECORD_BYTES)?;
+        record.replay(area.id, &log).map_err(|error| error.to_string())?;
+        let Record { mut description, map } = record;
+        description
+            .export
+            .hosts
+            .iter_mut()
+            .for_each(|host| (host.secret, host.controller_secret) = (None, None));
+        let stale: Vec<_> = description.members().map(|(slot, member)| json!({ "drive": member.drive_name, "regions": map.count(1 << slot) })).collect();
+        Ok(
+            json!({ "volume": description, "written_regions": map.count(WRITTEN), "intent_regions": map.count(INTENT), "stale": stale }),
+        )
+    }
+}
+
+/// The drive's label, and each volume's record as this drive has it, without secrets.
+pub fn inspect(uri: &DriveUri) -> Result<Value, String> {
+    let arena = Arena::new(2 * MAX_BUF).map_err(|error| format!("cannot map buffers: {error}"))?;
+    let pool = arena.pool(2 * MAX_BUF).ok_or("out of buffers")?;
+    let drive = drivers::open(uri, &OpenOptions { arena, size: None, queues: 1 })
+        .map_err(|error| error.0)?;
+    let (size, mut reader) =
+        (drive.info().size, Reader { queue: drive.open_queue().map_err(|error| error.0)?, pool });
+    let offsets = label::copies(size).concat().into_iter().filter(|_| size >= MIN_DRIVE);
+    let copies: Vec<_> = offsets
+        .map(|offset| Label::decode(&reader.read(offset, COPY_BYTES).unwrap_or_default()))
+        .collect();
+    let label = newest_label(&copies)
+        .map_err(|error| format!("{uri} has no usable Ballast label: {error}"))?;
+    let records: Vec<_> = label
+        .areas
+        .iter()
+        .map(|area| reader.record(area).unwrap_or_else(|error| json!({ "error": error })))
+        .collect();
+    let good_copies = copies.iter().filter(|copy| copy.as_ref() == Ok(label)).count();
+    Ok(
+        json!({ "format": frame::VERSION, "size": size, "good_copies": good_copies, "label": label, "records": records }),
+    )
+}

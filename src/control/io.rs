@@ -1,0 +1,158 @@
+//! The control core's own drive I/O. Dropping one of these futures gives up on its command.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+
+use drivers::{Command, IoError, Op};
+use hugepages::{Buf, Pool};
+
+use super::node::Node;
+use super::runtime::join_all;
+use crate::format::frame::{self, FormatError, Kind};
+use crate::gate::Class;
+use crate::volume::UNIT;
+use crate::volume::ports::{Outcome, PortId, Ports};
+
+/// With these two limits, a hung drive holds at most 1 MiB of the pool.
+const PIECE: usize = 64 << 10;
+const PER_DRIVE: u32 = 16;
+
+type Ended = Result<Option<Buf>, IoError>;
+
+pub struct Io {
+    pub ports: RefCell<Ports<u64>>,
+    pool: RefCell<Pool>,
+    /// By ticket, for as long as somebody waits.
+    ended: RefCell<BTreeMap<u64, Ended>>,
+}
+
+impl Io {
+    pub fn new(commands: usize, pool: Pool) -> Self {
+        Self {
+            ports: RefCell::new(Ports::new(commands)),
+            pool: RefCell::new(pool),
+            ended: RefCell::default(),
+        }
+    }
+
+    /// Returns whether any command ended.
+    pub fn poll(&self, now: u64) -> bool {
+        let mut outcomes = Vec::new();
+        self.ports.borrow_mut().poll(now, &mut outcomes);
+        let any = !outcomes.is_empty();
+        for (ticket, outcome) in outcomes {
+            if let Outcome::Done(result, buf) = outcome {
+                self.ended.borrow_mut().insert(ticket, result.map(|()| buf));
+            }
+        }
+        any
+    }
+}
+
+struct InFlight<'a> {
+    io: &'a Io,
+    ticket: u64,
+    number: u16,
+}
+
+impl Drop for InFlight<'_> {
+    fn drop(&mut self) {
+        if self.io.ended.borrow_mut().remove(&self.ticket).is_none() {
+            self.io.ports.borrow_mut().abandon(self.number);
+        }
+    }
+}
+
+impl Node {
+    /// Runs the command that `make` builds around a buffer of `len` bytes.
+    async fn command(&self, port: PortId, len: usize, make: impl FnOnce(Buf) -> Command) -> Ended {
+        let io = &self.io;
+        let has_room =
+            || io.ports.borrow().room() > 0 && io.ports.borrow().outstanding(port) < PER_DRIVE;
+        let buf =
+            self.runtime.until_some(|| has_room().then(|| io.pool.borrow_mut().alloc(len))?).await;
+        let ticket = self.ticket();
+        let number =
+            io.ports.borrow_mut().submit(port, make(buf), Class::Meta, ticket, self.runtime.now());
+        let _in_flight = InFlight { io, ticket, number };
+        self.runtime
+            .until_some(|| {
+                io.ended
+                    .borrow_mut()
+                    .get_mut(&ticket)
+                    .map(|ended| std::mem::replace(ended, Ok(None)))
+            })
+            .await
+    }
+
+    pub async fn read(&self, port: PortId, offset: u64, len: u64) -> Result<Vec<u8>, IoError> {
+        let pieces = (0..len).step_by(PIECE).map(|start| async move {
+            let len = PIECE.min((len - start) as usize);
+            let buf = self.command(port, len, |buf| Command::read(offset + start, buf)).await?;
+            Ok(buf.as_deref().unwrap_or_default().to_vec())
+        });
+        Ok(join_all(pieces).await.into_iter().collect::<Result<Vec<_>, _>>()?.concat())
+    }
+
+    /// Reads around bad blocks, which come back as zeros and so fail their checksums.
+    pub async fn read_past_damage(
+        &self,
+        port: PortId,
+        offset: u64,
+        len: u64,
+    ) -> Result<Vec<u8>, IoError> {
+        match self.read(port, offset, len).await {
+            Err(IoError::Media) => {}
+            other => return other,
+        }
+        let mut bytes = Vec::new();
+        for start in (offset..offset + len).step_by(UNIT as usize) {
+            match self.read(port, start, UNIT.into()).await {
+                Err(IoError::Media) => bytes.extend([0; UNIT as usize]),
+                unit => bytes.extend(unit?),
+            }
+        }
+        Ok(bytes)
+    }
+
+    /// Reads the frame at `offset`, in a place of `room` bytes, without checking it.
+    pub async fn read_frame(
+        &self,
+        port: PortId,
+        offset: u64,
+        room: u64,
+        kind: Kind,
+        owner: u64,
+    ) -> Result<Result<Vec<u8>, FormatError>, IoError> {
+        let first = self.read_past_damage(port, offset, UNIT.into()).await?;
+        Ok(match frame::size(kind, owner, &first, room) {
+            Ok(size) if size > UNIT.into() => Ok(self.read_past_damage(port, offset, size).await?),
+            size => size.map(|_| first),
+        })
+    }
+
+    pub async fn write(
+        &self,
+        port: PortId,
+        offset: u64,
+        bytes: &[u8],
+        fua: bool,
+    ) -> Result<(), IoError> {
+        let pieces = bytes.chunks(PIECE).zip((offset..).step_by(PIECE)).map(|(piece, offset)| {
+            self.command(port, piece.len(), move |mut buf| {
+                buf.copy_from_slice(piece);
+                Command::write(offset, buf, fua)
+            })
+        });
+        join_all(pieces).await.into_iter().try_for_each(|ended| ended.map(drop))
+    }
+
+    /// Runs a command that moves no data.
+    pub async fn range(&self, port: PortId, op: Op, offset: u64, len: u32) -> Result<(), IoError> {
+        self.command(port, 0, |_| Command::range(op, offset, len)).await.map(drop)
+    }
+
+    pub async fn flush(&self, port: PortId) -> Result<(), IoError> {
+        self.range(port, Op::Flush, 0, 0).await
+    }
+}

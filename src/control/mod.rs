@@ -1,0 +1,25 @@
+//! The control core: drives' states, labels, volumes' records and the operator's calls.
+//!
+//! It is single-threaded and never blocks. Time, drives and `state_dir` come in through
+//! [`Platform`] and [`Control::turn`], so the simulator runs it as it is.
+
+mod calls;
+mod census;
+mod drive;
+mod drive_calls;
+mod inspect;
+mod io;
+mod labels;
+mod node;
+mod platform;
+mod records;
+mod runtime;
+mod status;
+mod steward;
+mod volume;
+mod volume_calls;
+
+pub use inspect::inspect;
+pub use node::{Control, Setup, Surroundings};
+pub use platform::Platform;
+pub use volume::Sizing;

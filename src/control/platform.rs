@@ -1,0 +1,27 @@
+//! All that the control core needs from the machine. The simulator has its own.
+
+use std::io;
+use std::sync::Arc;
+
+use drivers::{Drive, DriveError, Nanos};
+
+use crate::api::DriveSpec;
+
+pub trait Platform: Send + Sync {
+    /// Runs `work` where it may block. The other methods that say so are only called from there.
+    fn offload(&self, work: Box<dyn FnOnce() + Send>);
+
+    /// May block.
+    fn open_drive(&self, spec: &DriveSpec, queues: usize) -> Result<Arc<dyn Drive>, DriveError>;
+
+    /// This node's records, if it has any.
+    fn load(&self) -> io::Result<Option<Vec<u8>>>;
+
+    /// Replaces the records, atomically and durably. May block.
+    fn save(&self, records: &[u8]) -> io::Result<()>;
+
+    fn random(&self) -> u64;
+
+    /// Nanoseconds since 1970, at `now` on the control core's clock. Safety never depends on it.
+    fn wall_clock(&self, now: Nanos) -> u64;
+}

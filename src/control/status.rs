@@ -1,0 +1,392 @@
+//! The appliance as operators and hosts are told of it.
+
+use uuid::Uuid;
+
+use super::drive::DriveSlot;
+use super::labels::Content;
+use super::node::Node;
+use super::volume::{State, Volume, margin_of};
+use crate::api::{
+    Consistency, DomainStatus, DriveStatus, HostSpec, Layout, MemberState, MemberStatus,
+    NQN_PREFIX, PollerStatus, Priority, Progress, Secret, Status, VolumeSpec, VolumeState,
+    VolumeStatus, VolumeTotals,
+};
+use crate::health::DriveState;
+use crate::stats::Counter;
+use crate::target::{self, Catalog, Condition};
+use crate::units::{MILLISECOND, SECOND, Size};
+use crate::volume::VolumeCounters;
+use crate::volume::regions::UNSURE;
+
+impl Volume {
+    pub fn totals(&self) -> VolumeTotals {
+        let sum = |counter: fn(&VolumeCounters) -> &Counter| {
+            self.counters.iter().map(|lane| counter(lane).get()).sum()
+        };
+        VolumeTotals {
+            reads: sum(|lane| &lane.reads),
+            read_bytes: sum(|lane| &lane.read_bytes),
+            writes: sum(|lane| &lane.writes),
+            written_bytes: sum(|lane| &lane.written_bytes),
+            errors: sum(|lane| &lane.errors),
+            hedges: sum(|lane| &lane.hedges),
+            hedges_won: sum(|lane| &lane.hedges_won),
+            rebuilt_bytes: sum(|lane| &lane.rebuilt_bytes),
+            repaired_bytes: sum(|lane| &lane.repaired_bytes),
+            mismatches: sum(|lane| &lane.mismatches),
+        }
+    }
+
+    /// Its state and its margin.
+    fn condition(&self) -> (VolumeState, i32) {
+        let Some(state) = self.known().filter(|_| self.is_online()) else {
+            return (VolumeState::Offline, -1);
+        };
+        let description = &state.record.description;
+        // A replacement adds nothing until it has caught up, and takes nothing away meanwhile.
+        let proper = description.select(|member| member.replaces.is_none());
+        let (margin, full) =
+            (state.margin(state.writers & state.readers[2]), margin_of(description, proper));
+        let whole = proper & !state.writers == 0 && state.record.map.count(proper) == 0;
+        let condition = match margin {
+            None => VolumeState::Offline,
+            Some(0) if full > Some(0) => VolumeState::Critical,
+            _ if whole => VolumeState::Online,
+            _ => VolumeState::Degraded,
+        };
+        (condition, margin.min(full).map_or(-1, |margin| margin as i32))
+    }
+}
+
+fn progress(done_bytes: u64, left: u64, elapsed: u64) -> Progress {
+    let seconds_left = (done_bytes > 0)
+        .then(|| (left as f64 / done_bytes as f64 * elapsed as f64 / SECOND as f64).ceil() as u64);
+    Progress { done_bytes, total_bytes: done_bytes + left, seconds_left }
+}
+
+/// A volume of which nothing is known but its spec.
+fn unknown_volume(spec: &VolumeSpec, uuid: Uuid, problem: Option<String>) -> VolumeStatus {
+    let (reason, next_step) = split_advice(problem);
+    VolumeStatus {
+        name: spec.name.clone(),
+        nqn: format!("{NQN_PREFIX}{}", spec.name),
+        uuid,
+        state: VolumeState::Offline,
+        margin: -1,
+        reason,
+        next_step,
+        size: spec.size.0,
+        layout: spec.layout,
+        block_size: spec.block_size,
+        chunk: spec.chunk.0,
+        consistency: spec.consistency,
+        members: Vec::new(),
+        exported: false,
+        allow_any_host: false,
+        hosts: Vec::new(),
+        priority: Priority::Hosts,
+        rebuild: None,
+        scrub: None,
+        lost_bytes: 0,
+        totals: VolumeTotals::default(),
+        read_latency: Default::default(),
+        write_latency: Default::default(),
+    }
+}
+
+/// Messages give the cause, a semicolon, and the fix.
+fn split_advice(message: Option<String>) -> (Option<String>, Option<String>) {
+    match message.as_deref().and_then(|message| message.split_once("; ")) {
+        Some((cause, fix)) => (Some(cause.into()), Some(fix.into())),
+        None => (message, None),
+    }
+}
+
+impl Node {
+    pub fn status(&self) -> Status {
+        let fabric = self.surroundings.fabric.as_ref();
+        let uncreated = self.uncreated.borrow();
+        let uncreated = uncreated.iter().map(|(spec, error)| {
+            unknown_volume(spec, Uuid::nil(), Some(format!("it cannot be created: {error}")))
+        });
+        let mut volumes: Vec<_> = self
+            .volumes()
+            .iter()
+            .map(|volume| self.volume_status(volume))
+            .chain(uncreated)
+            .collect();
+        volumes.sort_by(|a, b| a.name.cmp(&b.name));
+        let domain = |(name, end): (&str, u64)| DomainStatus {
+            name: name.into(),
+            maintenance_seconds_left: end.saturating_sub(self.wall_clock()) / SECOND,
+        };
+        let pollers =
+            self.surroundings.pollers.iter().zip(&self.config.pollers).map(|(counters, &core)| {
+                PollerStatus {
+                    core,
+                    busy_ns: counters.busy.get(),
+                    sleeps: counters.sleeps.get(),
+                    connections: counters.connections.get(),
+                }
+            });
+        Status {
+            uptime_ms: self.runtime.now() / MILLISECOND,
+            listen: fabric.map(|fabric| fabric.listening()).unwrap_or_default(),
+            metrics: None,
+            notes: self.surroundings.notes.clone(),
+            volumes,
+            drives: self.drives().iter().map(|slot| self.drive_status(slot)).collect(),
+            domains: self.records.borrow().waits.maintenance().map(domain).collect(),
+            pollers: pollers.collect(),
+            policy: self.policy.borrow().settings(),
+        }
+    }
+
+    fn volume_status(&self, volume: &Volume) -> VolumeStatus {
+        let listed = self.config.volumes.iter().find(|spec| spec.name == volume.base_name).cloned();
+        let spec = VolumeSpec {
+            name: volume.title(),
+            ..listed.unwrap_or_else(|| VolumeSpec::new("", Size(0), Layout::Mirror, Vec::new()))
+        };
+        let unknown = unknown_volume(&spec, volume.uuid, volume.problem.borrow().clone());
+        let Some(state) = volume.known() else { return unknown };
+        let (description, geometry) =
+            (&state.record.description, state.record.description.geometry);
+        let [reads, writes] = &mut *volume.latency.borrow_mut();
+        for lane in &volume.counters {
+            lane.read_latency.drain_into(reads);
+            lane.write_latency.drain_into(writes);
+        }
+        let members = self.member_statuses(volume, &state);
+        let lost_bytes = description.lost.bytes(&geometry);
+        let (reason, next_step) = split_advice(
+            volume.problem.borrow().clone().or_else(|| self.advise(volume, &members, lost_bytes)),
+        );
+        let ((condition, margin), totals, now) =
+            (volume.condition(), volume.totals(), self.runtime.now());
+        let findings = self.findings.borrow();
+        let rebuild = volume.is_rebuilding().then(|| {
+            let (since, before) = findings
+                .rebuilding_since
+                .get(&volume.uuid)
+                .copied()
+                .unwrap_or((now, totals.rebuilt_bytes));
+            let unsure = u64::from(state.record.map.count(UNSURE)) * u64::from(geometry.region);
+            progress(
+                totals.rebuilt_bytes - before,
+                volume.stale_bytes(state.writers) + unsure,
+                now - since,
+            )
+        });
+        let scrub = (state.scrub.started > 0).then(|| {
+            let bytes = |regions: u32| u64::from(regions) * geometry.region_bytes();
+            let left = if state.scrub.running {
+                state.scrub.regions.saturating_sub(state.scrub.regions_done).max(1)
+            } else {
+                0
+            };
+            progress(bytes(state.scrub.regions_done), bytes(left), now - state.scrub.started)
+        });
+        VolumeStatus {
+            state: condition,
+            margin,
+            reason,
+            next_step,
+            size: description.size,
+            layout: if geometry.width() == 1 {
+                Layout::Mirror
+            } else {
+                Layout::Stripe { data: geometry.k.into(), parity: geometry.m.into() }
+            },
+            block_size: geometry.block,
+            chunk: geometry.chunk.into(),
+            consistency: if geometry.journal == 0 {
+                Consistency::Bitmap
+            } else {
+                Consistency::Journal
+            },
+            members,
+            exported: !description.export.hidden,
+            allow_any_host: description.export.allow_any_host,
+            hosts: description.export.hosts.iter().map(|host| host.nqn.clone()).collect(),
+            priority: if findings.rebuild_first.contains(&volume.uuid) {
+                Priority::Rebuild
+            } else {
+                Priority::Hosts
+            },
+            rebuild,
+            scrub,
+            lost_bytes,
+            totals,
+            read_latency: (&*reads).into(),
+            write_latency: (&*writes).into(),
+            ..unknown
+        }
+    }
+
+    fn member_statuses(&self, volume: &Volume, state: &State) -> Vec<MemberStatus> {
+        let status = |(slot, member): (usize, &crate::format::record::Member)| {
+            let stale_bytes = volume.stale_bytes(1 << slot);
+            let state = match self.port_of(volume.uuid, member) {
+                None => MemberState::Missing,
+                Some(_) if member.current && stale_bytes == 0 => MemberState::Current,
+                Some(_) => MemberState::Stale,
+            };
+            MemberStatus {
+                plex: member.plex.into(),
+                column: member.column.into(),
+                drive: member.drive_name.clone(),
+                state,
+                stale_bytes,
+            }
+        };
+        let mut members: Vec<_> = state.record.description.members().map(status).collect();
+        members.sort_by_key(|member| (member.plex, member.column));
+        members
+    }
+
+    /// What is wrong with a volume that is online, and what to do.
+    fn advise(&self, volume: &Volume, members: &[MemberStatus], lost_bytes: u64) -> Option<String> {
+        let named = |state| {
+            members
+                .iter()
+                .filter(|member| member.state == state)
+                .map(|member| member.drive.as_str())
+                .collect::<Vec<_>>()
+        };
+        let (missing, stale) = (named(MemberState::Missing), named(MemberState::Stale));
+        let name = volume.title();
+        Some(if lost_bytes > 0 {
+            format!(
+                "{:#} cannot be read from any drive; have a host write those blocks again, from a backup",
+                Size(lost_bytes)
+            )
+        } else if let Some(obstacle) = self.findings.borrow().obstacles.get(&volume.uuid) {
+            format!("it cannot be rebuilt: {obstacle}")
+        } else if volume.is_rebuilding() && !stale.is_empty() {
+            format!("it is being rebuilt onto {}; wait for that to end", stale.join(", "))
+        } else if let Some(first) = missing.first() {
+            format!(
+                "it runs without {}; bring that back, or run `ballast drive replace {first}`",
+                missing.join(", ")
+            )
+        } else if !stale.is_empty() {
+            format!("writes go around {}; it catches up by itself once it is up", stale.join(", "))
+        } else if volume.known()?.record.description.restricted {
+            format!(
+                "it is a history that diverged from {}, and is read-only; copy what you need, then run `ballast volume delete '{name}'`",
+                volume.base_name
+            )
+        } else {
+            return None;
+        })
+    }
+
+    fn drive_status(&self, slot: &DriveSlot) -> DriveStatus {
+        let (name, report, state) = (
+            &slot.spec.name,
+            self.monitor.borrow().report(slot.index),
+            self.drive_state(slot.index),
+        );
+        let info = slot.info.borrow().clone().unwrap_or_default();
+        let failed = self.records.borrow().failed_drives.contains_key(name);
+        let (reason, next_step) = match (&*slot.content.borrow(), state) {
+            (Content::Untouchable(why), _) if slot.port().is_some() => {
+                split_advice(Some(why.clone()))
+            }
+            (_, DriveState::Up) => (None, None),
+            _ if failed => (
+                Some("the operator failed it".into()),
+                Some(format!("replace it, or run `ballast drive online {name}`")),
+            ),
+            (_, DriveState::Stalled) => (Some(report.why.clone()), None),
+            (_, DriveState::SoftFailed) => (
+                Some(report.why.clone()),
+                Some(format!(
+                    "run `ballast drive replace {name}`, or `ballast drive online {name}`"
+                )),
+            ),
+            _ => (
+                slot.error.borrow().clone().or(Some(report.why.clone())),
+                Some(format!("bring it back, or run `ballast drive replace {name}`")),
+            ),
+        };
+        let findings = self.findings.borrow();
+        let verdict = findings.verdicts.get(name);
+        DriveStatus {
+            name: name.clone(),
+            uri: slot.spec.uri.to_string(),
+            state,
+            reason,
+            next_step,
+            verdict: verdict.map(|verdict| verdict.reason.clone()),
+            wait_seconds_left: verdict
+                .and_then(|verdict| verdict.time_left)
+                .map(|left| left.div_ceil(SECOND)),
+            size: info.size,
+            free: slot.free_bytes(),
+            spare: slot.spec.spare,
+            model: info.model,
+            serial: info.serial,
+            domains: [slot.spec.domains.clone(), info.domains].concat(),
+            notes: info
+                .notes
+                .into_iter()
+                .chain(slot.faults.current().map(|fault| format!("injected: {fault}")))
+                .collect(),
+            health: slot.health.get(),
+            queue_limit: report.queue_limit as u32,
+            in_flight: report.in_flight as u32,
+            commands: report.reads + report.writes,
+            errors: report.errors,
+            stalls: report.stalls,
+            latency_us: report.read_latency.p50_us.max(report.write_latency.p50_us),
+        }
+    }
+
+    pub fn publish_catalog(&self) {
+        let Some(fabric) = &self.surroundings.fabric else { return };
+        let loopback_only = fabric.listening().iter().all(|address| address.ip().is_loopback());
+        let exports =
+            self.volumes().iter().filter_map(|volume| export(volume, loopback_only)).collect();
+        fabric.publish(Catalog { exports, ..Catalog::default() });
+    }
+}
+
+fn export(volume: &Volume, loopback_only: bool) -> Option<target::Export> {
+    let (state, name) = (volume.known()?, volume.name.borrow().clone());
+    let description = &state.record.description;
+    let (geometry, export) = (description.geometry, &description.export);
+    let host = |host: &HostSpec| {
+        let key = |secret: &Option<Secret>| secret.as_ref().map(|secret| secret.0.clone());
+        target::AllowedHost {
+            nqn: host.nqn.clone(),
+            secret: key(&host.secret),
+            controller_secret: key(&host.controller_secret),
+        }
+    };
+    let condition = match volume.condition().0 {
+        VolumeState::Online => Condition::Online,
+        VolumeState::Degraded => Condition::Degraded,
+        VolumeState::Critical => Condition::Critical,
+        VolumeState::Offline => Condition::Offline,
+    };
+    (!name.is_empty() && !export.hidden).then(|| target::Export {
+        volume: volume.handle,
+        nqn: format!("{NQN_PREFIX}{name}"),
+        name,
+        uuid: volume.uuid,
+        size: state.size,
+        block_size: geometry.block,
+        chunk: geometry.chunk,
+        stripe: geometry.stripe_bytes() as u32,
+        read_only: description.restricted,
+        health: target::Health { condition, media_errors: volume.totals().errors },
+        ana: target::AnaState::Optimized,
+        access: target::Access {
+            any_host: export.allow_any_host || (loopback_only && export.hosts.is_empty()),
+            hosts: export.hosts.iter().map(host).collect(),
+        },
+        reservations: export.reservations.clone(),
+    })
+}

@@ -1,0 +1,314 @@
+//! Building a volume from its members' records, and bringing it online.
+
+use std::rc::Rc;
+
+use uuid::Uuid;
+
+use super::history::{Found, Proof, Standing, prove, read_record};
+use super::state::{Seat, margin_of};
+use super::{Offline, State, Volume};
+use crate::control::runtime::join_all;
+use crate::format::frame::{self, FormatError, Kind};
+use crate::format::record::Record;
+use crate::volume::regions::{INTENT, STALE, UNSURE, WRITTEN};
+use crate::volume::{Members, bits};
+
+impl Volume {
+    /// The areas of this volume on the drives that can be used now.
+    pub(super) async fn find_areas(&self) -> Vec<Found> {
+        let reads = self.node.areas_of(self.uuid).into_iter().map(async |(port, area)| {
+            let read = self
+                .node
+                .runtime
+                .unless(|| !self.node.is_open(port), read_record(&self.node, port, area, true));
+            read.await?
+                .inspect_err(|_| self.node.fail_port(port, "a volume's record cannot be read"))
+                .ok()
+        });
+        join_all(reads).await.into_iter().flatten().collect()
+    }
+
+    /// On failure, says why and what to do.
+    pub(super) async fn assemble(&self) -> Result<(), String> {
+        let found = self.find_areas().await;
+        let vote =
+            self.node.records.borrow().volumes.get(&self.uuid).and_then(|known| known.vote.clone());
+        let ours = found
+            .iter()
+            .filter(|found| found.description().is_some_and(|theirs| theirs.uuid == self.uuid));
+        let rank = |found: &&Found| {
+            (
+                vote.as_ref().is_some_and(|vote| found.is_voted(vote)),
+                found.description().map(|theirs| theirs.stamp),
+            )
+        };
+        let Some(Ok(newest)) = ours.max_by_key(rank).map(|found| found.record.clone()) else {
+            return Err(self.explain_no_record(&found));
+        };
+        self.node.check_fits(&newest.description.geometry)?;
+        let previous = self.state.take();
+        let mut state =
+            State::new(newest, previous.as_ref().map_or(0, |previous| previous.revision + 1));
+        let (faithful, diverged) = self.seat_members(&mut state, &found);
+        self.state.replace(Some(state));
+        if !diverged.is_empty() {
+            self.secede_diverged(diverged).await;
+        }
+        let proof = prove(&self.description(), faithful, &found, vote.as_ref());
+        self.check_can_start(faithful, proof)?;
+
+        self.active.set(true);
+        self.enter_generation(faithful, vote.map_or(0, |vote| vote.generation), previous);
+        let recovery = self.read_journal(faithful).await?;
+        if self.force.get() {
+            self.accept_losses(faithful);
+        }
+        self.check_can_start(faithful, Proof::Current)?;
+        let started = async {
+            // A generation of its own for each step means that an attempt which reached only
+            // some drives can never outrank one that was served.
+            self.commit(|state| state.describe().stamp.generation += 1).await?;
+            self.replay(recovery).await?;
+            self.open_journal().await
+        };
+        started.await.map_err(|Offline| {
+            "a drive failed while the volume was being recovered; that starts again".to_owned()
+        })?;
+        self.announce(faithful);
+        Ok(())
+    }
+
+    fn explain_no_record(&self, found: &[Found]) -> String {
+        let name = self.title();
+        match found.iter().filter_map(|found| found.record.as_ref().err()).max() {
+            Some(error @ FormatError::Newer(_)) => format!("its record cannot be used: {error}"),
+            Some(_) => format!(
+                "its record is damaged on every drive that is present; attach its other drives, or give it up with `ballast volume delete {name}`"
+            ),
+            None => format!(
+                "none of its drives is present, and blank drives never stand in for them; attach them, or give it up with `ballast volume delete {name}`"
+            ),
+        }
+    }
+
+    /// Seats the members that can be believed, and returns them and the areas of another history.
+    fn seat_members<'a>(&self, state: &mut State, found: &'a [Found]) -> (Members, Vec<&'a Found>) {
+        let (mut faithful, mut diverged) = (0, Vec::new());
+        for (slot, member) in state.record.description.members() {
+            let Some(found) = found.iter().find(|found| found.area.id == member.area) else {
+                continue;
+            };
+            match found.standing(&state.record.description, member) {
+                Standing::Faithful
+                    if self.node.holds(
+                        found.port,
+                        &found.area,
+                        member,
+                        &state.record.description,
+                    ) =>
+                {
+                    let since_view = self.view_number.get() + 1;
+                    state.seats[slot] = Seat {
+                        port: found.port,
+                        next_snapshot: found.next_snapshot,
+                        since_view,
+                        ..Seat::default()
+                    };
+                    faithful |= 1 << slot;
+                }
+                Standing::Diverged => diverged.push(found),
+                // A blank member joins later, like a new one.
+                _ => {}
+            }
+        }
+        (faithful, diverged)
+    }
+
+    fn check_can_start(&self, present: Members, proof: Proof) -> Result<(), String> {
+        let (name, state) = (self.title(), self.state());
+        let missing = self.drive_names(state.record.description.all() & !present);
+        let forced = self.force.get();
+        if margin_of(&state.record.description, present).is_none() {
+            Err(format!(
+                "too many of its drives are missing ({missing}); it comes back by itself when enough of them do"
+            ))
+        } else if proof == Proof::OutOfDate {
+            Err(format!(
+                "the plex that is present is out of date, and the newer one ({missing}) is missing; bring that back, or keep the old data \
+                 as a volume of its own with `ballast volume split {name}`"
+            ))
+        } else if proof == Proof::Unproven && !forced {
+            Err(format!(
+                "it may have been written on {missing} alone, and no vote says whether it was; bring that back, or accept data that may be \
+                 old with `ballast volume force-online {name}`"
+            ))
+        } else if state.margin(present).is_none() && !forced {
+            Err(format!(
+                "some of its data is only on drives that are missing or damaged ({missing}); bring them back, or give that data up with \
+                 `ballast volume force-online {name}`"
+            ))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Makes `present` the current members, and marks what a crash has left in doubt.
+    fn enter_generation(&self, present: Members, voted_generation: u64, previous: Option<State>) {
+        let state = &mut *self.state_mut();
+        let description = &mut state.record.description;
+        let (absent, survivors) = (description.all() & !present, description.areas(present));
+        state.committed_generation =
+            bits(present).map(|slot| description.member(slot).held.generation).min().unwrap_or(0);
+        // If the volume was only offline, this process knows which writes were not flushed.
+        let witness = previous.filter(|previous| {
+            previous.sweeps_ended > 0
+                && previous.record.description.journal_salt == description.journal_salt
+        });
+        description.stamp.generation = description.stamp.generation.max(voted_generation);
+        for slot in bits(description.all()) {
+            let member = description.member_mut(slot);
+            if present >> slot & 1 == 1 {
+                member.drive_name = self.node.drive(state.seats[slot].port).spec.name.clone();
+            } else if member.current {
+                member.survivors.clone_from(&survivors);
+            }
+            member.current = present >> slot & 1 == 1;
+        }
+        for region in state.record.map.find(INTENT) {
+            let flushed = witness
+                .as_ref()
+                .is_some_and(|witness| witness.regions.last_write(region) <= witness.flushed_epoch);
+            state.mark(region, if flushed { 0 } else { UNSURE }, 0);
+        }
+        state.outvote_in_unsure_regions(absent, present);
+    }
+
+    /// Records as lost what `present` cannot give, and takes their content for the rest.
+    fn accept_losses(&self, present: Members) {
+        let state = &mut *self.state_mut();
+        let (geometry, all) = (state.record.description.geometry, state.record.description.all());
+        for region in state.record.map.find(STALE) {
+            let fresh = present & !state.record.map.get(region);
+            if margin_of(&state.record.description, fresh).is_none() {
+                let columns = state.record.description.columns();
+                for column in state.columns_without(fresh) {
+                    state.describe().lost.add(column, geometry.span(region));
+                    state.mark(region, 0, columns[column] & present);
+                }
+                state.mark(region, UNSURE | all & !present, 0);
+            }
+        }
+    }
+
+    /// Retires the old journal, and lets the pollers in.
+    async fn open_journal(&self) -> Result<(), Offline> {
+        self.epoch.set(self.epoch.get().max(self.description().watermark));
+        let (salt, flushed) = (self.node.platform.random(), self.epoch.get());
+        self.commit(|state| {
+            state.flushed_epoch = flushed;
+            let description = state.describe();
+            description.stamp.generation += 1;
+            description.journal_lanes = self.node.pollers.min(description.geometry.max_lanes());
+            (description.journal_salt, description.watermark) = (salt, flushed);
+        })
+        .await?;
+        {
+            let state = self.state();
+            state
+                .record
+                .map
+                .find(WRITTEN)
+                .into_iter()
+                .for_each(|region| state.regions.change(region, state.record.map.get(region), 0));
+        }
+        // Each poller has the volume and its epoch before any of them sends another a job.
+        self.publish();
+        let epoch = self.next_epoch();
+        self.until(|_| self.is_swept(epoch)).await?;
+        self.state_mut().online = true;
+        self.publish_to_all().await
+    }
+
+    fn announce(&self, present: Members) {
+        self.problem.take();
+        let missing = self.drive_names(self.description().all() & !present);
+        let how = if missing.is_empty() {
+            "is online".into()
+        } else {
+            format!("is online without {missing}")
+        };
+        self.node.tell("volume-online", &self.title(), how);
+        let native = Some(self.description().home) == self.node.records.borrow().node;
+        self.node.record_soon(|records| {
+            records.volumes.entry(self.uuid).and_modify(|known| known.native = native);
+        });
+    }
+
+    /// Two histories are never merged: the other one becomes a read-only volume of its own.
+    pub(super) async fn secede_diverged(&self, areas: Vec<&Found>) {
+        let newest = areas
+            .iter()
+            .filter_map(|found| found.record.as_ref().ok())
+            .max_by_key(|record| record.description.stamp);
+        let Some(mut record) = newest.cloned() else { return };
+        record.description.restricted = true;
+        let names: Vec<_> =
+            areas.iter().map(|found| self.node.drive(found.port).spec.name.clone()).collect();
+        let why = format!(
+            "{} went on apart from it, and will never be merged with it; that history becomes a read-only volume",
+            names.join(", ")
+        );
+        self.node.warn("volume-diverged", &self.title(), why);
+        self.secede(record, areas).await;
+    }
+
+    /// Gives `areas` a new identity, as a volume with this `record`. Repeating it after a crash
+    /// gives the same identity.
+    pub(super) async fn secede(&self, mut record: Record, areas: Vec<&Found>) -> Uuid {
+        let description = &mut record.description;
+        let leaving =
+            description.select(|member| areas.iter().any(|found| found.area.id == member.area));
+        let mixed = description.uuid.as_u128()
+            ^ u128::from(description.journal_salt) << 64
+            ^ u128::from(description.areas(leaving).into_iter().fold(1, |all, area| all ^ area));
+        let uuid = uuid::Builder::from_random_bytes(mixed.to_le_bytes()).into_uuid();
+        // A column with no copy here keeps one missing member, for a rebuild to replace.
+        let kept = description
+            .columns()
+            .iter()
+            .map(|&copies| {
+                if copies & leaving == 0 {
+                    copies & copies.wrapping_neg()
+                } else {
+                    copies & leaving
+                }
+            })
+            .sum::<u64>();
+        let (dropped, survivors) = (description.all() & !kept, description.areas(leaving));
+        bits(dropped).for_each(|slot| description.members[slot] = None);
+        description.uuid = uuid;
+        description.stamp.generation += 1;
+        description.export.reservations.clear();
+        for slot in bits(kept) {
+            let member = description.member_mut(slot);
+            (member.current, member.replaces) = (leaving >> slot & 1 == 1, None);
+            member.survivors.clone_from(&survivors);
+        }
+        for region in record.map.find(dropped) {
+            record.map.set(region, record.map.get(region) & !dropped);
+        }
+        let name = record.description.name.clone();
+        let Some(snapshot) = record.snapshot() else { return uuid };
+        let writes = areas.into_iter().map(async |found| {
+            let offset = found.area.head.start + found.next_snapshot * found.area.snapshot_bytes;
+            let frame = frame::seal(Kind::Snapshot, found.area.id, &snapshot);
+            self.node.write(found.port, offset, &frame, true).await.map(|()| found)
+        });
+        let node: &Rc<_> = &self.node;
+        for found in join_all(writes).await.into_iter().flatten() {
+            node.reassign_area(found.port, found.area.id, uuid, &name).await;
+        }
+        node.discover_volumes();
+        uuid
+    }
+}

@@ -1,0 +1,279 @@
+//! Making a change of the volume's record durable on every current member.
+//!
+//! A commit never waits for a member that should be dropped: it drops it, and commits that too.
+
+use drivers::IoError;
+
+use super::{Offline, State, Volume};
+use crate::control::records::Vote;
+use crate::control::runtime::join_all;
+use crate::format::frame::{self, Kind};
+use crate::format::record::{LOG_RECORD_BYTES, LOG_RECORDS, MAX_LOG_CHANGES};
+use crate::health::{DriveState, WriteAround};
+use crate::volume::mailbox::Order;
+use crate::volume::ports::PortId;
+use crate::volume::regions::WRITTEN;
+use crate::volume::{Members, bits};
+
+impl Volume {
+    /// Applies `change` and commits it. Pollers know of it when this returns.
+    pub(super) async fn commit<T>(
+        &self,
+        change: impl FnOnce(&mut State) -> T,
+    ) -> Result<T, Offline> {
+        self.during(async {
+            let _turn = self.node.runtime.lock(&self.committing).await;
+            let generation = self.description().stamp.generation;
+            let before = self.description().current();
+            let value = change(&mut self.state_mut());
+            let mut regrouped = self.description().current() != before
+                || self.description().stamp.generation != generation;
+            let mut described = false;
+            loop {
+                let leaving = self.unfit();
+                if leaving != 0 {
+                    self.drop_members(leaving).await?;
+                }
+                if std::mem::take(&mut regrouped) || leaving != 0 {
+                    self.start_generation().await;
+                }
+                described |= self.state().needs_snapshot;
+                if self.write_record().await {
+                    break;
+                }
+            }
+            self.finish_commit(described).await?;
+            Ok(value)
+        })
+        .await?
+    }
+
+    /// The state of a member's drive, or `None` once the member cannot be reached as it was seated.
+    fn drive_state(&self, port: PortId) -> Option<DriveState> {
+        self.node.is_open(port).then(|| self.node.drive_state(port.drive.into()))
+    }
+
+    pub(super) fn readers(&self) -> [Members; 3] {
+        let state = self.state();
+        let in_state = |wanted| state.seated(|seat| self.drive_state(seat.port) == Some(wanted));
+        let (up, stalled) = (in_state(DriveState::Up), in_state(DriveState::Stalled));
+        [up, up | stalled, up | stalled | in_state(DriveState::SoftFailed)]
+    }
+
+    /// The current members that the volume should go on without.
+    pub(super) fn unfit(&self) -> Members {
+        let [up, up_or_stalled, reachable] = self.readers();
+        let state = self.state();
+        let current = state.record.description.current();
+        let mut staying = current & reachable & !state.dismissed;
+        let around = match self.node.write_around() {
+            WriteAround::Always => Some(0),
+            WriteAround::IfRedundant => Some(1),
+            WriteAround::Never => None,
+        };
+        for (members, least_margin) in
+            [(reachable & !up_or_stalled, Some(0)), (up_or_stalled & !up, around)]
+        {
+            for slot in bits(members & staying).filter(|_| least_margin.is_some() && state.online) {
+                if state.margin(staying & !(1 << slot)) >= least_margin {
+                    staying &= !(1 << slot);
+                }
+            }
+        }
+        current & !staying
+    }
+
+    async fn drop_members(&self, leaving: Members) -> Result<(), Offline> {
+        let staying = self.description().current() & !leaving;
+        let names = self.drive_names(leaving);
+        // Recovery decides by who is present, so it starts over when that changes.
+        if !self.state().online || self.state().margin(staying).is_none() {
+            let problem = format!(
+                "it cannot do without {names}; it comes back by itself when enough of its drives do"
+            );
+            return Err(self.go_offline(problem));
+        }
+        {
+            let mut state = self.state_mut();
+            state.writers &= staying;
+            state.settled = false;
+        }
+        // From here on, a write either has the mark below, or asks for one.
+        self.publish_to_all().await?;
+        let mut state = self.state_mut();
+        if std::mem::take(&mut state.keep_copy) {
+            state.copy = Some(state.record.clone());
+        }
+        for region in state.record.map.find(WRITTEN) {
+            if state.regions.last_write(region) > state.flushed_epoch {
+                state.mark(region, leaving, 0);
+            }
+        }
+        state.outvote_in_unsure_regions(leaving, staying);
+        let survivors = state.record.description.areas(staying);
+        for slot in bits(leaving) {
+            let member = state.describe().member_mut(slot);
+            member.current = false;
+            member.survivors.clone_from(&survivors);
+            state.seats[slot].rejoin_after = state.sweeps_started + 1;
+            state.seats[slot].drops += 1;
+        }
+        state.sweep_wanted = true;
+        drop(state);
+        self.node.warn(
+            "member-dropped",
+            &self.title(),
+            format!("goes on without {names}, and notes what it misses"),
+        );
+        Ok(())
+    }
+
+    pub(super) fn drive_names(&self, members: Members) -> String {
+        let description = self.description();
+        bits(members)
+            .map(|slot| description.member(slot).drive_name.as_str())
+            .collect::<Vec<_>>()
+            .join(", ")
+    }
+
+    /// Votes for the present set of current members.
+    async fn start_generation(&self) {
+        let (vote, self_evident) = {
+            let mut state = self.state_mut();
+            let floor = state.committed_generation;
+            let description = state.describe();
+            description.stamp.generation += 1;
+            let current = description.areas(description.current());
+            let geometry = description.geometry;
+            // Any two sets of members that can serve such a volume share a member.
+            let self_evident =
+                geometry.k > geometry.m && description.members().count() == geometry.width();
+            (Vote { generation: description.stamp.generation, floor, current }, self_evident)
+        };
+        let saved = self.node.record(|records| {
+            records.volumes.entry(self.uuid).and_modify(|known| known.vote = Some(vote));
+        });
+        if !self_evident {
+            saved.await;
+        }
+    }
+
+    /// Writes the record to every current member, and says whether all of them took it.
+    async fn write_record(&self) -> bool {
+        let (snapshot, log, index, current) = {
+            let mut state = self.state_mut();
+            let full = state.log_index == LOG_RECORDS || state.changes.len() > MAX_LOG_CHANGES;
+            state.record.description.stamp.transaction += 1;
+            let snapshot = (std::mem::take(&mut state.needs_snapshot) || full)
+                .then(|| state.record.snapshot());
+            let index = if snapshot.is_some() { 0 } else { state.log_index };
+            state.log_index = index + 1;
+            let changes = state.changes.iter().map(|&(region, _)| region).filter(|_| index > 0);
+            (
+                snapshot,
+                state.record.log_record(index, changes),
+                index,
+                state.record.description.current(),
+            )
+        };
+        let write = async |slot: usize| {
+            let (seat, area, head, room) = {
+                let (state, description) = (self.state(), self.description());
+                (
+                    state.seats[slot],
+                    description.member(slot).area,
+                    description.member(slot).head,
+                    description.snapshot_bytes,
+                )
+            };
+            if let Some(snapshot) = &snapshot {
+                let frame =
+                    frame::seal(Kind::Snapshot, area, snapshot.as_deref().ok_or(IoError::Failed)?);
+                self.node.write(seat.port, head + seat.next_snapshot * room, &frame, true).await?;
+                self.state_mut().seats[slot].next_snapshot ^= 1;
+            }
+            let copies = frame::seal(Kind::Log, area, &log).repeat(2);
+            self.node
+                .write(seat.port, head + 2 * room + index * LOG_RECORD_BYTES, &copies, true)
+                .await
+        };
+        let missed = self.on_members(current, |slot| self.unfit() >> slot & 1 == 1, write).await;
+        // Whatever made the commit give up on a member, it has missed a record.
+        self.state_mut().dismissed |= missed;
+        missed == 0
+    }
+
+    /// Runs `work` on each of `members` until it ends or `give_up` holds for that member. Returns
+    /// those on which it did not succeed. One on which it failed has its drive taken down.
+    pub(super) async fn on_members(
+        &self,
+        members: Members,
+        give_up: impl Fn(usize) -> bool,
+        work: impl AsyncFn(usize) -> Result<(), IoError>,
+    ) -> Members {
+        let attempt = async |slot: usize| match self
+            .node
+            .runtime
+            .unless(|| give_up(slot), work(slot))
+            .await
+        {
+            Some(Ok(())) => 0,
+            Some(Err(_)) => {
+                self.fail(1 << slot);
+                1 << slot
+            }
+            None => 1 << slot,
+        };
+        join_all(bits(members).map(attempt)).await.into_iter().sum()
+    }
+
+    /// Runs `work` on every writer, and returns those on which it succeeded. The others have
+    /// been dropped by then.
+    pub(super) async fn on_writers(
+        &self,
+        work: impl AsyncFn(usize, PortId) -> Result<(), IoError>,
+    ) -> Result<Members, Offline> {
+        let (writers, seats) = (self.state().writers, self.state().seats);
+        let dropped = |state: &State, slot: usize| state.seats[slot].drops != seats[slot].drops;
+        let work = async |slot: usize| work(slot, seats[slot].port).await;
+        let missed = self
+            .during(self.on_members(writers, |slot| dropped(&self.state(), slot), work))
+            .await?;
+        self.until(|state| state.settled && bits(missed).all(|slot| dropped(state, slot))).await?;
+        Ok(bits(writers).filter(|&slot| !dropped(&self.state(), slot)).map(|slot| 1 << slot).sum())
+    }
+
+    async fn finish_commit(&self, described: bool) -> Result<(), Offline> {
+        let stamp = self.description().stamp;
+        let online = {
+            let state = &mut *self.state_mut();
+            let description = &mut state.record.description;
+            description.all_hold(stamp);
+            for (region, set) in state.changes.drain(..) {
+                state.regions.change(region, set & state.record.map.get(region), 0);
+            }
+            state.dismissed &= description.current();
+            (state.writers, state.settled) = (description.current(), true);
+            if state.lost != description.lost {
+                state.lost = description.lost.clone();
+                state.revision += 1;
+            }
+            state.online
+        };
+        if std::mem::replace(&mut self.state_mut().committed_generation, stamp.generation)
+            != stamp.generation
+        {
+            self.node.record_soon(|records| {
+                let vote =
+                    records.volumes.get_mut(&self.uuid).and_then(|known| known.vote.as_mut());
+                vote.into_iter().for_each(|vote| vote.floor = stamp.generation);
+            });
+        }
+        if online && described {
+            self.publish_to_all().await?;
+        } else if online {
+            self.node.broadcast(|_| Order::Recheck);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,133 @@
+//! Reading members' records, and judging how one history relates to another.
+
+use drivers::IoError;
+
+use super::state::margin_of;
+use crate::control::node::Node;
+use crate::control::records::Vote;
+use crate::format::frame::{self, FormatError, Kind};
+use crate::format::label::Area;
+use crate::format::record::{Description, LOG_RECORD_BYTES, LOG_RECORDS, Member, Record};
+use crate::volume::Members;
+use crate::volume::ports::PortId;
+
+/// An area of a drive that is open, and the record in it.
+pub struct Found {
+    pub port: PortId,
+    pub area: Area,
+    pub record: Result<Record, FormatError>,
+    /// The snapshot that is safe to overwrite.
+    pub next_snapshot: u64,
+}
+
+/// Without `with_log` the record may be out of date, but it names its volume.
+pub async fn read_record(
+    node: &Node,
+    port: PortId,
+    area: Area,
+    with_log: bool,
+) -> Result<Found, IoError> {
+    let (head, room) = (area.head.start, area.snapshot_bytes);
+    let mut found = Found { port, area, record: Err(FormatError::Absent), next_snapshot: 0 };
+    for index in 0..2 {
+        let frame =
+            node.read_frame(port, head + index * room, room, Kind::Snapshot, found.area.id).await?;
+        let record = frame.and_then(|frame| {
+            Record::from_snapshot(frame::open(Kind::Snapshot, found.area.id, &frame)?)
+        });
+        let rank = |record: &Result<Record, FormatError>| match record {
+            Err(error) => (matches!(error, FormatError::Newer(_)), None, Some(*error)),
+            Ok(record) => (false, Some(record.description.stamp), None),
+        };
+        if rank(&record) > rank(&found.record) {
+            (found.record, found.next_snapshot) = (record, index ^ 1);
+        }
+    }
+    if let (true, Ok(record)) = (with_log, &mut found.record) {
+        let log =
+            node.read_past_damage(port, head + 2 * room, LOG_RECORDS * LOG_RECORD_BYTES).await?;
+        if let Err(error) = record.replay(found.area.id, &log) {
+            found.record = Err(error);
+        }
+    }
+    Ok(found)
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    /// Holds all that the volume's stale map says it does.
+    Faithful,
+    /// Holds nothing that can be believed: it is new, damaged, or an old image of itself.
+    Blank,
+    /// Was served without the members that the volume went on with.
+    Diverged,
+    /// Belongs to a later release, or now to another volume. It is not to be touched.
+    Foreign,
+}
+
+impl Found {
+    pub fn description(&self) -> Option<&Description> {
+        self.record.as_ref().ok().map(|record| &record.description)
+    }
+
+    /// How this area, which is `member` of `volume`, stands to the volume's history.
+    pub fn standing(&self, volume: &Description, member: &Member) -> Standing {
+        let theirs = match &self.record {
+            Ok(record) if record.description.uuid == volume.uuid => &record.description,
+            Ok(_) | Err(FormatError::Newer(_)) => return Standing::Foreign,
+            Err(_) => return Standing::Blank,
+        };
+        let went_on_with =
+            if member.current { volume.areas(volume.current()) } else { member.survivors.clone() };
+        let shares = theirs.areas(theirs.current()).iter().any(|area| went_on_with.contains(area));
+        if theirs.stamp < member.held {
+            Standing::Blank
+        } else if theirs.stamp > member.held && !shares {
+            Standing::Diverged
+        } else {
+            Standing::Faithful
+        }
+    }
+
+    pub fn is_voted(&self, vote: &Vote) -> bool {
+        vote.current.contains(&self.area.id)
+            && self.description().is_some_and(|theirs| theirs.stamp.generation >= vote.floor)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Proof {
+    Current,
+    /// The vote names other members.
+    OutOfDate,
+    /// The missing members could have gone on alone, and no vote says whether they did.
+    Unproven,
+}
+
+/// Whether `newest`, the newest record on the `present` members, is the volume's newest.
+pub fn prove(
+    newest: &Description,
+    present: Members,
+    found: &[Found],
+    vote: Option<&Vote>,
+) -> Proof {
+    if let Some(vote) = vote {
+        let voted = found.iter().any(|found| found.is_voted(vote));
+        let names_others =
+            newest.select(|member| vote.current.contains(&member.area)) & !present != 0;
+        if voted && vote.generation >= newest.stamp.generation {
+            return Proof::Current;
+        } else if !voted
+            && (names_others || vote.generation > newest.stamp.generation)
+            && present != newest.all()
+        {
+            return Proof::OutOfDate;
+        }
+    }
+    let absent = newest.all() & !present;
+    if newest.current() & absent == 0 || margin_of(newest, absent).is_none() {
+        Proof::Current
+    } else {
+        Proof::Unproven
+    }
+}

@@ -1,0 +1,347 @@
+//! One volume, as the control core runs it.
+//!
+//! A volume's life is a loop: it is assembled from its members' records, runs a *session* of a few
+//! tasks, and goes offline when too few members are left. Every wait of a session ends in
+//! [`Offline`] at that moment.
+
+mod assembly;
+mod commit;
+mod create;
+mod history;
+mod keeper;
+mod recovery;
+mod reshape;
+mod resync;
+mod state;
+mod sweep;
+
+use std::cell::{Cell, Ref, RefCell, RefMut};
+use std::rc::Rc;
+use std::sync::Arc;
+
+use hdrhistogram::Histogram;
+use uuid::Uuid;
+
+pub use create::{Sizing, area_bytes};
+pub use history::read_record;
+pub use reshape::NewMember;
+pub use state::{Scrub, State, margin_of};
+
+use super::node::Node;
+use super::runtime::{Task, join_all};
+use crate::format::record::Description;
+use crate::stats::histogram;
+use crate::volume::mailbox::{Order, Report};
+use crate::volume::regions::{STALE, UNSURE};
+use crate::volume::{MemberView, Members, RequestError, View, VolumeCounters, VolumeHandle, bits};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Offline;
+
+/// What one poller has confirmed.
+#[derive(Default)]
+struct Confirmed {
+    view: Cell<u64>,
+    epoch: Cell<u64>,
+}
+
+pub struct Volume {
+    pub node: Rc<Node>,
+    pub uuid: Uuid,
+    pub handle: VolumeHandle,
+    /// The name on its drives, which other volumes may share.
+    pub base_name: String,
+    /// With an ordinal, if it lost a conflict. Empty until all volumes have been looked at.
+    pub name: RefCell<String>,
+    pub counters: Vec<Arc<VolumeCounters>>,
+    state: RefCell<Option<State>>,
+    /// Why it is not being served, and what to do about it.
+    pub problem: RefCell<Option<String>>,
+    /// A session, or the recovery before it, is running.
+    active: Cell<bool>,
+    /// Counts sessions.
+    session: Cell<u64>,
+    /// How many times assembly has ended, well or badly.
+    pub attempts: Cell<u64>,
+    /// The operator accepts the risk of the next assembly.
+    pub force: Cell<bool>,
+    /// Being deleted, or the appliance is stopping.
+    retiring: Cell<bool>,
+    retired: Cell<bool>,
+    committing: Cell<bool>,
+    /// Reads and writes since the start.
+    pub latency: RefCell<[Histogram<u64>; 2]>,
+    view_number: Cell<u64>,
+    epoch: Cell<u64>,
+    confirmed: Vec<Confirmed>,
+}
+
+impl Volume {
+    pub fn start(node: &Rc<Node>, uuid: Uuid, handle: VolumeHandle, base_name: String) -> Rc<Self> {
+        let volume = Rc::new(Self {
+            node: node.clone(),
+            uuid,
+            handle,
+            base_name,
+            name: RefCell::default(),
+            counters: (0..node.pollers).map(|_| Arc::default()).collect(),
+            state: RefCell::default(),
+            problem: RefCell::new(Some("it is being assembled".into())),
+            active: Cell::new(false),
+            session: Cell::new(0),
+            attempts: Cell::new(0),
+            force: Cell::new(false),
+            retiring: Cell::new(false),
+            retired: Cell::new(false),
+            committing: Cell::new(false),
+            latency: RefCell::new([histogram(), histogram()]),
+            view_number: Cell::new(0),
+            epoch: Cell::new(0),
+            confirmed: (0..node.pollers).map(|_| Confirmed::default()).collect(),
+        });
+        node.runtime.spawn(volume.clone().live());
+        volume
+    }
+
+    async fn live(self: Rc<Self>) {
+        let node = &self.node;
+        while !self.retiring.get() {
+            let drives_seen = node.drive_changes.get();
+            let assembled = node.runtime.unless(|| self.retiring.get(), self.assemble()).await;
+            let served = assembled == Some(Ok(()));
+            self.force.set(false);
+            self.attempts.set(self.attempts.get() + 1);
+            if served {
+                let tasks: [Task<Result<(), Offline>>; 5] = [
+                    Box::pin(self.keep()),
+                    Box::pin(self.initialise()),
+                    Box::pin(self.sweep_forever()),
+                    Box::pin(self.resync()),
+                    Box::pin(self.scrub()),
+                ];
+                node.runtime.unless(|| !self.active.get(), join_all(tasks)).await;
+            } else if let Some(Err(problem)) = assembled {
+                self.set_problem(problem);
+            }
+            self.wind_down().await;
+            node.runtime
+                .until(|| {
+                    served
+                        || node.drive_changes.get() != drives_seen
+                        || self.force.get()
+                        || self.retiring.get()
+                })
+                .await;
+        }
+        node.broadcast(|_| Order::Forget(self.handle));
+        self.retired.set(true);
+    }
+
+    /// Fails what the pollers wait for, and waits until none of them is writing.
+    async fn wind_down(&self) {
+        self.active.set(false);
+        self.session.set(self.session.get() + 1);
+        if self.view_number.get() == 0 {
+            return;
+        }
+        let requests = {
+            let mut state = self.state_mut();
+            (state.online, state.writers) = (false, 0);
+            state.revision += 1;
+            std::mem::take(&mut state.requests)
+        };
+        self.publish();
+        for (lane, report) in requests.waiting() {
+            self.refuse(lane, &report);
+        }
+        let epoch = self.next_epoch();
+        self.node.runtime.until(|| self.is_swept(epoch)).await;
+    }
+
+    /// Stops serving for good. A clean stop leaves nothing to recover.
+    pub async fn retire(&self, cleanly: bool) {
+        if cleanly && self.is_online() {
+            self.state_mut().clean_now = true;
+            let _ = self.sweep().await;
+        }
+        self.retiring.set(true);
+        self.active.set(false);
+        self.node.runtime.until(|| self.retired.get()).await;
+    }
+
+    fn set_problem(&self, problem: String) {
+        if self.problem.replace(Some(problem.clone())).as_ref() != Some(&problem) {
+            self.node.warn("volume-offline", &self.title(), problem);
+        }
+    }
+
+    fn go_offline(&self, problem: String) -> Offline {
+        self.active.set(false);
+        self.set_problem(problem);
+        Offline
+    }
+
+    /// Its name in messages.
+    pub fn title(&self) -> String {
+        let name = self.name.borrow();
+        if name.is_empty() { self.base_name.clone() } else { name.clone() }
+    }
+
+    pub fn is_online(&self) -> bool {
+        self.active.get() && self.known().is_some_and(|state| state.online)
+    }
+
+    /// `None` until a member's record has been read.
+    pub fn known(&self) -> Option<Ref<'_, State>> {
+        Ref::filter_map(self.state.borrow(), Option::as_ref).ok()
+    }
+
+    fn state(&self) -> Ref<'_, State> {
+        self.known().expect("the volume has been assembled")
+    }
+
+    fn state_mut(&self) -> RefMut<'_, State> {
+        RefMut::map(self.state.borrow_mut(), |state| {
+            state.as_mut().expect("the volume has been assembled")
+        })
+    }
+
+    fn description(&self) -> Ref<'_, Description> {
+        Ref::map(self.state(), |state| &state.record.description)
+    }
+
+    /// Runs `work` for as long as the present session lasts.
+    async fn during<T>(&self, work: impl Future<Output = T>) -> Result<T, Offline> {
+        let session = self.session.get();
+        self.node
+            .runtime
+            .unless(|| !self.active.get() || self.session.get() != session, work)
+            .await
+            .ok_or(Offline)
+    }
+
+    async fn until(&self, mut check: impl FnMut(&State) -> bool) -> Result<(), Offline> {
+        self.during(self.node.runtime.until(|| check(&self.state()))).await
+    }
+
+    /// Sends the pollers a view of the present state, and gives its number.
+    fn publish(&self) -> u64 {
+        let number = self.view_number.get() + 1;
+        self.view_number.set(number);
+        let readers = self.readers();
+        let mut state = self.state_mut();
+        state.readers = readers;
+        let description = &state.record.description;
+        let member_view = |slot: usize| match &description.members[slot] {
+            Some(member) => MemberView {
+                port: state.seats[slot].port,
+                column: member.column.into(),
+                journal: description.journal_offset(slot),
+                data: member.data.clone(),
+            },
+            None => MemberView::default(),
+        };
+        let view = Arc::new(View {
+            number,
+            revision: state.revision,
+            online: state.online,
+            read_only: description.restricted,
+            geometry: description.geometry,
+            size: state.size,
+            lanes: self.node.pollers.min(description.geometry.max_lanes()),
+            journal_salt: description.journal_salt,
+            members: (0..description.members.len()).map(member_view).collect(),
+            columns: description.columns(),
+            all: description.all(),
+            writers: state.writers,
+            settled: state.settled,
+            readers,
+            distant: state.seated(|seat| self.node.drive(seat.port).is_remote()),
+            regions: state.regions.clone(),
+            lost: state.lost.clone(),
+        });
+        self.node.broadcast(|lane| Order::View {
+            volume: self.handle,
+            view: view.clone(),
+            counters: self.counters[lane].clone(),
+        });
+        number
+    }
+
+    /// Publishes a view, and waits until every poller has taken it.
+    async fn publish_to_all(&self) -> Result<(), Offline> {
+        let number = self.publish();
+        self.until(|_| self.confirmed.iter().all(|poller| poller.view.get() >= number)).await
+    }
+
+    fn next_epoch(&self) -> u64 {
+        let epoch = self.epoch.get() + 1;
+        self.epoch.set(epoch);
+        self.node.broadcast(|_| Order::Sweep { volume: self.handle, epoch });
+        epoch
+    }
+
+    /// Whether every write from before `epoch` has ended.
+    fn is_swept(&self, epoch: u64) -> bool {
+        self.confirmed.iter().all(|poller| poller.epoch.get() >= epoch)
+    }
+
+    pub fn hear(&self, lane: usize, report: Report) {
+        match report {
+            Report::Taken { number } => self.confirmed[lane].view.set(number),
+            Report::Swept { epoch } => self.confirmed[lane].epoch.set(epoch),
+            report if !self.is_online() => self.refuse(lane, &report),
+            Report::Dirty => self.state_mut().dirty = true,
+            Report::JournalFilling { epoch } => {
+                self.state_mut().sweep_wanted |= epoch == self.epoch.get()
+            }
+            Report::Prepare { region } => drop(self.state_mut().requests.prepare.insert(region)),
+            Report::Failed { members, number } => {
+                self.fail(members & self.state().seated(|seat| seat.since_view <= number))
+            }
+            Report::Lost { .. } => self.state_mut().requests.lost.push((lane, report)),
+            Report::Discard { .. } => self.state_mut().requests.discards.push((lane, report)),
+        }
+    }
+
+    fn refuse(&self, lane: usize, report: &Report) {
+        match *report {
+            Report::Lost { task, .. } => {
+                self.node.order(lane, Order::Recorded { task, done: false })
+            }
+            Report::Discard { part, .. } => {
+                self.node.order(lane, Order::Discarded { part, result: Err(RequestError::Offline) })
+            }
+            _ => {}
+        }
+    }
+
+    /// Takes down the drives of members on which a write or a flush has failed.
+    fn fail(&self, members: Members) {
+        for slot in bits(members) {
+            let port = self.state().seats[slot].port;
+            self.node.fail_port(port, "a write, a flush or a read that was needed failed");
+        }
+    }
+
+    /// Bytes of members that wait for a resync.
+    pub fn stale_bytes(&self, members: Members) -> u64 {
+        let state = self.state();
+        let copies = |(bits, count): (u64, u32)| {
+            u64::from((bits & STALE & members).count_ones()) * u64::from(count)
+        };
+        state.record.map.states().map(copies).sum::<u64>()
+            * u64::from(state.record.description.geometry.region)
+    }
+
+    /// Whether a resync has work that it can do.
+    pub fn is_rebuilding(&self) -> bool {
+        self.is_online()
+            && self
+                .state()
+                .record
+                .map
+                .states()
+                .any(|(bits, _)| self.state().can_mend(bits) && bits & (UNSURE | STALE) != 0)
+    }
+}

@@ -1,0 +1,261 @@
+//! Background work on whole regions: resync, rebuild and scrub. The pollers do the I/O.
+//!
+//! The stale map is the checkpoint, so an interrupted resync repeats at most one batch.
+
+use std::cell::Cell;
+use std::ops::Range;
+
+use super::state::margin_of;
+use super::{Offline, Scrub, State, Volume};
+use crate::control::runtime::join_all;
+use crate::units::{MILLISECOND, Size};
+use crate::volume::mailbox::{Job, JobKind, Order, Origin};
+use crate::volume::regions::{STALE, SYNCING, UNSURE, WRITTEN};
+use crate::volume::{Band, Members, Piece, UNIT, bits, scrub_len};
+
+/// Member bytes between two checkpoints.
+const BATCH_BYTES: u32 = 16 << 20;
+const MEND_BYTES: u32 = 128 << 10;
+/// Member bytes in flight.
+const WINDOW_BYTES: u32 = 1 << 20;
+
+impl State {
+    /// The regions to mend next: those that writes wait for, or else the least protected.
+    fn next_batch(&self) -> Vec<u32> {
+        let map = &self.record.map;
+        let limit = (BATCH_BYTES / self.record.description.geometry.region).max(1) as usize;
+        let urgent = self.requests.urgent.iter().copied().filter(|&region| self.is_urgent(region));
+        let urgent: Vec<u32> = urgent.take(limit).collect();
+        if !urgent.is_empty() {
+            return urgent;
+        }
+        let protection = |bits: u64| {
+            margin_of(&self.record.description, self.writers & !bits).filter(|_| bits & UNSURE == 0)
+        };
+        let mendable = || map.states().map(|(bits, _)| bits).filter(|&bits| self.can_mend(bits));
+        let worst = mendable().map(protection).min();
+        let wanted: Vec<u64> = mendable().filter(|&bits| Some(protection(bits)) == worst).collect();
+        (0..map.regions()).filter(|&region| wanted.contains(&map.get(region))).take(limit).collect()
+    }
+
+    fn is_urgent(&self, region: u32) -> bool {
+        let bits = self.record.map.get(region);
+        bits & UNSURE != 0 && self.can_mend(bits)
+    }
+
+    fn has_urgent(&self) -> bool {
+        self.requests.urgent.iter().any(|&region| self.is_urgent(region))
+    }
+}
+
+impl Volume {
+    pub(super) async fn resync(&self) -> Result<(), Offline> {
+        loop {
+            let may_run = |state: &State| {
+                state.has_urgent() || (self.is_rebuilding() && self.node.may_rebuild(self.uuid))
+            };
+            self.until(|state| !self.committing.get() && may_run(state)).await?;
+            let batch = self.state().next_batch();
+            if !self.mend_regions(&batch).await? {
+                self.during(self.node.runtime.sleep(20 * MILLISECOND)).await?;
+            } else if !self.is_rebuilding() {
+                self.node.tell(
+                    "resync-finished",
+                    &self.title(),
+                    "every member that is present is up to date".into(),
+                );
+            }
+        }
+    }
+
+    /// Returns whether all of `regions` were mended.
+    async fn mend_regions(&self, regions: &[u32]) -> Result<bool, Offline> {
+        let (geometry, writers, drops) = (
+            self.description().geometry,
+            self.state().writers,
+            self.state().seats.map(|seat| seat.drops),
+        );
+        let before: Vec<u64> =
+            regions.iter().map(|&region| self.state().record.map.get(region)).collect();
+        self.give_up_blind_columns(regions).await?;
+        regions.iter().for_each(|&region| self.state().regions.change(region, SYNCING, 0));
+        let mut mended = Vec::new();
+        for (&region, before) in regions.iter().zip(before) {
+            if self
+                .run_jobs(
+                    geometry.span(region),
+                    geometry.chunk.min(MEND_BYTES),
+                    JobKind::Mend { bad: 0 },
+                )
+                .await?
+            {
+                mended.push((region, before));
+            }
+            if before & UNSURE == 0 && self.state().has_urgent() {
+                break;
+            }
+        }
+        self.sweep().await?;
+        self.commit(|state| {
+            // A member that was dropped meanwhile may have missed a part, or lost it from its cache.
+            let stayed: Members = bits(writers & state.writers)
+                .filter(|&slot| state.seats[slot].drops == drops[slot])
+                .map(|slot| 1 << slot)
+                .sum();
+            let settled = if stayed == writers { UNSURE } else { 0 };
+            for &(region, before) in &mended {
+                // A discard ends the syncing, and what was written afterwards has its own marks.
+                if state.regions.state(region) & SYNCING != 0
+                    && (before & UNSURE == 0 || settled != 0)
+                {
+                    state.mark(region, 0, before & (stayed & STALE | settled));
+                }
+            }
+            regions.iter().for_each(|&region| state.regions.change(region, 0, SYNCING));
+            let State { requests, record, .. } = state;
+            requests.urgent.retain(|&region| record.map.get(region) & UNSURE != 0);
+        })
+        .await?;
+        Ok(mended.len() == regions.len())
+    }
+
+    /// Parity cannot be trusted after a crash, so a column with no fresh copy is lost there.
+    async fn give_up_blind_columns(&self, regions: &[u32]) -> Result<(), Offline> {
+        let geometry = self.description().geometry;
+        let blind = |state: &State| -> Vec<(usize, Range<u64>)> {
+            let unsure =
+                regions.iter().filter(|&&region| state.record.map.get(region) & UNSURE != 0);
+            let fresh =
+                |region: u32| state.record.description.all() & !state.record.map.get(region);
+            let columns = unsure.flat_map(|&region| {
+                state
+                    .columns_without(fresh(region))
+                    .map(move |column| (column, geometry.span(region)))
+            });
+            columns
+                .filter(|(column, span)| {
+                    !state.record.description.lost.covers(*column, span.clone())
+                })
+                .collect()
+        };
+        if !blind(&self.state()).is_empty() {
+            self.commit(|state| {
+                blind(state)
+                    .into_iter()
+                    .for_each(|(column, span)| state.describe().lost.add(column, span))
+            })
+            .await?;
+            let what = "lost a drive and crashed while regions were being written without a journal; part of those fails to read until it is written again";
+            self.node.warn("data-lost", &self.title(), what.into());
+        }
+        Ok(())
+    }
+
+    /// Has the pollers run a job on every `step` of `span`, and says whether all went well.
+    async fn run_jobs(&self, span: Range<u64>, step: u32, kind: JobKind) -> Result<bool, Offline> {
+        let geometry = self.description().geometry;
+        let lanes = self.node.pollers.min(geometry.max_lanes());
+        let (next, good) = (Cell::new(span.start), Cell::new(true));
+        let worker = async || {
+            while next.get() < span.end && good.get() {
+                let band = Band { at: next.replace(next.get() + u64::from(step)), len: step };
+                let ticket = self.node.ticket();
+                let piece = Piece { band, ..Piece::default() };
+                let job = Job {
+                    volume: self.handle,
+                    kind,
+                    piece,
+                    buf: None,
+                    origin: Origin::Control { ticket },
+                };
+                let result = self
+                    .node
+                    .run_job(geometry.owner(band.at, lanes), ticket, Order::Job(job))
+                    .await;
+                good.set(good.get() && result.is_ok());
+            }
+        };
+        self.during(join_all((0..(WINDOW_BYTES / step).min(32)).map(|_| worker()))).await?;
+        Ok(good.get())
+    }
+
+    /// Rewrites from redundancy what lies in `range` of the drive with this port.
+    pub async fn repair(
+        &self,
+        port: crate::volume::ports::PortId,
+        range: Range<u64>,
+    ) -> Result<(), Offline> {
+        let Some(slot) =
+            self.known().and_then(|state| bits(state.seated(|seat| seat.port == port)).next())
+        else {
+            return Ok(());
+        };
+        let (extents, limit) =
+            (self.description().member(slot).data.clone(), self.description().member_bytes());
+        let mut base = 0;
+        for extent in extents {
+            let (start, end) = (range.start.max(extent.start), range.end.min(extent.end()));
+            if start < end {
+                let first = base + (start - extent.start) / u64::from(UNIT) * u64::from(UNIT);
+                self.run_jobs(
+                    first..(base + end - extent.start).min(limit),
+                    UNIT,
+                    JobKind::Mend { bad: 1 << slot },
+                )
+                .await?;
+            }
+            base += extent.len;
+        }
+        Ok(())
+    }
+
+    pub fn set_scrubbing(&self, running: bool) {
+        let mut state = self.state_mut();
+        if running && !state.scrub.running {
+            let (started, regions) = (self.node.runtime.now(), state.record.map.count(WRITTEN));
+            state.scrub = Scrub { started, regions, ..Scrub::default() };
+        }
+        state.scrub.running = running;
+    }
+
+    pub(super) async fn scrub(&self) -> Result<(), Offline> {
+        let totals = || {
+            self.counters.iter().fold((0, 0), |sum, lane| {
+                (sum.0 + lane.repaired_bytes.get(), sum.1 + lane.mismatches.get())
+            })
+        };
+        loop {
+            self.until(|state| state.scrub.running).await?;
+            let (geometry, started, (repaired, mismatches)) =
+                (self.description().geometry, self.state().scrub.started, totals());
+            let cancelled = |state: &State| !state.scrub.running || state.scrub.started != started;
+            let regions = self.state().record.map.find(WRITTEN);
+            for region in regions {
+                self.until(|state| !self.is_rebuilding() || cancelled(state)).await?;
+                if cancelled(&self.state()) {
+                    break;
+                }
+                let step = scrub_len(&geometry, self.description().all());
+                self.run_jobs(geometry.span(region), step, JobKind::Scrub).await?;
+                let scrub = &mut self.state_mut().scrub;
+                scrub.regions_done += 1;
+                (scrub.repaired_bytes, scrub.mismatches) =
+                    (totals().0 - repaired, totals().1 - mismatches);
+            }
+            self.sweep().await?;
+            if !cancelled(&self.state()) {
+                self.set_scrubbing(false);
+                let Scrub { repaired_bytes, mismatches, .. } = self.state().scrub;
+                let what = format!(
+                    "repaired {:#}, and left {mismatches} blocks whose members disagree with no sign of which is right",
+                    Size(repaired_bytes)
+                );
+                if mismatches == 0 {
+                    self.node.tell("scrub-finished", &self.title(), what)
+                } else {
+                    self.node.warn("scrub-finished", &self.title(), what)
+                }
+            }
+        }
+    }
+}

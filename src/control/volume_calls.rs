@@ -1,0 +1,212 @@
+//! The operator's calls about volumes.
+
+use std::rc::Rc;
+
+use super::calls::{Answer, ask};
+use super::node::Node;
+use super::records::Existence;
+use super::volume::{NewMember, area_bytes};
+use crate::api::{ErrorKind, HostSpec, MAX_COPIES, MAX_HOSTS, NQN_PREFIX, VolumeSpec, check_name};
+use crate::units::Size;
+
+impl Node {
+    pub(super) async fn create(self: &Rc<Self>, spec: &VolumeSpec) -> Answer {
+        let warnings = self.create_volume(spec, false).await?;
+        let created = format!("created {0}, served as {NQN_PREFIX}{0}", spec.name);
+        Ok(warnings
+            .iter()
+            .fold(created, |message, warning| format!("{message}\nwarning: {warning}")))
+    }
+
+    pub(super) async fn grow(&self, name: &str, size: Size) -> Answer {
+        let _turn = self.runtime.lock(&self.changing).await;
+        self.volume_named(name)?.grow(size.0).await?;
+        self.tell("volume-grown", name, format!("holds {size}"));
+        Ok(format!("{name} now holds {size}"))
+    }
+
+    pub(super) async fn delete(&self, name: &str, confirmed: bool) -> Answer {
+        {
+            let _turn = self.runtime.lock(&self.changing).await;
+            let volume = self.volume_named(name)?;
+            ask(confirmed, || {
+                format!("deleting {name} destroys all its data, and cannot be undone")
+            })?;
+            volume.retire(false).await;
+            self.volumes.borrow_mut()[volume.handle.index()] = None;
+            let bury = |known: &mut super::records::KnownVolume| {
+                (known.existence, known.vote) = (Existence::Deleted, None)
+            };
+            self.record(|records| records.volumes.get_mut(&volume.uuid).into_iter().for_each(bury))
+                .await;
+        }
+        self.free_areas().await;
+        self.tell("volume-deleted", name, "was deleted by the operator".into());
+        Ok(format!("deleted {name}"))
+    }
+
+    pub(super) async fn export(&self, name: &str, exported: bool, confirmed: bool) -> Answer {
+        let volume = self.volume_named(name)?;
+        let hosts = self.surroundings.fabric.as_ref().map_or(0, |fabric| {
+            fabric.status().hosts.iter().filter(|host| host.volume == name).count()
+        });
+        ask(confirmed || exported || hosts == 0, || {
+            format!("{hosts} connected hosts will lose {name} at once")
+        })?;
+        volume.change_export(|export| export.hidden = !exported).await?;
+        Ok(if exported {
+            format!("{name} is served as {NQN_PREFIX}{name}")
+        } else {
+            format!("{name} is no longer served")
+        })
+    }
+
+    pub(super) async fn allow(&self, name: &str, host: HostSpec) -> Answer {
+        host.check()?;
+        let _turn = self.runtime.lock(&self.changing).await;
+        let (volume, nqn) = (self.volume_named(name)?, host.nqn.clone());
+        if volume.online()?.export.hosts.iter().filter(|listed| listed.nqn != nqn).count()
+            >= MAX_HOSTS
+        {
+            return Err(ErrorKind::Refused
+                .because(format!("a volume lists at most {MAX_HOSTS} hosts; deny one first")));
+        }
+        volume
+            .change_export(|export| {
+                export.hosts.retain(|listed| listed.nqn != nqn);
+                export.hosts.push(host);
+            })
+            .await?;
+        Ok(format!("{nqn} may use {name}"))
+    }
+
+    pub(super) async fn deny(&self, name: &str, nqn: &str) -> Answer {
+        let volume = self.volume_named(name)?;
+        if volume.online()?.export.hosts.iter().all(|listed| listed.nqn != nqn) {
+            return Err(ErrorKind::NotFound.because(format!(
+                "{nqn:?} is not listed for {name}; `ballast status --json` shows who is"
+            )));
+        }
+        volume.change_export(|export| export.hosts.retain(|listed| listed.nqn != nqn)).await?;
+        Ok(format!("{nqn} is no longer listed for {name}"))
+    }
+
+    pub(super) async fn allow_any(&self, name: &str, allowed: bool) -> Answer {
+        self.volume_named(name)?.change_export(|export| export.allow_any_host = allowed).await?;
+        Ok(format!("{name} admits {}", if allowed { "any host" } else { "only the hosts listed" }))
+    }
+
+    pub(super) async fn force_online(&self, name: &str, confirmed: bool) -> Answer {
+        let volume = self.volume_named(name)?;
+        if volume.is_online() {
+            return Ok(format!("{name} is already online"));
+        }
+        ask(confirmed, || {
+            format!(
+                "the drives of {name} that are present may lack its latest writes. Forcing it online can give hosts old data, and \
+                 whatever was written to the missing drives alone will never be merged back"
+            )
+        })?;
+        // An attempt that is under way has not seen the flag.
+        for _ in 0..2 {
+            let attempts = volume.attempts.get();
+            volume.force.set(!volume.is_online());
+            self.runtime.until(|| volume.is_online() || volume.attempts.get() > attempts).await;
+        }
+        volume.force.set(false);
+        volume.online()?;
+        self.warn("volume-forced", name, "was forced online by the operator".into());
+        Ok(format!("{name} is online"))
+    }
+
+    pub(super) async fn split(
+        &self,
+        name: &str,
+        plex: usize,
+        new_name: &str,
+        confirmed: bool,
+    ) -> Answer {
+        check_name(new_name)?;
+        let _turn = self.runtime.lock(&self.changing).await;
+        let volume = self.volume_named(name)?;
+        if self.volumes().iter().any(|other| other.base_name == new_name) {
+            return Err(ErrorKind::Refused
+                .because(format!("there already is a volume {new_name:?}; choose another name")));
+        }
+        ask(confirmed, || {
+            format!(
+                "{name} loses the redundancy of plex {plex}, and the two can never be merged again"
+            )
+        })?;
+        volume.split(plex, new_name).await?;
+        self.tell("volume-split", name, format!("plex {plex} is now the volume {new_name}"));
+        Ok(format!("plex {plex} of {name} is now the volume {new_name}"))
+    }
+
+    pub(super) async fn add_plex(&self, name: &str, drives: &[String]) -> Answer {
+        let _turn = self.runtime.lock(&self.changing).await;
+        let volume = self.volume_named(name)?;
+        let description = volume.online()?;
+        let width = description.geometry.width();
+        let plex = (0..MAX_COPIES)
+            .find(|&plex| description.select(|member| usize::from(member.plex) == plex) == 0);
+        let plex = plex.ok_or_else(|| {
+            ErrorKind::Refused.because(format!("{name} has {MAX_COPIES} plexes, which is the most"))
+        })?;
+        let index = self.picture().index_of(volume.uuid).unwrap_or_default();
+        let drives = match drives.len() {
+            0 => self.place(|placer, snapshot| {
+                placer.plex(snapshot, &snapshot.volumes[index], area_bytes(&description))
+            })?,
+            named if named == width => {
+                drives.iter().map(|name| self.drive_named(name)).collect::<Result<_, _>>()?
+            }
+            named => {
+                return Err(ErrorKind::Invalid
+                    .because(format!("a plex of {name} takes {width} drives, not {named}")));
+            }
+        };
+        volume
+            .add_members(
+                drives
+                    .into_iter()
+                    .enumerate()
+                    .map(|(column, drive)| NewMember { drive, plex, column, replaces: None })
+                    .collect(),
+            )
+            .await?;
+        self.tell("plex-added", name, format!("plex {plex} is being filled"));
+        Ok(format!("plex {plex} of {name} is being filled; `ballast status` shows the progress"))
+    }
+
+    pub(super) fn scrub(&self, name: &str, stop: bool) -> Answer {
+        let volume = self.volume_named(name)?;
+        volume.online()?;
+        volume.set_scrubbing(!stop);
+        Ok(if stop {
+            format!("{name} is not being scrubbed")
+        } else {
+            format!("{name} is being scrubbed; `ballast status` shows the progress")
+        })
+    }
+
+    /// A host's reservation command ends when its change is on the volume's drives.
+    pub(super) async fn store_reservations(self: Rc<Self>) {
+        let Some(fabric) = self.surroundings.fabric.clone() else { return };
+        loop {
+            let change = self.runtime.until_some(|| fabric.next_reservation_change()).await;
+            let (node, fabric) = (self.clone(), fabric.clone());
+            self.runtime.spawn(async move {
+                let stored = match node.volume(change.uuid) {
+                    Some(volume) => volume
+                        .change_export(|export| export.reservations.clone_from(&change.state))
+                        .await
+                        .is_ok(),
+                    None => false,
+                };
+                node.publish_catalog();
+                fabric.acknowledge(change, stored);
+            });
+        }
+    }
+}

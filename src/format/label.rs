@@ -1,0 +1,137 @@
+//! A drive's label: who the drive is, and which of its ranges belong to which volume.
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::frame::{self, FormatError, Kind};
+use crate::volume::{Extent, UNIT};
+
+pub const COPY_BYTES: u64 = 256 << 10;
+/// Kept at each end of the drive, for two copies of the label. Areas start on multiples of it.
+pub const RESERVED: u64 = 1 << 20;
+pub const MIN_DRIVE: u64 = 4 * RESERVED;
+
+/// One member's share of a drive.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Area {
+    pub id: u64,
+    /// These two stand in when the area's own record cannot be read.
+    pub volume: Uuid,
+    pub name: String,
+    /// The size of each of the record's two snapshots.
+    pub snapshot_bytes: u64,
+    /// The volume's record and the journal.
+    pub head: Extent,
+    pub data: Vec<Extent>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Label {
+    pub drive: Uuid,
+    /// The appliance that first wrote it.
+    pub node: Uuid,
+    /// What the config called it. It tells an original from its clone.
+    pub name: String,
+    pub transaction: u64,
+    /// What a reader must understand to use the drive. This release knows of none.
+    pub features: Vec<String>,
+    pub areas: Vec<Area>,
+}
+
+/// Where the copies lie, as two pairs. One pair is durable before the other is touched.
+pub fn copies(drive_size: u64) -> [[u64; 2]; 2] {
+    let tail = usable_end(drive_size);
+    [[0, tail], [COPY_BYTES, tail + COPY_BYTES]]
+}
+
+fn usable_end(drive_size: u64) -> u64 {
+    (drive_size / RESERVED).saturating_sub(1) * RESERVED
+}
+
+impl Extent {
+    pub fn is_sound(&self) -> bool {
+        self.len > 0
+            && (self.start | self.len).is_multiple_of(UNIT.into())
+            && (self.start | self.len) < 1 << 60
+    }
+}
+
+impl Label {
+    pub fn encode(&self) -> Vec<u8> {
+        frame::seal(Kind::Label, 0, &serde_json::to_vec(self).expect("a label is plain data"))
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
+        let label: Self = serde_json::from_slice(frame::open(Kind::Label, 0, bytes)?)
+            .or(Err(FormatError::Damaged))?;
+        if !label.features.is_empty() {
+            return Err(FormatError::Newer(frame::VERSION));
+        }
+        let taken = label.taken();
+        let sound = taken.iter().all(|extent| extent.is_sound() && extent.start >= RESERVED)
+            && taken.is_sorted_by(|a, b| a.end() <= b.start)
+            && label.transaction < u64::MAX / 2
+            && label.areas.iter().all(|area| {
+                area.snapshot_bytes <= super::record::MAX_SNAPSHOT
+                    && area.snapshot_bytes.is_multiple_of(UNIT.into())
+                    && super::record::record_bytes(area.snapshot_bytes) <= area.head.len
+            });
+        if sound { Ok(label) } else { Err(FormatError::Damaged) }
+    }
+
+    fn taken(&self) -> Vec<Extent> {
+        let mut taken: Vec<Extent> = self
+            .areas
+            .iter()
+            .flat_map(|area| area.data.iter().chain([&area.head]))
+            .copied()
+            .collect();
+        taken.sort_unstable();
+        taken
+    }
+
+    /// The least that the drive must hold.
+    pub fn used_end(&self) -> u64 {
+        self.taken().last().map_or(0, |last| last.end() + RESERVED)
+    }
+
+    pub fn area(&self, id: u64) -> Option<&Area> {
+        self.areas.iter().find(|area| area.id == id)
+    }
+
+    pub fn free(&self, drive_size: u64) -> FreeSpace {
+        let mut free = Vec::new();
+        let mut start = RESERVED;
+        for next in
+            self.taken().into_iter().chain([Extent { start: usable_end(drive_size), len: 0 }])
+        {
+            if next.start > start {
+                free.push(Extent { start, len: next.start - start });
+            }
+            start = next.end().next_multiple_of(RESERVED);
+        }
+        FreeSpace(free)
+    }
+}
+
+pub struct FreeSpace(Vec<Extent>);
+
+impl FreeSpace {
+    pub fn bytes(&self) -> u64 {
+        self.0.iter().map(|extent| extent.len).sum()
+    }
+
+    /// Takes `len` bytes, first fit, in pieces that are multiples of `piece`.
+    pub fn take(&mut self, mut len: u64, piece: u64) -> Option<Vec<Extent>> {
+        let mut taken = Vec::new();
+        for hole in &mut self.0 {
+            let part = Extent { start: hole.start, len: len.min(hole.len / piece * piece) };
+            if part.len > 0 {
+                *hole = Extent { start: part.end(), len: hole.len - part.len };
+                len -= part.len;
+                taken.push(part);
+            }
+        }
+        (len == 0).then_some(taken)
+    }
+}

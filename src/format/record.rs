@@ -1,0 +1,294 @@
+//! A volume's record: its description and its maps, kept whole on every current member.
+//!
+//! A member's area begins with two snapshots, written in turn, and a log of the changes since the
+//! newer one. The journal follows.
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+use zerocopy::little_endian::{U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+use super::frame::{self, FormatError, Kind};
+use super::map::{MAX_REGIONS, Map};
+use crate::api::HostSpec;
+use crate::volume::regions::RegionState;
+use crate::volume::{Extent, Geometry, LostRanges, MAX_MEMBERS, MAX_WIDTH, Members, UNIT};
+
+/// The room for the description in a snapshot.
+pub const MAX_DESCRIPTION: usize = 384 << 10;
+pub const MAX_SNAPSHOT: u64 = 4 << 20;
+pub const LOG_RECORDS: u64 = 32;
+/// A log record is one unit, written twice over, so that one bad sector cannot undo a commit.
+pub const LOG_RECORD_BYTES: u64 = 2 * UNIT as u64;
+pub const MAX_LOG_CHANGES: usize =
+    (UNIT as usize - frame::HEADER - size_of::<LogHeader>()) / size_of::<Change>();
+
+/// The most members that a volume of this width can have: three plexes, each being replaced.
+pub fn max_members(width: usize) -> usize {
+    (6 * width).min(MAX_MEMBERS)
+}
+
+pub fn snapshot_bytes(width: usize) -> u64 {
+    (Map::max_bytes(max_members(width)) + MAX_DESCRIPTION as u64 + 64).next_multiple_of(UNIT.into())
+}
+
+/// Where the journal starts within an area's head.
+pub fn record_bytes(snapshot_bytes: u64) -> u64 {
+    2 * snapshot_bytes + LOG_RECORDS * LOG_RECORD_BYTES
+}
+
+/// Orders the versions of a record.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Stamp {
+    /// Rises whenever the set of current members changes.
+    pub generation: u64,
+    /// Rises with every commit.
+    pub transaction: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    pub area: u64,
+    pub drive: Uuid,
+    /// As last seen, for when the drive is missing.
+    pub drive_name: String,
+    pub plex: u8,
+    pub column: u8,
+    /// Where the area's head starts.
+    pub head: u64,
+    pub data: Vec<Extent>,
+    /// Receives every commit and every write.
+    pub current: bool,
+    /// The last commit known to have reached it. A drive that shows less was put back in time.
+    pub held: Stamp,
+    /// The areas that went on when it was dropped. A record of its own that is newer than `held`
+    /// and counts none of them as current is another history.
+    pub survivors: Vec<u64>,
+    /// The area that this one retires once it has caught up.
+    pub replaces: Option<u64>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Description {
+    pub uuid: Uuid,
+    pub name: String,
+    /// The appliance that created it.
+    pub home: Uuid,
+    /// When it last took its name, in nanoseconds since 1970.
+    pub claim: u64,
+    /// Served read-only, as it is the losing side of a divergence.
+    pub restricted: bool,
+    pub geometry: Geometry,
+    pub size: u64,
+    pub snapshot_bytes: u64,
+    pub stamp: Stamp,
+    /// By slot.
+    pub members: Vec<Option<Member>>,
+    /// The latest areas that were replaced, and are to be freed if they are seen again.
+    pub retired: Vec<u64>,
+    pub journal_lanes: usize,
+    pub journal_salt: u64,
+    /// The last epoch whose writes are all flushed in place.
+    pub watermark: u64,
+    pub lost: LostRanges,
+    /// Who may use the volume, and their reservations.
+    pub export: Export,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Export {
+    pub hidden: bool,
+    pub allow_any_host: bool,
+    pub hosts: Vec<HostSpec>,
+    pub reservations: Vec<u8>,
+}
+
+impl Description {
+    pub fn members(&self) -> impl Iterator<Item = (usize, &Member)> {
+        self.members.iter().enumerate().filter_map(|(slot, member)| Some((slot, member.as_ref()?)))
+    }
+
+    pub fn select(&self, test: impl Fn(&Member) -> bool) -> Members {
+        self.members().filter(|(_, member)| test(member)).fold(0, |all, (slot, _)| all | 1 << slot)
+    }
+
+    pub fn all(&self) -> Members {
+        self.select(|_| true)
+    }
+
+    pub fn current(&self) -> Members {
+        self.select(|member| member.current)
+    }
+
+    pub fn areas(&self, members: Members) -> Vec<u64> {
+        self.members()
+            .filter(|(slot, _)| members >> slot & 1 == 1)
+            .map(|(_, member)| member.area)
+            .collect()
+    }
+
+    pub fn member(&self, slot: usize) -> &Member {
+        self.members[slot].as_ref().expect("the slot is in use")
+    }
+
+    pub fn member_mut(&mut self, slot: usize) -> &mut Member {
+        self.members[slot].as_mut().expect("the slot is in use")
+    }
+
+    /// The copies of each column.
+    pub fn columns(&self) -> [Members; MAX_WIDTH] {
+        let mut columns = [0; MAX_WIDTH];
+        self.members().for_each(|(slot, member)| columns[usize::from(member.column)] |= 1 << slot);
+        columns
+    }
+
+    pub fn regions(&self) -> usize {
+        self.geometry.regions_for(self.size) as usize
+    }
+
+    /// The bytes of data and parity on each member.
+    pub fn member_bytes(&self) -> u64 {
+        self.regions() as u64 * u64::from(self.geometry.region)
+    }
+
+    pub fn journal_offset(&self, slot: usize) -> u64 {
+        self.member(slot).head + record_bytes(self.snapshot_bytes)
+    }
+
+    /// Notes that a commit has reached every current member.
+    pub fn all_hold(&mut self, stamp: Stamp) {
+        self.members
+            .iter_mut()
+            .flatten()
+            .filter(|member| member.current)
+            .for_each(|member| member.held = stamp);
+    }
+
+    fn is_sound(&self) -> bool {
+        let geometry = &self.geometry;
+        let member_is_sound = |member: &Member| {
+            let whole = |extent: &Extent| {
+                extent.is_sound() && extent.len.is_multiple_of(geometry.region.into())
+            };
+            usize::from(member.column) < geometry.width()
+                && member.head < 1 << 60
+                && member.data.iter().all(whole)
+                && member.data.iter().fold(0u64, |sum, extent| sum.saturating_add(extent.len))
+                    >= self.member_bytes()
+        };
+        geometry.is_valid()
+            && (1..=MAX_REGIONS as u64).contains(&geometry.regions_for(self.size))
+            && self.size.is_multiple_of(geometry.block.into())
+            && self.snapshot_bytes == snapshot_bytes(geometry.width())
+            && self.members.len() <= max_members(geometry.width())
+            && self.members().all(|(_, member)| member_is_sound(member))
+            && (1..=geometry.max_lanes().min(u16::MAX.into())).contains(&self.journal_lanes)
+            && (self.stamp.generation | self.stamp.transaction | self.watermark) < 1 << 62
+            && self.lost.is_valid(geometry.width(), self.member_bytes())
+    }
+}
+
+#[derive(FromBytes, IntoBytes, KnownLayout, Immutable)]
+#[repr(C)]
+struct LogHeader {
+    /// The stamp of the snapshot that the log continues.
+    generation: U64,
+    base: U64,
+    /// Its place in the log. Record 0 changes nothing, and shows that its snapshot was whole.
+    index: U64,
+    watermark: U64,
+}
+
+#[derive(FromBytes, IntoBytes, KnownLayout, Immutable)]
+#[repr(C)]
+struct Change {
+    region: U32,
+    state: U64,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Record {
+    pub description: Description,
+    pub map: Map,
+}
+
+impl Record {
+    /// The payload of a snapshot, or `None` if the description has outgrown its room.
+    pub fn snapshot(&self) -> Option<Vec<u8>> {
+        let json = serde_json::to_vec(&self.description)
+            .ok()
+            .filter(|json| json.len() <= MAX_DESCRIPTION)?;
+        let mut payload = [&(json.len() as u32).to_le_bytes(), json.as_slice()].concat();
+        self.map.encode(&mut payload);
+        Some(payload)
+    }
+
+    pub fn from_snapshot(payload: &[u8]) -> Result<Self, FormatError> {
+        let split = payload
+            .split_first_chunk()
+            .and_then(|(len, rest)| rest.split_at_checked(u32::from_le_bytes(*len) as usize));
+        let (json, map) = split.ok_or(FormatError::Damaged)?;
+        let description = serde_json::from_slice(json)
+            .ok()
+            .filter(Description::is_sound)
+            .ok_or(FormatError::Damaged)?;
+        Ok(Self { map: Map::decode(map, description.regions(), description.all())?, description })
+    }
+
+    /// The payload of log record `index`, which gives the present state of `regions`.
+    pub fn log_record(&self, index: u64, regions: impl Iterator<Item = u32>) -> Vec<u8> {
+        let Description { stamp, watermark, .. } = self.description;
+        let header = LogHeader {
+            generation: stamp.generation.into(),
+            base: (stamp.transaction - index).into(),
+            index: index.into(),
+            watermark: watermark.into(),
+        };
+        let mut payload = header.as_bytes().to_vec();
+        for region in regions {
+            payload.extend(
+                Change { region: region.into(), state: self.map.get(region).into() }.as_bytes(),
+            );
+        }
+        payload
+    }
+
+    /// Applies an area's log to its newest readable snapshot. Fails if the log shows that a commit
+    /// which was once whole can no longer be read.
+    pub fn replay(&mut self, area: u64, log: &[u8]) -> Result<(), FormatError> {
+        let snapshot = self.description.stamp;
+        for (index, copies) in (0..).zip(log.chunks(LOG_RECORD_BYTES as usize)) {
+            let payloads = copies
+                .chunks(UNIT as usize)
+                .filter_map(|copy| frame::open(Kind::Log, area, copy).ok());
+            for (header, changes) in
+                payloads.filter_map(|payload| LogHeader::ref_from_prefix(payload).ok())
+            {
+                let base =
+                    Stamp { generation: header.generation.get(), transaction: header.base.get() };
+                let applied = self.description.stamp.transaction - snapshot.transaction;
+                if base > snapshot
+                    || (base == snapshot && (index > applied + 1 || header.index != index))
+                {
+                    return Err(FormatError::Damaged);
+                } else if base == snapshot && index == applied + 1 {
+                    self.apply(header.watermark.get(), changes).ok_or(FormatError::Damaged)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn apply(&mut self, watermark: u64, changes: &[u8]) -> Option<()> {
+        let description = &mut self.description;
+        description.all_hold(description.stamp);
+        description.stamp.transaction += 1;
+        description.watermark = Some(watermark).filter(|&watermark| watermark < 1 << 62)?;
+        for change in <[Change]>::ref_from_bytes(changes).ok()? {
+            let (region, state): (u32, RegionState) = (change.region.get(), change.state.get());
+            (region < self.map.regions() && Map::is_sound(state, description.all()))
+                .then(|| self.map.set(region, state))?;
+        }
+        Some(())
+    }
+}

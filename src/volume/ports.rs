@@ -1,0 +1,221 @@
+//! One core's gates to the drives, and its table of commands in flight.
+//!
+//! A command that was given up on stays in the table, with its buffer, until the drive ends it.
+
+use std::os::fd::BorrowedFd;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use drivers::{Command, IoError, Nanos, Op};
+use hugepages::Buf;
+
+use crate::gate::{Class, Gate, GateEvent};
+use drivers::Slab;
+
+/// One opening of one drive. A reset drive may have lost its cache, so it gets a new generation,
+/// and whoever still holds the old one cannot reach it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct PortId {
+    pub drive: u16,
+    /// Starts at 1.
+    pub generation: u32,
+}
+
+pub struct Port {
+    id: PortId,
+    gate: Gate,
+    /// Writes given up on, by any core. Until they end, their ranges cannot be used again.
+    orphans: Arc<AtomicU32>,
+    outstanding: u32,
+}
+
+impl Port {
+    pub fn new(id: PortId, gate: Gate, orphans: Arc<AtomicU32>) -> Box<Self> {
+        Box::new(Self { id, gate, orphans, outstanding: 0 })
+    }
+}
+
+pub enum Outcome {
+    Done(Result<(), IoError>, Option<Buf>),
+    /// A read is still running, and worth racing.
+    Late,
+}
+
+#[derive(Clone, Copy)]
+struct Entry<W> {
+    /// `None` once given up on.
+    waiter: Option<W>,
+    port: PortId,
+    writes: bool,
+}
+
+pub struct Ports<W> {
+    /// By drive.
+    open: Vec<Option<Box<Port>>>,
+    closing: Vec<Box<Port>>,
+    /// The drives whose open port has commands.
+    busy: Vec<u16>,
+    entries: Slab<Entry<W>>,
+    /// Commands for ports that are gone.
+    refused: Vec<u16>,
+    events: Vec<GateEvent>,
+}
+
+impl<W: Copy> Ports<W> {
+    pub fn new(commands: usize) -> Self {
+        Self {
+            open: Vec::new(),
+            closing: Vec::new(),
+            busy: Vec::new(),
+            entries: Slab::new(commands),
+            refused: Vec::with_capacity(commands),
+            events: Vec::with_capacity(2 * commands),
+        }
+    }
+
+    pub fn open(&mut self, port: Box<Port>) {
+        let drive = usize::from(port.id.drive);
+        self.close(port.id.drive);
+        if self.open.len() <= drive {
+            self.open.resize_with(drive + 1, || None);
+            self.busy.reserve(drive + 1);
+        }
+        self.open[drive] = Some(port);
+    }
+
+    pub fn close(&mut self, drive: u16) {
+        self.busy.retain(|&busy| busy != drive);
+        self.closing.extend(self.open.get_mut(usize::from(drive)).and_then(Option::take));
+    }
+
+    /// A closed port whose commands have all ended.
+    pub fn take_closed(&mut self) -> Option<Box<Port>> {
+        let index = self.closing.iter().position(|port| port.outstanding == 0)?;
+        Some(self.closing.swap_remove(index))
+    }
+
+    /// How many more commands may be submitted.
+    #[inline]
+    pub fn room(&self) -> usize {
+        self.entries.room()
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    #[inline]
+    pub fn outstanding(&self, port: PortId) -> u32 {
+        self.open
+            .get(usize::from(port.drive))
+            .and_then(Option::as_ref)
+            .map_or(0, |port| port.outstanding)
+    }
+
+    /// Returns the command's number. The caller has checked [`Self::room`].
+    #[inline]
+    pub fn submit(
+        &mut self,
+        id: PortId,
+        command: Command,
+        class: Class,
+        waiter: W,
+        now: Nanos,
+    ) -> u16 {
+        let writes = !matches!(command.op, Op::Read | Op::Flush);
+        let number = self.entries.insert(Entry { waiter: Some(waiter), port: id, writes });
+        match self.open.get_mut(usize::from(id.drive)) {
+            Some(Some(port)) if port.id == id => {
+                if port.outstanding == 0 {
+                    self.busy.push(id.drive);
+                }
+                port.outstanding += 1;
+                port.gate.submit(command.tagged(number.into()), class, now);
+            }
+            _ => self.refused.push(number),
+        }
+        number
+    }
+
+    /// Gives up on a command whose end has not been reported. Nothing more is heard of it.
+    pub fn abandon(&mut self, number: u16) {
+        let entry = &mut self.entries[number];
+        entry.waiter = None;
+        let open = self.open.get_mut(usize::from(entry.port.drive)).into_iter().flatten();
+        let port = open.chain(&mut self.closing).find(|port| port.id == entry.port);
+        if let Some(port) = port.filter(|_| !self.refused.contains(&number)) {
+            port.gate.cancel(number.into());
+            if entry.writes {
+                port.orphans.fetch_add(1, Ordering::AcqRel);
+            }
+        }
+    }
+
+    /// Reports what has happened to commands since the last call.
+    #[inline]
+    pub fn poll(&mut self, now: Nanos, outcomes: &mut Vec<(W, Outcome)>) {
+        let Self { open, closing, busy, entries, refused, events } = self;
+        for number in refused.drain(..) {
+            let waiter = entries.remove(number).waiter;
+            outcomes.extend(waiter.map(|waiter| (waiter, Outcome::Done(Err(IoError::Gone), None))));
+        }
+        let mut poll = |port: &mut Port| {
+            port.gate.poll(now, events);
+            for event in events.drain(..) {
+                let (entry, outcome) = match event {
+                    GateEvent::Late(tag) => (entries[tag as u16], Outcome::Late),
+                    GateEvent::Done(done) => {
+                        port.outstanding -= 1;
+                        let entry = entries.remove(done.tag as u16);
+                        if entry.writes && entry.waiter.is_none() {
+                            port.orphans.fetch_sub(1, Ordering::AcqRel);
+                        }
+                        (entry, Outcome::Done(done.result, done.buf))
+                    }
+                };
+                if let Some(waiter) = entry.waiter {
+                    outcomes.push((waiter, outcome));
+                }
+            }
+            port.outstanding > 0
+        };
+        busy.retain(|&drive| open[usize::from(drive)].as_deref_mut().is_some_and(&mut poll));
+        for port in closing {
+            poll(port);
+        }
+    }
+
+    #[inline]
+    fn each_busy(&mut self, mut act: impl FnMut(&mut Gate)) {
+        for &drive in &self.busy {
+            if let Some(port) = &mut self.open[usize::from(drive)] {
+                act(&mut port.gate);
+            }
+        }
+        self.closing.iter_mut().for_each(|port| act(&mut port.gate));
+    }
+
+    #[inline]
+    pub fn kick(&mut self) {
+        self.each_busy(Gate::kick);
+    }
+
+    /// Tells the gates of time in which this core did not run.
+    pub fn discount(&mut self, gap: Nanos) {
+        self.each_busy(|gate| gate.discount(gap));
+    }
+
+    fn busy_gates(&self) -> impl Iterator<Item = &Gate> {
+        let open = self.busy.iter().filter_map(|&drive| self.open[usize::from(drive)].as_ref());
+        open.chain(&self.closing).map(|port| &port.gate)
+    }
+
+    /// For each drive with commands, what a sleeping core can wait on, if anything.
+    pub fn wait_fds(&self) -> impl Iterator<Item = Option<BorrowedFd<'_>>> {
+        self.busy_gates().map(Gate::wait_fd)
+    }
+
+    pub fn next_deadline(&self) -> Option<Nanos> {
+        self.busy_gates().filter_map(Gate::next_deadline).min()
+    }
+}

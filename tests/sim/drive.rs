@@ -1,0 +1,304 @@
+//! A simulated drive, and with it the fault model.
+//!
+//! - A command takes effect when it completes, so one that was given up on lands late.
+//! - A write that no FUA or Flush has covered is only in the cache. When power goes, each sector
+//!   keeps any one of the values that it has had since it was last durable.
+//! - A write in flight when power goes, or when the drive is reset, may land in part.
+//! - A drive can be slow, hang, fail every command, have blocks that fail to read until they are
+//!   rewritten, vanish with or without its cache, and return. It never returns wrong data.
+//! - It starts full of noise, and a deallocated range goes back to noise.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use drivers::{Command, Completion, Drive, DriveError, DriveInfo, IoError, Nanos, Op, Queue};
+use fastrand::Rng;
+
+pub const PAGE: usize = 4096;
+pub const SIZE: u64 = 16 << 20;
+
+type Page = Arc<[u8; PAGE]>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Condition {
+    Good,
+    Slow(Nanos),
+    /// Until it is reset.
+    Hung,
+    Failing,
+    Vanished,
+}
+
+struct InFlight {
+    queue: u64,
+    due: Nanos,
+    /// How many writes had completed when it was submitted.
+    covers: u64,
+    command: Command,
+}
+
+/// What a drive holds when it has no power.
+#[derive(Clone, Default)]
+pub struct Image(pub BTreeMap<u64, Page>);
+
+pub struct State {
+    rng: Rng,
+    sector: usize,
+    noise: [Page; 2],
+    pub durable: Image,
+    /// By page, the writes that are only in the cache, each with its number.
+    cached: BTreeMap<u64, Vec<(u64, Page)>>,
+    writes: u64,
+    pub bad: BTreeSet<u64>,
+    pub condition: Condition,
+    /// Writes that begin with this are never made durable on request, to prove that this matters.
+    pub ignores_fua_of: Option<&'static [u8]>,
+    in_flight: Vec<InFlight>,
+    ended: Vec<(u64, Completion)>,
+    queues: u64,
+    first_live_queue: u64,
+}
+
+#[derive(Clone)]
+pub struct SimDrive(Arc<Mutex<State>>);
+
+impl SimDrive {
+    pub fn new(mut rng: Rng, sector: usize) -> Self {
+        let noise = std::array::from_fn(|_| Arc::new(std::array::from_fn(|_| rng.u8(..))));
+        Self(Arc::new(Mutex::new(State {
+            rng,
+            sector,
+            noise,
+            durable: Image::default(),
+            cached: BTreeMap::new(),
+            writes: 0,
+            bad: BTreeSet::new(),
+            condition: Condition::Good,
+            ignores_fua_of: None,
+            in_flight: Vec::new(),
+            ended: Vec::new(),
+            queues: 0,
+            first_live_queue: 0,
+        })))
+    }
+
+    pub fn state(&self) -> MutexGuard<'_, State> {
+        self.0.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+    }
+}
+
+impl State {
+    fn noise(&self, page: u64) -> &Page {
+        &self.noise[page.count_ones() as usize % 2]
+    }
+
+    pub fn page(&self, page: u64) -> &Page {
+        let cached =
+            self.cached.get(&page).and_then(|writes| writes.last()).map(|(_, content)| content);
+        cached.or(self.durable.0.get(&page)).unwrap_or(self.noise(page))
+    }
+
+    fn put(&mut self, page: u64, content: Page, durable: bool) {
+        self.bad.remove(&page);
+        if durable {
+            self.cached.remove(&page);
+            self.durable.0.insert(page, content);
+        } else {
+            self.cached.entry(page).or_default().push((self.writes, content));
+        }
+    }
+
+    /// With `torn`, only some sectors are written.
+    fn write(&mut self, command: &Command, torn: bool) {
+        self.writes += 1;
+        let ignored = self
+            .ignores_fua_of
+            .zip(command.buf.as_ref())
+            .is_some_and(|(magic, buf)| buf.starts_with(magic));
+        let zeros = Arc::new([0; PAGE]);
+        for (index, page) in
+            (command.offset / PAGE as u64..).take(command.len as usize / PAGE).enumerate()
+        {
+            let mut content = match &command.buf {
+                Some(buf) => Arc::new(buf[index * PAGE..][..PAGE].try_into().unwrap()),
+                None if command.op == Op::Zero => zeros.clone(),
+                None => self.noise(page + 1).clone(),
+            };
+            if torn {
+                content = self.mix(&[self.page(page).clone(), content]);
+            }
+            self.put(page, content, command.fua && !ignored && !torn);
+        }
+    }
+
+    fn mix(&mut self, versions: &[Page]) -> Page {
+        let mut mixed = versions[self.rng.usize(..versions.len())].clone();
+        if self.sector < PAGE && self.rng.bool() {
+            for start in (0..PAGE).step_by(self.sector) {
+                let source = &versions[self.rng.usize(..versions.len())];
+                Arc::make_mut(&mut mixed)[start..][..self.sector]
+                    .copy_from_slice(&source[start..][..self.sector]);
+            }
+        }
+        mixed
+    }
+
+    fn execute(&mut self, command: &mut Command, covers: u64) -> Result<(), IoError> {
+        assert!(
+            (command.offset | u64::from(command.len)) % PAGE as u64 == 0
+                && command.offset + u64::from(command.len) <= SIZE,
+            "{command:?}"
+        );
+        if self.condition == Condition::Failing {
+            if command.op == Op::Write {
+                self.write(command, true);
+            }
+            return Err(IoError::Failed);
+        }
+        match (command.op, &mut command.buf) {
+            (Op::Read, Some(buf)) => {
+                for (page, bytes) in (command.offset / PAGE as u64..).zip(buf.chunks_mut(PAGE)) {
+                    if self.bad.contains(&page) {
+                        bytes.fill(0xbd);
+                        return Err(IoError::Media);
+                    }
+                    bytes.copy_from_slice(&self.page(page)[..]);
+                }
+            }
+            (Op::Flush, _) => self.cached.retain(|&page, writes| {
+                let covered = writes.partition_point(|(number, _)| *number <= covers);
+                self.durable.0.extend(
+                    writes.drain(..covered).next_back().map(|(_, content)| (page, content)),
+                );
+                !writes.is_empty()
+            }),
+            _ => self.write(command, false),
+        }
+        Ok(())
+    }
+
+    /// Kills the queues, as a reset, a removal or the end of the process does.
+    pub fn interrupt(&mut self) {
+        self.first_live_queue = self.queues;
+        for InFlight { queue, command, .. } in std::mem::take(&mut self.in_flight) {
+            if !matches!(command.op, Op::Read | Op::Flush) && self.rng.bool() {
+                let torn = self.rng.bool();
+                self.write(&command, torn);
+            }
+            self.ended.push((queue, command.complete(Err(IoError::Gone))));
+        }
+    }
+
+    pub fn lose_power(&mut self) {
+        self.interrupt();
+        for (page, writes) in std::mem::take(&mut self.cached) {
+            let versions: Vec<Page> = writes
+                .into_iter()
+                .map(|(_, content)| content)
+                .chain([self.page(page).clone()])
+                .collect();
+            let kept = if self.rng.u8(..3) == 0 {
+                versions[versions.len() - 1].clone()
+            } else {
+                self.mix(&versions)
+            };
+            self.durable.0.insert(page, kept);
+        }
+    }
+
+    /// Lets go of the buffers of a process that has ended.
+    pub fn forget_process(&mut self) {
+        self.interrupt();
+        self.ended.clear();
+    }
+
+    /// When the next command completes.
+    pub fn next_due(&self) -> Option<Nanos> {
+        self.in_flight
+            .iter()
+            .filter(|_| self.condition != Condition::Hung)
+            .map(|in_flight| in_flight.due)
+            .min()
+    }
+}
+
+impl Drive for SimDrive {
+    fn info(&self) -> DriveInfo {
+        DriveInfo {
+            size: SIZE,
+            sector: self.state().sector as u32,
+            persistent: true,
+            ..DriveInfo::default()
+        }
+    }
+
+    fn open_queue(&self) -> Result<Box<dyn Queue>, DriveError> {
+        self.check()?;
+        let mut state = self.state();
+        state.queues += 1;
+        Ok(Box::new(SimQueue { drive: self.clone(), number: state.queues - 1 }))
+    }
+
+    fn reset(&self) -> Result<(), DriveError> {
+        let mut state = self.state();
+        state.lose_power();
+        if state.condition == Condition::Hung {
+            state.condition = Condition::Good;
+        }
+        drop(state);
+        self.check()
+    }
+
+    fn check(&self) -> Result<(), DriveError> {
+        if self.state().condition == Condition::Vanished {
+            Err(DriveError("it has vanished".into()))
+        } else {
+            Ok(())
+        }
+    }
+}
+
+struct SimQueue {
+    drive: SimDrive,
+    number: u64,
+}
+
+impl Queue for SimQueue {
+    fn depth(&self) -> usize {
+        32
+    }
+
+    fn submit(&mut self, command: Command, now: Nanos) {
+        let state = &mut *self.drive.state();
+        if self.number < state.first_live_queue {
+            return state.ended.push((self.number, command.complete(Err(IoError::Gone))));
+        }
+        let delay = if let Condition::Slow(delay) = state.condition {
+            state.rng.u64(delay / 2..=delay)
+        } else {
+            0
+        };
+        let due = now + delay + state.rng.u64(10_000..120_000);
+        state.in_flight.push(InFlight { queue: self.number, due, covers: state.writes, command });
+    }
+
+    fn kick(&mut self) {}
+
+    fn poll(&mut self, now: Nanos, done: &mut Vec<Completion>) {
+        let state = &mut *self.drive.state();
+        done.extend(
+            state
+                .ended
+                .extract_if(.., |(queue, _)| *queue == self.number)
+                .map(|(_, completion)| completion),
+        );
+        let is_due = |in_flight: &InFlight| in_flight.queue == self.number && in_flight.due <= now;
+        while state.condition != Condition::Hung
+            && let Some(index) = state.in_flight.iter().position(is_due)
+        {
+            let InFlight { mut command, covers, .. } = state.in_flight.swap_remove(index);
+            let result = state.execute(&mut command, covers);
+            done.push(command.complete(result));
+        }
+    }
+}

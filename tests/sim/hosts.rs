@@ -1,0 +1,170 @@
+//! Hosts that send random requests to every poller, and check each answer against the model.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use ballast::volume::{Backend, Request, RequestError, RequestKind};
+
+use crate::model::{Model, SECTOR, Snapshot, fill};
+use crate::world::World;
+
+enum Sent {
+    Read(Snapshot),
+    Write { number: u64, durable: bool },
+    Flush(Snapshot),
+}
+
+pub struct Hosts {
+    pub model: Model,
+    /// The sectors in use, and the sectors in a block.
+    sectors: usize,
+    block: usize,
+    /// Every acknowledged write is durable.
+    journalled: bool,
+    in_flight: BTreeMap<u64, (Range<usize>, Sent)>,
+    tags: u64,
+    pub may_be_offline: bool,
+    pub may_be_unreadable: bool,
+    pub completed: u64,
+}
+
+impl Hosts {
+    pub fn new(bytes: usize, block: usize, journalled: bool) -> Self {
+        let (sectors, block) = (bytes / SECTOR, block / SECTOR);
+        let in_flight = BTreeMap::new();
+        Self {
+            model: Model::new(sectors),
+            sectors,
+            block,
+            journalled,
+            in_flight,
+            tags: 0,
+            may_be_offline: false,
+            may_be_unreadable: false,
+            completed: 0,
+        }
+    }
+
+    pub fn in_flight(&self) -> usize {
+        self.in_flight.len()
+    }
+
+    pub fn crash(&mut self) {
+        self.in_flight.clear();
+        self.model.crash(true);
+    }
+
+    pub fn send_any(&mut self, world: &mut World) {
+        let rng = &mut world.rng;
+        let kind = match rng.u8(..20) {
+            0..8 => RequestKind::Read,
+            8..18 => RequestKind::Write,
+            18 => RequestKind::Zero,
+            _ => RequestKind::Flush,
+        };
+        let longest = if kind == RequestKind::Zero && rng.bool() {
+            self.sectors
+        } else {
+            [8, 8, 32, 160][rng.usize(..4)]
+        };
+        let unit = if rng.bool() { 8 } else { self.block };
+        // Half of the requests crowd into the first stripes, where they meet.
+        let reach = if rng.bool() { self.sectors } else { self.sectors.min(128) };
+        let start = rng.usize(..reach / unit) * unit;
+        let end = (start + rng.usize(1..=longest / unit) * unit).min(self.sectors);
+        self.send(world, kind, start..end);
+    }
+
+    /// Does nothing if the request cannot be sent now.
+    fn send(&mut self, world: &mut World, kind: RequestKind, range: Range<usize>) -> Option<()> {
+        let (lane, fua) = (world.rng.usize(..world.pollers), world.rng.u8(..4) == 0);
+        let process = world.process();
+        let (volume, engine) = (process.control.handle_of("vol")?, &mut process.engines[lane]);
+        let writes = matches!(kind, RequestKind::Write | RequestKind::Zero);
+        if engine.room() == 0 || (writes && self.model.is_writing(range.clone())) {
+            return None;
+        }
+        let mut buf = if matches!(kind, RequestKind::Read | RequestKind::Write) {
+            Some(engine.alloc(range.len() * SECTOR)?)
+        } else {
+            None
+        };
+        let sent = match kind {
+            RequestKind::Read => Sent::Read(self.model.snapshot(range.clone())),
+            RequestKind::Flush => Sent::Flush(self.model.snapshot(0..self.sectors)),
+            _ => Sent::Write {
+                number: self.model.begin_write(range.clone(), kind == RequestKind::Zero),
+                durable: fua || self.journalled,
+            },
+        };
+        if let (Sent::Write { number, .. }, Some(buf)) = (&sent, &mut buf) {
+            fill(buf, *number, range.start);
+        }
+        self.tags += 1;
+        let (offset, len) = ((range.start * SECTOR) as u64, (range.len() * SECTOR) as u64);
+        engine.submit(Request { volume, kind, fua, offset, len, buf, tag: self.tags });
+        let number = if let Sent::Write { number, .. } = sent { number } else { 0 };
+        world.note(&format!(
+            "#{} {kind:?} {range:?} fua={fua} write={number} lane={lane}",
+            self.tags
+        ));
+        self.in_flight.insert(self.tags, (range, sent));
+        Some(())
+    }
+
+    pub fn collect(&mut self, world: &mut World) {
+        for lane in 0..world.pollers {
+            while let Some(done) = world.process().engines[lane].next_done() {
+                world.note(&format!("#{} ends {:?}", done.tag, done.result));
+                let (range, sent) = self.in_flight.remove(&done.tag).expect("a request ends once");
+                match done.result {
+                    Ok(()) => self.completed += 1,
+                    Err(RequestError::Offline) if self.may_be_offline => {}
+                    Err(RequestError::Unreadable) if self.may_be_unreadable => {}
+                    Err(error) => panic!(
+                        "request #{} on {range:?} failed: {error}: {:#?}",
+                        done.tag,
+                        world.summary()
+                    ),
+                }
+                match (sent, done.result) {
+                    (Sent::Write { number, durable }, result) => {
+                        self.model.end_write(range, number, result.is_ok(), durable)
+                    }
+                    (Sent::Flush(began), Ok(())) => self.model.end_flush(&began),
+                    (Sent::Read(began), Ok(())) => {
+                        let bytes = done.buf.expect("a good read has its data");
+                        assert_eq!(bytes.len(), range.len() * SECTOR);
+                        self.model.end_read(range.start, &bytes, &began).unwrap_or_else(
+                            |violation| panic!("request #{}: {violation}", done.tag),
+                        );
+                    }
+                    (_, Err(_)) => {}
+                }
+            }
+        }
+    }
+
+    pub fn drain(&mut self, world: &mut World) {
+        world.run_until("the requests to end", |world| {
+            self.collect(world);
+            self.in_flight.is_empty()
+        });
+    }
+
+    pub fn read_everything(&mut self, world: &mut World) {
+        self.drain(world);
+        // Small reads, where one lost block would otherwise hide its neighbours from the check.
+        let step = if self.may_be_unreadable { 16 } else { 128 };
+        for start in (0..self.sectors).step_by(step) {
+            while self
+                .send(world, RequestKind::Read, start..(start + step).min(self.sectors))
+                .is_none()
+            {
+                assert!(!self.in_flight.is_empty(), "a read cannot be sent");
+                self.drain(world);
+            }
+        }
+        self.drain(world);
+    }
+}

@@ -1,0 +1,65 @@
+//! The deterministic simulator, and the scenarios that run on it. See `docs/promises.md`.
+
+mod assembly;
+mod drive;
+mod hosts;
+mod layouts;
+mod model;
+mod rebuild;
+mod repair;
+mod scene;
+mod slow;
+mod storm;
+mod world;
+
+use storm::{Sabotage, Tally};
+
+fn number(variable: &str) -> Option<u64> {
+    std::env::var(variable).ok().map(|value| value.parse().expect("a number"))
+}
+
+/// `SIM_SEED` is the first seed, and `SIM_SEEDS` says how many to run.
+#[test]
+fn storms_break_no_promise() {
+    let first = number("SIM_SEED");
+    let count = number("SIM_SEEDS").unwrap_or(if first.is_some() { 1 } else { 156 });
+    let mut total = Tally::default();
+    for seed in (first.unwrap_or(0)..).take(count as usize) {
+        let tally = storm::run(seed, None);
+        total.power_cuts += tally.power_cuts;
+        total.cuts_with_drives_lost += tally.cuts_with_drives_lost;
+        total.requests += tally.requests;
+    }
+    println!("{count} seeds: {total:?}");
+    assert!(total.power_cuts > 0 && total.requests > 0);
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    assert_eq!(format!("{:?}", storm::run(8, None)), format!("{:?}", storm::run(8, None)));
+}
+
+fn is_caught(sabotage: Sabotage) -> bool {
+    let reads_wrong_data = |seed| {
+        let panic = std::panic::catch_unwind(|| storm::run(seed, Some(sabotage))).err();
+        panic.is_some_and(|panic| {
+            panic.downcast_ref::<String>().is_some_and(|message| message.contains(" read as "))
+        })
+    };
+    (0..400).any(reads_wrong_data)
+}
+
+#[test]
+fn without_the_journals_flush_hosts_read_wrong_data() {
+    assert!(is_caught(Sabotage::JournalFlush));
+}
+
+#[test]
+fn without_a_durable_stale_mark_hosts_read_wrong_data() {
+    assert!(is_caught(Sabotage::StaleMark));
+}
+
+#[test]
+fn without_the_vote_hosts_read_wrong_data() {
+    assert!(is_caught(Sabotage::Vote));
+}

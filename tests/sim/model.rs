@@ -1,0 +1,168 @@
+//! What hosts have been told, sector by sector, and so what a read may return.
+
+use std::ops::Range;
+
+pub const SECTOR: usize = 512;
+
+#[derive(Clone, Copy, Debug)]
+struct Version {
+    /// Numbers the writes, from 1.
+    write: u64,
+    zeros: bool,
+}
+
+#[derive(Clone, Debug)]
+struct Sector {
+    /// What it may hold, oldest first.
+    versions: Vec<Version>,
+    /// No read may return an older write than this.
+    floor: u64,
+    /// The same after a crash.
+    durable: u64,
+    writing: bool,
+    /// When a write last began or ended.
+    touched: u64,
+}
+
+pub struct Model {
+    sectors: Vec<Sector>,
+    clock: u64,
+    /// The clock at the last crash.
+    crashed: u64,
+}
+
+/// What was true when a read or a flush began.
+pub struct Snapshot {
+    clock: u64,
+    floors: Vec<u64>,
+}
+
+pub fn fill(bytes: &mut [u8], write: u64, first_sector: usize) {
+    for (sector, bytes) in (first_sector as u64..).zip(bytes.chunks_mut(SECTOR)) {
+        for (word, index) in bytes.chunks_mut(8).zip(0..) {
+            word.copy_from_slice(
+                &(write
+                    ^ (sector * 64 + index)
+                        .wrapping_mul(0x9e37_79b9_7f4a_7c15)
+                        .wrapping_mul(index * write))
+                .to_le_bytes(),
+            );
+        }
+        bytes[8..16].copy_from_slice(&sector.to_le_bytes());
+    }
+}
+
+impl Model {
+    pub fn new(sectors: usize) -> Self {
+        let blank = Sector {
+            versions: vec![Version { write: 0, zeros: true }],
+            floor: 0,
+            durable: 0,
+            writing: false,
+            touched: 0,
+        };
+        Self { sectors: vec![blank; sectors], clock: 0, crashed: 0 }
+    }
+
+    pub fn is_writing(&self, range: Range<usize>) -> bool {
+        self.sectors[range].iter().any(|sector| sector.writing)
+    }
+
+    /// Returns the write's number.
+    pub fn begin_write(&mut self, range: Range<usize>, zeros: bool) -> u64 {
+        self.clock += 1;
+        for sector in &mut self.sectors[range] {
+            sector.versions.push(Version { write: self.clock, zeros });
+            (sector.writing, sector.touched) = (true, self.clock);
+        }
+        self.clock
+    }
+
+    /// A write that failed may or may not have happened.
+    pub fn end_write(
+        &mut self,
+        range: Range<usize>,
+        write: u64,
+        acknowledged: bool,
+        durable: bool,
+    ) {
+        self.clock += 1;
+        for sector in &mut self.sectors[range] {
+            (sector.writing, sector.touched) = (false, self.clock);
+            if acknowledged {
+                sector.floor = write;
+                sector.durable = if durable { write } else { sector.durable };
+            }
+        }
+    }
+
+    pub fn snapshot(&self, range: Range<usize>) -> Snapshot {
+        Snapshot {
+            clock: self.clock,
+            floors: self.sectors[range].iter().map(|sector| sector.floor).collect(),
+        }
+    }
+
+    pub fn end_flush(&mut self, began: &Snapshot) {
+        for (sector, &floor) in
+            self.sectors.iter_mut().zip(&began.floors).filter(|_| began.clock >= self.crashed)
+        {
+            sector.durable = sector.durable.max(floor);
+        }
+    }
+
+    /// Drives' caches may have been lost. With `requests_end`, so was everything in flight.
+    pub fn crash(&mut self, requests_end: bool) {
+        self.clock += 1;
+        self.crashed = self.clock;
+        for sector in &mut self.sectors {
+            sector.floor = sector.durable;
+            if requests_end {
+                sector.writing = false;
+                sector.versions.retain(|version| version.write >= sector.durable);
+            }
+        }
+    }
+
+    /// Checks a read. What it shows of a sector that nobody was writing must then stay so.
+    pub fn end_read(&mut self, first: usize, bytes: &[u8], began: &Snapshot) -> Result<(), String> {
+        for ((index, bytes), &floor) in (first..).zip(bytes.chunks(SECTOR)).zip(&began.floors) {
+            let sector = &mut self.sectors[index];
+            let floor = floor.min(sector.floor);
+            let (claimed, zeros) =
+                (u64::from_le_bytes(bytes[..8].try_into().unwrap()), bytes == [0; SECTOR]);
+            let mut expected = [0; SECTOR];
+            fill(&mut expected, claimed, index);
+            let fits = |version: &&Version| {
+                version.write >= floor
+                    && if version.zeros {
+                        zeros
+                    } else {
+                        version.write == claimed && bytes == expected
+                    }
+            };
+            let (Some(&oldest), Some(&newest)) =
+                (sector.versions.iter().find(fits), sector.versions.iter().rfind(fits))
+            else {
+                let found = if zeros {
+                    "zeros".into()
+                } else if bytes == expected {
+                    format!("write {claimed}")
+                } else {
+                    "garbage".into()
+                };
+                return Err(format!(
+                    "sector {index} read as {found}, with floor {floor}: {sector:?}"
+                ));
+            };
+            if !sector.writing && sector.touched <= began.clock && self.crashed <= began.clock {
+                sector.versions.retain(|version| version.write <= newest.write);
+                sector.floor = oldest.write;
+                if newest.write < self.crashed {
+                    sector.durable = sector.durable.max(oldest.write);
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,367 @@
+//! The real engines and control core on one thread, with simulated drives, time and `state_dir`.
+
+use std::cell::RefCell;
+use std::io;
+use std::path::Path;
+use std::rc::Rc;
+use std::sync::{Arc, Mutex};
+
+use ballast::api::{Call, CallError, DriveSpec, Event, Status, VolumeState, VolumeStatus};
+use ballast::config::Config;
+use ballast::control::{Control, Platform, Setup, Sizing, Surroundings};
+use ballast::units::{MICROSECOND, MILLISECOND, MINUTE};
+use ballast::volume::mailbox::Wake;
+use ballast::volume::{Backend, Done, Engine, Limits, Request, RequestError, RequestKind};
+use drivers::{Drive, DriveError, Nanos};
+use fastrand::Rng;
+use hugepages::Arena;
+use serde_json::Value;
+
+use crate::drive::{Condition, SimDrive};
+
+const LIMITS: Limits = Limits { requests: 32, tasks: 32, commands: 256, buffer_bytes: 4 << 20 };
+const CONTROL_BYTES: usize = 16 << 20;
+
+#[derive(Default)]
+pub struct StateDir {
+    pub records: Option<Vec<u8>>,
+    /// Saves are lost, to prove that the vote matters.
+    pub frozen: bool,
+}
+
+struct Machine {
+    drives: Vec<SimDrive>,
+    state_dir: Arc<Mutex<StateDir>>,
+    offloaded: Mutex<Vec<Box<dyn FnOnce() + Send>>>,
+    rng: Mutex<Rng>,
+}
+
+impl Platform for Machine {
+    fn offload(&self, work: Box<dyn FnOnce() + Send>) {
+        self.offloaded.lock().unwrap().push(work);
+    }
+
+    fn open_drive(&self, spec: &DriveSpec, _queues: usize) -> Result<Arc<dyn Drive>, DriveError> {
+        let drive = self.drives[spec.name[1..].parse::<usize>().unwrap()].clone();
+        drive.check().map(|()| Arc::new(drive) as _)
+    }
+
+    fn load(&self) -> io::Result<Option<Vec<u8>>> {
+        Ok(self.state_dir.lock().unwrap().records.clone())
+    }
+
+    fn save(&self, records: &[u8]) -> io::Result<()> {
+        let mut state_dir = self.state_dir.lock().unwrap();
+        if !state_dir.frozen {
+            state_dir.records = Some(records.into());
+        }
+        Ok(())
+    }
+
+    fn random(&self) -> u64 {
+        self.rng.lock().unwrap().u64(..)
+    }
+
+    fn wall_clock(&self, now: Nanos) -> u64 {
+        1_800_000_000_000_000_000 + now
+    }
+}
+
+pub struct Process {
+    pub control: Control,
+    pub engines: Vec<Engine>,
+    machine: Arc<Machine>,
+}
+
+pub struct World {
+    pub rng: Rng,
+    pub now: Nanos,
+    /// Drive `i` is called `d{i}`.
+    pub drives: Vec<SimDrive>,
+    pub state_dir: Arc<Mutex<StateDir>>,
+    pub config: Config,
+    pub pollers: usize,
+    pub process: Option<Process>,
+    /// A core that is not running, by number with the control core last, and until when.
+    pub paused: Option<(usize, Nanos, Nanos)>,
+    trace: Option<u64>,
+}
+
+pub fn config(drives: usize, tables: &str) -> Config {
+    let drives: String = (0..drives)
+        .map(|index| format!("[[drive]]\nname = 'd{index}'\nuri = 'file:d{index}'\n"))
+        .collect();
+    Config::parse(&format!("state_dir = 'state'\n{drives}{tables}"), Path::new("/sim/ballast.toml"))
+        .unwrap()
+}
+
+/// The table of a volume `vol` on the first `drives` drives.
+pub fn volume_table(layout: &str, copies: usize, drives: usize, rest: &str) -> String {
+    let names: Vec<String> = (0..drives).map(|index| format!("d{index}")).collect();
+    format!(
+        "[[volume]]\nname = 'vol'\nsize = '1MiB'\nlayout = '{layout}'\ncopies = {copies}\ndrives = {names:?}\n{rest}\n"
+    )
+}
+
+impl World {
+    pub fn new(seed: u64, config: Config) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let drives = config
+            .drives
+            .iter()
+            .map(|_| SimDrive::new(rng.fork(), [512, 4096][rng.usize(..2)]))
+            .collect();
+        let trace = std::env::var_os("SIM_TRACE").map(|_| 0);
+        Self {
+            rng,
+            now: 0,
+            drives,
+            state_dir: Arc::default(),
+            config,
+            pollers: 2,
+            process: None,
+            paused: None,
+            trace,
+        }
+    }
+
+    pub fn boot(&mut self) {
+        let arena =
+            Arena::with_small_pages(self.pollers * LIMITS.buffer_bytes + CONTROL_BYTES).unwrap();
+        let wake: Wake = Arc::new(|| {});
+        let (engines, links) =
+            Engine::build(&arena, LIMITS, &vec![wake.clone(); self.pollers], &wake).unwrap();
+        let machine = Arc::new(Machine {
+            drives: self.drives.clone(),
+            state_dir: self.state_dir.clone(),
+            offloaded: Mutex::default(),
+            rng: Mutex::new(self.rng.fork()),
+        });
+        let setup = Setup {
+            config: self.config.clone(),
+            platform: machine.clone(),
+            links,
+            limits: LIMITS,
+            sizing: Sizing { region: 32 << 10, journal: 192 << 10 },
+            pool: arena.pool(CONTROL_BYTES).unwrap(),
+            wake,
+            surroundings: Surroundings::default(),
+        };
+        self.process =
+            Some(Process { control: Control::new(setup, self.now).unwrap(), engines, machine });
+        self.trace = self.trace.and(Some(0));
+        self.note("boot");
+    }
+
+    /// Boots, and runs until every volume has been looked at.
+    pub fn start(&mut self) {
+        self.boot();
+        self.run_until("the start", |world| world.process().control.readiness().is_some());
+    }
+
+    /// Ends the process at once. Without power the drives lose their caches too.
+    pub fn crash(&mut self, power_cut: bool) {
+        self.note(if power_cut { "power cut" } else { "kill" });
+        if let Some(Process { control, engines, machine }) = self.process.take() {
+            drop((control, engines));
+            let _never_run = std::mem::take(&mut *machine.offloaded.lock().unwrap());
+        }
+        for drive in &self.drives {
+            let mut drive = drive.state();
+            if power_cut {
+                drive.lose_power();
+            }
+            drive.forget_process();
+        }
+        self.paused = None;
+    }
+
+    pub fn stop(&mut self) {
+        self.process().control.begin_stop();
+        self.run_until("the stop", |world| world.process().control.is_stopped());
+        self.crash(true);
+    }
+
+    pub fn process(&mut self) -> &mut Process {
+        self.process.as_mut().expect("the appliance is running")
+    }
+
+    pub fn set_condition(&mut self, drive: usize, condition: Condition) {
+        self.note(&format!("d{drive} becomes {condition:?}"));
+        let mut state = self.drives[drive].state();
+        match condition {
+            Condition::Vanished if self.rng.bool() => state.lose_power(),
+            Condition::Vanished => state.interrupt(),
+            _ => {}
+        }
+        state.condition = condition;
+    }
+
+    /// Printed if `SIM_TRACE` is set.
+    pub fn note(&self, what: &str) {
+        if self.trace.is_some() {
+            println!("{:12.6} {what}", self.now as f64 / 1e9);
+        }
+    }
+
+    /// Gives some of the cores a turn. If none had work, time jumps to the next thing due.
+    pub fn step(&mut self) {
+        let Self { rng, now, process: Some(process), .. } = self else { return };
+        let (cores, mut worked, mut all_ran) = (process.engines.len() + 1, false, true);
+        let first = rng.usize(..cores);
+        for core in (first..cores).chain(0..first) {
+            match self.paused {
+                Some((paused, _, until)) if paused == core && *now < until => continue,
+                Some((paused, since, _)) if paused == core => {
+                    self.paused = None;
+                    match process.engines.get_mut(core) {
+                        Some(engine) => engine.discount(*now - since),
+                        None => process.control.discount(*now - since),
+                    }
+                }
+                _ => {}
+            }
+            if rng.u8(..5) == 0 {
+                all_ran = false;
+            } else {
+                worked |= process
+                    .engines
+                    .get_mut(core)
+                    .map_or_else(|| process.control.turn(*now), |engine| engine.turn(*now));
+            }
+        }
+        let mut offloaded = process.machine.offloaded.lock().unwrap();
+        let work = (!offloaded.is_empty() && rng.u8(..3) == 0).then(|| {
+            let index = rng.usize(..offloaded.len());
+            offloaded.remove(index)
+        });
+        worked |= work.is_some() || !offloaded.is_empty();
+        drop(offloaded);
+        work.into_iter().for_each(|work| work());
+        *now += rng.u64(1..10) * MICROSECOND;
+        if !worked && all_ran {
+            let drives = self.drives.iter().filter_map(|drive| drive.state().next_due());
+            let gates = process
+                .engines
+                .iter()
+                .filter_map(|engine| engine.with_waits(|_, deadline| deadline));
+            let next = drives
+                .chain(gates)
+                .chain([process.control.next_turn(), *now + 20 * MILLISECOND])
+                .min()
+                .unwrap_or(0);
+            *now = next.max(*now + if self.paused.is_some() { 200 * MICROSECOND } else { 0 });
+        }
+        self.print_events();
+    }
+
+    fn print_events(&mut self) {
+        let Some(seen) = self.trace else { return };
+        let events: Vec<Event> = self.process().control.events_after(seen);
+        for event in events {
+            self.note(&format!("    {} {}: {}", event.kind, event.subject, event.message));
+            self.trace = Some(event.sequence);
+        }
+    }
+
+    pub fn run_until(&mut self, what: &str, mut condition: impl FnMut(&mut Self) -> bool) {
+        let deadline = self.now + 20 * MINUTE;
+        while !condition(self) {
+            assert!(self.now < deadline, "waited in vain for {what}: {:#?}", self.summary());
+            self.step();
+        }
+    }
+
+    pub fn run_for(&mut self, span: Nanos) {
+        let end = self.now + span;
+        self.run_until("time to pass", |world| world.now >= end);
+    }
+
+    /// Looks at the status now and then, as that takes a while.
+    pub fn wait_for(&mut self, what: &str, mut condition: impl FnMut(&Status) -> bool) {
+        let mut next_look = 0;
+        self.run_until(what, |world| {
+            world.now >= next_look && {
+                next_look = world.now + 20 * MILLISECOND;
+                condition(&world.status())
+            }
+        });
+    }
+
+    pub fn wait_until_whole(&mut self) {
+        let is_whole =
+            |volume: &VolumeStatus| volume.state == VolumeState::Online && volume.rebuild.is_none();
+        self.wait_for("every volume to be whole", |status| {
+            !status.volumes.is_empty() && status.volumes.iter().all(is_whole)
+        });
+    }
+
+    pub fn status(&mut self) -> Status {
+        self.process().control.status()
+    }
+
+    pub fn volume(&mut self, name: &str) -> VolumeStatus {
+        self.status()
+            .volumes
+            .into_iter()
+            .find(|volume| volume.name == name)
+            .unwrap_or_else(|| panic!("there is no volume {name}"))
+    }
+
+    pub fn summary(&mut self) -> Vec<String> {
+        let status = self.status();
+        let volumes = status.volumes.iter().map(|volume| {
+            format!("{} {:?} {:?} {:?}", volume.name, volume.state, volume.reason, volume.members)
+        });
+        volumes
+            .chain(
+                status
+                    .drives
+                    .iter()
+                    .map(|drive| format!("{} {} {:?}", drive.name, drive.state, drive.reason)),
+            )
+            .collect()
+    }
+
+    pub fn call(&mut self, call: Call) -> Result<Value, CallError> {
+        let answer = Rc::new(RefCell::new(None));
+        let slot = answer.clone();
+        self.process().control.call(call, move |result| drop(slot.replace(Some(result))));
+        self.run_until("a call", |_| answer.borrow().is_some());
+        answer.take().unwrap()
+    }
+
+    /// Runs one request to its end, on any poller. `data` is what a write stores.
+    pub fn request(
+        &mut self,
+        name: &str,
+        kind: RequestKind,
+        offset: u64,
+        data: &[u8],
+    ) -> Result<Vec<u8>, RequestError> {
+        let lane = self.rng.usize(..self.pollers);
+        let process = self.process();
+        let volume = process.control.handle_of(name).ok_or(RequestError::Offline)?;
+        let moves_data = !matches!(kind, RequestKind::Zero | RequestKind::Flush);
+        let mut buf = moves_data.then(|| process.engines[lane].alloc(data.len()).unwrap());
+        buf.iter_mut().for_each(|buf| buf.copy_from_slice(data));
+        let len = data.len() as u64 / if kind == RequestKind::CompareAndWrite { 2 } else { 1 };
+        process.engines[lane].submit(Request { volume, kind, fua: true, offset, len, buf, tag: 0 });
+        let mut done: Option<Done> = None;
+        self.run_until("a request", |world| {
+            done = world.process().engines[lane].next_done();
+            done.is_some()
+        });
+        let done = done.unwrap();
+        done.result.map(|()| done.buf.as_deref().unwrap_or_default().to_vec())
+    }
+
+    pub fn read(&mut self, name: &str, offset: u64, len: usize) -> Result<Vec<u8>, RequestError> {
+        self.request(name, RequestKind::Read, offset, &vec![0xee; len])
+    }
+
+    /// Durably.
+    pub fn write(&mut self, name: &str, offset: u64, data: &[u8]) {
+        self.request(name, RequestKind::Write, offset, data).unwrap();
+    }
+}
