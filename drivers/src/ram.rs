@@ -124,12 +124,11 @@ impl Queue for RamQueue {
 
 #[inline]
 fn execute(medium: &Medium, size: u64, command: &mut Command) -> Result<(), IoError> {
-    let (offset, len) = (command.offset, u64::from(command.len));
-    if offset.saturating_add(len) > size || !(offset | len).is_multiple_of(SECTOR) {
+    if !command.fits(size, SECTOR as u32) {
         return Err(IoError::Failed);
     }
+    let (offset, len) = (command.offset, command.len);
     match (medium, command.op, command.buf.as_deref_mut()) {
-        (_, Op::Read | Op::Write, None) => return Err(IoError::Failed),
         (Medium::Ram(memory), Op::Read, Some(buf)) => memory.read(offset as usize, buf),
         (Medium::Ram(memory), Op::Write, Some(buf)) => memory.write(offset as usize, buf),
         (Medium::Ram(memory), Op::Zero, _) => memory.zero(offset as usize, len as usize),

@@ -40,7 +40,7 @@ impl Piece {
             Op::Zero if limits.write_zeroes => (io::WRITE_ZEROES, 32 << 20),
             Op::Zero => (io::WRITE, max_write.min(ZEROS.len() as u32)),
             Op::Deallocate => (io::DATASET_MANAGEMENT, u32::MAX),
-            Op::Flush => (io::FLUSH, 0),
+            Op::Flush => (io::FLUSH, u32::MAX),
         };
         let len = most.min(command.len - start);
         let lba = (command.offset + u64::from(start)) >> sector_shift;

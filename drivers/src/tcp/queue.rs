@@ -134,17 +134,10 @@ impl Drop for TcpQueue {
 
 impl Table {
     fn outcome_at_once(&self, command: &Command) -> Option<Result<(), IoError>> {
-        let (offset, len) = (command.offset, u64::from(command.len));
-        let fits = offset.saturating_add(len) <= self.limits.size
-            && (offset | len).is_multiple_of(1 << self.limits.sector_shift);
-        let buffered = command.buf.as_ref().is_some_and(|buf| buf.len() as u64 == len);
-        match command.op {
-            Op::Flush => (len != 0).then_some(Err(IoError::Failed)),
-            Op::Read | Op::Write if !buffered => Some(Err(IoError::Failed)),
-            _ if !fits => Some(Err(IoError::Failed)),
-            Op::Deallocate if !self.limits.deallocate => Some(Ok(())),
-            _ => (len == 0).then_some(Ok(())),
+        if !command.fits(self.limits.size, 1 << self.limits.sector_shift) {
+            return Some(Err(IoError::Failed));
         }
+        (command.op == Op::Deallocate && !self.limits.deallocate).then_some(Ok(()))
     }
 
     fn send(&mut self, link: &mut Link) -> Result<(), String> {

@@ -1,18 +1,19 @@
 //! What every [`drivers::Queue`] must do. The ignored tests run in the guest (tests/guest).
 
+mod fault;
 mod file;
+mod mock;
+mod probe;
+mod ram;
 mod rig;
 mod suite;
+mod tcp;
+mod uri;
 mod vfio;
 
 use ballast_drivers as drivers;
 
 use crate::rig::Rig;
-
-#[test]
-fn ram_conforms() {
-    suite::run(&mut Rig::new("ram:"));
-}
 
 #[test]
 #[ignore = "overwrites the drive whose URI is in BALLAST_TEST_DRIVE"]

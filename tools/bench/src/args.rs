@@ -14,10 +14,10 @@ pub struct Args {
     /// A fio job file. Options on the command line override it
     jobfile: Option<PathBuf>,
     /// Runs the engine of this config in-process, for --volume
-    #[arg(long, value_name = "FILE", requires = "volume")]
+    #[arg(long, value_name = "FILE")]
     pub(crate) config: Option<PathBuf>,
     /// The volume that all jobs run on
-    #[arg(long, value_name = "NAME", requires = "config")]
+    #[arg(long, value_name = "NAME")]
     pub(crate) volume: Option<String>,
     /// Writes even to a drive that holds data, destroying it
     #[arg(long)]
