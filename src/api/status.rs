@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Consistency, Layout};
 use crate::health::DriveState;
+use crate::target::FabricStatus;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Status {
@@ -23,6 +24,7 @@ pub struct Status {
     pub drives: Vec<DriveStatus>,
     /// Those under maintenance.
     pub domains: Vec<DomainStatus>,
+    pub target: FabricStatus,
     pub pollers: Vec<PollerStatus>,
     /// From [`crate::config::Policy::settings`].
     pub policy: BTreeMap<String, String>,

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 use drivers::DriveUri;
 
-use super::{serve, top};
+use super::{demo, serve, top};
 use crate::api::{Consistency, Layout};
 use crate::units::{Size, Span};
 
@@ -87,6 +87,10 @@ pub enum Command {
     },
     /// Check a config file without starting anything
     Check,
+    /// Generate load from fio's job files and options
+    Bench(Box<ballast_bench::Args>),
+    /// Watch a volume ride out slow and dead drives; needs no root and no hardware
+    Demo(demo::Args),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
     /// Write the man pages into a folder

@@ -1,6 +1,7 @@
 //! The `ballast` command.
 
 mod args;
+mod demo;
 mod manage;
 mod offline;
 mod serve;
@@ -27,8 +28,10 @@ const UNHEALTHY: u8 = 7;
 
 pub fn main() -> ExitCode {
     let Cli { command, common } = Cli::parse();
+    // A load that fails has already printed its report.
+    let reports_itself = matches!(command, Command::Bench(_));
     run(command, &common).unwrap_or_else(|error| {
-        if common.json {
+        if common.json && !reports_itself {
             let _ = print([json!({ "error": error }).to_string()]);
         }
         let lines: Vec<_> = error.message.lines().map(show::printable).collect();
@@ -55,6 +58,8 @@ fn run(command: Command, common: &Common) -> Result<ExitCode, CallError> {
         Command::Fault { drive, fault } => manage::fault(drive, &fault, common),
         Command::Inspect { drives } => offline::inspect(&drives, common),
         Command::Check => offline::check(common),
+        Command::Bench(args) => offline::bench(*args),
+        Command::Demo(args) => demo::run(&args, common),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "ballast", &mut script);

@@ -1,11 +1,15 @@
 //! The commands that need no running appliance.
 
+use std::cell::OnceCell;
+use std::path::Path;
+
 use drivers::DriveUri;
 use serde_json::{Value, json};
 
 use super::args::Common;
 use super::show::{BOLD, printable};
-use crate::api::{CallError, ErrorKind};
+use crate::api::{CallError, ErrorKind, VolumeSpec};
+use crate::config::Config;
 
 pub fn check(common: &Common) -> Result<(), CallError> {
     let Some(file) = &common.config else {
@@ -13,7 +17,7 @@ pub fn check(common: &Common) -> Result<(), CallError> {
     };
     let config = common.load_config()?;
     let drives: Vec<_> = config.drives.iter().map(|drive| &drive.name).collect();
-    let volume = |volume: &crate::api::VolumeSpec| json!({ "name": volume.name, "size": volume.size, "layout": volume.layout });
+    let volume = |volume: &VolumeSpec| json!({ "name": volume.name, "size": volume.size, "layout": volume.layout });
     let understood = json!({
         "listen": config.listen,
         "pollers": config.pollers,
@@ -22,6 +26,16 @@ pub fn check(common: &Common) -> Result<(), CallError> {
         "volumes": config.volumes.iter().map(volume).collect::<Vec<_>>(),
     });
     common.print(&understood, || outlined(&format!("{} is valid", file.display()), &understood))
+}
+
+pub fn bench(args: ballast_bench::Args) -> Result<(), CallError> {
+    let claim = OnceCell::new();
+    let open_volume = |file: &Path, name: &str| {
+        let config = Config::load(file).map_err(|error| error.to_string())?;
+        let _ = claim.set(super::serve::claim(&config.state_dir).map_err(|error| error.message)?);
+        crate::appliance::open_volume(&config, name)
+    };
+    ballast_bench::run(args, &open_volume).map_err(|why| ErrorKind::Failed.because(why))
 }
 
 pub fn inspect(named: &[String], common: &Common) -> Result<(), CallError> {
@@ -48,7 +62,7 @@ pub fn inspect(named: &[String], common: &Common) -> Result<(), CallError> {
 }
 
 fn drive_uri(text: &str) -> Result<DriveUri, CallError> {
-    if std::path::Path::new(text).exists() {
+    if Path::new(text).exists() {
         return Ok(DriveUri::File(text.into()));
     }
     text.parse().map_err(|error: drivers::DriveError| ErrorKind::Invalid.because(error.0))

@@ -133,6 +133,7 @@ impl Node {
             uptime_ms: self.runtime.now() / MILLISECOND,
             listen: fabric.map(|fabric| fabric.listening()).unwrap_or_default(),
             metrics: None,
+            target: fabric.map(|fabric| fabric.status()).unwrap_or_default(),
             notes: self.surroundings.notes.clone(),
             volumes,
             drives: self.drives().iter().map(|slot| self.drive_status(slot)).collect(),

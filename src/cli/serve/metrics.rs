@@ -4,9 +4,10 @@ use std::fmt::Display;
 
 use crate::api::{DriveStatus, Latency, PollerStatus, Priority, Progress, Status, VolumeStatus};
 use crate::cli::show::word;
+use crate::health::DriveState;
+use crate::target::FabricStatus;
 
 const VOLUME_STATES: [&str; 4] = ["online", "degraded", "critical", "offline"];
-const DRIVE_STATES: [&str; 6] = ["up", "stalled", "soft-failed", "down", "dead", "gone"];
 /// Bucket `i` ends at `2^i` µs: from 8 µs to 33 s.
 const BUCKETS: std::ops::RangeInclusive<usize> = 3..=25;
 
@@ -65,6 +66,13 @@ const POLLER: &[Family<PollerStatus>] = &[
     ("connections", "Host connections that it owns.", |p| whole(p.connections)),
 ];
 
+const TARGET: &[Family<FabricStatus>] = &[
+    ("controllers", "Hosts' sessions with volumes.", |t| whole(t.hosts.len() as u64)),
+    ("refused_total", "Connections that were turned away.", |t| whole(t.refused)),
+    ("protocol_errors_total", "Connections ended for a bad PDU.", |t| whole(t.protocol_errors)),
+    ("auth_failures_total", "Failed authentications.", |t| whole(t.auth_failures)),
+];
+
 pub fn render(status: &Status) -> String {
     let volumes: Vec<_> = status.volumes.iter().map(|v| (label("volume", &v.name), v)).collect();
     let drives: Vec<_> = status.drives.iter().map(|d| (label("drive", &d.name), d)).collect();
@@ -79,9 +87,12 @@ pub fn render(status: &Status) -> String {
         page.histogram(&format!("{labels},op=\"read\""), &volume.read_latency);
         page.histogram(&format!("{labels},op=\"write\""), &volume.write_latency);
     }
-    page.states("drive_state", &DRIVE_STATES, &drives, |drive| word(&drive.state));
+    page.states("drive_state", &DriveState::ALL.map(DriveState::name), &drives, |drive| {
+        word(&drive.state)
+    });
     page.families("drive", DRIVE, &drives);
     page.families("poller", POLLER, &pollers);
+    page.families("target", TARGET, &[(String::new(), &status.target)]);
     page.text
 }
 

@@ -63,6 +63,10 @@ pub fn report(status: &Status) -> Vec<String> {
     let mut report = Report::default();
     for volume in &status.volumes {
         describe_volume(&mut report, volume);
+        for host in status.target.hosts.iter().filter(|host| host.volume == volume.name) {
+            let proof = if host.authenticated { ", authenticated" } else { "" };
+            report.field("in use", format!("by {} at {}{proof}", host.nqn, host.address.ip()));
+        }
         report.table(&tree(volume, &status.drives));
     }
     let is_member = |drive: &&DriveStatus| {
@@ -118,7 +122,7 @@ fn describe_volume(report: &mut Report, volume: &VolumeStatus) {
     let errors: Vec<_> = errors.into_iter().filter(|e| e.0 > 0).map(|e| e.1).collect();
     report.field("errors", if errors.is_empty() { "none".into() } else { errors.join(", ") });
     report.field("export", format!("{}, to {}", volume.nqn, audience(volume)));
-    volume.hosts.iter().for_each(|host| report.field("host", host));
+    volume.hosts.iter().for_each(|host| report.field("listed", host));
 }
 
 fn audience(volume: &VolumeStatus) -> &'static str {

@@ -14,6 +14,8 @@ use crate::report::figures::{bytes, count, latency};
 /// The running jobs together. Rates and latencies cover the time since the last look.
 #[derive(Clone, Debug, Default)]
 pub struct Progress {
+    /// How many stonewalls these jobs are behind.
+    pub stage: usize,
     /// Since these jobs started.
     pub elapsed: Duration,
     /// From 0 to 1, for the job that has furthest to go.
@@ -36,7 +38,7 @@ pub(super) struct Gauge {
 
 impl Progress {
     pub(super) fn update(&mut self, elapsed: Duration, tasks: &[Task], gauges: &[Gauge]) {
-        (self.elapsed, self.done) = (elapsed, 1.0);
+        (self.stage, self.elapsed, self.done) = (tasks[0].stage, elapsed, 1.0);
         let (mut all, mut rates) = (Tally::default(), None);
         for (Task { job, .. }, gauge) in tasks.iter().zip(gauges) {
             let limit = job.start_delay + job.ramp_time + job.runtime;
