@@ -15,6 +15,7 @@ pub mod health;
 pub mod parity;
 pub mod poller;
 pub mod rebuild;
+pub mod setup;
 pub mod stats;
 pub mod target;
 pub mod units;

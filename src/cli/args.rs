@@ -64,6 +64,8 @@ pub enum Command {
     /// Declare outages of failure domains
     #[command(subcommand)]
     Domain(DomainCommand),
+    /// Check the machine for VFIO, and bind NVMe drives to it or give them back
+    Setup(crate::setup::Args),
     /// Show and change the health and rebuild settings
     #[command(subcommand)]
     Policy(PolicyCommand),

@@ -59,14 +59,19 @@ impl PciDevice {
         last_name(self.path().canonicalize().ok()?.parent()?)
     }
 
-    /// Fails unless this is an NVMe controller that VFIO could take once it and `others` are bound.
-    pub fn check_bindable(&self, others: &[Self]) -> Result<(), String> {
+    pub fn check_nvme(&self) -> Result<(), String> {
         if !self.path().exists() {
             return Err("there is no such device; `ballast setup` lists the NVMe drives".into());
         }
         if !self.is_nvme() {
             return Err("it is not an NVMe controller; `ballast setup` lists those".into());
         }
+        Ok(())
+    }
+
+    /// Fails unless this is an NVMe controller that VFIO could take once it and `others` are bound.
+    pub fn check_bindable(&self, others: &[Self]) -> Result<(), String> {
+        self.check_nvme()?;
         let group = self.iommu_group().ok_or(
             "it is not behind an IOMMU; turn on VT-d or AMD-Vi in the firmware, and on Intel boot \
              with intel_iommu=on",
@@ -89,7 +94,7 @@ impl PciDevice {
     }
 
     /// Fails unless VFIO can take this NVMe controller now.
-    pub fn check_ready(&self) -> Result<(), String> {
+    pub(super) fn check_ready(&self) -> Result<(), String> {
         self.check_bindable(&[])?;
         match self.driver().as_deref() {
             Some(Self::VFIO_DRIVER) => Ok(()),

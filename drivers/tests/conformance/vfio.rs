@@ -74,7 +74,7 @@ fn a_controller_that_stops_by_itself_is_noticed() {
 }
 
 #[test]
-#[ignore = "needs the guest, with a limit of 4 on VFIO's mappings"]
+#[ignore = "needs the guest, with a limit of 2 on VFIO's mappings"]
 fn a_large_arena_takes_few_mappings_however_often_the_drive_is_reset() {
     const SIZE: usize = 256 << 20;
     let arena = Arena::with_small_pages(SIZE).unwrap();
@@ -99,4 +99,32 @@ fn too_few_queues_are_refused_clearly() {
     let rig = Rig::named();
     let _second = rig.drive.open_queue().unwrap();
     assert!(rig.drive.open_queue().err().unwrap().0.contains("in use"));
+}
+
+#[test]
+#[ignore = "needs the guest, and a drive that is throttled to a crawl"]
+fn a_reset_ends_commands_that_the_drive_still_holds() {
+    let mut rig = Rig::named();
+    let mut old = rig.drive.open_queue().unwrap();
+    let count = flood(&mut rig, &mut *old, 1);
+    old.abort(count as u64 - 1);
+    rig.reset();
+    let done = finish(&mut *old, count);
+    assert!(done.iter().all(|completion| completion.result == Err(IoError::Gone)));
+    let last = ((count - 1) * PAGE) as u64;
+    rig.write(last, PAGE, 2).unwrap();
+    assert!(rig.holds(last, PAGE, 2));
+}
+
+#[test]
+#[ignore = "needs the guest, and function 0 of two controllers in one IOMMU group"]
+fn twins_share_a_group_and_are_reset_apart() {
+    let mut first = Rig::named();
+    let mut second = Rig::new(&named_uri().replace(".0", ".1"));
+    first.write(0, MAX_BUF, 1).unwrap();
+    first.reset();
+    second.write(0, MAX_BUF, 2).unwrap();
+    assert!(first.holds(0, MAX_BUF, 1));
+    drop(first);
+    assert!(second.holds(0, MAX_BUF, 2));
 }

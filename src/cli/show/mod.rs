@@ -1,5 +1,6 @@
 //! Text for people. Colours are ANSI sequences, which `anstream` strips for pipes and `NO_COLOR`.
 
+mod setup;
 mod status;
 mod table;
 
@@ -9,6 +10,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use anstyle::{AnsiColor, Style};
 use serde::Serialize;
 
+pub use setup::survey;
 pub use status::{drive_table, is_healthy, report, summary, volume_table};
 pub use table::{Cell, Table};
 

@@ -1,0 +1,107 @@
+//! `ballast setup`: checks the machine, and moves NVMe drives between the kernel and VFIO.
+
+mod binding;
+mod machine;
+mod usage;
+
+use drivers::{DriveUri, PciDevice};
+use serde::Serialize;
+
+pub use self::machine::Check;
+use crate::api::{CallError, ErrorKind};
+use crate::config::Config;
+use crate::units::Size;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// PCI addresses of NVMe drives to bind to vfio-pci, such as 0000:01:00.0
+    #[arg(value_parser = device)]
+    drives: Vec<PciDevice>,
+    /// Also every pci: drive of the config file
+    #[arg(long)]
+    configured: bool,
+    /// Give the drives back to the kernel
+    #[arg(long)]
+    undo: bool,
+    /// Let this user open the drives
+    #[arg(long, value_name = "NAME", conflicts_with = "undo")]
+    user: Option<String>,
+    /// Set the machine's pool of 2 MiB pages to this size, such as 1GiB; 0 releases it
+    #[arg(long, value_name = "SIZE")]
+    huge_pages: Option<Size>,
+}
+
+/// The machine, after any changes.
+#[derive(Serialize)]
+pub struct Survey {
+    pub checks: Vec<Check>,
+    pub drives: Vec<DriveSurvey>,
+}
+
+#[derive(Serialize)]
+pub struct DriveSurvey {
+    pub address: String,
+    pub driver: Option<String>,
+    pub iommu_group: Option<u32>,
+    /// The kernel's names for its namespaces, while the kernel drives it.
+    pub block_devices: Vec<String>,
+    /// Why it cannot change hands now.
+    pub obstacle: Option<String>,
+}
+
+fn device(text: &str) -> Result<PciDevice, String> {
+    match format!("pci:{}", text.trim_start_matches("pci:")).parse() {
+        Ok(DriveUri::Pci(address)) => Ok(PciDevice::new(&address)),
+        _ => Err("write the address as `lspci -D` does, such as 0000:01:00.0".into()),
+    }
+}
+
+/// Checks every drive before it changes any.
+pub fn run(args: &Args, config: &Config) -> Result<Survey, CallError> {
+    let mut drives = args.drives.clone();
+    if args.configured {
+        drives.extend(config.drives.iter().filter_map(|drive| match &drive.uri {
+            DriveUri::Pci(address) => Some(PciDevice::new(address)),
+            _ => None,
+        }));
+        // A drive that has died must not keep the others from being served after a reboot.
+        drives.retain(|drive| drive.path().exists() || args.drives.contains(drive));
+    } else if drives.is_empty() && (args.undo || args.user.is_some()) {
+        return Err(ErrorKind::Invalid.because("name the drives, or give --configured"));
+    }
+    let about = |kind: ErrorKind, drive: &PciDevice| {
+        let drive = drive.to_string();
+        move |problem: String| kind.because(format!("{drive}: {problem}"))
+    };
+    let moves = |drive: &PciDevice| binding::is_bound(drive) == args.undo;
+    for drive in &drives {
+        let free = if args.undo { drive.check_nvme() } else { drive.check_bindable(&drives) };
+        free.and_then(|()| if moves(drive) { usage::check_unused(drive) } else { Ok(()) })
+            .map_err(about(ErrorKind::Refused, drive))?;
+    }
+
+    if let Some(size) = args.huge_pages {
+        machine::reserve_huge_pages(size).map_err(|problem| ErrorKind::Failed.because(problem))?;
+    }
+    for drive in &drives {
+        let change = if args.undo { binding::give_back } else { binding::take };
+        if moves(drive) {
+            change(drive).map_err(about(ErrorKind::Failed, drive))?;
+        }
+        if let Some(user) = &args.user {
+            binding::grant(drive, user).map_err(about(ErrorKind::Failed, drive))?;
+        }
+    }
+    let drives = PciDevice::nvme_controllers().iter().map(survey).collect();
+    Ok(Survey { checks: machine::checks(config), drives })
+}
+
+fn survey(drive: &PciDevice) -> DriveSurvey {
+    DriveSurvey {
+        address: drive.to_string(),
+        driver: drive.driver(),
+        iommu_group: drive.iommu_group(),
+        block_devices: usage::block_devices(drive),
+        obstacle: usage::check_unused(drive).and_then(|()| drive.check_bindable(&[])).err(),
+    }
+}
