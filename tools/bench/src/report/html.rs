@@ -57,10 +57,9 @@ fn section(row: &Entry) -> String {
 fn table(row: &Entry) -> String {
     let heads: String = COLUMNS.iter().map(|percent| format!("<th>p{percent}")).collect();
     let mut table = format!("<table><tr><th><th>IOPS<th>Bandwidth<th>I/Os<th>Mean{heads}<th>Max");
-    for (name, tally, _) in row.directions() {
-        let (ios, rate) = (tally.ios(), bytes(row.per_second(tally.bytes)));
-        table +=
-            &format!("\n<tr><th>{name}<td>{}<td>{rate}/s<td>{ios}", count(row.per_second(ios)));
+    for (name, tally, direction) in row.directions() {
+        let (ios, [iops, rate]) = (tally.ios(), row.rates(direction));
+        table += &format!("\n<tr><th>{name}<td>{}<td>{}/s<td>{ios}", count(iops), bytes(rate));
         let percentiles = COLUMNS.map(|percent| tally.percentile(percent) as f64);
         for nanos in [tally.mean()].into_iter().chain(percentiles).chain([tally.max as f64]) {
             table += &format!("<td>{}", latency(nanos));

@@ -95,7 +95,7 @@ fn job(row: &Entry, rows: &[Entry], bins: bool) -> Value {
 fn direction(row: &Entry, rows: &[Entry], index: usize, bins: bool) -> Value {
     let measured = &row.outcome.measured;
     let tally = &measured.totals[index];
-    let bandwidth = |row: &Entry| row.per_second(row.outcome.measured.totals[index].bytes);
+    let bandwidth = |row: &Entry| row.rates(index)[1];
     let of_group: f64 = rows.iter().filter(|other| other.group == row.group).map(bandwidth).sum();
     let windows = row.windows(index);
     let kib = Moments::of(windows.iter().map(|sample| sample.per_second(sample.bytes) / 1024.0));
@@ -116,8 +116,8 @@ fn direction(row: &Entry, rows: &[Entry], index: usize, bins: bool) -> Value {
         "io_kbytes": tally.bytes / 1024,
         "bw_bytes": bandwidth(row) as u64,
         "bw": bandwidth(row) as u64 / 1024,
-        "iops": row.per_second(tally.ios()),
-        "runtime": if tally.ios() == 0 { 0 } else { measured.runtime.div_ceil(MILLISECOND) },
+        "iops": row.rates(index)[0],
+        "runtime": if tally.ios() == 0 { 0 } else { row.runtime(index).div_ceil(MILLISECOND) },
         "total_ios": tally.ios(),
         "short_ios": 0,
         "drop_ios": 0,

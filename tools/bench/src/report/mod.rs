@@ -74,6 +74,7 @@ impl Entry {
         ours.cpu = ours.cpu.combine(theirs.cpu, u64::saturating_add);
         let (ours, theirs) = (&mut ours.measured, &theirs.measured);
         ours.runtime = ours.runtime.max(theirs.runtime);
+        ours.write_time = ours.write_time.max(theirs.write_time);
         ours.depths.iter_mut().zip(theirs.depths).for_each(|(sum, count)| *sum += count);
         ours.totals.iter_mut().zip(&theirs.totals).for_each(|(sum, tally)| sum.add(tally));
         for (timeline, other) in ours.timelines.iter_mut().zip(&theirs.timelines) {
@@ -81,13 +82,21 @@ impl Entry {
         }
     }
 
-    fn per_second(&self, amount: u64) -> f64 {
-        amount as f64 * SECOND as f64 / self.outcome.measured.runtime.max(1) as f64
+    fn runtime(&self, direction: usize) -> u64 {
+        let measured = &self.outcome.measured;
+        if direction == Direction::Write as usize { measured.write_time } else { measured.runtime }
+    }
+
+    /// I/Os and bytes per second.
+    fn rates(&self, direction: usize) -> [f64; 2] {
+        let tally = &self.outcome.measured.totals[direction];
+        let seconds = self.runtime(direction).max(1) as f64 / SECOND as f64;
+        [tally.ios(), tally.bytes].map(|amount| amount as f64 / seconds)
     }
 
     /// As a percentage of one core for each copy.
     fn cpu_share(&self, nanos: u64) -> f64 {
-        self.per_second(nanos) * 100.0 / SECOND as f64 / self.copies as f64
+        nanos as f64 * 100.0 / self.outcome.measured.runtime.max(1) as f64 / self.copies as f64
     }
 
     /// The samples of one direction. A short last window would give a wild rate, so it is left out.

@@ -13,9 +13,10 @@ impl fmt::Display for Report {
             if !row.job.description.is_empty() {
                 writeln!(f, "  {}", plain(&row.job.description))?;
             }
-            for (name, tally, _) in row.directions() {
+            for (name, tally, direction) in row.directions() {
                 let (ios, total) = (tally.ios(), bytes(tally.bytes as f64));
-                let (iops, rate) = (count(row.per_second(ios)), bytes(row.per_second(tally.bytes)));
+                let [iops, rate] = row.rates(direction);
+                let (iops, rate) = (count(iops), bytes(rate));
                 writeln!(f, "  {name}: {iops} IOPS, {rate}/s ({ios} I/Os, {total})")?;
                 let [min, mean, max] =
                     [tally.min as f64, tally.mean(), tally.max as f64].map(latency);

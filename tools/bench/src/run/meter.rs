@@ -91,6 +91,8 @@ pub(crate) struct Measured {
     /// The end and latency of each I/O, for a log with no window.
     pub(crate) each: Vec<(Nanos, Nanos, Io)>,
     pub(crate) runtime: Nanos,
+    /// The runtime without the time spent reading back.
+    pub(crate) write_time: Nanos,
     /// How often 1, 2 to 3, 4 to 7 ... and 64 or more I/Os were in flight.
     pub(crate) depths: [u64; 7],
 }
@@ -175,9 +177,10 @@ impl<'a> Meter<'a> {
         }
     }
 
-    pub(super) fn finish(mut self, now: Nanos) -> Measured {
+    pub(super) fn finish(mut self, now: Nanos, read_back_time: Nanos) -> Measured {
         self.advance(now);
         self.close_window(now - self.window_start);
-        Measured { runtime: now - self.origin, ..self.measured }
+        let runtime = now - self.origin;
+        Measured { runtime, write_time: runtime - read_back_time, ..self.measured }
     }
 }

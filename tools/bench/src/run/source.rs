@@ -46,6 +46,9 @@ pub(super) struct Source<'a> {
     writes: u64,
     unverified: Vec<Io>,
     read_back: usize,
+    read_back_since: Nanos,
+    /// Time spent reading back, which does not count against the rate of writes.
+    pub(super) read_back_time: Nanos,
 }
 
 impl<'a> Source<'a> {
@@ -67,12 +70,14 @@ impl<'a> Source<'a> {
             writes: 0,
             unverified: Vec::new(),
             read_back: 0,
+            read_back_since: 0,
+            read_back_time: 0,
         }
     }
 
     /// What was done so far does not count towards the job's size or rate.
     pub(super) fn end_ramp(&mut self, now: Nanos) {
-        self.ramping = false;
+        (self.ramping, self.read_back_since, self.read_back_time) = (false, now, 0);
         self.workload.start_loop();
         self.pace = self.pace.take().and_then(|_| Pace::new(self.job, self.seed, now));
     }
@@ -104,6 +109,8 @@ impl<'a> Source<'a> {
             Phase::Working => return self.work(now),
             Phase::ReadingBack => match self.unverified.get(self.read_back) {
                 Some(&write) => {
+                    let since = std::mem::replace(&mut self.read_back_since, now);
+                    self.read_back_time += if self.read_back == 0 { 0 } else { now - since };
                     self.read_back += 1;
                     return Some(Next::Io(Io { direction: Direction::Read, ..write }, now));
                 }

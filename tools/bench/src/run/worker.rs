@@ -156,8 +156,8 @@ impl Worker<'_, '_> {
         for slot in self.slots.iter().filter(|slot| slot.pieces_left > 0) {
             self.ledger.inspect(|ledger| ledger.release(slot.io, true));
         }
-        let (measured, reconnects) = (self.meter.finish(now), self.channel.reconnects);
-        Outcome { measured, reconnects, cpu: cpu.since(), ..self.outcome }
+        let measured = self.meter.finish(now, self.source.read_back_time);
+        Outcome { measured, reconnects: self.channel.reconnects, cpu: cpu.since(), ..self.outcome }
     }
 
     fn is_told_to_stop(&self, now: Nanos) -> bool {

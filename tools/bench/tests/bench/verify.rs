@@ -34,6 +34,18 @@ fn overlapping_jobs_of_mixed_sizes_check_each_other() {
 }
 
 #[test]
+fn reading_back_does_not_count_against_the_rate_of_writes() {
+    let rig = Rig::new();
+    harm_once(&rig, Op::Read, 1, |_| {
+        std::thread::sleep(std::time::Duration::from_millis(100));
+        true
+    });
+    let job = &rig.run(&format!("{JOB} --rw=write --iodepth=1")).unwrap()["jobs"][0];
+    let runtime = |direction: &str| job[direction]["runtime"].as_u64().unwrap();
+    assert!(runtime("read") >= runtime("write") + 100);
+}
+
+#[test]
 fn one_wrong_bit_is_caught() {
     let rig = Rig::new();
     harm_once(&rig, Op::Write, 1, |command| {
