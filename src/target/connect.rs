@@ -70,9 +70,10 @@ impl Refusal {
 
 const QID: usize = offset_of!(Sqe, cdw10) + 2;
 
+/// An empty one passes, because SPDK's load tool sends that unless it is told otherwise.
 fn nqn(field: &[u8]) -> Option<String> {
     let text = std::ffi::CStr::from_bytes_until_nul(field).ok()?.to_str().ok()?;
-    let is_valid = (1..=fabrics::MAX_NQN).contains(&text.len()) && !text.contains(char::is_control);
+    let is_valid = text.len() <= fabrics::MAX_NQN && !text.contains(char::is_control);
     is_valid.then(|| text.into())
 }
 

@@ -164,10 +164,14 @@ impl Connection {
         }
     }
 
+    pub fn is_overdue(&self, now: Nanos) -> bool {
+        self.deadline.is_some_and(|deadline| now >= deadline)
+    }
+
     /// The regular look at the clock.
     pub fn tick(&mut self, turn: &mut Turn) {
         self.report_traffic();
-        if self.deadline.is_some_and(|deadline| turn.now >= deadline) {
+        if self.is_overdue(turn.now) {
             self.fail(turn, Fault::Closed("the host was silent for too long"));
         }
         self.start_waiting(turn);

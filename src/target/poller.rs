@@ -127,7 +127,6 @@ impl Target {
             }
         }
         self.events = events;
-        // After the sockets, so that a poller that was held up does not blame its hosts.
         if now >= self.local.tick_at {
             worked = true;
             self.tick(backend, now);
@@ -299,6 +298,10 @@ impl Target {
         let is_short = !self.local.hungry.is_empty() || self.local.heap_is_short();
         let is_stopping = self.is_stopping;
         for key in self.connections.keys() {
+            // If this poller was held up, the host's keep-alive may be lying in the socket.
+            if self.connections.get_mut(key).is_some_and(|connection| connection.is_overdue(now)) {
+                self.read(backend, now, key);
+            }
             self.visit(backend, now, key, |connection, turn| {
                 if is_stopping {
                     connection.flush(turn);

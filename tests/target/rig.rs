@@ -84,6 +84,8 @@ impl Rig {
     /// Waits until every poller has begun and ended a turn.
     pub fn settle(&self) {
         for _ in 0..3 {
+            // A poller with one busy connection reads its mail only every so often.
+            std::thread::sleep(Duration::from_millis(1));
             self.gauges.turns.store(0, Relaxed);
             wait_for("a turn", || {
                 (0..self.pollers.len()).for_each(|poller| self.fabric.waker(poller).wake());
