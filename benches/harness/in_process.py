@@ -15,17 +15,17 @@ def pinned(cores: list[int], *command: object) -> Command:
 
 
 def timed(rig: Rig) -> Command:
-    return ["--time_based", f"--runtime={rig.seconds}"]
+    return ["--time_based", "--norandommap", f"--runtime={rig.seconds}"]
 
 
 def engine_iops(rig: Rig, cores: list[int], volume: Volume, uri: str, load: Load) -> float:
     """Each job is one poller. The drives die with the process, so it fills them first."""
     with rig.folder() as folder:
         config = ballast.one_volume(folder, cores, volume, uri)
-        program = [rig.ballast, "bench", "--config", config, "--volume", "vol0"]
+        bench = [rig.ballast, "bench", "--config", config, "--volume", "vol0"]
         jobs = [f"--numjobs={len(cores)}", f"--cpus_allowed={','.join(map(str, cores))}"]
         fill = ["--name=fill", *FILL.fio_options()]
-        program = pinned(cores, *program, *jobs, *fill, "--name=load", "--stonewall")
+        program = pinned(cores, *bench, *jobs, *fill, "--name=load", "--stonewall")
         return fio_iops(program, folder, load, timed(rig))
 
 
@@ -57,7 +57,7 @@ def file_drive(rig: Rig) -> None:
         batches = [f"--iodepth_batch_{step}={load.iodepth}" for step in ("submit", "complete_max")]
         pairs = rig.in_turn(
             lambda: fio_iops(ours, folder, load, timed(rig)),
-            lambda: fio_iops(fio, folder, load, [*timed(rig), "--norandommap", *batches]),
+            lambda: fio_iops(fio, folder, load, [*timed(rig), *batches]),
         )
     report.comparison("File drive, 4 KiB random read, depth 32", "fio", pairs, "IOPS", 0.95)
 
