@@ -118,7 +118,7 @@ impl Header {
             return check(kind != pdu::H2C_DATA, offset_of!(Common, plen));
         }
         check(plen > bare && max_data > 0, offset_of!(Common, plen))?;
-        check(pdo >= bare && pdo % 4 == 0, offset_of!(Common, pdo))?;
+        check(pdo >= bare && pdo.is_multiple_of(4), offset_of!(Common, pdo))?;
         check(plen > pdo + framing.data_digest_len(), offset_of!(Common, plen))?;
         (self.len, self.data_len) = (pdo, plen - pdo - framing.data_digest_len());
         if self.data_len > max_data {

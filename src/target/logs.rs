@@ -37,7 +37,7 @@ pub fn read(
         }
         _ => return Err(Status::INVALID_LOG_PAGE),
     };
-    if offset % 4 != 0 || offset > bytes.len() as u64 {
+    if !offset.is_multiple_of(4) || offset > bytes.len() as u64 {
         return Err(Status::INVALID_FIELD);
     }
     let (controller, _) = registry.find(id)?;

@@ -43,8 +43,8 @@ impl Connection {
             }
             match self.read_once(turn, batch) {
                 Ok(None) => break,
-                Ok(Some(may_have_more)) if may_have_more => any = true,
-                Ok(Some(_)) => return true,
+                Ok(Some(true)) => any = true,
+                Ok(Some(false)) => return true,
                 Err(fault) => {
                     self.fail(turn, fault);
                     return true;

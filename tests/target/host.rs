@@ -268,7 +268,7 @@ pub fn initialize(Framing { digests, pda }: Framing) -> Initialize {
 #[derive(Clone, Copy)]
 pub struct Host {
     pub address: SocketAddr,
-    /// Makes its NQN and its identifier.
+    /// Makes its NQN and its identifier. Host 0 has neither, as SPDK's load tool has no NQN.
     pub number: u8,
     pub subsystem: &'static str,
     pub framing: Framing,
@@ -297,7 +297,11 @@ impl Host {
     }
 
     pub fn nqn(&self) -> String {
-        format!("nqn.2026-12.test:host{}", self.number)
+        if self.number == 0 {
+            String::new()
+        } else {
+            format!("nqn.2026-12.test:host{}", self.number)
+        }
     }
 
     pub fn start_connect(&self, qid: u16) -> Link {

@@ -98,7 +98,8 @@ fn fused_pairs_stay_atomic_among_large_writes() {
     let count = |host: Host| {
         let (_admin, mut link) = host.connect();
         let (large, mut steps) = (noise(256 << 10, host.number.into()), 0);
-        let start = if host.number % 2 == 0 { Link::start_with } else { Link::start_solicited };
+        let start =
+            if host.number.is_multiple_of(2) { Link::start_with } else { Link::start_solicited };
         while steps < STEPS {
             let old = link.get(read(0, BLOCK), BLOCK).ok().data;
             let [first, second] = fused(0, BLOCK);

@@ -50,7 +50,7 @@ impl Store {
     fn apply(&mut self, request: &mut Request) -> Result<(), RequestError> {
         self.error.map_or(Ok(()), Err)?;
         let (offset, len) = (request.offset as usize, request.len as usize);
-        assert!(offset % BLOCK == 0 && len % BLOCK == 0);
+        assert!(offset.is_multiple_of(BLOCK) && len.is_multiple_of(BLOCK));
         let (range, buf) = (&mut self.bytes[offset..][..len], request.buf.as_deref_mut());
         match (request.kind, buf) {
             (RequestKind::Read, Some(buf)) => buf.copy_from_slice(range),
