@@ -9,6 +9,7 @@ use drivers::{Drive, DriveError, DriveHealth, DriveInfo, DriveUri, Faults, Queue
 
 use super::labels::Content;
 use super::node::Node;
+use super::runtime::join_all;
 use crate::api::DriveSpec;
 use crate::format::label::MIN_DRIVE;
 use crate::gate::Gate;
@@ -307,9 +308,11 @@ impl Node {
             Action::Repair { drive, offset, len } => {
                 let Some(port) = slot(drive).port.get() else { return };
                 self.runtime.spawn(async move {
-                    for volume in node.volumes() {
-                        let _ = volume.repair(port, offset..offset + u64::from(len)).await;
-                    }
+                    let range = offset..offset + u64::from(len);
+                    join_all(
+                        node.volumes().iter().map(|volume| volume.repair(port, range.clone())),
+                    )
+                    .await;
                 });
             }
             Action::Reset { drive } => {

@@ -4,6 +4,7 @@ use drivers::Command;
 
 use super::geometry::{Band, MAX_DATA, Members, Piece, Shards, bits};
 use super::local::Slot;
+use super::mailbox::Report;
 use super::ports::Ports;
 use super::regions::{UNSURE, WRITTEN};
 use super::task::{Stop, Task};
@@ -25,6 +26,7 @@ impl Task {
     /// is raced, not cancelled. Members that are `bad` here are tried last of all.
     pub async fn gather(&self, band: Band, want: Shards, bad: Members) -> Result<(), Stop> {
         let k = u32::from(self.volume.geometry.k);
+        let mut reported = 0;
         let read = self.until(|view| {
             if let Err(stop) = self.check_revision(view) {
                 return Some(Err(stop));
@@ -37,7 +39,17 @@ impl Task {
                 Some((shards, usable)) => {
                     self.read_shards(view, slot, band, shards, usable).and(None)
                 }
-                None => (slot.pending == 0).then_some(Err(Stop::Short)),
+                None if slot.pending != 0 => None,
+                None => {
+                    // Only bad blocks make data unreadable. A drive that fails in any other way
+                    // is dropped, and if it is needed the volume is offline until it returns.
+                    let broken = view.writers & (slot.failed & !slot.media | !view.readers[2]);
+                    if broken & !reported != 0 {
+                        reported |= broken;
+                        self.report(Report::Failed { members: broken, number: view.number });
+                    }
+                    (broken == 0).then_some(Err(Stop::Short))
+                }
             }
         });
         let read = read.await;

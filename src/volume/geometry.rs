@@ -57,6 +57,11 @@ impl Band {
         self.at..self.at + u64::from(self.len)
     }
 
+    #[inline]
+    pub fn overlaps(self, other: Self) -> bool {
+        self.at < other.range().end && other.at < self.range().end
+    }
+
     /// The smallest band of whole units around this one.
     #[inline]
     pub fn aligned(self) -> Self {

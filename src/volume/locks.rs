@@ -20,8 +20,7 @@ struct Claim {
 
 impl Claim {
     fn overlaps(&self, other: &Self) -> bool {
-        let (ours, theirs) = (self.band.range(), other.band.range());
-        self.volume == other.volume && ours.start < theirs.end && theirs.start < ours.end
+        self.volume == other.volume && self.band.overlaps(other.band)
     }
 }
 

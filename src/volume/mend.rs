@@ -1,7 +1,6 @@
 //! Making every member of a band agree: resync, rebuild, recovery after a crash, and repair.
 
 use super::geometry::{Band, Members, Shards, bits};
-use super::mailbox::Report;
 use super::regions::{UNSURE, WRITTEN};
 use super::task::{Stop, Task};
 
@@ -70,18 +69,6 @@ impl Task {
     }
 
     async fn give_up(&self, unit: Band, missing: Shards) -> Result<(), Stop> {
-        // Only bad blocks are a reason to lose data. A drive that fails in any other way is
-        // dropped, and if it is needed the volume goes offline until it returns.
-        let broken = {
-            let slot = self.slot();
-            slot.failed & !slot.media & self.view().writers
-        };
-        if broken != 0 {
-            let number = self.view().number;
-            self.report(Report::Failed { members: broken, number });
-            self.until(|view| (view.number != number).then_some(())).await?;
-            return Err(Stop::Retry);
-        }
         let geometry = self.volume.geometry;
         let recorded =
             |shard| self.view().lost.covers(geometry.column(unit.at, shard), unit.range());

@@ -27,4 +27,4 @@ pub use geometry::{Band, Geometry, MAX_CHUNK, MAX_MEMBERS, MAX_WIDTH, Members, P
 pub use lost::LostRanges;
 pub use request::{Backend, Done, MAX_TRANSFER, Request, RequestError, RequestKind, VolumeHandle};
 pub use scrub::scrub_len;
-pub use view::{Extent, MemberView, View};
+pub use view::{Extent, MemberView, View, drive_offset};

@@ -31,17 +31,22 @@ pub struct MemberView {
 }
 
 impl MemberView {
-    /// The drive offset of member address `at`.
     #[inline]
-    pub fn offset(&self, mut at: u64) -> u64 {
-        for extent in &self.data {
-            if at < extent.len {
-                return extent.start + at;
-            }
-            at -= extent.len;
-        }
-        unreachable!("a member's extents hold every region of its volume")
+    pub fn offset(&self, at: u64) -> u64 {
+        drive_offset(&self.data, at)
     }
+}
+
+/// Where member address `at` lies on the drive of a member with these extents.
+#[inline]
+pub fn drive_offset(extents: &[Extent], mut at: u64) -> u64 {
+    for extent in extents {
+        if at < extent.len {
+            return extent.start + at;
+        }
+        at -= extent.len;
+    }
+    unreachable!("a member's extents hold every region of its volume")
 }
 
 #[derive(Clone)]

@@ -2,6 +2,7 @@
 
 mod assembly;
 mod drive;
+mod format;
 mod hosts;
 mod layouts;
 mod model;

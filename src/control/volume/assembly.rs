@@ -59,7 +59,10 @@ impl Volume {
 
         self.active.set(true);
         self.enter_generation(faithful, vote.map_or(0, |vote| vote.generation), previous);
-        let recovery = self.read_journal(faithful).await?;
+        let interrupted = |Offline| {
+            "a drive failed while the volume was being recovered; that starts again".to_owned()
+        };
+        let recovery = self.read_journal(faithful).await.map_err(interrupted)?;
         if self.force.get() {
             self.accept_losses(faithful);
         }
@@ -71,9 +74,7 @@ impl Volume {
             self.replay(recovery).await?;
             self.open_journal().await
         };
-        started.await.map_err(|Offline| {
-            "a drive failed while the volume was being recovered; that starts again".to_owned()
-        })?;
+        started.await.map_err(interrupted)?;
         self.announce(faithful);
         Ok(())
     }

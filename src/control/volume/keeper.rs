@@ -12,7 +12,7 @@ use crate::health::DriveState;
 use crate::volume::mailbox::{Order, Report};
 use crate::volume::ports::PortId;
 use crate::volume::regions::{DISCARDING, INTENT, RegionState, UNSURE, WRITTEN};
-use crate::volume::{MemberView, Members, bits};
+use crate::volume::{Members, bits, drive_offset};
 
 /// How many regions are zeroed ahead of a sequential first write.
 const ZERO_AHEAD: u32 = 4;
@@ -138,15 +138,12 @@ impl Volume {
             let geometry = self.description().geometry;
             let drops = self.state().seats.map(|seat| seat.drops);
             let zeroed = self.on_writers(async |slot, port| {
-                let member = MemberView {
-                    data: self.description().member(slot).data.clone(),
-                    ..MemberView::default()
-                };
+                let extents = self.description().member(slot).data.clone();
                 let zero = |&region: &u32| {
                     self.node.range(
                         port,
                         Op::Zero,
-                        member.offset(geometry.span(region).start),
+                        drive_offset(&extents, geometry.span(region).start),
                         geometry.region,
                     )
                 };

@@ -140,6 +140,7 @@ impl Volume {
     /// Fails what the pollers wait for, and waits until none of them is writing.
     async fn wind_down(&self) {
         self.active.set(false);
+        self.problem.borrow_mut().get_or_insert_with(|| "it is stopping".into());
         self.session.set(self.session.get() + 1);
         if self.view_number.get() == 0 {
             return;
@@ -187,8 +188,9 @@ impl Volume {
         if name.is_empty() { self.base_name.clone() } else { name.clone() }
     }
 
+    /// Every poller serves it.
     pub fn is_online(&self) -> bool {
-        self.active.get() && self.known().is_some_and(|state| state.online)
+        self.active.get() && self.problem.borrow().is_none()
     }
 
     /// `None` until a member's record has been read.
@@ -290,7 +292,7 @@ impl Volume {
         match report {
             Report::Taken { number } => self.confirmed[lane].view.set(number),
             Report::Swept { epoch } => self.confirmed[lane].epoch.set(epoch),
-            report if !self.is_online() => self.refuse(lane, &report),
+            report if !self.active.get() || !self.state().online => self.refuse(lane, &report),
             Report::Dirty => self.state_mut().dirty = true,
             Report::JournalFilling { epoch } => {
                 self.state_mut().sweep_wanted |= epoch == self.epoch.get()

@@ -38,7 +38,7 @@ impl Volume {
             return refuse(format!(
                 "volume {} is offline: {}",
                 self.title(),
-                self.problem.borrow().as_deref().unwrap_or("it is stopping")
+                self.problem.borrow().as_deref().unwrap_or_default()
             ));
         }
         Ok(self.description().clone())

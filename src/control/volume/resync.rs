@@ -24,7 +24,8 @@ impl State {
     fn next_batch(&self) -> Vec<u32> {
         let map = &self.record.map;
         let limit = (BATCH_BYTES / self.record.description.geometry.region).max(1) as usize;
-        let urgent = self.requests.urgent.iter().copied().filter(|&region| self.is_urgent(region));
+        let urgent =
+            self.requests.urgent.iter().copied().filter(|&region| self.can_reconcile(region));
         let urgent: Vec<u32> = urgent.take(limit).collect();
         if !urgent.is_empty() {
             return urgent;
@@ -38,13 +39,13 @@ impl State {
         (0..map.regions()).filter(|&region| wanted.contains(&map.get(region))).take(limit).collect()
     }
 
-    fn is_urgent(&self, region: u32) -> bool {
+    fn can_reconcile(&self, region: u32) -> bool {
         let bits = self.record.map.get(region);
         bits & UNSURE != 0 && self.can_mend(bits)
     }
 
     fn has_urgent(&self) -> bool {
-        self.requests.urgent.iter().any(|&region| self.is_urgent(region))
+        self.requests.urgent.iter().any(|&region| self.can_reconcile(region))
     }
 }
 
@@ -119,33 +120,41 @@ impl Volume {
         Ok(mended.len() == regions.len())
     }
 
-    /// Parity cannot be trusted after a crash, so a column with no fresh copy is lost there.
+    /// Gives up on the missing members of unsure regions. Parity cannot be trusted there, so a
+    /// column that is left with no fresh copy is lost.
     async fn give_up_blind_columns(&self, regions: &[u32]) -> Result<(), Offline> {
         let geometry = self.description().geometry;
-        let blind = |state: &State| -> Vec<(usize, Range<u64>)> {
-            let unsure =
-                regions.iter().filter(|&&region| state.record.map.get(region) & UNSURE != 0);
-            let fresh =
-                |region: u32| state.record.description.all() & !state.record.map.get(region);
-            let columns = unsure.flat_map(|&region| {
-                state
-                    .columns_without(fresh(region))
-                    .map(move |column| (column, geometry.span(region)))
-            });
-            columns
-                .filter(|(column, span)| {
-                    !state.record.description.lost.covers(*column, span.clone())
-                })
-                .collect()
+        let missing = |state: &State| state.record.description.all() & !state.writers;
+        let blind = |state: &State, region: u32| {
+            let fresh = state.writers & !state.record.map.get(region);
+            let is_new = |&column: &usize| {
+                !state.record.description.lost.covers(column, geometry.span(region))
+            };
+            state.columns_without(fresh).filter(is_new).collect::<Vec<_>>()
         };
-        if !blind(&self.state()).is_empty() {
-            self.commit(|state| {
-                blind(state)
-                    .into_iter()
-                    .for_each(|(column, span)| state.describe().lost.add(column, span))
-            })
-            .await?;
-            let what = "lost a drive and crashed while regions were being written without a journal; part of those fails to read until it is written again";
+        let has_work = |state: &State, region: u32| {
+            let unmarked = missing(state) & !state.record.map.get(region);
+            state.can_reconcile(region) && (unmarked != 0 || !blind(state, region).is_empty())
+        };
+        if !regions.iter().any(|&region| has_work(&self.state(), region)) {
+            return Ok(());
+        }
+        let lost = self.commit(|state| {
+            let mut any = false;
+            for &region in regions {
+                if has_work(state, region) {
+                    state.mark(region, missing(state), 0);
+                    for column in blind(state, region) {
+                        state.describe().lost.add(column, geometry.span(region));
+                        any = true;
+                    }
+                }
+            }
+            any
+        });
+        if lost.await? {
+            let what = "lost a drive and crashed while regions were being written without a journal; \
+                        part of those fails to read until it is written again";
             self.node.warn("data-lost", &self.title(), what.into());
         }
         Ok(())
@@ -196,6 +205,9 @@ impl Volume {
         for extent in extents {
             let (start, end) = (range.start.max(extent.start), range.end.min(extent.end()));
             if start < end {
+                // A bad block stalls its drive, which is then not written until it has recovered.
+                self.until(|state| state.writers >> slot & 1 == 1 || !self.node.is_open(port))
+                    .await?;
                 let first = base + (start - extent.start) / u64::from(UNIT) * u64::from(UNIT);
                 self.run_jobs(
                     first..(base + end - extent.start).min(limit),

@@ -167,10 +167,21 @@ impl State {
     }
 
     /// Whether a region in this state has something to mend, and may be mended now. An unsure
-    /// region waits for a missing member that may hold the only copy of its data.
+    /// region waits for a missing member that may hold the only copy of its data, until that is being replaced.
     pub fn can_mend(&self, bits: RegionState) -> bool {
         let unmarked = self.record.description.all() & !self.writers & !bits;
-        if bits & UNSURE == 0 { bits & self.writers != 0 } else { unmarked == 0 }
+        if bits & UNSURE == 0 {
+            bits & self.writers != 0
+        } else {
+            unmarked & !self.being_replaced() == 0
+        }
+    }
+
+    fn being_replaced(&self) -> Members {
+        let description = &self.record.description;
+        description.select(|old| {
+            description.members().any(|(_, new)| new.current && new.replaces == Some(old.area))
+        })
     }
 
     /// After a crash copies may differ, so those of `absent` members yield to any that stays.

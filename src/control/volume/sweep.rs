@@ -10,7 +10,7 @@ use drivers::Op;
 use super::{Offline, State, Volume};
 use crate::control::runtime::join_all;
 use crate::units::{MILLISECOND, SECOND};
-use crate::volume::MemberView;
+use crate::volume::drive_offset;
 use crate::volume::mailbox::{Order, Report};
 use crate::volume::regions::{DISCARDING, INTENT, RegionState, UNSURE, WRITTEN};
 
@@ -102,16 +102,13 @@ impl Volume {
         if !regions.is_empty() {
             let geometry = self.description().geometry;
             let release = self.on_writers(async |slot, port| {
-                let member = MemberView {
-                    data: self.description().member(slot).data.clone(),
-                    ..MemberView::default()
-                };
+                let extents = self.description().member(slot).data.clone();
                 for batch in regions.chunks(16) {
                     let release = |&region: &u32| {
                         self.node.range(
                             port,
                             Op::Deallocate,
-                            member.offset(geometry.span(region).start),
+                            drive_offset(&extents, geometry.span(region).start),
                             geometry.region,
                         )
                     };

@@ -1,0 +1,86 @@
+//! Drives written by each released format must open, whole, in every later release.
+//!
+//! A fixture is a list of pages: the drive (1 byte), the page number (4), a length (2), and that
+//! many bytes, after which the page holds zeros. Every other page reads as zeros too.
+
+use std::sync::Arc;
+
+use ballast::api::VolumeState;
+
+use crate::drive::{Condition, PAGE};
+use crate::scene::{MANUAL, pattern};
+use crate::world::{World, config, volume_table};
+
+const FORMAT_1: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/sim/fixtures/format-1.pages");
+const BYTES: usize = 32 << 10;
+
+/// A 4+2 volume with updates in its journal, and a mirror that is stale on one plex.
+#[test]
+#[ignore = "writes the fixture of a new format; a released one is never written again"]
+fn write_fixture() {
+    let mirror = "[[volume]]\nname = 'twin'\nsize = '1MiB'\nlayout = 'mirror'\nblock_size = 512\ndrives = ['d4', 'd5', 'd6']\n";
+    let mut world = World::new(
+        1,
+        config(7, &volume_table("4+2", 1, 6, &format!("chunk = '4KiB'\n{mirror}{MANUAL}"))),
+    );
+    world.start();
+    world.write("twin", 0, &pattern(1)[..512]);
+    world.set_condition(6, Condition::Vanished);
+    world.write("twin", 0, &pattern(2)[..BYTES]);
+    world.write("vol", 0, &pattern(3)[..4096]);
+    world.write("vol", 0, &pattern(3)[..BYTES]);
+    world.crash(true);
+    let mut bytes = Vec::new();
+    for drive in 0..7 {
+        for (page, content) in world.image(drive).0 {
+            let Some(last) = content.iter().rposition(|&byte| byte != 0) else { continue };
+            bytes.extend(
+                [
+                    &[drive as u8][..],
+                    &(page as u32).to_le_bytes(),
+                    &(last as u16 + 1).to_le_bytes(),
+                    &content[..=last],
+                ]
+                .concat(),
+            );
+        }
+    }
+    std::fs::File::create_new(FORMAT_1)
+        .and_then(|mut file| std::io::Write::write_all(&mut file, &bytes))
+        .unwrap();
+}
+
+#[test]
+fn drives_of_format_1_open_whole() {
+    for absent in [&[][..], &[0, 3]] {
+        let (mut world, fixture) =
+            (World::new(1, config(7, MANUAL)), std::fs::read(FORMAT_1).unwrap());
+        let zeros = Arc::new([0; PAGE]);
+        for drive in &world.drives {
+            drive
+                .state()
+                .durable
+                .0
+                .extend((0..crate::drive::SIZE / PAGE as u64).map(|page| (page, zeros.clone())));
+        }
+        let mut rest = &fixture[..];
+        while let Some((&[drive, a, b, c, d, low, high], tail)) = rest.split_first_chunk() {
+            let (mut content, len) = ([0; PAGE], usize::from(u16::from_le_bytes([low, high])));
+            content[..len].copy_from_slice(&tail[..len]);
+            world.drives[usize::from(drive)]
+                .state()
+                .durable
+                .0
+                .insert(u32::from_le_bytes([a, b, c, d]).into(), Arc::new(content));
+            rest = &tail[len..];
+        }
+        world.start_without(absent);
+        world.wait_for("the mirror's resync", |status| {
+            status.volumes[0].state == VolumeState::Online
+        });
+        assert!(world.read("vol", 0, BYTES).unwrap() == pattern(3)[..BYTES]);
+        assert!(world.read("vol", 1 << 19, 4096).unwrap() == [0; 4096]);
+        world.restart_without(&[4, 5]);
+        assert!(world.read("twin", 0, BYTES).unwrap() == pattern(2)[..BYTES]);
+    }
+}
