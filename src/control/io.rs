@@ -86,12 +86,15 @@ impl Node {
     }
 
     pub async fn read(&self, port: PortId, offset: u64, len: u64) -> Result<Vec<u8>, IoError> {
-        let pieces = (0..len).step_by(PIECE).map(|start| async move {
-            let len = PIECE.min((len - start) as usize);
-            let buf = self.command(port, len, |buf| Command::read(offset + start, buf)).await?;
-            Ok(buf.as_deref().unwrap_or_default().to_vec())
-        });
-        Ok(join_all(pieces).await.into_iter().collect::<Result<Vec<_>, _>>()?.concat())
+        let mut bytes = vec![0; len as usize];
+        let pieces =
+            bytes.chunks_mut(PIECE).zip((offset..).step_by(PIECE)).map(async |(piece, offset)| {
+                let buf = self.command(port, piece.len(), |buf| Command::read(offset, buf)).await?;
+                piece.copy_from_slice(&buf.ok_or(IoError::Failed)?);
+                Ok(())
+            });
+        join_all(pieces).await.into_iter().collect::<Result<(), IoError>>()?;
+        Ok(bytes)
     }
 
     /// Reads around bad blocks, which come back as zeros and so fail their checksums.

@@ -23,7 +23,7 @@ const PERIOD: u64 = 100 * MILLISECOND;
 pub struct Findings {
     /// By the name of the missing drive.
     pub verdicts: BTreeMap<String, Verdict>,
-    /// Have a backlog, but no rebuild slot.
+    /// Have a backlog, but wait for other rebuilds.
     queued: BTreeSet<Uuid>,
     pub rebuild_first: BTreeSet<Uuid>,
     /// Why a member that should be replaced is not.
@@ -196,10 +196,15 @@ impl Node {
         let mut findings = self.findings.borrow_mut();
         let first_before = std::mem::take(&mut findings.rebuild_first);
         findings.queued.clear();
-        for (index, (volume, _)) in picture.volumes.iter().enumerate() {
+        for (index, (volume, members)) in picture.volumes.iter().enumerate() {
+            // A gate cannot tell one volume's rebuild from another's, so the safer one waits.
+            let is_contested =
+                members.iter().any(|(_, drive)| decided.host_percent[*drive].is_some());
             if picture.snapshot.volumes[index].backlog == 0 {
                 findings.rebuilding_since.remove(&volume.uuid);
-            } else if decided.running.contains(&index) {
+            } else if decided.running.contains(&index)
+                && (decided.rebuild_first[index] || !is_contested)
+            {
                 findings
                     .rebuilding_since
                     .entry(volume.uuid)

@@ -23,7 +23,7 @@ fn number(variable: &str) -> Option<u64> {
 #[test]
 fn storms_break_no_promise() {
     let first = number("SIM_SEED");
-    let count = number("SIM_SEEDS").unwrap_or(if first.is_some() { 1 } else { 156 });
+    let count = number("SIM_SEEDS").unwrap_or(if first.is_some() { 1 } else { 78 });
     let mut total = Tally::default();
     for seed in (first.unwrap_or(0)..).take(count as usize) {
         let tally = storm::run(seed, None);

@@ -39,14 +39,11 @@ pub struct Snapshot {
 
 pub fn fill(bytes: &mut [u8], write: u64, first_sector: usize) {
     for (sector, bytes) in (first_sector as u64..).zip(bytes.chunks_mut(SECTOR)) {
-        for (word, index) in bytes.chunks_mut(8).zip(0..) {
-            word.copy_from_slice(
-                &(write
-                    ^ (sector * 64 + index)
-                        .wrapping_mul(0x9e37_79b9_7f4a_7c15)
-                        .wrapping_mul(index * write))
-                .to_le_bytes(),
-            );
+        let step = (write << 20 | sector).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29);
+        let mut value = write;
+        for word in bytes.as_chunks_mut().0 {
+            *word = value.to_le_bytes();
+            value = value.wrapping_add(step);
         }
         bytes[8..16].copy_from_slice(&sector.to_le_bytes());
     }

@@ -33,7 +33,7 @@ pub const LAYOUTS: [(&str, usize, usize, usize); 13] = [
     ("3+2", 1, 5, 2),
 ];
 const SPARES: usize = 2;
-const CRASHES: u32 = 20;
+const CRASHES: u32 = 40;
 
 /// An ordering step that the simulated machine quietly leaves out.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -112,7 +112,7 @@ impl Storm {
 
     fn run(mut self) -> Tally {
         for _ in 0..CRASHES {
-            for _ in 0..self.world.rng.u8(1..4) {
+            for _ in 0..[0, 0, 0, 1, 2, 3][self.world.rng.usize(..6)] {
                 self.load();
                 self.disturb();
             }
@@ -134,7 +134,7 @@ impl Storm {
             if self.world.rng.u8(..3) != 0 && self.margin.is_some() {
                 self.hosts.read_everything(&mut self.world);
             }
-            if self.world.rng.u8(..4) == 0 {
+            if self.world.rng.u8(..6) == 0 {
                 self.heal();
             }
         }
