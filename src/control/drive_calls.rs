@@ -8,6 +8,8 @@ use super::calls::{Answer, ask};
 use super::drive::DriveSlot;
 use super::labels::Content;
 use super::node::Node;
+use super::steward::Placed;
+use super::volume::Volume;
 use crate::api::{CallError, DriveSpec, ErrorKind};
 use crate::health::{DriveState, Move};
 
@@ -71,10 +73,10 @@ impl Node {
     }
 
     /// The volumes that have a member on the drive, with that member's area.
-    fn users_of(&self, name: &str) -> Vec<(Rc<super::volume::Volume>, u64)> {
+    fn users_of(&self, name: &str) -> Vec<(Rc<Volume>, u64)> {
         let picture = self.picture();
         let is_it = |drive: usize| picture.snapshot.drives[drive].name == name;
-        let on_it = |(volume, members): &(Rc<_>, Vec<(crate::format::record::Member, usize)>)| {
+        let on_it = |(volume, members): &(Rc<_>, Placed)| {
             members
                 .iter()
                 .filter(|(_, drive)| is_it(*drive))

@@ -37,8 +37,11 @@ pub struct Picture {
     pub snapshot: Snapshot,
     /// The snapshot has more drives after these: those that only a volume's record remembers.
     pub slots: Vec<Rc<DriveSlot>>,
-    pub volumes: Vec<(Rc<Volume>, Vec<(Member, usize)>)>,
+    pub volumes: Vec<(Rc<Volume>, Placed)>,
 }
+
+/// A volume's members, each with the index of its drive.
+pub type Placed = Vec<(Member, usize)>;
 
 impl Node {
     pub fn may_rebuild(&self, volume: Uuid) -> bool {
@@ -318,7 +321,10 @@ impl Node {
                 if unused && !slot.has_orphans() {
                     // A drive that fails here is tried again when it is back.
                     let _ = self
-                        .relabel(port, |label| Ok(label.areas.retain(|kept| kept.id != area.id)))
+                        .relabel(port, |label| {
+                            label.areas.retain(|kept| kept.id != area.id);
+                            Ok(())
+                        })
                         .await;
                 }
             }

@@ -42,11 +42,13 @@ impl Monitor {
         match (finding, peers) {
             (Some(finding), Some(Witness::Fast)) => self.convict(index, finding, now),
             (_, Some(Witness::Slow)) => drive.tests.forgive(),
-            (None, _) if drive.life.state == DriveState::Stalled && !drive.life.held => {
-                if drive.prober.has_recovered(drive.life.damping(policy), now) {
-                    drive.was_reset = false;
-                    drive.life.change(policy, DriveState::Up, "its probes are fast".into(), now);
-                }
+            (None, _)
+                if drive.life.state == DriveState::Stalled
+                    && !drive.life.held
+                    && drive.prober.has_recovered(drive.life.damping(policy), now) =>
+            {
+                drive.was_reset = false;
+                drive.life.change(policy, DriveState::Up, "its probes are fast".into(), now);
             }
             _ => {}
         }

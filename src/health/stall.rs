@@ -154,10 +154,9 @@ impl StallTests {
         let keep = 1.0 - 1.0 / f64::from(policy.slow_reads_of);
         self.slow_reads *= keep.powi(reads.min(i32::MAX as u64) as i32);
         self.slow_reads += slow as f64;
-        if slow > 0 {
-            // The slow reads' own mean, if the others took next to no time.
-            self.slow_latency = sample.new[Sum::Time(Kind::Read)] / slow;
-        }
+        // The slow reads' own mean, if the others took next to no time.
+        self.slow_latency =
+            sample.new[Sum::Time(Kind::Read)].checked_div(slow).unwrap_or(self.slow_latency);
         let finding =
             Finding { test: Test::SlowReads, kind: Kind::Read, latency: self.slow_latency };
         (self.slow_reads >= policy.slow_reads.into()).then_some(finding)

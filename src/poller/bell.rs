@@ -50,17 +50,20 @@ impl Bell {
     }
 
     /// Sleeps until the bell rings, a descriptor becomes readable, or `span` has passed.
-    pub fn sleep<'a, 'b: 'a>(
-        &'a self,
-        drives: impl Iterator<Item = BorrowedFd<'b>>,
-        sockets: Option<BorrowedFd<'a>>,
+    pub fn sleep<'a>(
+        &self,
+        drives: impl Iterator<Item = BorrowedFd<'a>>,
+        sockets: Option<BorrowedFd<'_>>,
         mut span: Nanos,
     ) {
         let readable = |fd| PollFd::from_borrowed_fd(fd, PollFlags::IN);
-        let mut fds: [PollFd<'a>; MAX_WAITS] =
+        let mut fds: [PollFd<'_>; MAX_WAITS] =
             std::array::from_fn(|_| readable(self.event.as_fd()));
         let mut count = 1;
-        for fd in sockets.into_iter().chain(drives.map(|fd| -> BorrowedFd<'a> { fd })) {
+        if let Some(sockets) = sockets {
+            (fds[1], count) = (readable(sockets), 2);
+        }
+        for fd in drives {
             match fds.get_mut(count) {
                 Some(place) => (*place, count) = (readable(fd), count + 1),
                 None => span = span.min(MILLISECOND / 10),

@@ -93,7 +93,7 @@ impl Poller {
             let unannounced = self.engine.must_poll()
                 || self
                     .engine
-                    .with_waits(|waits, _| waits.fold(false, |any, fd| any || fd.is_none()));
+                    .with_waits(|mut waits, _| Iterator::any(&mut waits, |fd| fd.is_none()));
             if unannounced && now - last_work < SPIN_FOR_DRIVE {
                 continue;
             }

@@ -45,7 +45,8 @@ impl Header {
 
     #[inline]
     pub fn read<H: FromBytes>(&self) -> H {
-        H::read_from_prefix(&self.bytes).ok().expect("every header fits").0
+        H::read_from_prefix(&self.bytes)
+            .map_or_else(|_| unreachable!("every header fits"), |(header, _)| header)
     }
 
     /// Takes bytes from `input`, and says whether the header is whole. `framing` is `None` until

@@ -17,7 +17,7 @@ use super::mailbox::{
 };
 use super::ports::{Outcome, Ports};
 use super::requests::Requests;
-use super::{RequestError, VolumeHandle};
+use super::{RequestError, VolumeHandle, fifo};
 
 /// The sizes of one poller's tables and pools.
 #[derive(Clone, Copy, Debug)]
@@ -283,7 +283,7 @@ impl Engine {
                 break;
             }
             worked = true;
-            while let Some((origin, result)) = { self.core.answers.borrow_mut().pop_front() } {
+            while let Some((origin, result)) = { fifo::pop(&mut self.core.answers.borrow_mut()) } {
                 self.route(origin, result);
             }
         }

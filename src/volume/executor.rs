@@ -13,7 +13,7 @@ use hugepages::Pool;
 
 use super::local::{Core, Volume};
 use super::mailbox::{Job, JobKind};
-use super::task;
+use super::{fifo, task};
 
 /// Hides the type of the tasks' future, which has no name.
 trait Futures {
@@ -115,7 +115,7 @@ impl Executor {
             && let bytes = scratch_needed(volume, job)
             && share.admits(bytes)
             && let Some(task) = self.free.pop()
-            && let Some((volume, job)) = share.backlog.pop_front()
+            && let Some((volume, job)) = fifo::pop(&mut share.backlog)
         {
             share.tasks += 1;
             share.bytes += bytes;

@@ -3,6 +3,7 @@
 mod counters;
 mod engine;
 mod executor;
+mod fifo;
 mod gather;
 mod geometry;
 mod journal;

@@ -52,6 +52,7 @@ struct Entry<W> {
 pub struct Ports<W> {
     /// By drive.
     open: Vec<Option<Box<Port>>>,
+    #[expect(clippy::vec_box, reason = "ports travel between cores in their boxes")]
     closing: Vec<Box<Port>>,
     /// The drives whose open port has commands.
     busy: Vec<u16>,

@@ -12,7 +12,7 @@ use super::local::Volume;
 use super::mailbox::{Job, JobKind, JobResult, Origin, Report};
 use super::read::Reading;
 use super::regions::{DISCARDING, WRITTEN};
-use super::{Backend, Done, MAX_TRANSFER, Request, RequestError, RequestKind};
+use super::{Backend, Done, MAX_TRANSFER, Request, RequestError, RequestKind, fifo};
 use drivers::Slab;
 
 pub struct Active {
@@ -133,7 +133,7 @@ impl Backend for Engine {
 
     #[inline]
     fn next_done(&mut self) -> Option<Done> {
-        self.requests.done.pop_front()
+        fifo::pop(&mut self.requests.done)
     }
 }
 

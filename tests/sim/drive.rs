@@ -145,7 +145,7 @@ impl State {
 
     fn execute(&mut self, command: &mut Command, covers: u64) -> Result<(), IoError> {
         assert!(
-            (command.offset | u64::from(command.len)) % PAGE as u64 == 0
+            (command.offset | u64::from(command.len)).is_multiple_of(PAGE as u64)
                 && command.offset + u64::from(command.len) <= SIZE,
             "{command:?}"
         );

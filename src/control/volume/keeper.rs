@@ -230,7 +230,8 @@ impl Volume {
         {
             Some(Ok(found)) => found,
             Some(Err(_)) => {
-                return Ok(self.node.fail_port(port, "a volume's record cannot be read"));
+                self.node.fail_port(port, "a volume's record cannot be read");
+                return Ok(());
             }
             None => return Ok(()),
         };
