@@ -77,3 +77,9 @@ class Files(unittest.TestCase):
     def test_full_file_system(self) -> None:
         folder = self.mounted("-t", "tmpfs", "-o", "size=4M", "none")
         check(f"file:{folder}/drive", "a_full_file_system")
+
+
+class Probe(unittest.TestCase):
+    def test_md_superblocks_of_every_version(self) -> None:
+        run("modprobe", "--all", "loop", "raid1")
+        check("null:", "md_members", under=("env", "MDADM_NO_UDEV=1", "TMPDIR=/run"))

@@ -1,4 +1,4 @@
-//! Recognising what other programs put on a drive. tests/guest adds md and LVM.
+//! Recognising what other programs put on a drive. tests/guest adds LVM.
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
@@ -61,13 +61,12 @@ fn what_real_tools_make_is_named() {
 
 #[test]
 #[ignore = "needs root, loop devices and md"]
-fn md_and_lvm_members_are_named() {
+fn md_members_of_every_version_are_named() {
     let on_loop = |script: &str| format!("d=$(losetup -f --show $0); {script}; losetup -d $d");
     for version in ["0.90", "1.0", "1.1", "1.2"] {
         let create = format!("mdadm -C /dev/md7 -R -e {version} -l 1 -n 2 $d missing");
         recognises(&[(&on_loop(&format!("{create}; mdadm -S /dev/md7")), "md RAID")]);
     }
-    recognises(&[(&on_loop("pvcreate --nolocking $d"), "LVM")]);
 }
 
 #[test]
