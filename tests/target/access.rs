@@ -3,6 +3,7 @@
 use ballast::target::{Access, AllowedHost};
 use drivers::nvme::auth::{self, Parties, Secret};
 use drivers::nvme::{Sqe, Status, fabrics, log};
+use drivers::{Drive, TcpDrive, TcpOptions, TcpUri};
 
 use crate::host::{Host, read};
 use crate::memory::{BLOCK, NQN};
@@ -110,4 +111,29 @@ fn a_damaged_key_is_refused_and_no_key_is_ever_shown() {
     let host = Host::new(&rig, 1);
     allow(&mut rig, host, Some(0), Some(0));
     assert!(!format!("{:?}", rig.catalog).contains(body));
+}
+
+#[test]
+fn our_own_host_authenticates_each_queue_and_each_reconnection() {
+    let mut rig = Rig::new();
+    let host = Host::new(&rig, 1);
+    let folder = tempfile::tempdir().unwrap();
+    let file = folder.path().join("key");
+    let mut uri = TcpUri::new("127.0.0.1", rig.address().port(), NQN);
+    (uri.host_nqn, uri.secret_file) = (Some(host.nqn()), Some(file.clone()));
+    let connect = |secret: usize, target_secret: usize| {
+        std::fs::write(&file, KEYS[secret]).unwrap();
+        let target_secret = Some(key(target_secret));
+        TcpDrive::connect(&uri, TcpOptions { queues: 1, target_secret, ..TcpOptions::default() })
+    };
+    let refusal = |secret, target_secret| connect(secret, target_secret).err().unwrap().0;
+    assert!(refusal(0, 1).contains("does not authenticate"));
+
+    allow(&mut rig, host, Some(0), Some(1));
+    assert!(refusal(2, 1).contains("refused authentication"));
+    assert!(refusal(0, 2).contains("does not know the controller's key"));
+    let drive = connect(0, 1).unwrap();
+    drive.open_queue().unwrap();
+    drive.reset().unwrap();
+    drive.open_queue().unwrap();
 }
