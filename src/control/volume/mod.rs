@@ -232,6 +232,7 @@ impl Volume {
         self.view_number.set(number);
         let readers = self.readers();
         let mut state = self.state_mut();
+        state.reader_changes += u64::from(state.readers != readers);
         state.readers = readers;
         let description = &state.record.description;
         let member_view = |slot: usize| match &description.members[slot] {

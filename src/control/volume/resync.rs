@@ -8,6 +8,7 @@ use std::ops::Range;
 use super::state::margin_of;
 use super::{Offline, Scrub, State, Volume};
 use crate::control::runtime::join_all;
+use crate::health::DriveState;
 use crate::units::{MILLISECOND, Size};
 use crate::volume::mailbox::{Job, JobKind, Order, Origin};
 use crate::volume::regions::{STALE, SYNCING, UNSURE, WRITTEN};
@@ -230,6 +231,16 @@ impl Volume {
         state.scrub.running = running;
     }
 
+    /// No member is stalled, about to rejoin or catching up.
+    fn can_scrub(&self, state: &State) -> bool {
+        let expected = state.record.description.select(|member| {
+            let port = self.node.port_of(self.uuid, member);
+            let drive = port.map(|port| self.node.drive_state(port.drive.into()));
+            matches!(drive, Some(DriveState::Up | DriveState::Stalled))
+        });
+        expected & !(state.readers[0] & state.writers) == 0 && !self.is_rebuilding()
+    }
+
     pub(super) async fn scrub(&self) -> Result<(), Offline> {
         let totals = || {
             self.counters.iter().fold((0, 0), |sum, lane| {
@@ -242,13 +253,21 @@ impl Volume {
                 (self.description().geometry, self.state().scrub.started, totals());
             let cancelled = |state: &State| !state.scrub.running || state.scrub.started != started;
             let regions = self.state().record.map.find(WRITTEN);
-            for region in regions {
-                self.until(|state| !self.is_rebuilding() || cancelled(state)).await?;
-                if cancelled(&self.state()) {
-                    break;
+            let mut skipped = 0;
+            'regions: for region in regions {
+                // Pollers leave out a member that stalls, so its region is checked again.
+                let mut checked_at = None;
+                while checked_at != Some(self.state().reader_changes) {
+                    self.until(|state| self.can_scrub(state) || cancelled(state)).await?;
+                    if cancelled(&self.state()) {
+                        break 'regions;
+                    }
+                    let all = self.description().all();
+                    checked_at = Some(self.state().reader_changes);
+                    skipped |= all & !self.state().readers[0];
+                    let step = scrub_len(&geometry, all);
+                    self.run_jobs(geometry.span(region), step, JobKind::Scrub).await?;
                 }
-                let step = scrub_len(&geometry, self.description().all());
-                self.run_jobs(geometry.span(region), step, JobKind::Scrub).await?;
                 let scrub = &mut self.state_mut().scrub;
                 scrub.regions_done += 1;
                 (scrub.repaired_bytes, scrub.mismatches) =
@@ -258,11 +277,15 @@ impl Volume {
             if !cancelled(&self.state()) {
                 self.set_scrubbing(false);
                 let Scrub { repaired_bytes, mismatches, .. } = self.state().scrub;
-                let what = format!(
+                let mut what = format!(
                     "repaired {:#}, and left {mismatches} blocks whose members disagree with no sign of which is right",
                     Size(repaired_bytes)
                 );
-                if mismatches == 0 {
+                if skipped != 0 {
+                    what +=
+                        &format!("; {} members were absent and not checked", skipped.count_ones());
+                }
+                if mismatches == 0 && skipped == 0 {
                     self.node.tell("scrub-finished", &self.title(), what)
                 } else {
                     self.node.warn("scrub-finished", &self.title(), what)

@@ -91,6 +91,7 @@ pub struct State {
     /// The next drop is a split, which wants the record as the leaving members knew it.
     pub keep_copy: bool,
     pub copy: Option<Record>,
+    pub reader_changes: u64,
     pub scrub: Scrub,
 }
 
@@ -123,6 +124,7 @@ impl State {
             held_out: 0,
             keep_copy: false,
             copy: None,
+            reader_changes: 0,
             scrub: Scrub::default(),
             record,
         }
