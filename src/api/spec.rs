@@ -76,6 +76,16 @@ pub struct DriveSpec {
 }
 
 impl DriveSpec {
+    pub fn check_against(&self, other: &Self) -> Result<(), Invalid> {
+        Invalid::unless(other.name != self.name, "name", || {
+            format!("there is already a drive {:?}; give this one another name", self.name)
+        })?;
+        let shareable = matches!(self.uri, DriveUri::Ram | DriveUri::Null { .. });
+        Invalid::unless(shareable || other.uri != self.uri, "uri", || {
+            format!("drive {:?} is already {}; list each drive once", other.name, self.uri)
+        })
+    }
+
     pub fn check(&self) -> Result<(), Invalid> {
         check_name(&self.name)?;
         let odd = |domain: &&String| domain.trim().is_empty() || domain.contains(char::is_control);

@@ -12,9 +12,15 @@ use hugepages::Arena;
 
 use crate::api::DriveSpec;
 use crate::config::Config;
-use crate::control::Platform;
+use crate::control::{Platform, Records};
 
 const RECORDS: &str = "node.json";
+
+/// The drives that a start would open; only the config's, if the records cannot be read.
+pub fn drives_in_use(config: &Config) -> Vec<DriveSpec> {
+    let stored = fs::read(config.state_dir.join(RECORDS)).ok();
+    Records::parse(stored.as_deref()).unwrap_or_default().drives(&config.drives)
+}
 
 pub struct Machine {
     arena: Arc<Arena>,

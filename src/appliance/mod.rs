@@ -17,6 +17,7 @@ pub use control_thread::ControlHandle;
 use control_thread::ControlThread;
 pub use embedded::open_volume;
 use machine::Machine;
+pub use machine::drives_in_use;
 
 use crate::config::Config;
 use crate::control::{Setup, Sizing, Surroundings};

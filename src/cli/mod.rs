@@ -53,10 +53,7 @@ fn run(command: Command, common: &Common) -> Result<ExitCode, CallError> {
         Command::Volume(command) => manage::volume(command, common),
         Command::Drive(command) => manage::drive(command, common),
         Command::Domain(command) => manage::domain(command, common),
-        Command::Setup(args) => {
-            let survey = crate::setup::run(&args, &common.load_config()?)?;
-            common.print(&survey, || show::survey(&survey))
-        }
+        Command::Setup(args) => offline::setup(&args, common),
         Command::Policy(command) => manage::policy(command, common),
         Command::Scrub { volume, stop } => manage::change(Call::Scrub { volume, stop }, common),
         Command::Fault { drive, fault } => manage::fault(drive, &fault, common),

@@ -1,6 +1,5 @@
 //! The commands that need no running appliance.
 
-use std::cell::OnceCell;
 use std::path::Path;
 
 use drivers::DriveUri;
@@ -9,6 +8,7 @@ use serde_json::{Value, json};
 use super::args::Common;
 use super::show::{BOLD, printable};
 use crate::api::{CallError, ErrorKind, VolumeSpec};
+use crate::appliance::{drives_in_use, open_volume};
 use crate::config::Config;
 
 pub fn check(common: &Common) -> Result<(), CallError> {
@@ -28,19 +28,25 @@ pub fn check(common: &Common) -> Result<(), CallError> {
     common.print(&understood, || outlined(&format!("{} is valid", file.display()), &understood))
 }
 
+pub fn setup(args: &crate::setup::Args, common: &Common) -> Result<(), CallError> {
+    let mut config = common.load_config()?;
+    config.drives = drives_in_use(&config);
+    let survey = crate::setup::run(args, &config)?;
+    common.print(&survey, || super::show::survey(&survey))
+}
+
 pub fn bench(args: ballast_bench::Args) -> Result<(), CallError> {
-    let claim = OnceCell::new();
-    let open_volume = |file: &Path, name: &str| {
+    let open = |file: &Path, name: &str| {
         let config = Config::load(file).map_err(|error| error.to_string())?;
-        let _ = claim.set(super::serve::claim(&config.state_dir).map_err(|error| error.message)?);
-        crate::appliance::open_volume(&config, name)
+        open_volume(&config, name)
     };
-    ballast_bench::run(args, &open_volume).map_err(|why| ErrorKind::Failed.because(why))
+    ballast_bench::run(args, &open).map_err(|why| ErrorKind::Failed.because(why))
 }
 
 pub fn inspect(named: &[String], common: &Common) -> Result<(), CallError> {
     let uris: Vec<DriveUri> = if named.is_empty() {
-        common.load_config()?.drives.into_iter().map(|drive| drive.uri).collect()
+        let drives = drives_in_use(&common.load_config()?);
+        drives.into_iter().map(|drive| drive.uri).collect()
     } else {
         named.iter().map(|text| drive_uri(text)).collect::<Result<_, _>>()?
     };
@@ -70,15 +76,18 @@ fn drive_uri(text: &str) -> Result<DriveUri, CallError> {
 
 /// An indented outline, as `mdadm --examine` gives.
 fn outlined(title: &str, value: &Value) -> Vec<String> {
+    /// On one line, if that is short or it cannot be divided.
     fn flat(value: &Value) -> Option<String> {
-        match value {
-            Value::Object(_) => None,
-            Value::Array(items) => {
-                Some(items.iter().map(flat).collect::<Option<Vec<_>>>()?.join(", "))
-            }
-            Value::String(text) => Some(text.clone()),
-            other => Some(other.to_string()),
-        }
+        let field = |(key, value): (&String, &Value)| Some(format!("{key} {}", flat(value)?));
+        let parts: Vec<String> = match value {
+            Value::Object(fields) => fields.iter().map(field).collect::<Option<_>>()?,
+            Value::Array(items) => items.iter().map(flat).collect::<Option<_>>()?,
+            Value::String(text) => return Some(text.clone()),
+            Value::Null => Vec::new(),
+            other => return Some(other.to_string()),
+        };
+        let line = if parts.is_empty() { "none".into() } else { parts.join(", ") };
+        (line.len() <= 80).then_some(line)
     }
     fn walk(value: &Value, indent: usize, lines: &mut Vec<String>) {
         let children: Vec<(String, &Value)> = match value {

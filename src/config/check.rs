@@ -2,11 +2,9 @@
 
 use std::path::Path;
 
-use drivers::DriveUri;
-
 use super::Config;
 use super::explain::{split_key, suggest};
-use crate::api::{DriveSpec, Invalid, VolumeSpec};
+use crate::api::{Invalid, VolumeSpec};
 use crate::units::Size;
 
 const LEAST_BUFFERS: Size = Size(16 << 20);
@@ -22,7 +20,9 @@ impl Config {
             move |wrong: Invalid| (format!("{table}.{index}.{}", wrong.key), wrong.message)
         };
         for (index, drive) in self.drives.iter().enumerate() {
-            check_drive(drive, &self.drives[..index]).map_err(within("drive", index))?;
+            let distinct =
+                self.drives[..index].iter().try_for_each(|other| drive.check_against(other));
+            drive.check().and(distinct).map_err(within("drive", index))?;
         }
         for (index, volume) in self.volumes.iter().enumerate() {
             self.check_volume(volume, &self.volumes[..index]).map_err(within("volume", index))?;
@@ -76,18 +76,5 @@ fn check_core(core: usize, key: &'static str) -> Result<(), Invalid> {
     let exists = |core| Path::new(&format!("/sys/devices/system/cpu/cpu{core}")).exists();
     Invalid::unless(exists(core) || super::allowed_cores().contains(&core), key, || {
         format!("this machine has no core {core}; `lscpu -e` lists them, from 0")
-    })
-}
-
-fn check_drive(drive: &DriveSpec, earlier: &[DriveSpec]) -> Result<(), Invalid> {
-    drive.check()?;
-    let shareable = matches!(drive.uri, DriveUri::Ram | DriveUri::Null { .. });
-    earlier.iter().try_for_each(|other| {
-        Invalid::unless(other.name != drive.name, "name", || {
-            format!("there is already a drive {:?}; give this one another name", drive.name)
-        })?;
-        Invalid::unless(shareable || other.uri != drive.uri, "uri", || {
-            format!("drive {:?} is already {}; list each drive once", other.name, drive.uri)
-        })
     })
 }

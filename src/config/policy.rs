@@ -9,6 +9,8 @@ use super::explain::{plain_message, suggest};
 use crate::health::HealthPolicy;
 use crate::rebuild::RebuildPolicy;
 
+const PRESET: &str = "health.preset";
+
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Policy {
@@ -40,7 +42,7 @@ impl Policy {
     /// Setting `health.preset` resets every other `health` key.
     pub fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
         let mut tree = self.tree();
-        if key == "health.preset" {
+        if key == PRESET {
             // The old preset's values would otherwise override all of the new one's.
             tree["health"] = Value::Table(toml::Table::new());
         }
@@ -56,6 +58,11 @@ impl Policy {
         changed.rebuild.validate()?;
         *self = changed;
         Ok(())
+    }
+
+    /// Whether setting `key` undoes an earlier setting of `earlier`.
+    pub fn overrides(key: &str, earlier: &str) -> bool {
+        key == earlier || (key == PRESET && earlier.starts_with("health."))
     }
 
     fn tree(&self) -> Value {

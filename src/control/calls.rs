@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 
 use super::node::Node;
 use crate::api::{Call, CallError, ErrorKind};
+use crate::config::Policy;
 use crate::units::Span;
 
 /// The message of a call that succeeded.
@@ -103,7 +104,7 @@ impl Node {
         let what = format!("{key} is now {value}");
         self.tell("policy-changed", &key, what.clone());
         self.record(|records| {
-            records.policies.retain(|(earlier, _)| *earlier != key);
+            records.policies.retain(|(earlier, _)| !Policy::overrides(&key, earlier));
             records.policies.push((key, value));
         })
         .await;

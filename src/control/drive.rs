@@ -70,13 +70,9 @@ type Opened = (Option<Arc<dyn Drive>>, Result<Vec<Box<dyn Queue>>, DriveError>);
 
 impl Node {
     pub(super) fn start_drives(self: &Rc<Self>) {
-        let records = self.records.borrow();
-        let listed =
-            self.config.drives.iter().filter(|spec| !records.removed_drives.contains(&spec.name));
-        let is_added =
-            |spec: &&DriveSpec| records.added_drives.iter().any(|added| added.name == spec.name);
-        for spec in listed.filter(|spec| !is_added(spec)).chain(&records.added_drives) {
-            self.start_drive(spec.clone());
+        let specs = self.records.borrow().drives(&self.config.drives);
+        for spec in specs {
+            self.start_drive(spec);
         }
     }
 

@@ -48,10 +48,11 @@ impl Node {
     pub(super) async fn add_drive(self: &Rc<Self>, spec: DriveSpec) -> Answer {
         spec.check()?;
         let name = spec.name.clone();
-        if self.drive_named(&name).is_ok() {
-            return Err(ErrorKind::Refused
-                .because(format!("there already is a drive {name:?}; choose another name")));
-        } else if self.drives.borrow().len() >= MAX_DRIVES {
+        for other in self.drives() {
+            spec.check_against(&other.spec)
+                .map_err(|twin| ErrorKind::Refused.because(twin.message))?;
+        }
+        if self.drives.borrow().len() >= MAX_DRIVES {
             return Err(ErrorKind::Refused
                 .because(format!("at most {MAX_DRIVES} drives can be added between restarts")));
         }

@@ -22,4 +22,5 @@ mod volume_calls;
 pub use inspect::inspect;
 pub use node::{Control, Setup, Surroundings};
 pub use platform::Platform;
+pub(crate) use records::Records;
 pub use volume::Sizing;

@@ -103,7 +103,9 @@ impl Control {
             .map_err(|error| format!("cannot read node.json in state_dir: {error}"))?;
         let records = Records::parse(stored.as_deref())?;
         let mut policy = config.policy();
-        for (key, value) in &records.policies {
+        // A setting may be valid only beside one that was changed after it.
+        let refused = |(key, value): &&(String, String)| policy.set(key, value).is_err();
+        for (key, value) in records.policies.iter().filter(refused).collect::<Vec<_>>() {
             if let Err(error) = policy.set(key, value) {
                 tracing::warn!("a policy that was set at run time no longer applies: {error}");
             }

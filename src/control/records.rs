@@ -84,6 +84,15 @@ impl Records {
         Ok(records)
     }
 
+    /// The config's drives, less those removed and with those added since.
+    pub fn drives(&self, listed: &[DriveSpec]) -> Vec<DriveSpec> {
+        let stands = |spec: &&DriveSpec| {
+            !self.removed_drives.contains(&spec.name)
+                && self.added_drives.iter().all(|added| added.name != spec.name)
+        };
+        listed.iter().filter(stands).chain(&self.added_drives).cloned().collect()
+    }
+
     pub fn is_gone(&self, volume: Uuid) -> bool {
         self.volumes.get(&volume).is_some_and(|known| {
             matches!(known.existence, Existence::Deleted | Existence::RolledBack)

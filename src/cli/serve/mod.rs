@@ -4,7 +4,6 @@ mod hook;
 mod http;
 mod log;
 mod metrics;
-mod state_dir;
 mod threads;
 
 use std::io;
@@ -20,14 +19,13 @@ use serde_json::{Value, json};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-pub use state_dir::claim;
 pub use threads::accept_in_background;
 
 use super::args::Common;
 use super::failed;
 use super::show::{connect_line, printable};
 use super::socket::Server;
-use crate::api::{Call, CallError, ErrorKind, Status};
+use crate::api::{Call, CallError, ErrorKind, Status, VolumeState};
 use crate::appliance::Appliance;
 use crate::config::Config;
 
@@ -58,17 +56,14 @@ pub fn run(args: &Args, common: &Common) -> Result<(), CallError> {
     let _log = log::start(args.log_level, common.json).map_err(failed("cannot start logging"))?;
     // The socket, the records and new file drives are private from their first moment.
     rustix::process::umask(rustix::fs::Mode::RWXG | rustix::fs::Mode::RWXO);
-    let _lock = claim(&config.state_dir)?;
     let mut signals = catch_signals().map_err(failed("cannot catch signals"))?;
-    let server =
-        Server::bind(&config.state_dir).map_err(failed("cannot make the control socket"))?;
     let metrics = config.metrics.map(|address| {
         TcpListener::bind(address).map_err(failed(format!("cannot serve metrics on {address}")))
     });
     let metrics = metrics.transpose()?;
 
     let appliance = Appliance::start(&config).map_err(|why| ErrorKind::Failed.because(why))?;
-    let served = start_services(&appliance, &config, &server, metrics).map(|status| {
+    let served = start_services(&appliance, &config, metrics).map(|(_server, status)| {
         announce(&status, common.json);
         let _ = sd_notify::notify(&[NotifyState::Ready]);
         // A closed terminal is no reason to take storage away from hosts.
@@ -76,7 +71,6 @@ pub fn run(args: &Args, common: &Common) -> Result<(), CallError> {
         tracing::info!(signal, "stopping");
     });
     let _ = sd_notify::notify(&[NotifyState::Stopping]);
-    drop(server);
     appliance.stop();
     tracing::info!("stopped");
     served
@@ -104,9 +98,8 @@ fn catch_signals() -> io::Result<Signals> {
 fn start_services(
     appliance: &Appliance,
     config: &Config,
-    server: &Server,
     metrics: Option<TcpListener>,
-) -> Result<Status, CallError> {
+) -> Result<(Server, Status), CallError> {
     // The threads and hooks started from here inherit this, and so keep off the pollers' cores.
     core_affinity::set_for_current(core_affinity::CoreId { id: config.control_core() });
     let address: Option<SocketAddr> = metrics.as_ref().and_then(|bound| bound.local_addr().ok());
@@ -119,8 +112,9 @@ fn start_services(
         }
         Ok(answer)
     };
+    let server = Server::start(&config.state_dir, control.clone())
+        .map_err(failed("cannot make the control socket"))?;
     let start = || {
-        server.start(control.clone())?;
         metrics.map(|listener| http::start(listener, control.clone())).transpose()?;
         config
             .event_hook
@@ -130,7 +124,7 @@ fn start_services(
         feed_watchdog(control.clone())
     };
     start().map_err(failed("cannot start a thread"))?;
-    control.ask(Call::Status {})
+    Ok((server, control.ask(Call::Status {})?))
 }
 
 /// Only an answer from the control core counts as a sign of life.
@@ -156,9 +150,13 @@ fn announce(status: &Status, json: bool) {
     if let Some(address) = status.metrics {
         println!("Metrics: http://{address}/metrics");
     }
-    for volume in status.volumes.iter().filter(|volume| volume.exported) {
-        for &address in &status.listen {
-            println!("  {}", printable(&connect_line(address, &volume.nqn)));
+    for volume in &status.volumes {
+        if volume.state == VolumeState::Offline {
+            println!("  {} is offline; `ballast status` says why", printable(&volume.name));
+        } else if volume.exported {
+            for &address in &status.listen {
+                println!("  {}", printable(&connect_line(address, &volume.nqn)));
+            }
         }
     }
 }

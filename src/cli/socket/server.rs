@@ -26,24 +26,19 @@ const INVALID_PARAMS: i32 = -32602;
 
 /// Takes the socket away when dropped.
 pub struct Server {
-    listener: UnixListener,
     path: PathBuf,
 }
 
 impl Server {
-    /// The caller holds the folder's lock, so any socket there was left by a crash.
-    pub fn bind(state_dir: &Path) -> io::Result<Self> {
+    /// The appliance holds the folder's lock, so any socket there was left by a crash.
+    pub fn start(state_dir: &Path, control: impl Control) -> io::Result<Self> {
         let path = state_dir.join(SOCKET);
         let _ = fs::remove_file(&path);
         let listener = with_address(state_dir, UnixListener::bind)?;
         fs::set_permissions(&path, Permissions::from_mode(0o600))?;
-        Ok(Self { listener, path })
-    }
-
-    pub fn start(&self, control: impl Control) -> io::Result<()> {
-        let listener = self.listener.try_clone()?;
         let accept = move || Ok(listener.accept()?.0);
-        accept_in_background("socket", accept, move |stream| converse(&stream, &control))
+        accept_in_background("socket", accept, move |stream| converse(&stream, &control))?;
+        Ok(Self { path })
     }
 }
 

@@ -145,7 +145,7 @@ impl Node {
                 slot.error.borrow().as_ref().map(|error| format!(": {error}")).unwrap_or_default();
             Err(ErrorKind::Refused.because(format!("drive {name} is {state}{why}")))
         } else if let Content::Untouchable(why) = &*slot.content.borrow() {
-            Err(ErrorKind::Invalid.because(format!("drive {name} cannot be used: {why}")))
+            Err(ErrorKind::Refused.because(format!("drive {name} cannot be used: {why}")))
         } else if slot.free_bytes() < needed {
             let (free, needed) = (Size(slot.free_bytes()), Size(needed));
             Err(ErrorKind::Invalid.because(format!("drive {name} has {free:#} free, and a member needs {needed}; use a larger drive or a smaller volume")))
