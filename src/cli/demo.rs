@@ -19,7 +19,7 @@ use crate::config::Config;
 use crate::health::DriveState;
 use crate::units::{MILLISECOND, Size, Span};
 
-const VOLUME_SIZE: Size = Size(128 << 20);
+const VOLUME_SIZE: Size = Size(64 << 20);
 const SPARE: &str = "spare";
 /// A scene that has not reached its end by then has failed.
 const SCENE_LIMIT: Duration = Duration::from_secs(120);
@@ -68,8 +68,8 @@ fn config(state_dir: &Path) -> Config {
     config
 }
 
-/// The second job checks each read against what either has written.
-fn jobs(uri: &str, core: usize) -> Result<[Job; 2], String> {
+/// The fill; the load, which checks each read against what either has written; and a last full read.
+fn jobs(uri: &str, core: usize) -> Result<[Job; 3], String> {
     let core = core.to_string();
     let shared =
         [("filename", uri), ("iodepth", "8"), ("verify", "crc32c"), ("cpus_allowed", &core)];
@@ -78,7 +78,19 @@ fn jobs(uri: &str, core: usize) -> Result<[Job; 2], String> {
     Ok([
         job(&[("rw", "write"), ("bs", "128k")])?,
         job(&[&[("rw", "randrw"), ("rwmixread", "70")], &endless[..]].concat())?,
+        job(&[("rw", "read"), ("bs", "128k")])?,
     ])
+}
+
+/// Gives the bytes that it verified.
+fn run_host(
+    jobs: &[Job],
+    mut watch: impl FnMut(&Progress) -> ControlFlow<()>,
+) -> Result<u64, CallError> {
+    let report = run_jobs(jobs, &Setup::default(), &mut watch);
+    let verified =
+        report.and_then(|report| report.failure().map_or(Ok(report.verified_bytes()), Err));
+    verified.map_err(failed("the host met an error"))
 }
 
 pub fn run(args: &Args, common: &Common) -> Result<(), CallError> {
@@ -149,20 +161,16 @@ impl<C: Control> Director<C> {
              it, then reads (70%) and writes 4 KiB blocks at depth 8, checking every read.",
             status.listen[0]
         ))?;
-        let cannot_load = failed("the host cannot start");
-        let (jobs, mut ending) = (jobs(&uri, config.control_core()).map_err(&cannot_load)?, None);
-        let mut watch = |progress: &Progress| {
+        let [fill, load, check] = jobs(&uri, config.control_core()).map_err(failed("bad job"))?;
+        let mut ending = None;
+        run_host(&[fill, load], |progress| {
             if ending.is_none() && progress.stage > 0 {
                 ending = self.advance(progress).map(|over| over.then_some(())).transpose();
             }
             if ending.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-        };
-        let report = run_jobs(&jobs, &Setup::default(), &mut watch).map_err(cannot_load)?;
-        if let Some(failure) = report.failure() {
-            return Err(failed("the host met an error")(failure));
-        }
+        })?;
         ending.transpose()?;
-        self.conclude(report.verified_bytes(), common)
+        self.conclude(run_host(&[check], |_| ControlFlow::Continue(()))?, common)
     }
 
     /// Takes one sample, and moves on if the scene is over. True after the last.
@@ -204,7 +212,10 @@ impl<C: Control> Director<C> {
             scenes.push(json!({ "title": scene.title, "host": figures }));
         }
         self.say("\nThe host's latency in the worst quarter second of each scene:\n".into())?;
-        let verdict = format!("\nVerified {}: no error and no wrong byte.", show::size(verified));
+        let verdict = format!(
+            "\nRead back {} with two drives out: no error and no wrong byte.",
+            show::size(verified)
+        );
         let outcome = json!({ "scenes": scenes, "verified_bytes": verified });
         common.print(&outcome, || [table.lines(), vec![verdict]].concat())
     }

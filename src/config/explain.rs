@@ -64,7 +64,12 @@ pub fn toml_error(file: &Path, text: &str, found: &toml::de::Error) -> ConfigErr
     let around = |extent: &Range<usize>| offset.is_some_and(|offset| extent.contains(&offset));
     let enclosing = places(text).into_iter().rev().filter(|(_, extent)| around(extent));
     let place = enclosing.min_by_key(|(_, extent)| extent.len()).map(|(path, _)| path);
-    error(file, text, offset, &place.unwrap_or_default(), &plain_message(found.message()))
+    let pasted = |c: char| (c.is_whitespace() && !c.is_ascii()) || "“”‘’".contains(c);
+    let why = match offset.and_then(|offset| text.get(offset..)?.chars().next()) {
+        Some(c) if pasted(c) => format!("{c:?} is not a plain space or quote; type it again"),
+        _ => plain_message(found.message()),
+    };
+    error(file, text, offset, &place.unwrap_or_default(), &why)
 }
 
 /// Rewords serde's and the parser's messages so that they give the fix.

@@ -85,6 +85,7 @@ fn a_mistake_is_named_with_its_line_its_key_and_the_fix() {
         (GOOD.replace("state_dir", "#"), "b.toml: `state_dir`", "is missing"),
         (top("listen = [\"0.0.0.0:4420\"]"), "line 11: volume.hosts:", "allow_any_host"),
         (top("listen = [\"localhost\"]"), "line 1: listen:", "127.0.0.1:4420"),
+        (top("buffers =\u{a0}'1GiB'"), "line 1: buffers:", "not a plain space"),
         (top("pollers = [99999]"), "line 1: pollers:", "no core 99999"),
         (top("buffers = \"1MiB\""), "line 1: buffers:", "at least 16MiB"),
         (end("chunk = \"48k\""), "line 15: volume.chunk:", "power of two"),

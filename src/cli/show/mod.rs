@@ -11,7 +11,7 @@ use anstyle::{AnsiColor, Style};
 use serde::Serialize;
 
 pub use setup::survey;
-pub use status::{drive_table, is_healthy, report, summary, volume_table};
+pub use status::{drive_figures, drive_table, is_healthy, report, summary, volume_table};
 pub use table::{Cell, Table};
 
 use crate::api::{Event, Progress};

@@ -170,9 +170,14 @@ fn member_row(table: &mut Table, indent: &str, member: &MemberStatus, drive: Opt
         (_, 0) => String::new(),
         (_, stale) => format!("{} behind", size(stale)),
     };
-    let counts = [drive.queue_limit.into(), drive.errors, drive.stalls].map(|n| n.to_string());
-    let figures = [micros(drive.latency_us)].into_iter().chain(counts);
-    table.row(&name, state(&drive.state), figures.chain([note]));
+    table.row(&name, state(&drive.state), drive_figures(drive).into_iter().chain([note]));
+}
+
+/// Its latency, queue limit, errors and stalls.
+pub fn drive_figures(drive: &DriveStatus) -> [String; 4] {
+    let if_open = |figure: String| if drive.state.is_open() { figure } else { "-".into() };
+    let (latency, limit) = (micros(drive.latency_us), drive.queue_limit.to_string());
+    [if_open(latency), if_open(limit), drive.errors.to_string(), drive.stalls.to_string()]
 }
 
 fn describe_appliance(report: &mut Report, status: &Status) {

@@ -138,11 +138,10 @@ fn volumes(status: &Status, rates: &Rates) -> Table {
 }
 
 fn drives(status: &Status, rates: &Rates) -> Table {
-    let mut table = Table::new("DRIVE STATE >IOPS >LATENCY >QUEUE >LIMIT >ERRORS >STALLS");
+    let mut table = Table::new("DRIVE STATE >IOPS >QUEUE >LATENCY >LIMIT >ERRORS >STALLS");
     for (drive, rate) in status.drives.iter().zip(&rates.drives) {
-        let counts = [drive.in_flight.into(), drive.queue_limit.into(), drive.errors, drive.stalls];
-        let figures = [rate.commands.to_string(), micros(drive.latency_us)];
-        let figures = figures.into_iter().chain(counts.map(|count| count.to_string()));
+        let load = [rate.commands.to_string(), drive.in_flight.to_string()];
+        let figures = load.into_iter().chain(show::drive_figures(drive));
         table.row(&drive.name, state(&drive.state), figures);
     }
     table
