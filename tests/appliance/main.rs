@@ -1,0 +1,12 @@
+//! Runs the real binary as an operator would, with a host on NVMe/TCP.
+
+mod access;
+mod drives;
+mod harness;
+mod host;
+mod monitoring;
+mod serving;
+mod socket;
+mod survival;
+mod terminal;
+mod volumes;
