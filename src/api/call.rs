@@ -90,6 +90,10 @@ pub enum Call {
         #[serde(default)]
         confirm: bool,
     },
+    /// Has hosts avoid a drive until it is put online.
+    DriveStall {
+        drive: String,
+    },
     DriveOnline {
         drive: String,
     },

@@ -8,8 +8,8 @@ use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
 use super::{Consistency, Layout};
-use crate::health::DriveState;
 use crate::target::FabricStatus;
+use crate::health::{DriveState, GateReport};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Status {
@@ -147,6 +147,7 @@ pub struct DriveStatus {
     pub stalls: u64,
     /// The recent mean.
     pub latency_us: u64,
+    pub gate: GateReport,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -223,7 +223,9 @@ pub enum DriveCommand {
         #[arg(long)]
         soft: bool,
     },
-    /// Try a failed drive again
+    /// Treat a drive as slow, until it is put online
+    Stall { drive: String },
+    /// Try a failed or stalled drive again
     Online { drive: String },
     /// Move everything off a drive
     Replace {

@@ -100,6 +100,7 @@ pub fn drive(command: DriveCommand, common: &Common) -> Result<(), CallError> {
             Call::DriveAdd(spec)
         }
         DriveCommand::Fail { drive, soft } => Call::DriveFail { drive, soft, confirm },
+        DriveCommand::Stall { drive } => Call::DriveStall { drive },
         DriveCommand::Online { drive } => Call::DriveOnline { drive },
         DriveCommand::Replace { drive, with } => Call::DriveReplace { drive, with },
         DriveCommand::Remove { drive } => Call::DriveRemove { drive },

@@ -47,6 +47,7 @@ impl Node {
             Call::DriveFail { drive, soft, confirm } => {
                 self.fail_drive(&drive, soft, confirm).await
             }
+            Call::DriveStall { drive } => self.stall_drive(&drive),
             Call::DriveOnline { drive } => self.online_drive(&drive).await,
             Call::DriveReplace { drive, with } => self.replace_drive(&drive, with.as_deref()).await,
             Call::DriveRemove { drive } => self.remove_drive(&drive).await,

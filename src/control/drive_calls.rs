@@ -138,6 +138,11 @@ impl Node {
         ))
     }
 
+    pub(super) fn stall_drive(&self, name: &str) -> Answer {
+        self.move_drive(&*self.drive_named(name)?, Move::Stall)?;
+        Ok(format!("{name} is stalled; `ballast drive online {name}` undoes that"))
+    }
+
     pub(super) async fn online_drive(&self, name: &str) -> Answer {
         let slot = self.drive_named(name)?;
         if self.drive_state(slot.index) != DriveState::Up {

@@ -338,10 +338,11 @@ impl Node {
             health: slot.health.get(),
             queue_limit: report.queue_limit as u32,
             in_flight: report.in_flight as u32,
-            commands: report.reads + report.writes,
+            commands: report.commands,
             errors: report.errors,
             stalls: report.stalls,
-            latency_us: report.read_latency.p50_us.max(report.write_latency.p50_us),
+            latency_us: report.gate.read_latency.p50_us.max(report.gate.write_latency.p50_us),
+            gate: report.gate,
         }
     }
 

@@ -137,11 +137,21 @@ impl Gate {
         let Some(slot) = self.table.find(tag) else { return false };
         self.table.unwatch(slot);
         self.table.entry_mut(slot).run.unwanted = true;
-        let queued = !self.table.is_running(slot);
+        let queued = !matches!(self.table.stage(slot), Some(List::Running | List::RunningLong));
         if queued {
             self.table.move_to_back(slot, List::Cancelled);
         }
         queued
+    }
+
+    /// Treats a rebuild command that is still waiting as a host's, because a host waits for it.
+    pub fn promote(&mut self, tag: u64) {
+        if let Some(slot) = self.table.find(tag)
+            && self.table.stage(slot) == Some(List::WaitingRebuild)
+        {
+            self.table.entry_mut(slot).class = Class::Host;
+            self.table.move_to_back(slot, List::WaitingHost);
+        }
     }
 
     /// Takes off every command's age a time in which the caller did not run.
@@ -236,8 +246,7 @@ impl Gate {
         }
     }
 
-    /// Tells the monitor of the drive's overload, or of this core running out of something that
-    /// the drive's commands hold. Repeats within a stream are dropped here.
+    /// Repeats within a stream are dropped here.
     #[cold]
     fn signal_congestion(&mut self, stream: u64, severity: Severity) {
         if self.signalled < Some((stream, severity)) {

@@ -127,8 +127,8 @@ impl Table {
         &mut self.entries[slot].0
     }
 
-    pub fn is_running(&self, slot: u16) -> bool {
-        matches!(self.entries[slot].1[0].list, Some(List::Running | List::RunningLong))
+    pub fn stage(&self, slot: u16) -> Option<List> {
+        self.entries[slot].1[0].list
     }
 
     #[inline]

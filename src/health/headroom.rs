@@ -48,6 +48,8 @@ pub struct Headroom {
     standing_back: bool,
     rebuild_seen: Option<Nanos>,
     host_window: u64,
+    /// In the last period.
+    host_commands: u64,
     /// The rebuild bytes for each host byte that have proved harmless.
     harmless: f64,
 }
@@ -66,6 +68,7 @@ impl Headroom {
         let sums = std::mem::take(&mut self.period);
         let bytes = sums[Sum::Bytes(Class::Host)] + sums[Sum::Bytes(Class::Rebuild)];
         self.host_window = bytes.saturating_mul(HOST_QUEUE) / elapsed;
+        self.host_commands = sums[Sum::AloneCount] + sums[Sum::BehindCount];
         self.time_alone(&sums, now);
         self.evidence.add(&sums);
         if self.evidence[Sum::AloneCount] + self.evidence[Sum::BehindCount] >= VERDICT_OF {
@@ -111,6 +114,10 @@ impl Headroom {
             let grown = self.harmless.max(taken) * (1.5 - harm / 2.0);
             self.harmless = grown.min(self.harmless.max(4.0 * taken));
         }
+    }
+
+    pub fn is_scarce(&self) -> bool {
+        self.arbitration == Arbitration::HostsFirst && self.host_commands > 0 && self.harmless < 1.0
     }
 
     /// `hosts_press` says that hosts are waiting on some drive for much of the time.

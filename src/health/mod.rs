@@ -22,5 +22,5 @@ mod state;
 pub use headroom::Arbitration;
 pub use monitor::{Action, Monitor};
 pub use policy::{HealthPolicy, Preset, Utilization, WriteAround};
-pub use report::{DriveReport, Percentiles};
+pub use report::{DriveReport, GateReport, Percentiles};
 pub use state::{DriveState, Move};

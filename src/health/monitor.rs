@@ -123,12 +123,17 @@ impl Monitor {
         self.drives[drive].indispensable = indispensable;
     }
 
+    /// Whether hosts leave rebuild so little of the drive that a deep queue would only wait.
+    pub fn holds_rebuild(&self, drive: usize) -> bool {
+        self.hosts_press && self.drives[drive].headroom.is_scarce()
+    }
+
     pub fn state(&self, drive: usize) -> DriveState {
         self.drives[drive].life.state
     }
 
     pub fn report(&self, drive: usize) -> DriveReport {
-        DriveReport::of(&self.drives[drive], self.ticked)
+        DriveReport::of(&self.drives[drive])
     }
 
     /// Also hands over the changes that other calls have made since the last tick.

@@ -1,6 +1,5 @@
 //! One drive's health, for the operator.
 
-use drivers::Nanos;
 use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
@@ -8,7 +7,7 @@ use super::drive::Watched;
 use super::state::DriveState;
 use crate::gate::Class;
 use crate::gate::link::{Kind, Sum};
-use crate::units::{MICROSECOND, SECOND};
+use crate::units::MICROSECOND;
 
 /// Of the last 10 to 20 seconds, in microseconds, waits at the gate included.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -31,24 +30,29 @@ impl From<Histogram<u64>> for Percentiles {
 pub struct DriveReport {
     pub state: DriveState,
     pub why: String,
-    pub seconds_in_state: u64,
     pub queue_limit: u64,
     pub in_flight: u64,
+    /// Reads and writes that succeeded.
+    pub commands: u64,
+    pub errors: u64,
+    pub stalls: u64,
+    pub gate: GateReport,
+}
+
+/// The finer figures, summed over the drive's gates.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct GateReport {
     pub waiting: u64,
     pub read_latency: Percentiles,
     pub write_latency: Percentiles,
     /// The present thresholds for a read.
     pub hedge_after_us: u64,
     pub stall_after_us: u64,
-    pub reads: u64,
-    pub writes: u64,
     pub slow_reads: u64,
     /// Reads that were reported late while the drive was up.
     pub hedges: u64,
-    pub stalls: u64,
     pub backoffs: u64,
     pub busy_retries: u64,
-    pub errors: u64,
     pub media_errors: u64,
     pub host_bytes: u64,
     pub rebuild_bytes: u64,
@@ -56,31 +60,32 @@ pub struct DriveReport {
 }
 
 impl DriveReport {
-    pub(super) fn of(drive: &Watched, now: Nanos) -> Self {
+    pub(super) fn of(drive: &Watched) -> Self {
         let Watched { life, totals, sample, history, thresholds, backoff, .. } = drive;
-        Self {
-            state: life.state,
-            why: life.why.clone(),
-            seconds_in_state: now.saturating_sub(life.since) / SECOND,
-            queue_limit: backoff.limit,
-            in_flight: sample.running,
+        let gate = GateReport {
             waiting: sample.waiting,
             read_latency: history.recent(Kind::Read).into(),
             write_latency: history.recent(Kind::Write).into(),
             hedge_after_us: thresholds.hedge / MICROSECOND,
             stall_after_us: thresholds.stall[Kind::Read as usize] / MICROSECOND,
-            reads: totals[Sum::Count(Kind::Read)],
-            writes: totals[Sum::Count(Kind::Write)],
             slow_reads: totals[Sum::SlowReads],
             hedges: totals[Sum::Hedges],
-            stalls: life.stalls,
             backoffs: backoff.stream,
             busy_retries: totals[Sum::Retries],
-            errors: totals[Sum::Errors],
             media_errors: totals[Sum::MediaErrors],
             host_bytes: totals[Sum::Bytes(Class::Host)],
             rebuild_bytes: totals[Sum::Bytes(Class::Rebuild)],
             meta_bytes: totals[Sum::Bytes(Class::Meta)],
+        };
+        Self {
+            state: life.state,
+            why: life.why.clone(),
+            queue_limit: backoff.limit,
+            in_flight: sample.running,
+            commands: totals[Sum::Count(Kind::Read)] + totals[Sum::Count(Kind::Write)],
+            errors: totals[Sum::Errors],
+            stalls: life.stalls,
+            gate,
         }
     }
 }

@@ -17,6 +17,7 @@ use super::mailbox::{JobResult, Message, Origin, Report, Sender};
 use super::ports::Ports;
 use super::view::View;
 use crate::format::journal::Entry;
+use crate::gate::Class;
 use crate::parity::Code;
 use crate::stats::Recorder;
 
@@ -38,6 +39,7 @@ pub enum Waiter {
 
 /// What the poller's loop and a task tell each other.
 pub struct Slot {
+    pub class: Class,
     /// The members on which a command or a journal entry of the task is in flight.
     pub pending: Members,
     pub failed: Members,
@@ -58,6 +60,7 @@ pub struct Slot {
 impl Default for Slot {
     fn default() -> Self {
         Self {
+            class: Class::Host,
             pending: 0,
             failed: 0,
             media: 0,

@@ -64,6 +64,15 @@ impl Locks {
         self.claims[usize::from(task)].blockers == 0
     }
 
+    /// The tasks that `task` waits for.
+    pub fn blockers(&self, task: u16) -> impl Iterator<Item = u16> {
+        let claim = |task: u16| &self.claims[usize::from(task)];
+        let oldest = self.buckets[claim(task).bucket];
+        std::iter::successors(Some(oldest), move |&older| Some(claim(older).next))
+            .take_while(move |&older| older != task)
+            .filter(move |&older| claim(older).overlaps(claim(task)))
+    }
+
     /// Drops the task's claim, and calls `granted` for each task that now holds its own.
     pub fn release(&mut self, task: u16, mut granted: impl FnMut(u16)) {
         let claim = self.claims[usize::from(task)];
@@ -100,6 +109,7 @@ mod tests {
             locks.claim(task, VolumeHandle(1), 0, Band { at, len });
         }
         assert_eq!([0, 1, 2, 3].map(|task| locks.is_held(task)), [true, false, false, true]);
+        assert!(locks.blockers(2).eq([1]));
         let mut granted = Vec::new();
         for task in [3, 0, 1] {
             locks.release(task, |next| granted.push((task, next)));

@@ -3,9 +3,14 @@
 use super::geometry::{Band, Members, Shards, bits};
 use super::regions::{UNSURE, WRITTEN};
 use super::task::{Stop, Task};
+use crate::gate::Class;
 
 impl Task {
     pub async fn mend(&self, band: Band, bad: Members) -> Result<(), Stop> {
+        // Writes wait for an unsure region, and a stalled drive for its repair.
+        if bad != 0 || self.view().state(band.at) & UNSURE != 0 {
+            self.slot().class = Class::Host;
+        }
         let _lock = self.lock(band).await?;
         match self.mend_locked(band, bad).await {
             Err(Stop::Short) => self.salvage(band, bad).await,

@@ -152,6 +152,14 @@ impl<W: Copy> Ports<W> {
         }
     }
 
+    /// Has a rebuild command that is held back at its gate wait no longer than a host's.
+    pub fn promote(&mut self, number: u16) {
+        let Some(&mut Entry { port: id, .. }) = self.entries.get_mut(number) else { return };
+        if let Some(Some(port)) = self.open.get_mut(usize::from(id.drive)) {
+            port.gate.promote(number.into());
+        }
+    }
+
     /// Reports what has happened to commands since the last call.
     #[inline]
     pub fn poll(&mut self, now: Nanos, outcomes: &mut Vec<(W, Outcome)>) {

@@ -34,7 +34,6 @@ pub struct Task {
     pub core: Rc<Core>,
     pub volume: Rc<Volume>,
     pub id: u16,
-    class: Class,
     /// Of the view under which this attempt began.
     revision: Cell<u64>,
     /// Taken by the answer.
@@ -42,18 +41,12 @@ pub struct Task {
 }
 
 pub async fn run(core: Rc<Core>, volume: Rc<Volume>, id: u16, job: Job) {
-    let class = match job.kind {
+    core.slot(id).borrow_mut().class = match job.kind {
         JobKind::Mend { .. } | JobKind::Scrub => Class::Rebuild,
         _ => Class::Host,
     };
-    let task = Task {
-        core,
-        volume,
-        id,
-        class,
-        revision: Cell::new(0),
-        origin: Cell::new(Some(job.origin)),
-    };
+    let task =
+        Task { core, volume, id, revision: Cell::new(0), origin: Cell::new(Some(job.origin)) };
     let result = loop {
         let attempt = match job.kind {
             JobKind::Fetch { slow, bad } => task.fetch(job.piece, slow, bad).await,
@@ -153,10 +146,26 @@ impl Task {
         let stripe = self.volume.geometry.stripe(band.at);
         self.core.locks.borrow_mut().claim(self.id, self.volume.handle, stripe, band);
         let guard = LockGuard(self);
+        if !self.core.locks.borrow().is_held(self.id) && self.slot().class == Class::Host {
+            self.promote_blockers();
+        }
         let revision =
             self.until(|view| self.core.locks.borrow().is_held(self.id).then_some(view.revision));
         self.revision.set(revision.await?);
         Ok(guard)
+    }
+
+    /// Rebuild may be held back at the gates for long, so a host that waits for it lends it its class.
+    #[cold]
+    fn promote_blockers(&self) {
+        for task in self.core.locks.borrow().blockers(self.id) {
+            let mut slot = self.core.slot(task).borrow_mut();
+            if std::mem::replace(&mut slot.class, Class::Host) == Class::Rebuild {
+                for member in bits(slot.pending) {
+                    self.core.ports.borrow_mut().promote(slot.commands[member]);
+                }
+            }
+        }
     }
 
     /// Fails if what this attempt has read may no longer hold.
@@ -177,7 +186,7 @@ impl Task {
         let waiter = Waiter::Task { task: self.id, member: member as u8, shard };
         let (port, now) = (view.members[member].port, self.core.now.get());
         slot.commands[member] =
-            self.core.ports.borrow_mut().submit(port, command, self.class, waiter, now);
+            self.core.ports.borrow_mut().submit(port, command, slot.class, waiter, now);
         slot.pending |= 1 << member;
     }
 

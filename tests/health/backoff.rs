@@ -17,7 +17,7 @@ fn a_burst_of_500_errors_lowers_the_limit_once_and_fails_nothing() {
     rig.job(Op::Write, 500);
     rig.run(8 * MS);
     let report = rig.monitor.report(0);
-    assert_eq!((report.busy_retries, report.backoffs, report.queue_limit), (500, 1, 490));
+    assert_eq!((report.gate.busy_retries, report.gate.backoffs, report.queue_limit), (500, 1, 490));
     assert!(rig.jobs[0].done >= 490 && rig.jobs[0].failed == 0);
 }
 

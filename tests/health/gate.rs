@@ -70,6 +70,19 @@ fn a_drive_that_holds_most_of_the_command_table_is_backed_off() {
     assert_eq!(monitor.report(0).queue_limit, 49 - 30);
 }
 
+#[test]
+fn rebuild_that_a_host_waits_for_is_held_no_longer() {
+    let (_, model, mut gate) = hung(HealthPolicy::default());
+    gate.submit(read(0), Class::Host, 0);
+    (1..9).for_each(|tag| gate.submit(read(tag), Class::Rebuild, 0));
+    let before = model.state().in_flight;
+    assert!(before < 8);
+    gate.promote(8);
+    late(&mut gate, US);
+    assert_eq!(model.state().in_flight, before + 1);
+    assert!(!gate.cancel(8) && gate.cancel(7));
+}
+
 proptest! {
     #[test]
     fn each_command_ends_once_and_is_late_at_most_once(

@@ -140,7 +140,8 @@ fn descheduled_cores_stall_nothing_and_hedge_under_one_percent() {
     }
     rig.assert_quiet();
     let reports = (0..6).map(|drive| rig.monitor.report(drive));
-    let (hedges, reads) = reports.fold((0, 0), |sum, one| (sum.0 + one.hedges, sum.1 + one.reads));
+    let (hedges, reads) =
+        reports.fold((0, 0), |sum, one| (sum.0 + one.gate.hedges, sum.1 + one.commands));
     assert!(hedges > 0 && hedges < reads / 100, "{hedges} of {reads}");
 }
 

@@ -19,6 +19,8 @@ const BATCH_BYTES: u32 = 16 << 20;
 const MEND_BYTES: u32 = 128 << 10;
 /// Member bytes in flight.
 const WINDOW_BYTES: u32 = 1 << 20;
+/// Jobs in flight while the gates hold rebuild back for hosts.
+const HELD_JOBS: u32 = 2;
 
 impl State {
     /// The regions to mend next: those that writes wait for, or else the least protected.
@@ -166,8 +168,19 @@ impl Volume {
         let geometry = self.description().geometry;
         let lanes = self.node.pollers.min(geometry.max_lanes());
         let (next, good) = (Cell::new(span.start), Cell::new(true));
-        let worker = async || {
-            while next.get() < span.end && good.get() {
+        let is_over = || next.get() >= span.end || !good.get();
+        let is_held = || {
+            let (state, monitor) = (self.state(), self.node.monitor.borrow());
+            bits(state.writers)
+                .any(|slot| monitor.holds_rebuild(state.seats[slot].port.drive.into()))
+        };
+        let worker = async |number: u32| {
+            loop {
+                // Jobs that wait at the gates would only keep their stripes locked.
+                self.node.runtime.until(|| number < HELD_JOBS || is_over() || !is_held()).await;
+                if is_over() {
+                    break;
+                }
                 let band = Band { at: next.replace(next.get() + u64::from(step)), len: step };
                 let ticket = self.node.ticket();
                 let piece = Piece { band, ..Piece::default() };
@@ -185,7 +198,7 @@ impl Volume {
                 good.set(good.get() && result.is_ok());
             }
         };
-        self.during(join_all((0..(WINDOW_BYTES / step).min(32)).map(|_| worker()))).await?;
+        self.during(join_all((0..(WINDOW_BYTES / step).min(32)).map(&worker))).await?;
         Ok(good.get())
     }
 
