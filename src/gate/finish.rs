@@ -96,7 +96,7 @@ impl Gate {
                 }
             }
             (Op::Read, Class::Meta) => {
-                let seen = self.polled.saturating_sub(run.started);
+                let seen = self.polled.saturating_sub(run.started) + self.outlasted.by(run.serial);
                 let queueing = run.load.saturating_mul(lane.order(Order::UnitCost));
                 lane.gauge(Gauge::ProbeAge).set(seen.saturating_sub(queueing));
             }

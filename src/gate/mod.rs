@@ -15,6 +15,7 @@ pub use self::link::GateLink;
 use self::link::{Kind, Order, Severity, Signal, Sum, units};
 use self::share::{Share, weight};
 use self::table::{Entry, List, Run, Table};
+use self::watch::Outlasted;
 use crate::stats::Recorder;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,6 +57,7 @@ pub struct Gate {
     /// The worst congestion signalled so far, by stream.
     signalled: Option<(u64, Severity)>,
     next_wake: Nanos,
+    outlasted: Outlasted,
 }
 
 impl Gate {
@@ -79,6 +81,7 @@ impl Gate {
             hedge_debt: 0,
             signalled: None,
             next_wake: 0,
+            outlasted: Outlasted::default(),
         }
     }
 
@@ -157,6 +160,9 @@ impl Gate {
     /// Takes off every command's age a time in which the caller did not run.
     pub fn discount(&mut self, gap: Nanos) {
         self.skew = self.skew.saturating_add(gap);
+        if let Some(head) = self.table.first(List::Running) {
+            self.outlasted.add(self.table.entry(head).run.serial, gap);
+        }
     }
 
     #[inline]

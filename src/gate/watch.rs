@@ -15,6 +15,32 @@ use crate::units::MILLISECOND;
 const HEDGE: u64 = 1_000_000;
 const WAKE_EVERY: Nanos = 5 * MILLISECOND;
 
+/// The gaps that the oldest command has run through. The two longest are excused, as a drive may
+/// need this core to get on. The rest count, or a crowded core would never see a slow drive.
+#[derive(Default)]
+pub struct Outlasted {
+    serial: u64,
+    excused: [Nanos; 2],
+    counted: Nanos,
+}
+
+impl Outlasted {
+    pub fn add(&mut self, serial: u64, gap: Nanos) {
+        if serial != self.serial {
+            *self = Self { serial, ..Self::default() };
+        }
+        let mut gaps = [gap, self.excused[0], self.excused[1]];
+        gaps.sort_unstable();
+        self.counted += gaps[0];
+        self.excused = [gaps[1], gaps[2]];
+    }
+
+    #[inline]
+    pub fn by(&self, serial: u64) -> Nanos {
+        if serial == self.serial { self.counted } else { 0 }
+    }
+}
+
 impl Gate {
     /// When to poll at the latest, if [`Self::wait_fd`] stays silent.
     pub fn next_deadline(&self) -> Option<Nanos> {
@@ -86,7 +112,8 @@ impl Gate {
 
     #[inline]
     fn age(&self, list: List) -> Nanos {
-        self.table.first(list).map_or(0, |slot| self.clock - self.table.entry(slot).run.started)
+        let oldest = self.table.first(list).map(|slot| &self.table.entry(slot).run);
+        oldest.map_or(0, |run| self.clock - run.started + self.outlasted.by(run.serial))
     }
 
     /// Publishes the gate's state, and acts on its oldest commands.

@@ -146,6 +146,17 @@ fn descheduled_cores_stall_nothing_and_hedge_under_one_percent() {
 }
 
 #[test]
+fn cores_that_hardly_run_still_find_a_slow_drive() {
+    let mut rig = reading(3, 8);
+    rig.models[0].delay(50 * MS);
+    for _ in 0..100 {
+        (0..3).for_each(|lane| rig.deschedule(lane, 3 * MS));
+        rig.run(3 * MS + 1100 * US);
+    }
+    assert_eq!((rig.changes(0), rig.log.len()), (vec![Stalled], 1));
+}
+
+#[test]
 fn when_every_drive_is_slow_none_is_even_stalled() {
     for (op, depth, delay) in
         [(Op::Read, 1, 50 * MS), (Op::Read, 64, 50 * MS), (Op::Write, 64, 3 * SECOND)]
