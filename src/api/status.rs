@@ -8,8 +8,8 @@ use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
 use super::{Consistency, Layout};
-use crate::target::FabricStatus;
 use crate::health::{DriveState, GateReport};
+use crate::target::FabricStatus;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Status {

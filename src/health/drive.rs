@@ -98,6 +98,7 @@ impl Watched {
     pub fn stall(&mut self, policy: &HealthPolicy, why: String, now: Nanos) {
         if self.life.state == DriveState::Up {
             self.life.change(policy, DriveState::Stalled, why, now);
+            self.prober.doubt();
         }
         self.prober.restart(now);
     }

@@ -56,6 +56,11 @@ impl Prober {
         (self.fast, self.clean_since) = (0, now);
     }
 
+    /// A probe from before the trouble does not show that the rest of the drive is fast.
+    pub fn doubt(&mut self) {
+        self.was_fast = false;
+    }
+
     /// Notes a range to retest. False if it is known already.
     pub fn suspect(&mut self, offset: u64, len: u32) -> bool {
         let mut known = self.suspects.iter().chain(self.running.as_ref().map(|(range, _)| range));

@@ -153,7 +153,7 @@ fn cores_that_hardly_run_still_find_a_slow_drive() {
         (0..3).for_each(|lane| rig.deschedule(lane, 3 * MS));
         rig.run(3 * MS + 1100 * US);
     }
-    assert_eq!((rig.changes(0), rig.log.len()), (vec![Stalled], 1));
+    assert_eq!([0, 1, 2].map(|drive| rig.changes(drive)), [vec![Stalled], vec![], vec![]]);
 }
 
 #[test]
