@@ -24,7 +24,7 @@ use crate::health::{Monitor, WriteAround};
 use crate::poller::PollerCounters;
 use crate::target::Fabric;
 use crate::units::MILLISECOND;
-use crate::volume::mailbox::{Message, Order, Wake};
+use crate::volume::mailbox::{Message, Order, Report, Wake};
 use crate::volume::{Limits, PollerLink, RequestError, VolumeHandle};
 
 const EVENTS_KEPT: usize = 2048;
@@ -258,8 +258,9 @@ impl Node {
                 match message {
                     Message::Volume(handle, report) => {
                         let volume = self.volumes.borrow().get(handle.index()).cloned().flatten();
-                        if let Some(volume) = volume.filter(|volume| volume.handle == handle) {
-                            volume.hear(lane, report);
+                        match volume.filter(|volume| volume.handle == handle) {
+                            Some(volume) => volume.hear(lane, report),
+                            None => self.refuse(lane, &report),
                         }
                     }
                     Message::Finished { ticket, result } => {
@@ -273,6 +274,17 @@ impl Node {
             }
         }
         any
+    }
+
+    /// Answers what a poller asks about a volume that is offline.
+    pub fn refuse(&self, lane: usize, report: &Report) {
+        match *report {
+            Report::Lost { task, .. } => self.order(lane, Order::Recorded { task, done: false }),
+            Report::Discard { part, .. } => {
+                self.order(lane, Order::Discarded { part, result: Err(RequestError::Offline) })
+            }
+            _ => {}
+        }
     }
 
     pub fn order(&self, lane: usize, order: Order) {

@@ -9,6 +9,7 @@ use super::ports::Ports;
 use super::regions::{UNSURE, WRITTEN};
 use super::task::{Stop, Task};
 use super::view::View;
+use crate::gate::Class;
 
 /// The copy to read: a near one, and among those the one with the least to do.
 #[inline]
@@ -35,7 +36,8 @@ impl Task {
             if want & !slot.have == 0 || slot.have.count_ones() >= k {
                 return Some(Ok(()));
             }
-            match plan(view, slot, band.at, want, bad) {
+            let copied = if slot.class == Class::Rebuild { view.worth_copying } else { 0 };
+            match plan(view, slot, band.at, want, bad, copied) {
                 Some((shards, usable)) => {
                     self.read_shards(view, slot, band, shards, usable).and(None)
                 }
@@ -139,18 +141,19 @@ impl Task {
 }
 
 /// The shards to start reading, and the members to choose from: those of the lowest access level
-/// that can help.
+/// that can help. Those that may be `copied` count as healthy.
 fn plan(
     view: &View,
     slot: &Slot,
     at: u64,
     want: Shards,
     bad: Members,
+    copied: Members,
 ) -> Option<(Shards, Members)> {
     let [healthy, stalled, soft_failed] = view.readers;
     let trusted = view.trusted(at) & !slot.failed;
     let k = u32::from(view.geometry.k);
-    [healthy & !slot.late & !bad, stalled & !bad, soft_failed & !bad, soft_failed]
+    [(healthy | copied) & !slot.late & !bad, stalled & !bad, soft_failed & !bad, soft_failed]
         .into_iter()
         .find_map(|level| {
             let usable = level & trusted;

@@ -75,6 +75,8 @@ pub struct View {
     pub settled: bool,
     /// Who may be read at each access level: healthy, then stalled, then soft-failed drives too.
     pub readers: [Members; 3],
+    /// Soft-failed, yet cheaper for a rebuild to copy than their data is to reconstruct.
+    pub worth_copying: Members,
     /// Across a network, and so read only where no nearer copy will do.
     pub distant: Members,
     pub regions: RegionMap,

@@ -164,10 +164,14 @@ fn a_spare_that_dies_is_followed_by_another_and_with_none_the_volume_says_so() {
 fn a_soft_failed_drive_is_drained() {
     for (layout, drives) in [("2+0", 2), ("4+1", 5)] {
         let mut world = filled(6, layout, drives, "");
+        world.assert_holds("vol", 1);
+        world.run_for(SECOND);
+        let before = world.status().drives[0].commands;
         world.call(Call::DriveFail { drive: "d0".into(), soft: true, confirm: true }).unwrap();
         world.wait_for("the drain", |status| {
             status.volumes[0].members.iter().all(|member| member.drive != "d0")
         });
+        assert!(world.status().drives[0].commands - before >= 8, "it was not copied from");
         world.restart_without(&[0]);
         world.assert_holds("vol", 1);
     }

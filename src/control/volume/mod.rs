@@ -33,7 +33,7 @@ use crate::format::record::Description;
 use crate::stats::histogram;
 use crate::volume::mailbox::{Order, Report};
 use crate::volume::regions::{STALE, UNSURE};
-use crate::volume::{MemberView, Members, RequestError, View, VolumeCounters, VolumeHandle, bits};
+use crate::volume::{MemberView, Members, View, VolumeCounters, VolumeHandle, bits};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Offline;
@@ -153,7 +153,7 @@ impl Volume {
         };
         self.publish();
         for (lane, report) in requests.waiting() {
-            self.refuse(lane, &report);
+            self.node.refuse(lane, &report);
         }
         let epoch = self.next_epoch();
         self.node.runtime.until(|| self.is_swept(epoch)).await;
@@ -259,6 +259,7 @@ impl Volume {
             writers: state.writers,
             settled: state.settled,
             readers,
+            worth_copying: self.worth_copying(&state),
             distant: state.seated(|seat| self.node.drive(seat.port).is_remote()),
             regions: state.regions.clone(),
             lost: state.lost.clone(),
@@ -293,7 +294,7 @@ impl Volume {
         match report {
             Report::Taken { number } => self.confirmed[lane].view.set(number),
             Report::Swept { epoch } => self.confirmed[lane].epoch.set(epoch),
-            report if !self.active.get() || !self.state().online => self.refuse(lane, &report),
+            report if !self.active.get() || !self.state().online => self.node.refuse(lane, &report),
             Report::Dirty => self.state_mut().dirty = true,
             Report::JournalFilling { epoch } => {
                 self.state_mut().sweep_wanted |= epoch == self.epoch.get()
@@ -304,18 +305,6 @@ impl Volume {
             }
             Report::Lost { .. } => self.state_mut().requests.lost.push((lane, report)),
             Report::Discard { .. } => self.state_mut().requests.discards.push((lane, report)),
-        }
-    }
-
-    fn refuse(&self, lane: usize, report: &Report) {
-        match *report {
-            Report::Lost { task, .. } => {
-                self.node.order(lane, Order::Recorded { task, done: false })
-            }
-            Report::Discard { part, .. } => {
-                self.node.order(lane, Order::Discarded { part, result: Err(RequestError::Offline) })
-            }
-            _ => {}
         }
     }
 

@@ -59,6 +59,10 @@ impl Volume {
                 state.has_urgent() || (self.is_rebuilding() && self.node.may_rebuild(self.uuid))
             };
             self.until(|state| !self.committing.get() && may_run(state)).await?;
+            if self.state().readers[1] != self.state().readers[2] {
+                // Latencies change, and with them what is worth copying.
+                self.publish_to_all().await?;
+            }
             let batch = self.state().next_batch();
             if !self.mend_regions(&batch).await? {
                 self.during(self.node.runtime.sleep(20 * MILLISECOND)).await?;
@@ -70,6 +74,24 @@ impl Volume {
                 );
             }
         }
+    }
+
+    /// A reconstruction takes k reads, so a soft-failed member is worth one that is k times slower.
+    pub(super) fn worth_copying(&self, state: &State) -> Members {
+        let [healthy, stalled, reachable] = state.readers;
+        let latency = |slot: usize| {
+            self.node
+                .monitor
+                .borrow()
+                .report(state.seats[slot].port.drive.into())
+                .gate.read_latency
+                .p99_us
+        };
+        let k = u64::from(state.record.description.geometry.k);
+        let is_cheap = |&slot: &usize| {
+            k > 1 && Some(latency(slot)) <= bits(healthy).map(|peer| k * latency(peer)).max()
+        };
+        bits(reachable & !stalled).filter(is_cheap).map(|slot| 1 << slot).sum()
     }
 
     /// Returns whether all of `regions` were mended.
