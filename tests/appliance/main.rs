@@ -6,6 +6,7 @@ mod harness;
 mod host;
 mod monitoring;
 mod serving;
+mod slow;
 mod socket;
 mod survival;
 mod terminal;

@@ -84,7 +84,8 @@ impl Volume {
                 .monitor
                 .borrow()
                 .report(state.seats[slot].port.drive.into())
-                .gate.read_latency
+                .gate
+                .read_latency
                 .p99_us
         };
         let k = u64::from(state.record.description.geometry.k);
