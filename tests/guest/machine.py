@@ -114,5 +114,5 @@ def throttle(address: str, iops: int) -> None:
 
 
 def blank(address: str) -> None:
-    command = f'qemu-io {image(address)} "write -z -u 0 256M"'
+    command = f'qemu-io {image(address)} "write -q -z -u 0 256M"'
     ask_qemu("human-monitor-command", **{"command-line": command})

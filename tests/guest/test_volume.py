@@ -1,0 +1,132 @@
+"""Linux uses a 4+2 volume on six VFIO drives, while things happen to them."""
+
+import errno
+import hashlib
+import random
+from pathlib import Path
+
+import host
+from appliance import NQN, TOLERANT, Scenario, blank_drives, volume
+from host import DIGESTS, Data
+from machine import PLAIN, bind, remove, run, throttle, wait_until
+
+SIX, SPARE = PLAIN[:6], PLAIN[6:]
+
+
+def fill(folder: Path) -> None:
+    noise = random.Random(1).randbytes(3 << 20)
+    for number in range(1000):
+        try:
+            (folder / f"file{number}").write_bytes(noise[number * 1001 :])
+        except OSError as error:
+            assert error.errno == errno.ENOSPC
+            return
+    raise AssertionError("the file system never filled")
+
+
+def checksums(folder: Path) -> dict[str, bytes]:
+    return {file.name: hashlib.md5(file.read_bytes()).digest() for file in folder.glob("file*")}
+
+
+class Volume(Scenario):
+    def test_fio_with_and_without_digests_on_two_pollers(self) -> None:
+        appliance = self.serve(blank_drives(SIX) + volume("4+2", 6, "block_size = 512"), [0, 1])
+        line = f"nvme connect -t tcp -a 127.0.0.1 -s 4420 -n {NQN}"
+        wait_until("it says how to connect", lambda: line in appliance.log.read_text())
+        identities = set()
+        for options in [(), DIGESTS]:
+            self.assertEqual(host.discover(*options), {NQN})
+            disk = host.connect(NQN, *options).disk
+            identities.add(Path("/sys/block", disk.name, "wwid").read_text())
+            Data(disk, block="512").write()
+            host.disconnect()
+        self.assertEqual(len(identities), 1)
+        self.assertNotRegex(run("dmesg"), "(?i)nvme.*(error|fail|timeout|invalid|bad)")
+
+    def test_ext4_and_fio_outlive_a_restart_and_two_removals(self) -> None:
+        appliance = self.serve(blank_drives(SIX) + volume("4+2", 6) + TOLERANT)
+        connection = host.connect(NQN)
+        run("mkfs.ext4", "-q", "-b4096", connection.disk, "24M")
+        with host.mounted(connection.disk) as folder:
+            fill(folder)
+            for file in sorted(folder.glob("file*"))[::2]:
+                file.unlink()
+            run("sync", "--file-system", folder)
+            self.assertRegex(run("fstrim", "-v", folder), r"\d MiB .* trimmed")
+            files = checksums(folder)
+        run("e2fsck", "-fn", connection.disk)
+
+        def check_files() -> None:
+            with host.mounted(connection.disk) as folder:
+                self.assertEqual(checksums(folder), files)
+
+        appliance.restart()
+        connection.await_reconnection()
+        check_files()
+
+        appliance.await_volume("online")
+        data = Data(connection.disk, offset="64m")
+        with data.under_load(connection):
+            remove(SIX[1])
+        appliance.await_volume("degraded")
+        remove(SIX[4])
+        appliance.await_volume("critical")
+        data.verify()
+        check_files()
+        run("e2fsck", "-fn", connection.disk)
+        data.write()
+
+        bind(*SIX)
+        appliance.await_volume("online")
+        remove(SIX[0])
+        remove(SIX[2])
+        data.verify()
+
+    def test_sigkill_under_load_with_two_drives_lost(self) -> None:
+        appliance = self.serve(blank_drives(SIX) + volume("4+2", 6) + TOLERANT)
+        connection = host.connect(NQN)
+        data = Data(connection.disk)
+        data.write()
+        with data.under_load(connection):
+            appliance.kill()
+            remove(SIX[0])
+            remove(SIX[3])
+            appliance.start()
+        self.assertEqual(appliance.volume()["state"], "critical")
+        data.verify()
+
+    def test_a_throttled_drive_stalls_and_recovers(self) -> None:
+        appliance = self.serve(blank_drives(SIX) + volume("4+2", 6))
+        connection = host.connect(NQN)
+        data = Data(connection.disk)
+        self.addCleanup(throttle, SIX[2], 0)
+        with data.under_load(connection):
+            throttle(SIX[2], 1)
+            appliance.await_drive("d3", "stalled")
+            before = connection.writes()
+            wait_until("writes go around it", lambda: connection.writes() > before + 100)
+            throttle(SIX[2], 0)
+        appliance.await_drive("d3", "up")
+        appliance.await_volume("online")
+        self.assertGreater(appliance.volume()["rebuilt_bytes"], 0)
+        data.verify()
+
+    def test_rebuild_onto_a_spare_then_two_more_removals(self) -> None:
+        tables = blank_drives(SIX) + blank_drives(SPARE, "spare = true", first=7)
+        appliance = self.serve(tables + volume("4+2", 6) + TOLERANT + '[rebuild]\nwait = "1s"\n')
+        connection = host.connect(NQN)
+        cold, hot = Data(connection.disk), Data(connection.disk, offset="64m")
+        cold.write()
+
+        def is_rebuilt() -> bool:
+            now = appliance.volume()
+            return now["state"] == "online" and "d7" in {one["drive"] for one in now["members"]}
+
+        with hot.under_load(connection):
+            remove(SIX[0])
+            wait_until("the spare has taken over", is_rebuilt, 1)
+        remove(SIX[1])
+        remove(SIX[2])
+        appliance.await_volume("critical")
+        cold.verify()
+        hot.verify()
