@@ -30,6 +30,15 @@ const CONTROL_BYTES: usize = 16 << 20;
 /// How long each stage of a stop waits for a drive that hangs. What is left is recovered later.
 const STOP_PATIENCE: Duration = Duration::from_secs(10);
 
+fn poller_bytes(config: &Config) -> usize {
+    (config.buffers.0 as usize).next_multiple_of(1 << 20)
+}
+
+/// All the DMA memory of an appliance.
+pub(crate) fn arena_bytes(config: &Config) -> usize {
+    poller_bytes(config) * config.pollers.len() + CONTROL_BYTES
+}
+
 /// What both a served and an embedded appliance are made of.
 struct Parts {
     engines: Vec<Engine>,
@@ -43,8 +52,8 @@ impl Parts {
     fn new(config: &Config) -> Result<Self, String> {
         let open_files = getrlimit(Resource::Nofile);
         let _ = setrlimit(Resource::Nofile, Rlimit { current: open_files.maximum, ..open_files });
-        let limits = Limits::new((config.buffers.0 as usize).next_multiple_of(1 << 20));
-        let bytes = limits.buffer_bytes * config.pollers.len() + CONTROL_BYTES;
+        let limits = Limits::new(poller_bytes(config));
+        let bytes = arena_bytes(config);
         let no_memory = |why: &dyn std::fmt::Display| {
             format!(
                 "cannot map {} of buffers: {why}; lower `buffers`, or use fewer pollers",

@@ -24,7 +24,7 @@ pub struct Check {
 }
 
 pub fn checks(config: &Config) -> Vec<Check> {
-    let memory = config.buffers.0 * config.pollers.len() as u64 + (16 << 20);
+    let memory = crate::appliance::arena_bytes(config) as u64;
     let drives = config.drives.iter().filter(|drive| matches!(drive.uri, DriveUri::Pci(_))).count();
     vec![iommu(), huge_pages(Size(memory)), memlock(memory, drives.max(1) as u64)]
 }
