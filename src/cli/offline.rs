@@ -68,7 +68,7 @@ pub fn inspect(named: &[String], common: &Common) -> Result<(), CallError> {
 }
 
 fn drive_uri(text: &str) -> Result<DriveUri, CallError> {
-    if Path::new(text).exists() {
+    if !text.contains(':') || Path::new(text).exists() {
         return Ok(DriveUri::File(text.into()));
     }
     text.parse().map_err(|error: drivers::DriveError| ErrorKind::Invalid.because(error.0))

@@ -58,6 +58,21 @@ fn a_critical_volume_is_rebuilt_onto_the_spare_unasked_and_only_where_written() 
 }
 
 #[test]
+fn a_blank_drive_in_the_place_of_a_lost_one_is_rebuilt_onto_unasked() {
+    let rig = Rig::serving("2+2", 4);
+    let mut host = Host::of(&rig, "vol0");
+    host.fill(0..4 * MIB, 1);
+    fs::remove_file(rig.path("d3.img")).unwrap();
+    rig.await_drive("d3", DriveState::Down);
+    File::create(rig.path("blank")).unwrap().set_len(512 << 20).unwrap();
+    fs::rename(rig.path("blank"), rig.path("d3.img")).unwrap();
+    rig.await_volume("vol0", VolumeState::Online);
+    rig.unplug("d1");
+    rig.unplug("d2");
+    host.check(0..4 * MIB, 1);
+}
+
+#[test]
 fn a_shelf_that_returns_costs_only_what_was_written_meanwhile() {
     let shelved = |name| drive(name) + "domains = ['shelf:b']\n";
     let spare = drive("spare") + "spare = true\n";
