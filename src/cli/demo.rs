@@ -104,6 +104,7 @@ pub fn run(args: &Args, common: &Common) -> Result<(), CallError> {
         quiet: common.json,
         script: script(),
         takes: Vec::new(),
+        last_iops: 0.0,
     };
     let result = director.perform(&config, common);
     appliance.stop();
@@ -150,6 +151,7 @@ struct Director<C> {
     quiet: bool,
     script: Vec<Scene>,
     takes: Vec<Take>,
+    last_iops: f64,
 }
 
 impl<C: Control> Director<C> {
@@ -175,6 +177,12 @@ impl<C: Control> Director<C> {
 
     /// Takes one sample, and moves on if the scene is over. True after the last.
     fn advance(&mut self, progress: &Progress) -> Result<bool, CallError> {
+        // A sample with nothing new repeats the last, which may belong to the scene before.
+        if progress.iops > 0.0
+            && std::mem::replace(&mut self.last_iops, progress.iops) == progress.iops
+        {
+            return Ok(false);
+        }
         let played = self.takes.len();
         if let Some(take) = self.takes.last_mut() {
             take.samples.push(progress.clone());

@@ -272,7 +272,10 @@ impl Node {
                 missing.join(", ")
             )
         } else if !stale.is_empty() {
-            format!("it has data to copy onto {}; that goes on by itself whenever the drive is up", stale.join(", "))
+            format!(
+                "it has data to copy onto {}; that goes on by itself whenever the drive is up",
+                stale.join(", ")
+            )
         } else if volume.known()?.record.description.restricted {
             format!(
                 "it is a history that diverged from {}, and is read-only; copy what you need, then run `ballast volume delete '{name}'`",

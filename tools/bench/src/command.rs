@@ -22,8 +22,9 @@ pub fn run(args: Args, open_volume: OpenVolume) -> Result<(), String> {
     if let Some(job) = jobs.iter().find(|job| args.readonly && job.changes_data()) {
         return Err(job.blame("it changes data, which --readonly forbids"));
     }
-    if args.config.is_some() != args.volume.is_some() {
-        return Err("--config and --volume go together; a lone drive takes --filename".into());
+    // A config alone is no mistake: it may come from the environment, for other commands.
+    if args.volume.is_some() && args.config.is_none() {
+        return Err("--volume needs --config; a lone drive takes --filename".into());
     }
     if args.parse_only {
         return Ok(());
