@@ -107,7 +107,7 @@ fn an_event_reaches_the_follower_the_hook_and_the_log_as_plain_text() {
     let followed = lines.find_map(|line| created(&line.unwrap())).unwrap();
     assert_eq!(followed.subject, ODD);
     wait_for("the hook", || rig.read("subjects").lines().any(|line| line == ODD).then_some(()));
-    assert_eq!(rig.read("heard").lines().find_map(created), Some(followed));
+    assert_eq!(wait_for("the event", || rig.read("heard").lines().find_map(created)), followed);
     assert!(!rig.path("x").exists());
     assert!(rig.ok("events").contains(ODD) && rig.ok("status").contains(ODD));
     Host::of(&rig, ODD).fill(0..1, 1);

@@ -9,7 +9,7 @@ use ballast::api::{Layout, VolumeState};
 use ballast::health::DriveState;
 use serde_json::Value;
 
-use crate::harness::{PATIENCE, Rig, drives, outcome, volume};
+use crate::harness::{PATIENCE, Rig, drives, outcome, volume, wait_for};
 use crate::host::{Host, MIB};
 
 fn trial() -> Rig {
@@ -100,7 +100,9 @@ fn a_port_that_is_taken_is_named() {
 fn a_drive_that_cannot_be_opened_is_down_and_the_rest_is_served() {
     let absent = "[[drive]]\nname = 'absent'\nuri = 'file:no/such/file'\n";
     let rig = Rig::started(&(drives(2) + absent + &volume("mirror", 2)));
-    assert!(rig.await_drive("absent", DriveState::Down).reason.unwrap().contains("no/such/file"));
+    wait_for("the reason", || rig.drive("absent").reason?.find("no/such/file"));
+    assert_eq!(rig.drive("absent").state, DriveState::Down);
+    rig.await_volume("vol0", VolumeState::Online);
     Host::of(&rig, "vol0").fill(0..1, 1);
     assert_eq!(outcome(&mut rig.command("status --check")).code, 7);
 }
