@@ -123,8 +123,9 @@ impl Task {
 
     /// After a crash the copies of a block may differ. Whichever a host sees first must stay.
     pub async fn make_copies_agree(&self, band: Band, shards: Shards) -> Result<(), Stop> {
-        let others = self.view().holders(band.at, shards) & !self.slot().sources;
-        self.rewrite(band, others, true).await?;
+        // The copy that was read is written too: a resync may have left it only in a cache.
+        let copies = self.view().holders(band.at, shards);
+        self.rewrite(band, if copies.is_power_of_two() { 0 } else { copies }, true).await?;
         self.until_settled().await
     }
 

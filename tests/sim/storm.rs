@@ -7,7 +7,7 @@
 use std::collections::BTreeSet;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
-use ballast::api::{Call, MemberState, Status, VolumeState};
+use ballast::api::{Call, Layout, MemberState, Status, VolumeSpec, VolumeState};
 use ballast::health::DriveState;
 use ballast::units::{MILLISECOND, SECOND, Size};
 use fastrand::Rng;
@@ -69,6 +69,15 @@ pub fn run(seed: u64, sabotage: Option<Sabotage>) -> Tally {
     })
 }
 
+/// A drive without a label is searched for foreign data at every start, which takes long.
+fn label_spares(world: &mut World, first: usize) {
+    let spares = (first..first + SPARES).map(|drive| format!("d{drive}")).collect();
+    world
+        .call(Call::VolumeCreate(VolumeSpec::new("brief", Size(1 << 20), Layout::Mirror, spares)))
+        .unwrap();
+    world.call(Call::VolumeDelete { volume: "brief".into(), confirm: true }).unwrap();
+}
+
 impl Storm {
     fn new(seed: u64, sabotage: Option<Sabotage>) -> Self {
         let mut rng = Rng::with_seed(seed ^ 0x5eed);
@@ -89,6 +98,7 @@ impl Storm {
         world.note(&format!("{layout} x{copies}, margin {margin:?}, {rest:?}"));
         world.pollers = rng.usize(1..=3);
         world.start();
+        label_spares(&mut world, drives);
         let magic: Option<&[u8]> = match sabotage {
             Some(Sabotage::JournalFlush) => Some(b"BLSTJRNL"),
             Some(Sabotage::StaleMark) => Some(b"BLSTVLOG"),
@@ -194,8 +204,8 @@ impl Storm {
             0..7 => return self.harm(),
             7..10 => return world.set_condition(any_drive, Condition::Good),
             10 | 11 => return self.pass(300 * MILLISECOND),
-            12 => return self.pass(1500 * MILLISECOND),
-            13 if world.rng.u8(..4) == 0 => return self.pass(7 * SECOND),
+            12 if world.rng.bool() => return self.pass(1500 * MILLISECOND),
+            13 if world.rng.u8(..8) == 0 => return self.pass(7 * SECOND),
             14 | 15 => {
                 let (core, span) =
                     (world.rng.usize(..=world.pollers), world.rng.u64(..5 * MILLISECOND));

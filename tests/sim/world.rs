@@ -19,8 +19,8 @@ use serde_json::Value;
 
 use crate::drive::{Condition, SimDrive};
 
-const LIMITS: Limits = Limits { requests: 32, tasks: 32, commands: 256, buffer_bytes: 4 << 20 };
-const CONTROL_BYTES: usize = 16 << 20;
+const LIMITS: Limits = Limits { requests: 32, tasks: 32, commands: 256, buffer_bytes: 2 << 20 };
+const CONTROL_BYTES: usize = 8 << 20;
 
 #[derive(Default)]
 pub struct StateDir {
@@ -126,8 +126,7 @@ impl World {
     }
 
     pub fn boot(&mut self) {
-        let arena =
-            Arena::with_small_pages(self.pollers * LIMITS.buffer_bytes + CONTROL_BYTES).unwrap();
+        let arena = Arena::new(self.pollers * LIMITS.buffer_bytes + CONTROL_BYTES).unwrap();
         let wake: Wake = Arc::new(|| {});
         let (engines, links) =
             Engine::build(&arena, LIMITS, &vec![wake.clone(); self.pollers], &wake).unwrap();

@@ -77,12 +77,18 @@ impl Found {
             Ok(_) | Err(FormatError::Newer(_)) => return Standing::Foreign,
             Err(_) => return Standing::Blank,
         };
-        let went_on_with =
-            if member.current { volume.areas(volume.current()) } else { member.survivors.clone() };
-        let shares = theirs.areas(theirs.current()).iter().any(|area| went_on_with.contains(area));
+        let is_ours = |area: &u64| {
+            let is_current = volume.select(|other| other.current && other.area == *area) != 0;
+            *area != member.area && (is_current || member.survivors.contains(area))
+        };
+        let went_on = if member.current {
+            theirs.stamp.generation > volume.stamp.generation
+        } else {
+            theirs.stamp > member.held
+        };
         if theirs.stamp < member.held {
             Standing::Blank
-        } else if theirs.stamp > member.held && !shares {
+        } else if went_on && !theirs.areas(theirs.current()).iter().any(is_ours) {
             Standing::Diverged
         } else {
             Standing::Faithful
