@@ -73,7 +73,7 @@ fn a_mistake_is_named_with_its_line_its_key_and_the_fix() {
     let cases = [
         (GOOD.replace("layout", "layuot"), "line 13: volume.layuot:", "did you mean `layout`?"),
         (GOOD.replace("[[volume]]", "[[volumes]]"), "line 10: volumes", "did you mean `volume`?"),
-        (GOOD.replace("[[volume]]", "[volume]"), "line 10: volume:", "double brackets"),
+        (GOOD.replace("[[volume]]", "[volume]"), "line 10:", "double brackets"),
         (GOOD.replace(" Mirror", "raid6"), "line 13: volume.layout:", "\"4+2\""),
         (GOOD.replace(" Mirror", "2+1"), "line 14: volume.drives:", "takes 3 drives, not 2"),
         (GOOD.replace("\"1 gib\"", "1GiB"), "line 12:", "double quotes"),

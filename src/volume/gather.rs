@@ -142,7 +142,8 @@ impl Task {
 }
 
 /// The shards to start reading, and the members to choose from: those of the lowest access level
-/// that can help. Those that may be `copied` count as healthy.
+/// that can help. Those that may be `copied` count as healthy, though their gates call every
+/// read late.
 fn plan(
     view: &View,
     slot: &Slot,
@@ -154,7 +155,7 @@ fn plan(
     let [healthy, stalled, soft_failed] = view.readers;
     let trusted = view.trusted(at) & !slot.failed;
     let k = u32::from(view.geometry.k);
-    [(healthy | copied) & !slot.late & !bad, stalled & !bad, soft_failed & !bad, soft_failed]
+    [(healthy & !slot.late | copied) & !bad, stalled & !bad, soft_failed & !bad, soft_failed]
         .into_iter()
         .find_map(|level| {
             let usable = level & trusted;

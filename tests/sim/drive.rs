@@ -49,6 +49,8 @@ pub struct State {
     /// By page, the writes that are only in the cache, each with its number.
     cached: BTreeMap<u64, Vec<(u64, Page)>>,
     writes: u64,
+    /// Reads of more than a page, which probes are not.
+    pub long_reads: u64,
     pub bad: BTreeSet<u64>,
     pub condition: Condition,
     /// Writes that begin with this are never made durable on request, to prove that this matters.
@@ -72,6 +74,7 @@ impl SimDrive {
             durable: Image::default(),
             cached: BTreeMap::new(),
             writes: 0,
+            long_reads: 0,
             bad: BTreeSet::new(),
             condition: Condition::Good,
             ignores_fua_of: None,
@@ -157,6 +160,7 @@ impl State {
         }
         match (command.op, &mut command.buf) {
             (Op::Read, Some(buf)) => {
+                self.long_reads += u64::from(buf.len() > PAGE);
                 for (page, bytes) in (command.offset / PAGE as u64..).zip(buf.chunks_mut(PAGE)) {
                     if self.bad.contains(&page) {
                         bytes.fill(0xbd);

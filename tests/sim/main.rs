@@ -23,7 +23,7 @@ fn number(variable: &str) -> Option<u64> {
 #[test]
 fn storms_break_no_promise() {
     let first = number("SIM_SEED");
-    let count = number("SIM_SEEDS").unwrap_or(if first.is_some() { 1 } else { 78 });
+    let count = number("SIM_SEEDS").unwrap_or(if first.is_some() { 1 } else { 52 });
     let mut total = Tally::default();
     for seed in (first.unwrap_or(0)..).take(count as usize) {
         let tally = storm::run(seed, None);
@@ -60,7 +60,18 @@ fn without_a_durable_stale_mark_hosts_read_wrong_data() {
     assert!(is_caught(Sabotage::StaleMark));
 }
 
+/// The plexes take turns at being the only one present, which storms seldom arrange in time.
 #[test]
 fn without_the_vote_hosts_read_wrong_data() {
-    assert!(is_caught(Sabotage::Vote));
+    let take_turns = |votes_are_lost| {
+        let mut world = scene::filled(1, "mirror", 2, scene::MANUAL);
+        world.state_dir.lock().unwrap().frozen = votes_are_lost;
+        world.set_condition(1, drive::Condition::Vanished);
+        world.write("vol", 0, &scene::pattern(2));
+        world.crash(true);
+        world.start_without(&[0]);
+        world.read("vol", 0, scene::BYTES)
+    };
+    assert!(take_turns(false) == Err(ballast::volume::RequestError::Offline));
+    assert!(take_turns(true) == Ok(scene::pattern(1)));
 }

@@ -29,6 +29,8 @@ pub struct Model {
     clock: u64,
     /// The clock at the last crash.
     crashed: u64,
+    /// The same for the last that ended the process. What is read of earlier writes is durable.
+    restarted: u64,
 }
 
 /// What was true when a read or a flush began.
@@ -58,7 +60,7 @@ impl Model {
             writing: false,
             touched: 0,
         };
-        Self { sectors: vec![blank; sectors], clock: 0, crashed: 0 }
+        Self { sectors: vec![blank; sectors], clock: 0, crashed: 0, restarted: 0 }
     }
 
     pub fn is_writing(&self, range: Range<usize>) -> bool {
@@ -112,6 +114,9 @@ impl Model {
     pub fn crash(&mut self, requests_end: bool) {
         self.clock += 1;
         self.crashed = self.clock;
+        if requests_end {
+            self.restarted = self.clock;
+        }
         for sector in &mut self.sectors {
             sector.floor = sector.durable;
             if requests_end {
@@ -155,7 +160,7 @@ impl Model {
             if !sector.writing && sector.touched <= began.clock && self.crashed <= began.clock {
                 sector.versions.retain(|version| version.write <= newest.write);
                 sector.floor = oldest.write;
-                if newest.write < self.crashed {
+                if newest.write < self.restarted {
                     sector.durable = sector.durable.max(oldest.write);
                 }
             }

@@ -166,12 +166,12 @@ fn a_soft_failed_drive_is_drained() {
         let mut world = filled(6, layout, drives, "");
         world.assert_holds("vol", 1);
         world.run_for(SECOND);
-        let before = world.status().drives[0].commands;
+        let before = world.drives[0].state().long_reads;
         world.call(Call::DriveFail { drive: "d0".into(), soft: true, confirm: true }).unwrap();
         world.wait_for("the drain", |status| {
             status.volumes[0].members.iter().all(|member| member.drive != "d0")
         });
-        assert!(world.status().drives[0].commands - before >= 8, "it was not copied from");
+        assert!(world.drives[0].state().long_reads - before >= 8, "it was not copied from");
         world.restart_without(&[0]);
         world.assert_holds("vol", 1);
     }

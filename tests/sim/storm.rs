@@ -40,7 +40,6 @@ const CRASHES: u32 = 40;
 pub enum Sabotage {
     JournalFlush,
     StaleMark,
-    Vote,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -102,11 +101,10 @@ impl Storm {
         let magic: Option<&[u8]> = match sabotage {
             Some(Sabotage::JournalFlush) => Some(b"BLSTJRNL"),
             Some(Sabotage::StaleMark) => Some(b"BLSTVLOG"),
-            _ => None,
+            None => None,
         };
         world.drives.iter().for_each(|drive| drive.state().ignores_fua_of = magic);
-        world.run_for(MILLISECOND);
-        world.state_dir.lock().unwrap().frozen = sabotage == Some(Sabotage::Vote);
+
         let mut hosts = Hosts::new(384 << 10, block, journalled);
         hosts.may_be_offline = margin.is_none();
         Self {
