@@ -126,8 +126,8 @@ impl Storm {
             }
             self.load();
             self.crash();
-            while self.world.rng.u8(..4) == 0 {
-                for _ in 0..self.world.rng.u32(..400) {
+            while self.world.rng.bool() {
+                for _ in 0..self.world.rng.u32(..200) {
                     self.world.step();
                 }
                 self.crash();

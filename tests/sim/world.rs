@@ -126,7 +126,8 @@ impl World {
     }
 
     pub fn boot(&mut self) {
-        let arena = Arena::new(self.pollers * LIMITS.buffer_bytes + CONTROL_BYTES).unwrap();
+        let arena =
+            Arena::with_small_pages(self.pollers * LIMITS.buffer_bytes + CONTROL_BYTES).unwrap();
         let wake: Wake = Arc::new(|| {});
         let (engines, links) =
             Engine::build(&arena, LIMITS, &vec![wake.clone(); self.pollers], &wake).unwrap();
