@@ -57,6 +57,8 @@ struct Storm {
     /// Harmed since the volume was last whole.
     victims: BTreeSet<usize>,
     bitmap_parity: bool,
+    /// Since the volume was last whole.
+    crashed: bool,
     events_seen: u64,
     tally: Tally,
 }
@@ -113,6 +115,7 @@ impl Storm {
             margin,
             victims: BTreeSet::new(),
             bitmap_parity: has_parity && !journalled,
+            crashed: false,
             events_seen: 0,
             tally: Tally::default(),
         }
@@ -192,6 +195,7 @@ impl Storm {
             .is_none_or(|margin| self.victims.len() < margin || self.victims.contains(&drive));
         let drive = if allowed { drive } else { *self.world.rng.choice(&self.victims)? };
         self.victims.insert(drive);
+        self.hosts.may_be_unreadable |= self.bitmap_parity && self.crashed;
         Some(drive)
     }
 
@@ -251,6 +255,7 @@ impl Storm {
         let power_cut = self.world.rng.u8(..8) != 0;
         self.world.crash(power_cut);
         self.hosts.crash();
+        self.crashed = true;
         let mut lost = false;
         while self.world.rng.bool()
             && let Some(drive) = self.victim()
@@ -300,6 +305,17 @@ impl Storm {
                 break;
             }
             assert!(round < 2000, "the volume never became whole: {:#?}", self.world.summary());
+            // Every drive is back by now, so what is still missing was on one that was swapped.
+            let missing = status.volumes[0]
+                .members
+                .iter()
+                .filter(|member| member.state == MemberState::Missing);
+            for member in missing.filter(|_| round % 100 == 99) {
+                self.world
+                    .process()
+                    .control
+                    .call(Call::DriveReplace { drive: member.drive.clone(), with: None }, |_| {});
+            }
             for drive in status.drives.iter().filter(|drive| drive.state != DriveState::Up) {
                 self.world
                     .process()
@@ -308,6 +324,7 @@ impl Storm {
             }
         }
         self.victims.clear();
+        self.crashed = false;
     }
 
     /// Every copy and all parity must agree in the end.
