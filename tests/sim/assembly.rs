@@ -5,7 +5,7 @@ use ballast::format::frame::HEADER;
 use ballast::units::{SECOND, Size};
 use ballast::volume::{RequestError, RequestKind};
 
-use crate::drive::{Image, PAGE};
+use crate::drive::{Condition, Image, PAGE};
 use crate::scene::{BYTES, MANUAL, filled, pattern};
 use crate::world::World;
 
@@ -60,6 +60,25 @@ fn a_lone_plex_that_is_out_of_date_is_never_served_or_written() {
     world.wait_until_whole();
     world.restart_without(&[0]);
     world.assert_holds("vol", 2);
+}
+
+#[test]
+fn a_crash_while_an_old_plex_rejoins_does_not_make_it_current() {
+    for steps in 0..80 {
+        let mut world = filled(steps, "mirror", 2, MANUAL);
+        world.restart_without(&[1]);
+        world.write("vol", 0, &pattern(2));
+        world.stop();
+        world.set_condition(1, Condition::Good);
+        world.boot();
+        (0..steps).for_each(|_| world.step());
+        world.crash(true);
+        world.start_without(&[0]);
+        assert!(
+            world.read("vol", 0, BYTES).ok().is_none_or(|read| read == pattern(2)),
+            "after {steps} steps"
+        );
+    }
 }
 
 #[test]

@@ -158,6 +158,7 @@ impl Volume {
         let state = &mut *self.state_mut();
         let description = &mut state.record.description;
         let (absent, survivors) = (description.all() & !present, description.areas(present));
+        state.unvoted = present & !description.current();
         state.committed_generation =
             bits(present).map(|slot| description.member(slot).held.generation).min().unwrap_or(0);
         // If the volume was only offline, this process knows which writes were not flushed.

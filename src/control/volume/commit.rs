@@ -140,10 +140,10 @@ impl Volume {
     async fn start_generation(&self) {
         let (vote, self_evident) = {
             let mut state = self.state_mut();
-            let floor = state.committed_generation;
+            let (floor, unvoted) = (state.committed_generation, std::mem::take(&mut state.unvoted));
             let description = state.describe();
             description.stamp.generation += 1;
-            let current = description.areas(description.current());
+            let current = description.areas(description.current() & !unvoted);
             let geometry = description.geometry;
             // Any two sets of members that can serve such a volume share a member.
             let self_evident =

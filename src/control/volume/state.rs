@@ -62,6 +62,9 @@ pub struct State {
     pub log_index: u64,
     /// The last generation that reached all its members.
     pub committed_generation: u64,
+    /// Rejoining at assembly, with records that do not show what they missed. A vote that named
+    /// them before those are rewritten would let one start alone with old data.
+    pub unvoted: Members,
     pub seats: [Seat; MAX_MEMBERS],
 
     // As the pollers see it; see `View`.
@@ -104,6 +107,7 @@ impl State {
             needs_snapshot: true,
             log_index: 0,
             committed_generation: 0,
+            unvoted: 0,
             seats: [Seat::default(); MAX_MEMBERS],
             online: false,
             size: record.description.size,
