@@ -182,6 +182,10 @@ proptest! {
             }
             rig.run((wait + 1) * MS);
         }
+        // The rig reopens a drive after the monitor's tick, so that change comes with the next.
+        let mut last = Vec::new();
+        rig.monitor.tick(rig.now, &mut last);
+        rig.log.extend(last.into_iter().map(|action| (rig.now, action)));
         let path: Vec<DriveState> = std::iter::once(Up).chain(rig.changes(0)).collect();
         prop_assert!(path.windows(2).all(|pair| pair[0].can_become(pair[1])));
         prop_assert_eq!(path.last(), Some(&rig.monitor.state(0)));
