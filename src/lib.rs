@@ -7,6 +7,7 @@
 pub mod api;
 pub mod appliance;
 pub mod cli;
+pub mod cluster;
 pub mod config;
 pub mod control;
 pub mod format;
@@ -18,5 +19,6 @@ pub mod rebuild;
 pub mod setup;
 pub mod stats;
 pub mod target;
+mod threads;
 pub mod units;
 pub mod volume;

@@ -21,6 +21,7 @@ from .rig import (
 )
 
 Table = dict[str, object]
+Section = tuple[str, Table]
 
 
 @dataclass(frozen=True)
@@ -45,9 +46,18 @@ class Volume:
 MIRROR = Volume("mirror")
 
 
+def drive_table(number: int, uri: str, size: int) -> Table:
+    return {"name": f"d{number}", "uri": uri, "size": f"{size}B"}
+
+
 def write_config(
     folder: Path, cores: list[int], uris: list[str], drive_bytes: int, volumes: list[Table]
 ) -> Path:
+    drives = [("[[drive]]", drive_table(n, uri, drive_bytes)) for n, uri in enumerate(uris)]
+    return write_sections(folder, cores, drives + [("[[volume]]", volume) for volume in volumes])
+
+
+def write_sections(folder: Path, cores: list[int], sections: list[Section]) -> Path:
     """The control thread shares the first poller's core, so the appliance has no other."""
     top: Table = {
         "state_dir": "state",
@@ -56,14 +66,8 @@ def write_config(
         "control_core": cores[0],
         "allow_faults": True,
     }
-    sections = [("", top)]
-    for number, uri in enumerate(uris):
-        sections.append(
-            ("[[drive]]", {"name": f"d{number}", "uri": uri, "size": f"{drive_bytes}B"})
-        )
-    sections += [("[[volume]]", volume) for volume in volumes]
     lines = []
-    for heading, table in sections:
+    for heading, table in [("", top), *sections]:
         lines += [heading, *(f"{key} = {json.dumps(value)}" for key, value in table.items())]
     config = folder / "ballast.toml"
     config.write_text("\n".join(lines) + "\n")

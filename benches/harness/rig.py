@@ -130,6 +130,14 @@ def succeeds(attempt: Callable[[], object]) -> bool:
     return True
 
 
+def wait_until(what: str, attempt: Callable[[], object]) -> None:
+    deadline = time.monotonic() + PATIENCE_SECONDS
+    while not succeeds(attempt):
+        if time.monotonic() > deadline:
+            raise Failure(f"gave up waiting for {what}")
+        time.sleep(0.01)
+
+
 def free_port() -> int:
     with socket.create_server((LOOPBACK, 0)) as listener:
         return int(listener.getsockname()[1])

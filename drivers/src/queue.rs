@@ -17,6 +17,8 @@ pub enum Op {
     Deallocate,
     /// Makes durable every write that completed, on any queue, before this was submitted.
     Flush,
+    /// Asks the lender of a borrowed drive whether the loan stands. Other drives refuse it.
+    Ping,
 }
 
 /// Offsets and lengths are in bytes, and multiples of the drive's sector. A driver splits what

@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 use super::{DriveSpec, HostSpec, VolumeSpec};
 use crate::units::{Size, Span};
 
-/// `Status` answers a [`super::Status`], `Events` a list of [`super::Event`], and every other call
+/// `Status` answers a [`super::Status`], `Events` a list of [`super::Event`], and all others but `VolumeDiff`
+///
 /// `{"message": ...}`. A call with `confirm` that would put data at risk fails with
 /// [`ErrorKind::NeedsConfirmation`] until that is set. Changes last through a restart, except faults.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -81,6 +82,34 @@ pub enum Call {
         drives: Vec<String>,
     },
 
+    /// Answers the [`super::Differences`] in a stretch that begins at `offset`.
+    VolumeDiff {
+        volume: String,
+        other: String,
+        #[serde(default)]
+        offset: u64,
+    },
+    /// Deletes a history that diverged, and fills its drives as a plex of the volume that won.
+    VolumeResync {
+        volume: String,
+        #[serde(default)]
+        confirm: bool,
+    },
+
+    /// Has this node serve every volume. With `force` it declares the other site lost.
+    ClusterTakeover {
+        #[serde(default)]
+        force: bool,
+        #[serde(default)]
+        keep_identity: bool,
+        #[serde(default)]
+        accept_stale: bool,
+        #[serde(default)]
+        confirm: bool,
+    },
+    /// Has each node serve its own volumes.
+    ClusterGiveback {},
+
     DriveAdd(DriveSpec),
     /// Declares a drive dead, or with `soft` drains it while it can still be read.
     DriveFail {
@@ -137,6 +166,8 @@ impl Call {
         | Self::VolumeExport { confirm, .. }
         | Self::VolumeForceOnline { confirm, .. }
         | Self::VolumeSplit { confirm, .. }
+        | Self::VolumeResync { confirm, .. }
+        | Self::ClusterTakeover { confirm, .. }
         | Self::DriveFail { confirm, .. }
         | Self::DriveWipe { confirm, .. }
         | Self::DomainMaintain { confirm, .. } = &mut self

@@ -12,6 +12,7 @@ pub use spec::{
     VolumeSpec, check_name,
 };
 pub use status::{
-    DomainStatus, DriveStatus, Latency, MemberState, MemberStatus, PollerStatus, Priority,
-    Progress, Status, VolumeState, VolumeStatus, VolumeTotals,
+    ClusterStatus, Differences, DomainStatus, DriveStatus, EstateStatus, Latency, LinkStatus,
+    MemberState, MemberStatus, PollerStatus, Priority, Progress, Status, VolumeState, VolumeStatus,
+    VolumeTotals,
 };

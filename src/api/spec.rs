@@ -73,17 +73,33 @@ pub struct DriveSpec {
     pub domains: Vec<String>,
     #[serde(default)]
     pub spare: bool,
+    /// In a cluster: the member that the drive is attached to, and the node that uses it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub site: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub owner: Option<String>,
 }
 
 impl DriveSpec {
+    /// Empty outside a cluster, like [`Self::owner`].
+    pub fn site(&self) -> &str {
+        self.site.as_deref().unwrap_or_default()
+    }
+
+    pub fn owner(&self) -> &str {
+        self.owner.as_deref().unwrap_or_default()
+    }
+
     pub fn check_against(&self, other: &Self) -> Result<(), Invalid> {
         Invalid::unless(other.name != self.name, "name", || {
             format!("there is already a drive {:?}; give this one another name", self.name)
         })?;
         let shareable = matches!(self.uri, DriveUri::Ram | DriveUri::Null { .. });
-        Invalid::unless(shareable || other.uri != self.uri, "uri", || {
-            format!("drive {:?} is already {}; list each drive once", other.name, self.uri)
-        })
+        Invalid::unless(
+            shareable || (&other.uri, &other.site) != (&self.uri, &self.site),
+            "uri",
+            || format!("drive {:?} is already {}; list each drive once", other.name, self.uri),
+        )
     }
 
     pub fn check(&self) -> Result<(), Invalid> {

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::{Consistency, Layout};
 use crate::health::{DriveState, GateReport};
 use crate::target::FabricStatus;
+use crate::volume::Extent;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Status {
@@ -22,6 +23,7 @@ pub struct Status {
     pub notes: Vec<String>,
     pub volumes: Vec<VolumeStatus>,
     pub drives: Vec<DriveStatus>,
+    pub cluster: Option<ClusterStatus>,
     /// Those under maintenance.
     pub domains: Vec<DomainStatus>,
     pub target: FabricStatus,
@@ -148,6 +150,52 @@ pub struct DriveStatus {
     /// The recent mean.
     pub latency_us: u64,
     pub gate: GateReport,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ClusterStatus {
+    pub name: String,
+    /// The member that answers.
+    pub node: String,
+    pub estates: Vec<EstateStatus>,
+    pub links: Vec<LinkStatus>,
+}
+
+/// One node's drives and volumes.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct EstateStatus {
+    pub owner: String,
+    /// The node that last claimed them, as far as this member knows.
+    pub holder: Option<String>,
+    pub epoch: u64,
+    pub served_here: bool,
+    pub reason: Option<String>,
+    pub next_step: Option<String>,
+}
+
+/// To the interconnect, a site or the witness.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct LinkStatus {
+    pub name: String,
+    pub up: bool,
+    pub reason: Option<String>,
+}
+
+/// Where two volumes differ, in bytes and in order.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Differences {
+    pub ranges: Vec<Extent>,
+    /// Where to go on, unless the end has been reached.
+    pub next: Option<u64>,
+}
+
+impl Differences {
+    pub fn add(&mut self, range: Extent) {
+        match self.ranges.last_mut().filter(|last| last.end() == range.start) {
+            Some(last) => last.len += range.len,
+            None => self.ranges.push(range),
+        }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

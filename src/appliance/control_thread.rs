@@ -8,6 +8,7 @@ use drivers::Nanos;
 use serde_json::Value;
 
 use crate::api::{Call, CallError, ErrorKind};
+use crate::cluster::{Reply, Request};
 use crate::control::{Control, Setup};
 use crate::poller::{self, Bell, Clock, GAP, PollerCounters};
 use crate::units::{MILLISECOND, SECOND};
@@ -34,6 +35,12 @@ impl ControlHandle {
         answer.unwrap_or_else(|| Err(ErrorKind::Unavailable.because("the appliance has stopped")))
     }
 
+    pub(super) fn answer(&self, from: String, request: Request) -> Option<Reply> {
+        self.ask(|control, reply| {
+            control.answer(from, request, move |answer| drop(reply.send(answer)))
+        })
+    }
+
     /// Runs `errand` on the control core, and waits for its reply.
     pub(super) fn ask<T: Send + 'static>(
         &self,
@@ -58,10 +65,11 @@ impl ControlThread {
         bell: Arc<Bell>,
         clock: Clock,
         core: Option<usize>,
+        meanwhile: impl FnOnce(ControlHandle) -> Result<(), String>,
     ) -> Result<Self, String> {
         let ((errands, inbox), (ready, readiness)) = (mpsc::channel(), mpsc::channel());
         let handle = ControlHandle { errands, bell: bell.clone() };
-        let thread = super::spawn("control".into(), move || {
+        let thread = crate::threads::spawn_vital("control", move || {
             core.into_iter().for_each(poller::pin);
             let watchdog = Watchdog::new(setup.surroundings.pollers.clone());
             match Control::new(setup, clock.now()) {
@@ -69,6 +77,7 @@ impl ControlThread {
                 Err(error) => drop(ready.send(Err(error))),
             }
         })?;
+        meanwhile(handle.clone())?;
         readiness.recv().unwrap_or_else(|_| Err("the control core ended while starting".into()))?;
         Ok(Self { handle, thread })
     }

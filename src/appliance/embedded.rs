@@ -11,7 +11,8 @@ use super::Parts;
 use super::control_thread::ControlThread;
 use crate::api::{Call, Status, VolumeState};
 use crate::config::Config;
-use crate::poller::{Bell, Clock, GAP};
+use crate::poller::{self, Bell, Clock, GAP};
+use crate::threads;
 use crate::volume::{Backend, Engine, Request, RequestError, RequestKind, VolumeHandle};
 
 const DEPTH: usize = 4096;
@@ -45,6 +46,9 @@ struct EmbeddedVolume {
 }
 
 pub fn open_volume(config: &Config, name: &str) -> Result<Arc<dyn Drive>, String> {
+    if config.cluster.is_some() {
+        return Err("a member of a cluster runs only under `ballast serve`; give --filename an nvme-tcp:// URI".into());
+    }
     let Parts { engines, bells, clock, control_bell, setup } = Parts::new(config)?;
     let berth = |(engine, bell)| Berth {
         engine: Mutex::new(Some(engine)),
@@ -58,7 +62,7 @@ pub fn open_volume(config: &Config, name: &str) -> Result<Arc<dyn Drive>, String
     });
     for lane in 0..shared.berths.len() {
         let shared = shared.clone();
-        super::spawn(format!("berth-{lane}"), move || shared.tend(lane))?;
+        threads::spawn_vital(&format!("berth-{lane}"), move || shared.tend(lane))?;
     }
     let copies = config.drives.iter().any(|drive| matches!(drive.uri, DriveUri::Pci(_)));
     let mut drive = EmbeddedVolume {
@@ -68,8 +72,10 @@ pub fn open_volume(config: &Config, name: &str) -> Result<Arc<dyn Drive>, String
         info: DriveInfo::default(),
         copies,
     };
-    let control =
-        drive.control.insert(ControlThread::start(setup, control_bell, clock, None)?).handle();
+    let control = drive
+        .control
+        .insert(ControlThread::start(setup, control_bell, clock, None, |_| Ok(()))?)
+        .handle();
     let status: Status =
         serde_json::from_value(control.call(Call::Status {}).map_err(|error| error.message)?)
             .map_err(|error| error.to_string())?;
@@ -106,7 +112,7 @@ impl Shared {
             if berth.wanted.load(Ordering::Relaxed) {
                 std::thread::sleep(std::time::Duration::from_millis(5));
             } else if let Some(engine) = &mut *berth.engine() {
-                super::turn_unattended(engine, &berth.bell, &self.clock);
+                turn_unattended(engine, &berth.bell, &self.clock);
             }
         }
         berth.engine().take();
@@ -200,6 +206,7 @@ impl Queue for EmbeddedQueue {
             Op::Write => RequestKind::Write,
             Op::Zero | Op::Deallocate => RequestKind::Zero,
             Op::Flush => RequestKind::Flush,
+            Op::Ping => RequestKind::Ping,
         };
         let (fua, offset, len) = (command.fua, command.offset, command.len.into());
         engine.set_time(now);
@@ -245,4 +252,17 @@ impl Drop for EmbeddedQueue {
         *berth.engine() = self.engine.take();
         berth.wanted.store(false, Ordering::Relaxed);
     }
+}
+
+/// One turn of an engine that no host is using, with a short sleep if it found no work.
+fn turn_unattended(engine: &mut Engine, bell: &Bell, clock: &Clock) {
+    bell.arm();
+    if !engine.turn(clock.now()) {
+        bell.sleep(
+            std::iter::empty(),
+            None,
+            poller::nap(if engine.is_idle() { u64::MAX } else { 0 }),
+        );
+    }
+    bell.disarm();
 }

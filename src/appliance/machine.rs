@@ -19,7 +19,10 @@ const RECORDS: &str = "node.json";
 /// The drives that a start would open; only the config's, if the records cannot be read.
 pub fn drives_in_use(config: &Config) -> Vec<DriveSpec> {
     let stored = fs::read(config.state_dir.join(RECORDS)).ok();
-    Records::parse(stored.as_deref()).unwrap_or_default().drives(&config.drives)
+    let mut drives =
+        Records::parse(stored.as_deref(), config).unwrap_or_default().drives(&config.drives);
+    drives.retain(|drive| config.is_local(drive));
+    drives
 }
 
 pub struct Machine {
@@ -44,13 +47,9 @@ impl Machine {
 }
 
 impl Platform for Machine {
-    /// A thread each, so that one hung drive holds up no other. Each drive and the records have
-    /// only a few such calls at a time.
+    /// Each drive and the records have only a few such calls at a time.
     fn offload(&self, work: Box<dyn FnOnce() + Send>) {
-        if let Err(error) = super::spawn("blocking".into(), work) {
-            tracing::error!("{error}");
-            std::process::abort();
-        }
+        crate::threads::offload(work);
     }
 
     fn open_drive(&self, spec: &DriveSpec, queues: usize) -> Result<Arc<dyn Drive>, DriveError> {

@@ -19,13 +19,16 @@ pub use embedded::open_volume;
 use machine::Machine;
 pub use machine::drives_in_use;
 
+use crate::cluster::TcpNetwork;
 use crate::config::Config;
 use crate::control::{Setup, Sizing, Surroundings};
-use crate::poller::{self, Bell, Clock, Poller, PollerCounters, Stop};
+use crate::poller::{self, Bell, Clock, Poller, PollerCounters, Stages};
 use crate::target::{Catalog, Fabric, Target};
+use crate::threads;
 use crate::units::Size;
 use crate::volume::{Engine, Limits};
 
+const LEAST_LOAN_BYTES: usize = 8 << 20;
 const CONTROL_BYTES: usize = 16 << 20;
 /// How long each stage of a stop waits for a drive that hangs. What is left is recovered later.
 const STOP_PATIENCE: Duration = Duration::from_secs(10);
@@ -34,9 +37,14 @@ fn poller_bytes(config: &Config) -> usize {
     (config.buffers.0 as usize).next_multiple_of(1 << 20)
 }
 
+/// What each poller has besides, for the other members of a cluster.
+fn loan_bytes(config: &Config) -> usize {
+    if config.cluster.is_some() { (poller_bytes(config) / 4).max(LEAST_LOAN_BYTES) } else { 0 }
+}
+
 /// All the DMA memory of an appliance.
 pub(crate) fn arena_bytes(config: &Config) -> usize {
-    poller_bytes(config) * config.pollers.len() + CONTROL_BYTES
+    (poller_bytes(config) + loan_bytes(config)) * config.pollers.len() + CONTROL_BYTES
 }
 
 /// What both a served and an embedded appliance are made of.
@@ -70,7 +78,14 @@ impl Parts {
             (control_bell.wake(), bells.iter().map(Bell::wake).collect::<Vec<_>>());
         let built =
             Engine::build(&arena, limits, &wake_pollers, &wake).zip(arena.pool(CONTROL_BYTES));
-        let ((engines, links), pool) = built.ok_or_else(|| no_memory(&"the arena is too small"))?;
+        let too_small = || no_memory(&"the arena is too small");
+        let ((mut engines, links), pool) = built.ok_or_else(too_small)?;
+        for engine in engines.iter_mut().filter(|_| config.cluster.is_some()) {
+            engine.start_lending(
+                limits.requests,
+                arena.pool(loan_bytes(config)).ok_or_else(too_small)?,
+            );
+        }
         let note = format!("{} of buffers are on {}", Size(arena.size() as u64), arena.backing());
         tracing::info!("{note}");
         let setup = Setup {
@@ -97,7 +112,7 @@ pub struct Appliance {
     fabric: Arc<Fabric>,
     control: ControlThread,
     pollers: Vec<PollerThread>,
-    stop: Arc<Stop>,
+    stages: Arc<Stages>,
 }
 
 impl Appliance {
@@ -105,44 +120,47 @@ impl Appliance {
     pub fn start(config: &Config) -> Result<Self, String> {
         let Parts { engines, bells, clock, control_bell, mut setup } = Parts::new(config)?;
         let fabric = Fabric::bind(&config.listen, engines.len(), Catalog::default())?;
-        let (stop, mut pollers) = (Arc::new(Stop::default()), Vec::new());
+        let bind = |cluster| TcpNetwork::bind(cluster, &config.drives, engines.len());
+        let network = config.cluster.as_ref().map(bind).transpose()?;
+        let (stages, mut pollers) = (Arc::new(Stages::default()), Vec::new());
         setup.surroundings.fabric = Some(fabric.clone());
+        setup.surroundings.network = network.clone().map(|network| Arc::new(network) as _);
         setup.surroundings.pollers =
             engines.iter().map(|_| Arc::new(PollerCounters::default())).collect();
-        // Hosts are let in only once their volumes are known, so that none is told there are none.
-        let open_doors = Arc::new(AtomicBool::new(false));
-        for (lane, (mut engine, bell)) in engines.into_iter().zip(bells).enumerate() {
+        for (lane, (engine, bell)) in engines.into_iter().zip(bells).enumerate() {
             let (core, counters, drained) = (
                 config.pollers[lane],
                 setup.surroundings.pollers[lane].clone(),
                 Arc::new(AtomicBool::new(false)),
             );
-            let (fabric, clock, stop, open_doors) =
-                (fabric.clone(), clock.clone(), stop.clone(), open_doors.clone());
-            let (our_bell, our_drained) = (bell.clone(), drained.clone());
-            let thread = spawn(format!("poller-{lane}"), move || {
+            let (fabric, loans) = (fabric.clone(), network.as_ref().map(TcpNetwork::fabric));
+            let (clock, stages, our_bell, our_drained) =
+                (clock.clone(), stages.clone(), bell.clone(), drained.clone());
+            let thread = threads::spawn_vital(&format!("poller-{lane}"), move || {
                 poller::pin(core);
-                while !open_doors.load(Ordering::Acquire) {
-                    turn_unattended(&mut engine, &bell, &clock);
-                }
-                Poller {
-                    engine,
-                    target: Target::new(fabric, lane),
-                    bell,
-                    clock,
-                    counters,
-                    stop,
-                    drained,
-                }
-                .run();
+                let (target, lender) =
+                    (Target::new(fabric, lane), loans.map(|loans| Target::new(loans, lane)));
+                Poller { engine, target, lender, bell, clock, counters, stages, drained }.run();
             })?;
             pollers.push(PollerThread { thread, bell: our_bell, drained: our_drained });
         }
-        let control = ControlThread::start(setup, control_bell, clock, Some(config.control_core()));
-        stop.exit.store(control.is_err(), Ordering::Relaxed);
-        open_doors.store(true, Ordering::Release);
+        let answer_members = |handle: ControlHandle| {
+            let served = network.map_or(Ok(()), |network| {
+                network.serve(move |from, request| handle.answer(from, request))
+            });
+            served.map_err(|error| format!("cannot start a thread: {error}"))
+        };
+        let control = ControlThread::start(
+            setup,
+            control_bell,
+            clock,
+            Some(config.control_core()),
+            answer_members,
+        );
+        stages.exit.store(control.is_err(), Ordering::Relaxed);
+        stages.admit_hosts.store(true, Ordering::Relaxed);
         pollers.iter().for_each(|poller| poller.bell.ring());
-        Ok(Self { fabric, control: control?, pollers, stop })
+        Ok(Self { fabric, control: control?, pollers, stages })
     }
 
     pub fn listening(&self) -> Vec<SocketAddr> {
@@ -153,48 +171,24 @@ impl Appliance {
         self.control.handle()
     }
 
-    /// Disconnects the hosts, flushes the volumes and shuts the drives down.
+    /// Hands over what a partner can take, disconnects the hosts, flushes the volumes and shuts the
+    /// drives down.
     pub fn stop(self) {
-        self.stop.refuse_hosts.store(true, Ordering::Relaxed);
+        self.handle().ask(|control, reply| control.leave(move || _ = reply.send(())));
+        self.stages.refuse_hosts.store(true, Ordering::Relaxed);
         let ring = || self.pollers.iter().for_each(|poller| poller.bell.ring());
         wait_for(|| {
             ring();
             self.pollers.iter().all(|poller| poller.drained.load(Ordering::Acquire))
         });
         self.control.stop(|| {
-            self.stop.exit.store(true, Ordering::Relaxed);
+            self.stages.exit.store(true, Ordering::Relaxed);
             wait_for(|| {
                 ring();
                 self.pollers.iter().all(|poller| poller.thread.is_finished())
             });
         });
     }
-}
-
-/// One turn of an engine that no host is using, with a short sleep if it found no work.
-fn turn_unattended(engine: &mut Engine, bell: &Bell, clock: &Clock) {
-    bell.arm();
-    if !engine.turn(clock.now()) {
-        bell.sleep(
-            std::iter::empty(),
-            None,
-            poller::nap(if engine.is_idle() { u64::MAX } else { 0 }),
-        );
-    }
-    bell.disarm();
-}
-
-fn spawn(name: String, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>, String> {
-    let run = move || {
-        // The others would wait for this thread for ever. A restart recovers like any crash.
-        if std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).is_err() {
-            std::process::abort();
-        }
-    };
-    std::thread::Builder::new()
-        .name(name)
-        .spawn(run)
-        .map_err(|error| format!("cannot start a thread: {error}"))
 }
 
 fn wait_for(mut condition: impl FnMut() -> bool) {

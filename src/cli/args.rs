@@ -61,6 +61,9 @@ pub enum Command {
     /// Add, list, fail, replace, remove and wipe drives
     #[command(subcommand)]
     Drive(DriveCommand),
+    /// Move volumes between the two nodes of a cluster
+    #[command(subcommand)]
+    Cluster(ClusterCommand),
     /// Declare outages of failure domains
     #[command(subcommand)]
     Domain(DomainCommand),
@@ -146,6 +149,10 @@ pub enum VolumeCommand {
         #[arg(long)]
         plex: usize,
     },
+    /// List the ranges in which two volumes differ
+    Diff { volume: String, other: String },
+    /// Give up a history that diverged, such as 'vol0(1)', and refill its drives as a plex of vol0
+    Resync { volume: String },
     /// Add a full copy of the volume
     AddPlex {
         volume: String,
@@ -237,6 +244,24 @@ pub enum DriveCommand {
     Remove { drive: String },
     /// Erase labels, partition tables and file-system signatures from an unused drive
     Wipe { drive: String },
+}
+
+#[derive(Subcommand)]
+pub enum ClusterCommand {
+    /// Have this node serve every volume
+    Takeover {
+        /// Declare the other site lost. It must stay down until the two nodes can talk again
+        #[arg(long)]
+        force: bool,
+        /// Keep the volumes' UUIDs, so that hosts go on without connecting anew
+        #[arg(long, requires = "force")]
+        keep_identity: bool,
+        /// Serve a plex even if it is known to be out of date
+        #[arg(long, requires = "force")]
+        accept_stale: bool,
+    },
+    /// Have each node serve its own volumes again
+    Giveback,
 }
 
 #[derive(Subcommand)]

@@ -9,11 +9,14 @@ use drivers::Fault;
 use serde_json::Value;
 
 use super::args::{
-    Common, CreateArgs, DomainCommand, DriveCommand, FaultArgs, PolicyCommand, VolumeCommand, Who,
+    ClusterCommand, Common, CreateArgs, DomainCommand, DriveCommand, FaultArgs, PolicyCommand,
+    VolumeCommand, Who,
 };
 use super::show::{self, Cell, Table, printable};
-use crate::api::{Call, CallError, DriveSpec, ErrorKind, HostSpec, Secret, VolumeSpec};
-use crate::units::SECOND;
+use crate::api::{
+    Call, CallError, Differences, DriveSpec, ErrorKind, HostSpec, Secret, VolumeSpec,
+};
+use crate::units::{SECOND, Size};
 
 pub fn volume(command: VolumeCommand, common: &Common) -> Result<(), CallError> {
     let confirm = false;
@@ -50,9 +53,34 @@ pub fn volume(command: VolumeCommand, common: &Common) -> Result<(), CallError> 
         VolumeCommand::Split { volume, new_name, plex } => {
             Call::VolumeSplit { volume, plex, new_name, confirm }
         }
+        VolumeCommand::Diff { volume, other } => return diff(&volume, &other, common),
+        VolumeCommand::Resync { volume } => Call::VolumeResync { volume, confirm },
         VolumeCommand::AddPlex { volume, drives } => Call::VolumeAddPlex { volume, drives },
     };
     change(call, common)
+}
+
+fn diff(volume: &str, other: &str, common: &Common) -> Result<(), CallError> {
+    let (client, mut all, mut next) = (common.client()?, Differences::default(), Some(0));
+    while let Some(offset) = next {
+        let part: Differences = client.call(&Call::VolumeDiff {
+            volume: volume.into(),
+            other: other.into(),
+            offset,
+        })?;
+        part.ranges.into_iter().for_each(|range| all.add(range));
+        next = part.next;
+    }
+    common.print(&all.ranges, || {
+        let mut table = Table::new("OFFSET LENGTH");
+        all.ranges.iter().for_each(|range| {
+            table.row(&range.start.to_string(), Cell::plain(range.len.to_string()), [])
+        });
+        match all.ranges.iter().map(|range| range.len).sum() {
+            0 => vec!["they hold the same data".into()],
+            total => [table.lines(), vec![format!("{:#} differ", Size(total))]].concat(),
+        }
+    })
 }
 
 fn volume_spec(args: CreateArgs) -> Result<VolumeSpec, CallError> {
@@ -95,7 +123,7 @@ pub fn drive(command: DriveCommand, common: &Common) -> Result<(), CallError> {
         }
         DriveCommand::Add { name, uri, size, domains, spare } => {
             let uri = uri.resolved(&super::current_dir()?);
-            let spec = DriveSpec { name, uri, size, domains, spare };
+            let spec = DriveSpec { name, uri, size, domains, spare, site: None, owner: None };
             spec.check()?;
             Call::DriveAdd(spec)
         }
@@ -105,6 +133,16 @@ pub fn drive(command: DriveCommand, common: &Common) -> Result<(), CallError> {
         DriveCommand::Replace { drive, with } => Call::DriveReplace { drive, with },
         DriveCommand::Remove { drive } => Call::DriveRemove { drive },
         DriveCommand::Wipe { drive } => Call::DriveWipe { drive, confirm },
+    };
+    change(call, common)
+}
+
+pub fn cluster(command: ClusterCommand, common: &Common) -> Result<(), CallError> {
+    let call = match command {
+        ClusterCommand::Takeover { force, keep_identity, accept_stale } => {
+            Call::ClusterTakeover { force, keep_identity, accept_stale, confirm: false }
+        }
+        ClusterCommand::Giveback => Call::ClusterGiveback {},
     };
     change(call, common)
 }

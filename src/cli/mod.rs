@@ -52,6 +52,7 @@ fn run(command: Command, common: &Common) -> Result<ExitCode, CallError> {
         Command::Top(args) => top::run(&args, common),
         Command::Volume(command) => manage::volume(command, common),
         Command::Drive(command) => manage::drive(command, common),
+        Command::Cluster(command) => manage::cluster(command, common),
         Command::Domain(command) => manage::domain(command, common),
         Command::Setup(args) => offline::setup(&args, common),
         Command::Policy(command) => manage::policy(command, common),

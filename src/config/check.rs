@@ -1,5 +1,6 @@
 //! The rules that span several keys of the config file.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 
 use super::Config;
@@ -16,13 +17,24 @@ impl Config {
     pub(super) fn check(&self) -> Result<(), Finding> {
         self.check_top().map_err(|wrong| (wrong.key.into(), wrong.message))?;
         self.rebuild.validate().map_err(|why| split_key(&why))?;
+        if let Some(cluster) = &self.cluster {
+            cluster.check().map_err(|wrong| (format!("cluster.{}", wrong.key), wrong.message))?;
+        }
         let within = |table: &'static str, index: usize| {
             move |wrong: Invalid| (format!("{table}.{index}.{}", wrong.key), wrong.message)
         };
         for (index, drive) in self.drives.iter().enumerate() {
             let distinct =
                 self.drives[..index].iter().try_for_each(|other| drive.check_against(other));
-            drive.check().and(distinct).map_err(within("drive", index))?;
+            let placed = match &self.cluster {
+                Some(cluster) => cluster.check_drive(drive),
+                None => Invalid::unless(
+                    drive.site.is_none() && drive.owner.is_none(),
+                    if drive.site.is_some() { "site" } else { "owner" },
+                    || "this needs a [cluster] table; add one, or take the key out".into(),
+                ),
+            };
+            drive.check().and(distinct).and(placed).map_err(within("drive", index))?;
         }
         for (index, volume) in self.volumes.iter().enumerate() {
             self.check_volume(volume, &self.volumes[..index]).map_err(within("volume", index))?;
@@ -57,6 +69,11 @@ impl Config {
                 format!("no [[drive]] is named {name:?}; {}", suggest(name, &known))
             })?;
         }
+        let named = self.drives.iter().filter(|drive| volume.drives.contains(&drive.name));
+        let owners: BTreeSet<&str> = named.map(|drive| drive.owner()).collect();
+        Invalid::unless(self.cluster.is_none() || owners.len() == 1, "drives", || {
+            "in a cluster, name drives that all have the same `owner`".into()
+        })?;
         match self.listen.iter().find(|address| !address.ip().to_canonical().is_loopback()) {
             Some(address) if volume.hosts.is_empty() && !volume.allow_any_host => Err(Invalid {
                 key: "hosts",

@@ -1,6 +1,7 @@
 //! The config file. `docs/configuration.md` describes each key.
 
 mod check;
+mod cluster;
 mod explain;
 mod policy;
 #[cfg(test)]
@@ -13,6 +14,7 @@ use drivers::DriveUri;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
+pub use cluster::ClusterConfig;
 pub use explain::plain_message;
 pub use policy::Policy;
 
@@ -63,6 +65,7 @@ pub struct Config {
     pub health: HealthPolicy,
     #[serde(default)]
     pub rebuild: RebuildPolicy,
+    pub cluster: Option<ClusterConfig>,
 }
 
 fn default_listen() -> Vec<SocketAddr> {
@@ -74,6 +77,11 @@ fn default_buffers() -> Size {
 }
 
 impl Config {
+    /// Whether the drive is attached to this appliance, and not to another member of its cluster.
+    pub fn is_local(&self, drive: &DriveSpec) -> bool {
+        self.cluster.as_ref().is_none_or(|cluster| drive.site() == cluster.node)
+    }
+
     pub fn load(file: &Path) -> Result<Self, ConfigError> {
         Self::parse(&read(file)?, file)
     }
@@ -105,6 +113,8 @@ impl Config {
             size: Some(Size(1 << 30)),
             domains: Vec::new(),
             spare: false,
+            site: None,
+            owner: None,
         };
         let layout = Layout::Stripe { data: 4, parity: 2 };
         let mut config = Self {
@@ -120,6 +130,7 @@ impl Config {
             volumes: vec![VolumeSpec::new("vol0", Size(2 << 30), layout, names)],
             health: HealthPolicy::default(),
             rebuild: RebuildPolicy::default(),
+            cluster: None,
         };
         config.resolve(state_dir, 2);
         config
@@ -143,6 +154,10 @@ impl Config {
         self.event_hook = self.event_hook.take().map(|hook| folder.join(hook));
         for drive in &mut self.drives {
             drive.uri = drive.uri.clone().resolved(folder);
+        }
+        if let Some(cluster) = &mut self.cluster {
+            cluster.secret_file = folder.join(&cluster.secret_file);
+            self.drives.iter_mut().for_each(|drive| cluster.place(drive));
         }
         let control = self.control_core();
         self.control_core = Some(control);

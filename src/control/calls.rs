@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use serde_json::{Value, json};
 
+use super::cluster::Force;
 use super::node::Node;
 use crate::api::{Call, CallError, ErrorKind};
 use crate::config::Policy;
@@ -19,13 +20,25 @@ pub fn ask(confirmed: bool, risk: impl FnOnce() -> String) -> Result<(), CallErr
 
 impl Node {
     pub(super) async fn call(self: &Rc<Self>, call: Call) -> Result<Value, CallError> {
+        let cluster = || {
+            self.cluster().ok_or_else(|| {
+                ErrorKind::Refused
+                    .because("this appliance is in no cluster; its config has no [cluster] table")
+            })
+        };
         let answer = match call {
             Call::Status {} => return Ok(json!(self.status())),
             Call::Events { after } => return Ok(json!(self.events_after(after))),
             _ if self.stopping.get() => {
                 Err(ErrorKind::Unavailable.because("the appliance is stopping"))
             }
-            Call::Fault { drive, fault } => self.set_fault(&drive, fault),
+            Call::DriveAdd(_) | Call::DriveRemove { .. } if self.cluster().is_some() => Err(ErrorKind::Refused.because("a cluster's drives are those of its config; change that on every member, and restart them in turn")),
+Call::VolumeDiff { volume, other, offset } => return Ok(json!(self.volume_named(&volume)?.diff(&*self.volume_named(&other)?, offset).await?)),
+Call::VolumeResync { volume, confirm } => self.resync(&volume, confirm).await,
+Call::ClusterTakeover { force: false, .. } => cluster()?.take_over().await,
+Call::ClusterTakeover { keep_identity, accept_stale, confirm, .. } => cluster()?.seize(Force { keep_identity, accept_stale }, confirm).await,
+Call::ClusterGiveback {} => cluster()?.give_back().await,
+Call::Fault { drive, fault } => self.set_fault(&drive, fault),
             Call::Scrub { volume, stop } => self.scrub(&volume, stop),
             Call::VolumeCreate(spec) => self.create(&spec).await,
             Call::VolumeGrow { volume, size } => self.grow(&volume, size).await,

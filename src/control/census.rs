@@ -6,17 +6,57 @@ use std::rc::Rc;
 
 use uuid::Uuid;
 
+use super::drive::DriveSlot;
 use super::node::Node;
-use super::records::{Existence, KnownVolume};
+use super::runtime::join_all;
 use super::volume::Volume;
-use crate::api::{CallError, ErrorKind};
+use crate::api::{CallError, ErrorKind, VolumeSpec};
+use crate::format::ledger::{Existence, KnownVolume};
 use crate::units::SECOND;
 use crate::volume::VolumeHandle;
 
 /// How long a slow drive may hold up the start. It joins its volumes later.
 const SURVEY_PATIENCE: u64 = 10 * SECOND;
 
+/// What this node is doing with an estate.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Phase {
+    /// Its drives here may be lent.
+    #[default]
+    Standby,
+    /// Its drives are having their chance to show their labels.
+    Surveying,
+    Assembling,
+    /// Every volume has been assembled or created, or has a reason why not.
+    Serving,
+    Ending,
+}
+
+impl Phase {
+    pub fn is_held(self) -> bool {
+        !matches!(self, Self::Standby | Self::Ending)
+    }
+}
+
 impl Node {
+    pub fn phase(&self, estate: &str) -> Phase {
+        self.phases.borrow().get(estate).copied().unwrap_or_default()
+    }
+
+    pub fn set_phase(&self, estate: &str, phase: Phase) {
+        self.phases.borrow_mut().insert(estate.into(), phase);
+    }
+
+    pub fn volumes_of(&self, estate: &str) -> Vec<Rc<Volume>> {
+        self.volumes
+            .borrow()
+            .iter()
+            .flatten()
+            .filter(|volume| volume.estate == estate)
+            .cloned()
+            .collect()
+    }
+
     pub fn volumes(&self) -> Vec<Rc<Volume>> {
         self.volumes.borrow().iter().flatten().cloned().collect()
     }
@@ -31,35 +71,37 @@ impl Node {
             .into_iter()
             .find(|volume| !name.is_empty() && *volume.name.borrow() == name);
         found.ok_or_else(|| {
-            ErrorKind::NotFound
-                .because(format!("there is no volume {name:?}; `ballast volume list` shows them"))
+            let fix = if self.config.cluster.is_some() {
+                "run that on the node that serves it"
+            } else {
+                "`ballast volume list` shows them"
+            };
+            ErrorKind::NotFound.because(format!("there is no volume {name:?} here; {fix}"))
         })
     }
 
-    pub(super) async fn take_census(self: Rc<Self>) {
-        let runtime = &self.runtime;
-        let patience = runtime.now() + SURVEY_PATIENCE;
-        runtime
-            .until(|| {
-                self.drives.borrow().iter().all(|slot| slot.tried.get())
-                    || runtime.reached(patience)
-            })
+    pub async fn await_first_tries(&self, drives: &[Rc<DriveSlot>]) {
+        let patience = self.runtime.now() + SURVEY_PATIENCE;
+        self.runtime
+            .until(|| drives.iter().all(|slot| slot.tried.get()) || self.runtime.reached(patience))
             .await;
-        self.surveyed.set(true);
+    }
+
+    /// Starts an estate's volumes, and creates those that are listed. It never ends.
+    pub async fn take_census(self: &Rc<Self>, estate: &str) {
+        self.await_first_tries(&self.drives_of(estate)).await;
+        self.set_phase(estate, Phase::Assembling);
         self.discover_volumes();
         loop {
             let drives_seen = self.drive_changes.get();
-            self.create_listed().await;
-            runtime
-                .until(|| {
-                    self.volumes()
-                        .iter()
-                        .all(|volume| volume.attempts.get() > 0 && !volume.name.borrow().is_empty())
-                })
-                .await;
+            self.create_listed(estate).await;
+            let has_begun =
+                |volume: &Rc<Volume>| volume.attempts.get() > 0 && !volume.name.borrow().is_empty();
+            self.runtime.until(|| self.volumes_of(estate).iter().all(has_begun)).await;
+            self.set_phase(estate, Phase::Serving);
             self.publish_catalog();
-            self.ready.set(true);
-            runtime
+            self.ready.set(self.ready.get() || self.cluster().is_none());
+            self.runtime
                 .until(|| {
                     !self.uncreated.borrow().is_empty() && self.drive_changes.get() != drives_seen
                 })
@@ -67,14 +109,34 @@ impl Node {
         }
     }
 
+    /// Stops serving an estate's volumes at once, and forgets them.
+    pub async fn dismiss_volumes(&self, estate: &str) {
+        let volumes = self.volumes_of(estate);
+        join_all(volumes.iter().map(|volume| volume.retire(false))).await;
+        volumes.iter().for_each(|volume| self.forget_volume(volume));
+        self.uncreated.borrow_mut().retain(|(spec, _)| self.estate_of(spec) != estate);
+    }
+
+    pub fn forget_volume(&self, volume: &Volume) {
+        self.volumes.borrow_mut()[volume.handle.index()]
+            .take_if(|listed| listed.handle == volume.handle);
+    }
+
+    /// The owner of the drives that it names. If it names none, this node.
+    pub fn estate_of(&self, spec: &VolumeSpec) -> &str {
+        let named = self.config.drives.iter().find(|drive| spec.drives.contains(&drive.name));
+        let Some(cluster) = &self.config.cluster else { return "" };
+        named.map_or(&cluster.node, |drive| drive.owner())
+    }
+
     /// Creates each volume of the config that no label and no record knows.
-    async fn create_listed(self: &Rc<Self>) {
+    async fn create_listed(self: &Rc<Self>, estate: &str) {
         let mut uncreated = Vec::new();
-        for spec in &self.config.volumes {
-            let knows_it = |known: &KnownVolume| {
+        for spec in self.config.volumes.iter().filter(|spec| self.estate_of(spec) == estate) {
+            let knows_it = |(_, known): (_, &KnownVolume)| {
                 known.name == spec.name && known.existence != Existence::RolledBack
             };
-            if self.records.borrow().volumes.values().any(knows_it) {
+            if self.records.borrow().volumes_of(estate).any(knows_it) {
                 continue;
             }
             if let Err(error) = self.create_volume(spec, true).await {
@@ -89,7 +151,9 @@ impl Node {
                 uncreated.push((spec.clone(), error));
             }
         }
-        self.uncreated.replace(uncreated);
+        let mut all = self.uncreated.borrow_mut();
+        all.retain(|(spec, _)| self.estate_of(spec) != estate);
+        all.extend(uncreated);
     }
 
     /// Why nothing can be served until the operator changes something.
@@ -103,28 +167,25 @@ impl Node {
 
     /// Starts each volume that a label or a record names, and that is not running yet.
     pub fn discover_volumes(self: &Rc<Self>) {
-        if !self.surveyed.get() || self.stopping.get() {
-            return;
+        let is_due = |estate: &str| {
+            matches!(self.phase(estate), Phase::Assembling | Phase::Serving) && !self.stopping.get()
+        };
+        let mut found = BTreeMap::new();
+        for slot in self.drives() {
+            let known = |name| KnownVolume::new(name, slot.spec.owner(), Existence::Exists);
+            found.extend(
+                slot.areas().iter().map(|(area, volume, _)| (*volume, known(area.name.clone()))),
+            );
         }
-        let on_drives = self.drives().into_iter().flat_map(|slot| slot.areas());
-        let mut names: BTreeMap<Uuid, String> =
-            on_drives.map(|(area, volume, _)| (volume, area.name)).collect();
-        for (&uuid, known) in &self.records.borrow().volumes {
-            match known.existence {
-                Existence::Exists => names.insert(uuid, known.name.clone()),
-                _ => names.remove(&uuid),
-            };
-        }
-        for (uuid, name) in names.into_iter().filter(|(uuid, _)| self.volume(*uuid).is_none()) {
+        found.extend(self.records.borrow().volumes.clone());
+        found.retain(|&uuid, known| {
+            known.existence == Existence::Exists
+                && is_due(&known.estate)
+                && self.volume(uuid).is_none()
+        });
+        for (uuid, known) in found {
             if !self.records.borrow().volumes.contains_key(&uuid) {
-                let known = KnownVolume {
-                    name: name.clone(),
-                    existence: Existence::Exists,
-                    volatile: false,
-                    native: false,
-                    vote: None,
-                };
-                self.record_soon(|records| drop(records.volumes.insert(uuid, known)));
+                self.record_soon(|records| drop(records.volumes.insert(uuid, known.clone())));
             }
             let index = self
                 .volumes
@@ -133,7 +194,7 @@ impl Node {
                 .position(Option::is_none)
                 .unwrap_or(self.volumes.borrow().len());
             let volume =
-                Volume::start(self, uuid, VolumeHandle::new(index, self.ticket() as u16), name);
+                Volume::start(self, uuid, VolumeHandle::new(index, self.ticket() as u16), known);
             let mut volumes = self.volumes.borrow_mut();
             let len = volumes.len().max(index + 1);
             volumes.resize(len, None);
@@ -152,8 +213,9 @@ impl Node {
         };
         self.runtime
             .until(|| {
-                volume.attempts.get() > 0
-                    && namesakes().iter().all(|other| other.attempts.get() > 0)
+                volume.is_retired()
+                    || (volume.attempts.get() > 0
+                        && namesakes().iter().all(|other| other.attempts.get() > 0))
             })
             .await;
         let mut namesakes = namesakes();

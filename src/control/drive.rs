@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use drivers::{Drive, DriveError, DriveHealth, DriveInfo, DriveUri, Faults, Queue};
 
+use super::census::Phase;
 use super::labels::Content;
 use super::node::Node;
 use super::runtime::join_all;
@@ -24,6 +25,12 @@ const REOPEN_PERIOD: u64 = 500 * MILLISECOND;
 pub struct DriveSlot {
     pub index: usize,
     pub spec: DriveSpec,
+    /// It is attached to another member of the cluster.
+    pub borrowed: bool,
+    /// It was opened for another member to use, and its label is not read.
+    pub is_for_loan: Cell<bool>,
+    /// Counts the times that it was set aside.
+    handovers: Cell<u64>,
     pub faults: Faults,
     drive: RefCell<Option<Arc<dyn Drive>>>,
     /// As last seen.
@@ -52,13 +59,18 @@ impl DriveSlot {
         self.port.get().filter(|_| self.surveyed.get())
     }
 
+    /// Set while it is open.
+    pub fn opening(&self) -> Option<PortId> {
+        self.port.get()
+    }
+
     /// Whether a write that was given up on could still land.
     pub fn has_orphans(&self) -> bool {
         self.orphans.borrow().load(Ordering::Acquire) != 0
     }
 
     pub fn is_remote(&self) -> bool {
-        matches!(self.spec.uri, DriveUri::Tcp(_))
+        self.borrowed || matches!(self.spec.uri, DriveUri::Tcp(_))
     }
 
     pub fn size(&self) -> u64 {
@@ -79,6 +91,9 @@ impl Node {
     pub fn start_drive(self: &Rc<Self>, spec: DriveSpec) -> Rc<DriveSlot> {
         let slot = Rc::new(DriveSlot {
             index: self.monitor.borrow_mut().add_drive(self.runtime.now()),
+            borrowed: !self.config.is_local(&spec),
+            is_for_loan: Cell::new(false),
+            handovers: Cell::new(0),
             spec,
             faults: Faults::default(),
             drive: RefCell::default(),
@@ -99,9 +114,27 @@ impl Node {
         slot
     }
 
-    /// Those that have not been removed.
+    fn drives_where(&self, test: impl Fn(&DriveSlot) -> bool) -> Vec<Rc<DriveSlot>> {
+        self.drives
+            .borrow()
+            .iter()
+            .filter(|slot| !slot.removed.get() && test(slot))
+            .cloned()
+            .collect()
+    }
+
+    /// Those that this node may use.
     pub fn drives(&self) -> Vec<Rc<DriveSlot>> {
-        self.drives.borrow().iter().filter(|slot| !slot.removed.get()).cloned().collect()
+        self.drives_where(|slot| self.phase(slot.spec.owner()).is_held())
+    }
+
+    /// Those too that it only lends.
+    pub fn visible_drives(&self) -> Vec<Rc<DriveSlot>> {
+        self.drives_where(|slot| !slot.borrowed || self.phase(slot.spec.owner()).is_held())
+    }
+
+    pub fn drives_of(&self, estate: &str) -> Vec<Rc<DriveSlot>> {
+        self.drives_where(|slot| slot.spec.owner() == estate)
     }
 
     pub fn drive(&self, port: PortId) -> Rc<DriveSlot> {
@@ -127,9 +160,24 @@ impl Node {
         }
     }
 
+    pub fn fail_drive_now(&self, slot: &DriveSlot, why: &str) {
+        slot.port.get().into_iter().for_each(|port| self.fail_port(port, why));
+    }
+
+    /// Ends one user's access to a drive. The reset before it is opened again stops that user's writes.
+    pub fn set_aside(&self, slot: &DriveSlot) {
+        self.close(slot);
+        self.monitor.borrow_mut().set_aside(slot.index);
+        slot.handovers.set(slot.handovers.get() + 1);
+        slot.content.take();
+        slot.tried.set(false);
+        slot.hurry.set(true);
+    }
+
     pub fn close(&self, slot: &DriveSlot) {
         if let Some(PortId { drive, .. }) = slot.port.take() {
             slot.surveyed.set(false);
+            self.cluster().inspect(|cluster| cluster.end_loan(slot));
             self.io.ports.borrow_mut().close(drive);
             self.broadcast(|_| Order::Close { drive });
         }
@@ -139,16 +187,32 @@ impl Node {
         let runtime = &self.runtime;
         let failed_by_operator =
             || self.records.borrow().failed_drives.get(&slot.spec.name) == Some(&false);
+        let phase = || self.phase(slot.spec.owner());
         for generation in 1.. {
+            runtime
+                .until(|| phase().is_held() || (phase() == Phase::Standby && !slot.borrowed))
+                .await;
+            let handovers = slot.handovers.get();
+            let is_wanted = || slot.handovers.get() == handovers;
+            slot.is_for_loan.set(!phase().is_held());
+            slot.hurry.set(false);
             if !failed_by_operator() {
                 let port = PortId { drive: slot.index as u16, generation };
-                match self.open(&slot, port).await {
-                    Ok(()) => self.watch(&slot, port).await,
+                match self.connect(&slot).await {
+                    _ if !is_wanted() => {}
+                    Ok(queues) => {
+                        self.open(&slot, port, queues);
+                        self.watch(&slot, port).await
+                    }
                     Err(DriveError(error)) => self.note_failure(&slot, error),
                 }
                 self.close(&slot);
             }
-            slot.tried.set(true);
+            if let Some(drive) = slot.drive.borrow_mut().take_if(|_| slot.borrowed) {
+                // A loan is never taken up again, and cutting it off ends its commands.
+                self.platform.offload(Box::new(move || drop(drive.reset())));
+            }
+            slot.tried.set(is_wanted());
             let retry = runtime.now() + REOPEN_PERIOD;
             let is_due = || {
                 runtime.reached(retry)
@@ -174,14 +238,21 @@ impl Node {
         }
     }
 
-    async fn open(&self, slot: &Rc<DriveSlot>, port: PortId) -> Result<(), DriveError> {
+    /// Opens or resets the drive, and gives a queue for each core.
+    async fn connect(&self, slot: &DriveSlot) -> Result<Vec<Box<dyn Queue>>, DriveError> {
+        let loan = match self.cluster().filter(|_| slot.borrowed) {
+            Some(cluster) => Some(cluster.borrow(slot).await.map_err(DriveError)?),
+            None => None,
+        };
         let (known, spec, faults, lanes) =
             (slot.drive.borrow().clone(), slot.spec.clone(), slot.faults.clone(), self.pollers + 1);
         let (drive, queues) = self
             .offload(move |platform| -> Opened {
                 let drive = match known.clone() {
                     Some(drive) => drive.reset().map(|()| drive),
-                    None => platform.open_drive(&spec, lanes).map(|drive| faults.wrap(drive)),
+                    None => loan
+                        .map_or_else(|| platform.open_drive(&spec, lanes), |connect| connect(lanes))
+                        .map(|drive| faults.wrap(drive)),
                 };
                 let queues = drive
                     .as_ref()
@@ -200,6 +271,11 @@ impl Node {
                 Size(MIN_DRIVE)
             )));
         }
+        Ok(queues)
+    }
+
+    fn open(&self, slot: &DriveSlot, port: PortId, queues: Vec<Box<dyn Queue>>) {
+        let info = slot.drive.borrow().as_ref().map(|drive| drive.info()).unwrap_or_default();
         let (orphans, now) = (Arc::new(AtomicU32::new(0)), self.runtime.now());
         let mut monitor = self.monitor.borrow_mut();
         monitor.opened(slot.index, &info, now);
@@ -222,7 +298,6 @@ impl Node {
         }
         slot.orphans.replace(orphans);
         slot.port.set(Some(port));
-        Ok(())
     }
 
     /// Returns when this opening of the drive is over.
@@ -230,7 +305,9 @@ impl Node {
         let runtime = &self.runtime;
         let is_over =
             || !self.drive_state(slot.index).is_open() || !self.is_open(port) || slot.removed.get();
-        match runtime.unless(is_over, self.survey(slot, port)).await {
+        let survey =
+            async { if slot.is_for_loan.get() { Ok(()) } else { self.survey(slot, port).await } };
+        match runtime.unless(is_over, survey).await {
             Some(Ok(())) => {}
             Some(Err(error)) => {
                 return self
@@ -239,7 +316,7 @@ impl Node {
             None => return,
         }
         slot.error.take();
-        slot.surveyed.set(true);
+        slot.surveyed.set(!slot.is_for_loan.get());
         slot.tried.set(true);
         self.drive_changes.set(self.drive_changes.get() + 1);
         self.discover_volumes();

@@ -20,8 +20,10 @@ impl Node {
     pub fn drive_named(&self, name: &str) -> Result<Rc<DriveSlot>, CallError> {
         let found = self.drives().into_iter().find(|slot| slot.spec.name == name);
         found.ok_or_else(|| {
-            ErrorKind::NotFound
-                .because(format!("there is no drive {name:?}; `ballast drive list` shows them"))
+            ErrorKind::NotFound.because(match self.config.drives.iter().find(|drive| drive.name == name && drive.owner.is_some()) {
+ Some(drive) => format!("drive {name} is not in use here; run that on the node that serves the volumes of {}", drive.owner()),
+ None => format!("there is no drive {name:?}; `ballast drive list` shows them"),
+})
         })
     }
 
@@ -31,7 +33,8 @@ impl Node {
                 "faults are not allowed; set `allow_faults = true` in the config and restart",
             ));
         }
-        let slot = self.drive_named(name)?;
+        let lent = self.visible_drives().into_iter().find(|slot| slot.spec.name == name);
+        let slot = lent.map_or_else(|| self.drive_named(name), Ok)?;
         match fault {
             Some(fault) => slot.faults.set(fault),
             None => {

@@ -11,6 +11,7 @@ use super::runtime::join_all;
 use super::volume::read_record;
 use crate::format::frame::{FormatError, Kind};
 use crate::format::label::{self, Area, COPY_BYTES, Label, RESERVED};
+use crate::format::mailbox;
 use crate::format::record::{Description, Member, record_bytes};
 use crate::units::{SECOND, Size};
 use crate::volume::ports::PortId;
@@ -165,7 +166,7 @@ impl Node {
         let node = self.records.borrow().node;
         match node {
             None => self.record_soon(|records| records.node = Some(label.node)),
-            Some(node) if node != label.node && !slot.tried.get() => {
+            Some(_) if !self.is_home(label.node) && !slot.tried.get() => {
                 let what = format!(
                     "is a foreign drive, labelled by appliance {}; its volumes yield their names to this appliance's own",
                     label.node
@@ -190,9 +191,17 @@ impl Node {
         join_all(reads).await.into_iter().filter_map(Result::transpose).collect()
     }
 
-    /// This appliance's identity.
+    pub fn is_home(&self, appliance: Uuid) -> bool {
+        [self.cluster_identity(), self.records.borrow().node].contains(&Some(appliance))
+    }
+
+    fn cluster_identity(&self) -> Option<Uuid> {
+        Some(Uuid::from_u64_pair(mailbox::addressee(&self.config.cluster.as_ref()?.name, ""), 1))
+    }
+
+    /// This appliance's identity, which the members of a cluster share.
     pub fn identity(&self) -> Uuid {
-        let known = self.records.borrow().node;
+        let known = self.cluster_identity().or(self.records.borrow().node);
         known.unwrap_or_else(|| {
             let node = self.random_uuid();
             self.record_soon(|records| records.node = Some(node));
@@ -289,7 +298,7 @@ impl Node {
     }
 
     /// The areas of `volume` on the drives that can be written now.
-    pub fn areas_of(&self, volume: Uuid) -> Vec<(PortId, Area)> {
+    pub fn areas_of(&self, volume: Uuid, estate: &str) -> Vec<(PortId, Area)> {
         let ours = |slot: &DriveSlot| {
             let port = slot.port().filter(|_| !slot.has_orphans());
             slot.areas()
@@ -297,7 +306,7 @@ impl Node {
                 .filter(|(_, owner, _)| *owner == volume)
                 .filter_map(move |(area, ..)| Some((port?, area)))
         };
-        self.drives().iter().flat_map(|slot| ours(slot).collect::<Vec<_>>()).collect()
+        self.drives_of(estate).iter().flat_map(|slot| ours(slot).collect::<Vec<_>>()).collect()
     }
 
     pub fn area(&self, port: PortId, id: u64) -> Option<Area> {

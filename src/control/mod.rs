@@ -4,7 +4,9 @@
 //! [`Platform`] and [`Control::turn`], so the simulator runs it as it is.
 
 mod calls;
+mod catalog;
 mod census;
+mod cluster;
 mod drive;
 mod drive_calls;
 mod inspect;

@@ -11,6 +11,8 @@ use hugepages::Pool;
 use serde_json::Value;
 use uuid::Uuid;
 
+use super::census::Phase;
+use super::cluster::Cluster;
 use super::drive::DriveSlot;
 use super::io::Io;
 use super::platform::Platform;
@@ -19,12 +21,13 @@ use super::runtime::{Runtime, Task};
 use super::steward::Findings;
 use super::volume::{Sizing, Volume};
 use crate::api::{Call, CallError, Event, Severity, Status, VolumeSpec};
+use crate::cluster::{Network, Reply, Request};
 use crate::config::{Config, Policy};
 use crate::health::{Monitor, WriteAround};
 use crate::poller::PollerCounters;
 use crate::target::Fabric;
 use crate::units::MILLISECOND;
-use crate::volume::mailbox::{Message, Order, Report, Wake};
+use crate::volume::mailbox::{JobResult, Message, Order, Report, Wake};
 use crate::volume::{Limits, PollerLink, RequestError, VolumeHandle};
 
 const EVENTS_KEPT: usize = 2048;
@@ -33,6 +36,8 @@ const EVENTS_KEPT: usize = 2048;
 #[derive(Default)]
 pub struct Surroundings {
     pub fabric: Option<Arc<Fabric>>,
+    /// Needed if the config has a cluster.
+    pub network: Option<Arc<dyn Network>>,
     pub pollers: Vec<Arc<PollerCounters>>,
     pub notes: Vec<String>,
 }
@@ -71,8 +76,9 @@ pub struct Node {
     pub volumes: RefCell<Vec<Option<Rc<Volume>>>>,
     /// Listed in the config but not created, and why.
     pub uncreated: RefCell<Vec<(VolumeSpec, CallError)>>,
-    /// Every drive has had its chance to show its label.
-    pub surveyed: Cell<bool>,
+    /// By estate. Outside a cluster there is one, with no name.
+    pub phases: RefCell<BTreeMap<String, Phase>>,
+    cluster: RefCell<Option<Rc<Cluster>>>,
     /// Every volume has been assembled or created, or has a reason why not.
     pub ready: Cell<bool>,
     pub stopping: Cell<bool>,
@@ -83,7 +89,7 @@ pub struct Node {
     links: RefCell<Vec<PollerLink>>,
     tickets: Cell<u64>,
     /// By ticket, for as long as somebody waits.
-    jobs: RefCell<BTreeMap<u64, Option<Result<(), RequestError>>>>,
+    jobs: RefCell<BTreeMap<u64, Option<JobResult>>>,
     wake: Wake,
 }
 
@@ -101,7 +107,7 @@ impl Control {
         let stored = platform
             .load()
             .map_err(|error| format!("cannot read node.json in state_dir: {error}"))?;
-        let records = Records::parse(stored.as_deref())?;
+        let records = Records::parse(stored.as_deref(), &config)?;
         let mut policy = config.policy();
         // A setting may be valid only beside one that was changed after it.
         let refused = |(key, value): &&(String, String)| policy.set(key, value).is_err();
@@ -130,7 +136,8 @@ impl Control {
             drive_changes: Cell::new(0),
             volumes: RefCell::default(),
             uncreated: RefCell::default(),
-            surveyed: Cell::new(false),
+            phases: RefCell::default(),
+            cluster: RefCell::default(),
             ready: Cell::new(false),
             stopping: Cell::new(false),
             changing: Cell::new(false),
@@ -144,7 +151,19 @@ impl Control {
         node.runtime.set_time(now);
         node.start_drives();
         node.runtime.spawn(node.clone().keep_records());
-        node.runtime.spawn(node.clone().take_census());
+        match node.config.cluster.as_ref().zip(node.surroundings.network.clone()) {
+            Some((config, network)) => {
+                drop(node.cluster.replace(Some(Cluster::new(&node, config, network))))
+            }
+            None if node.config.cluster.is_some() => {
+                return Err("a member of a cluster runs only under `ballast serve`".into());
+            }
+            None => {
+                node.set_phase("", Phase::Surveying);
+                let alone = node.clone();
+                node.runtime.spawn(async move { alone.take_census("").await });
+            }
+        }
         node.runtime.spawn(node.clone().steward());
         node.runtime.spawn(node.clone().store_reservations());
         Ok(Self { node, tasks: Vec::new(), stopped: Rc::default(), unsent: false })
@@ -199,6 +218,21 @@ impl Control {
         });
     }
 
+    /// Answers the member of the cluster that is called `from`.
+    pub fn answer(&self, from: String, request: Request, reply: impl FnOnce(Reply) + 'static) {
+        let Some(cluster) = self.node.cluster() else { return };
+        self.node.runtime.spawn(async move { reply(cluster.answer(&from, request).await) });
+    }
+
+    /// Hands the volumes to the other node of a cluster, if it can take them.
+    pub fn leave(&self, done: impl FnOnce() + 'static) {
+        let Some(cluster) = self.node.cluster() else { return done() };
+        self.node.runtime.spawn(async move {
+            cluster.leave().await;
+            done();
+        });
+    }
+
     pub fn status(&self) -> Status {
         self.node.status()
     }
@@ -240,10 +274,15 @@ impl Drop for Control {
         self.tasks.clear();
         self.node.runtime.clear();
         self.node.volumes.take();
+        self.node.cluster.take();
     }
 }
 
 impl Node {
+    pub fn cluster(&self) -> Option<Rc<Cluster>> {
+        self.cluster.borrow().clone()
+    }
+
     async fn stop(&self) {
         self.stopping.set(true);
         super::runtime::join_all(self.volumes().iter().map(|volume| volume.retire(true))).await;
@@ -300,7 +339,7 @@ impl Node {
         self.tickets.replace(self.tickets.get() + 1)
     }
 
-    pub async fn run_job(&self, lane: usize, ticket: u64, job: Order) -> Result<(), RequestError> {
+    pub async fn run_job(&self, lane: usize, ticket: u64, job: Order) -> JobResult {
         struct Waiting<'a>(&'a Node, u64);
         impl Drop for Waiting<'_> {
             fn drop(&mut self) {
@@ -310,7 +349,7 @@ impl Node {
         self.jobs.borrow_mut().insert(ticket, None);
         let _waiting = Waiting(self, ticket);
         self.order(lane, job);
-        self.runtime.until_some(|| *self.jobs.borrow().get(&ticket)?).await
+        self.runtime.until_some(|| self.jobs.borrow_mut().get_mut(&ticket)?.take()).await
     }
 
     /// Runs `work` off the control core, where it may block.
@@ -318,16 +357,26 @@ impl Node {
         &self,
         work: impl FnOnce(&dyn Platform) -> T + Send + 'static,
     ) -> T {
-        let result = Arc::new(Mutex::new(None));
-        let (platform, wake, slot) = (self.platform.clone(), self.wake.clone(), result.clone());
-        self.platform.offload(Box::new(move || {
-            let value = work(&*platform);
-            *slot.lock().unwrap_or_else(PoisonError::into_inner) = Some(value);
+        let (platform, (fulfil, result)) = (self.platform.clone(), self.promise());
+        self.platform.offload(Box::new(move || fulfil(work(&*platform))));
+        result.await
+    }
+
+    /// A value that another thread will supply.
+    pub fn promise<T: Send + 'static>(
+        &self,
+    ) -> (impl FnOnce(T) + Send + use<T>, impl Future<Output = T>) {
+        let (value, wake) = (Arc::new(Mutex::new(None)), self.wake.clone());
+        let slot = value.clone();
+        let fulfil = move |given| {
+            *slot.lock().unwrap_or_else(PoisonError::into_inner) = Some(given);
             wake();
-        }));
-        self.runtime
-            .until_some(|| result.lock().unwrap_or_else(PoisonError::into_inner).take())
-            .await
+        };
+        (
+            fulfil,
+            self.runtime
+                .until_some(move || value.lock().unwrap_or_else(PoisonError::into_inner).take()),
+        )
     }
 
     pub fn random_uuid(&self) -> Uuid {

@@ -7,41 +7,20 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::node::Node;
-use crate::api::DriveSpec;
+use crate::api::{CallError, DriveSpec, ErrorKind};
+use crate::config::Config;
+use crate::format::ledger::{Deed, Edition, Existence, KnownVolume};
 use crate::rebuild::Waits;
 use crate::units::SECOND;
 
 const VERSION: u32 = 1;
 
-/// Says which members are current. It is written before the drives hear of the change.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Vote {
-    pub generation: u64,
-    /// The last generation known to be on all of its members.
-    pub floor: u64,
-    pub current: Vec<u64>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Existence {
-    /// Rolled back at the next start.
-    Creating,
-    Exists,
-    /// Its areas are freed wherever they turn up, and the config does not bring it back.
-    Deleted,
-    /// As `Deleted`, but the config may create it again.
-    RolledBack,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct KnownVolume {
-    pub name: String,
-    pub existence: Existence,
-    /// All its drives are RAM, so it ends with the process.
-    pub volatile: bool,
-    pub native: bool,
-    pub vote: Option<Vote>,
+/// This node's last title to an estate, and how far its ledger had come.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Holding {
+    pub edition: Edition,
+    /// The title was forced, and too few keepers have seen it since.
+    pub alone: bool,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -58,11 +37,16 @@ pub struct Records {
     /// Settings changed at run time, in order. They win over the config file.
     pub policies: Vec<(String, String)>,
     pub waits: Waits,
+    /// By estate: what this node has held, and what it keeps as a site.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub held: BTreeMap<String, Holding>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub deeds: BTreeMap<String, Deed>,
 }
 
 impl Records {
     /// Reads the records as a new process must see them.
-    pub fn parse(bytes: Option<&[u8]>) -> Result<Self, String> {
+    pub fn parse(bytes: Option<&[u8]>, config: &Config) -> Result<Self, String> {
         let mut records: Self = bytes.map_or(Ok(Self::default()), serde_json::from_slice).map_err(|error| {
             format!(
                 "node.json in state_dir is damaged ({error}). Move it away and start again: volumes are assembled \
@@ -75,13 +59,33 @@ impl Records {
             );
         }
         records.version = VERSION;
-        for known in
-            records.volumes.values_mut().filter(|known| known.existence == Existence::Creating)
-        {
-            known.existence = Existence::RolledBack;
+        records.volumes.values_mut().for_each(KnownVolume::abandon_creation);
+        match &config.cluster {
+            Some(cluster) => records.join(&cluster.node),
+            None => records.stand_alone(),
         }
         records.volumes.retain(|_, known| !known.volatile || known.existence == Existence::Deleted);
         Ok(records)
+    }
+
+    /// Volumes from before the cluster are this node's own. The config alone lists a cluster's drives.
+    fn join(&mut self, node: &str) {
+        for known in self.volumes.values_mut().filter(|known| known.estate.is_empty()) {
+            known.estate = node.into();
+        }
+        (self.added_drives, self.removed_drives) = Default::default();
+    }
+
+    /// Votes from a cluster may have been overruled there.
+    fn stand_alone(&mut self) {
+        for known in self.volumes.values_mut().filter(|known| !known.estate.is_empty()) {
+            (known.estate, known.vote, known.disaster) = Default::default();
+        }
+        (self.held, self.deeds) = Default::default();
+    }
+
+    pub fn volumes_of(&self, estate: &str) -> impl Iterator<Item = (&Uuid, &KnownVolume)> {
+        self.volumes.iter().filter(move |(_, known)| known.estate == estate)
     }
 
     /// The config's drives, less those removed and with those added since.
@@ -109,11 +113,28 @@ impl Node {
         change(&mut self.records.borrow_mut());
         let version = self.records_changed.get() + 1;
         self.records_changed.set(version);
+        self.cluster().inspect(|cluster| cluster.revise_ledgers());
         self.runtime.until(move || self.records_saved.get() >= version)
     }
 
     pub fn record_soon(&self, change: impl FnOnce(&mut Records)) {
         drop(self.record(change));
+    }
+
+    /// Changes what is known of a volume. [`Self::settle_ledger`] waits for that to be durable.
+    pub fn note_volume(&self, uuid: Uuid, change: impl FnOnce(&mut KnownVolume)) {
+        self.record_soon(|records| _ = records.volumes.get_mut(&uuid).map(change));
+    }
+
+    /// Waits until what is known of an estate's volumes is durable, for whoever serves them next.
+    pub async fn settle_ledger(&self, estate: &str) -> Result<(), CallError> {
+        let version = self.records_changed.get();
+        match self.cluster() {
+        None => self.runtime.until(|| self.records_saved.get() >= version).await,
+        Some(cluster) if cluster.await_filing(estate).await => {}
+        Some(_) => Err(ErrorKind::Failed.because("this node lost the volume meanwhile; see on the other node whether that took effect"))?,
+    }
+        Ok(())
     }
 
     pub(super) async fn keep_records(self: Rc<Self>) {

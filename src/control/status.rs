@@ -1,4 +1,4 @@
-//! The appliance as operators and hosts are told of it.
+//! The appliance as operators are told of it.
 
 use uuid::Uuid;
 
@@ -7,13 +7,12 @@ use super::labels::Content;
 use super::node::Node;
 use super::volume::{State, Volume, margin_of};
 use crate::api::{
-    Consistency, DomainStatus, DriveStatus, HostSpec, Layout, MemberState, MemberStatus,
-    NQN_PREFIX, PollerStatus, Priority, Progress, Secret, Status, VolumeSpec, VolumeState,
-    VolumeStatus, VolumeTotals,
+    Consistency, DomainStatus, DriveStatus, Layout, MemberState, MemberStatus, NQN_PREFIX,
+    PollerStatus, Priority, Progress, Status, VolumeSpec, VolumeState, VolumeStatus, VolumeTotals,
 };
 use crate::health::DriveState;
 use crate::stats::Counter;
-use crate::target::{self, Catalog, Condition};
+
 use crate::units::{MILLISECOND, SECOND, Size};
 use crate::volume::VolumeCounters;
 use crate::volume::regions::UNSURE;
@@ -38,7 +37,7 @@ impl Volume {
     }
 
     /// Its state and its margin.
-    fn condition(&self) -> (VolumeState, i32) {
+    pub fn condition(&self) -> (VolumeState, i32) {
         let Some(state) = self.known().filter(|_| self.is_online()) else {
             return (VolumeState::Offline, -1);
         };
@@ -95,7 +94,7 @@ fn unknown_volume(spec: &VolumeSpec, uuid: Uuid, problem: Option<String>) -> Vol
 }
 
 /// Messages give the cause, a semicolon, and the fix.
-fn split_advice(message: Option<String>) -> (Option<String>, Option<String>) {
+pub fn split_advice(message: Option<String>) -> (Option<String>, Option<String>) {
     match message.as_deref().and_then(|message| message.split_once("; ")) {
         Some((cause, fix)) => (Some(cause.into()), Some(fix.into())),
         None => (message, None),
@@ -136,7 +135,8 @@ impl Node {
             target: fabric.map(|fabric| fabric.status()).unwrap_or_default(),
             notes: self.surroundings.notes.clone(),
             volumes,
-            drives: self.drives().iter().map(|slot| self.drive_status(slot)).collect(),
+            cluster: self.cluster().map(|cluster| cluster.status()),
+            drives: self.visible_drives().iter().map(|slot| self.drive_status(slot)).collect(),
             domains: self.records.borrow().waits.maintenance().map(domain).collect(),
             pollers: pollers.collect(),
             policy: self.policy.borrow().settings(),
@@ -189,6 +189,7 @@ impl Node {
             progress(bytes(state.scrub.regions_done), bytes(left), now - state.scrub.started)
         });
         VolumeStatus {
+            uuid: description.identity(),
             state: condition,
             margin,
             reason,
@@ -278,7 +279,7 @@ impl Node {
             )
         } else if volume.known()?.record.description.restricted {
             format!(
-                "it is a history that diverged from {}, and is read-only; copy what you need, then run `ballast volume delete '{name}'`",
+                "it is a history that diverged from {0}, and is read-only; compare with `ballast volume diff '{name}' {0}`, copy what you need, then run `ballast volume delete '{name}'` or `ballast volume resync '{name}'`",
                 volume.base_name
             )
         } else {
@@ -336,6 +337,11 @@ impl Node {
             notes: info
                 .notes
                 .into_iter()
+                .chain(
+                    self.cluster()
+                        .and_then(|cluster| cluster.borrower(slot))
+                        .map(|node| format!("lent to {node}")),
+                )
                 .chain(slot.faults.current().map(|fault| format!("injected: {fault}")))
                 .collect(),
             health: slot.health.get(),
@@ -348,50 +354,4 @@ impl Node {
             gate: report.gate,
         }
     }
-
-    pub fn publish_catalog(&self) {
-        let Some(fabric) = &self.surroundings.fabric else { return };
-        let loopback_only = fabric.listening().iter().all(|address| address.ip().is_loopback());
-        let exports =
-            self.volumes().iter().filter_map(|volume| export(volume, loopback_only)).collect();
-        fabric.publish(Catalog { exports, ..Catalog::default() });
-    }
-}
-
-fn export(volume: &Volume, loopback_only: bool) -> Option<target::Export> {
-    let (state, name) = (volume.known()?, volume.name.borrow().clone());
-    let description = &state.record.description;
-    let (geometry, export) = (description.geometry, &description.export);
-    let host = |host: &HostSpec| {
-        let key = |secret: &Option<Secret>| secret.as_ref().map(|secret| secret.0.clone());
-        target::AllowedHost {
-            nqn: host.nqn.clone(),
-            secret: key(&host.secret),
-            controller_secret: key(&host.controller_secret),
-        }
-    };
-    let condition = match volume.condition().0 {
-        VolumeState::Online => Condition::Online,
-        VolumeState::Degraded => Condition::Degraded,
-        VolumeState::Critical => Condition::Critical,
-        VolumeState::Offline => Condition::Offline,
-    };
-    (!name.is_empty() && !export.hidden).then(|| target::Export {
-        volume: volume.handle,
-        nqn: format!("{NQN_PREFIX}{name}"),
-        name,
-        uuid: volume.uuid,
-        size: state.size,
-        block_size: geometry.block,
-        chunk: geometry.chunk,
-        stripe: geometry.stripe_bytes() as u32,
-        read_only: description.restricted,
-        health: target::Health { condition, media_errors: volume.totals().errors },
-        ana: target::AnaState::Optimized,
-        access: target::Access {
-            any_host: export.allow_any_host || (loopback_only && export.hosts.is_empty()),
-            hosts: export.hosts.iter().map(host).collect(),
-        },
-        reservations: export.reservations.clone(),
-    })
 }

@@ -9,7 +9,7 @@ use uuid::Uuid;
 use super::drive::DriveSlot;
 use super::node::Node;
 use super::volume::{NewMember, Volume, area_bytes};
-use crate::api::{CallError, ErrorKind};
+use crate::api::{CallError, DriveSpec, ErrorKind};
 use crate::format::record::{Description, Member};
 use crate::health::{Arbitration, DriveState, Move};
 use crate::rebuild::{self, DriveFacts, MemberFacts, Placer, Snapshot, Verdict, VolumeFacts};
@@ -98,12 +98,18 @@ impl Node {
         Picture { snapshot, slots, volumes }
     }
 
-    /// The drives that `choose` picks.
+    /// The drives that `choose` picks among the `eligible`.
     pub fn place(
         &self,
+        eligible: impl Fn(&DriveSpec) -> bool,
         choose: impl FnOnce(&Placer<'_>, &Snapshot) -> Result<Vec<usize>, String>,
     ) -> Result<Vec<Rc<DriveSlot>>, CallError> {
-        let (Picture { snapshot, slots, .. }, policy) = (self.picture(), self.policy.borrow());
+        let (Picture { mut snapshot, slots, .. }, policy) = (self.picture(), self.policy.borrow());
+        for (facts, _) in
+            snapshot.drives.iter_mut().zip(&slots).filter(|(_, slot)| !eligible(&slot.spec))
+        {
+            facts.free = 0;
+        }
         let chosen = choose(&Placer::new(&policy.rebuild, &snapshot.drives), &snapshot)
             .map_err(|why| ErrorKind::Refused.because(why))?;
         Ok(chosen.into_iter().filter_map(|index| slots.get(index).cloned()).collect())
@@ -279,7 +285,12 @@ impl Node {
                 )
                 .map(|drive| vec![drive])
         };
-        let drives = with.map_or_else(|| self.place(choose), |drive| Ok(vec![drive]))?;
+        // In a cluster, a plex stays at its site.
+        let site = picture.slots.get(*leaving).map(|slot| slot.spec.site());
+        let eligible = |drive: &DriveSpec| {
+            drive.owner() == volume.estate && site.is_none_or(|site| drive.site() == site)
+        };
+        let drives = with.map_or_else(|| self.place(eligible, choose), |drive| Ok(vec![drive]))?;
         for drive in drives {
             let what = format!("{} is being replaced by {}", member.drive_name, drive.spec.name);
             volume
@@ -304,6 +315,9 @@ impl Node {
                 continue;
             };
             for (area, owner, has_record) in slot.areas() {
+                if let Some(volume) = self.volume(owner).filter(|volume| volume.is_online()) {
+                    volume.receive_outcast(port, &area).await;
+                }
                 let left_behind = self.volume(owner).filter(|volume| {
                     let is_unlisted = |description: &Description| {
                         description.select(|member| member.area == area.id) == 0

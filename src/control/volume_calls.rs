@@ -4,10 +4,22 @@ use std::rc::Rc;
 
 use super::calls::{Answer, ask};
 use super::node::Node;
-use super::records::Existence;
 use super::volume::{NewMember, area_bytes};
-use crate::api::{ErrorKind, HostSpec, MAX_COPIES, MAX_HOSTS, NQN_PREFIX, VolumeSpec, check_name};
+use crate::api::{
+    CallError, ErrorKind, HostSpec, MAX_COPIES, MAX_HOSTS, NQN_PREFIX, VolumeSpec, check_name,
+};
+use crate::format::ledger::Existence;
+use crate::format::record::Description;
 use crate::units::Size;
+
+fn free_plex(volume: &Description) -> Result<usize, CallError> {
+    let plex =
+        (0..MAX_COPIES).find(|&plex| volume.select(|member| usize::from(member.plex) == plex) == 0);
+    plex.ok_or_else(|| {
+        ErrorKind::Refused
+            .because(format!("{} has {MAX_COPIES} plexes, which is the most", volume.name))
+    })
+}
 
 impl Node {
     pub(super) async fn create(self: &Rc<Self>, spec: &VolumeSpec) -> Answer {
@@ -33,12 +45,11 @@ impl Node {
                 format!("deleting {name} destroys all its data, and cannot be undone")
             })?;
             volume.retire(false).await;
-            self.volumes.borrow_mut()[volume.handle.index()] = None;
-            let bury = |known: &mut super::records::KnownVolume| {
+            self.note_volume(volume.uuid, |known| {
                 (known.existence, known.vote) = (Existence::Deleted, None)
-            };
-            self.record(|records| records.volumes.get_mut(&volume.uuid).into_iter().for_each(bury))
-                .await;
+            });
+            self.forget_volume(&volume);
+            self.settle_ledger(&volume.estate).await?;
         }
         self.free_areas().await;
         self.tell("volume-deleted", name, "was deleted by the operator".into());
@@ -107,13 +118,7 @@ impl Node {
                  whatever was written to the missing drives alone will never be merged back"
             )
         })?;
-        // An attempt that is under way has not seen the flag.
-        for _ in 0..2 {
-            let attempts = volume.attempts.get();
-            volume.force.set(!volume.is_online());
-            self.runtime.until(|| volume.is_online() || volume.attempts.get() > attempts).await;
-        }
-        volume.force.set(false);
+        volume.force_assembly().await;
         volume.online()?;
         self.warn("volume-forced", name, "was forced online by the operator".into());
         Ok(format!("{name} is online"))
@@ -148,16 +153,15 @@ impl Node {
         let volume = self.volume_named(name)?;
         let description = volume.online()?;
         let width = description.geometry.width();
-        let plex = (0..MAX_COPIES)
-            .find(|&plex| description.select(|member| usize::from(member.plex) == plex) == 0);
-        let plex = plex.ok_or_else(|| {
-            ErrorKind::Refused.because(format!("{name} has {MAX_COPIES} plexes, which is the most"))
-        })?;
+        let plex = free_plex(&description)?;
         let index = self.picture().index_of(volume.uuid).unwrap_or_default();
         let drives = match drives.len() {
-            0 => self.place(|placer, snapshot| {
-                placer.plex(snapshot, &snapshot.volumes[index], area_bytes(&description))
-            })?,
+            0 => self.place(
+                |drive| drive.owner() == volume.estate,
+                |placer, snapshot| {
+                    placer.plex(snapshot, &snapshot.volumes[index], area_bytes(&description))
+                },
+            )?,
             named if named == width => {
                 drives.iter().map(|name| self.drive_named(name)).collect::<Result<_, _>>()?
             }
@@ -179,6 +183,44 @@ impl Node {
         Ok(format!("plex {plex} of {name} is being filled; `ballast status` shows the progress"))
     }
 
+    /// Deletes the losing side of a divergence, and fills its drives as a plex of the winner.
+    pub(super) async fn resync(&self, name: &str, confirmed: bool) -> Answer {
+        let loser = self.volume_named(name)?;
+        let winner = self.volume_named(&loser.base_name)?;
+        let (theirs, base) = (winner.online()?, &loser.base_name);
+        let ours = loser.known().map(|state| state.record.description.clone());
+        let is_twin = |ours: &Description| {
+            ours.restricted && !theirs.restricted && ours.geometry == theirs.geometry
+        };
+        let Some(ours) = ours.filter(|ours| is_twin(ours) && loser.estate == winner.estate) else {
+            return Err(ErrorKind::Refused.because(format!(
+                "{name} is not a read-only history of another volume; name one such as '{base}(1)'"
+            )));
+        };
+        let first_plex = ours.members().map(|(_, member)| member.plex).min();
+        let drive_of = |column: usize| {
+            let mut copies = ours.members().filter(|(_, member)| {
+                (Some(member.plex), usize::from(member.column)) == (first_plex, column)
+            });
+            Some(
+                self.drive(copies.find_map(|(_, member)| self.port_of(loser.uuid, member))?)
+                    .spec
+                    .name
+                    .clone(),
+            )
+        };
+        let drives: Option<Vec<String>> = (0..ours.geometry.width()).map(drive_of).collect();
+        let drives = drives.ok_or_else(|| ErrorKind::Refused.because(format!("some drives of {name} are missing; bring them back, or delete it and run `ballast volume add-plex {base}`")))?;
+        free_plex(&theirs)?;
+        ask(confirmed, || {
+            format!(
+                "all the data of {name} is overwritten with that of {base}, and that cannot be undone"
+            )
+        })?;
+        self.delete(name, true).await?;
+        self.add_plex(base, &drives).await
+    }
+
     pub(super) fn scrub(&self, name: &str, stop: bool) -> Answer {
         let volume = self.volume_named(name)?;
         volume.online()?;
@@ -197,13 +239,14 @@ impl Node {
             let change = self.runtime.until_some(|| fabric.next_reservation_change()).await;
             let (node, fabric) = (self.clone(), fabric.clone());
             self.runtime.spawn(async move {
-                let stored = match node.volume(change.uuid) {
-                    Some(volume) => volume
-                        .change_export(|export| export.reservations.clone_from(&change.state))
-                        .await
-                        .is_ok(),
-                    None => false,
-                };
+                let stored =
+                    match node.volumes().iter().find(|volume| volume.handle == change.volume) {
+                        Some(volume) => volume
+                            .change_export(|export| export.reservations.clone_from(&change.state))
+                            .await
+                            .is_ok(),
+                        None => false,
+                    };
                 node.publish_catalog();
                 fabric.acknowledge(change, stored);
             });

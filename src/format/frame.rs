@@ -12,6 +12,7 @@ pub enum Kind {
     Label,
     Snapshot,
     Log,
+    Mailbox,
 }
 
 impl Kind {
@@ -20,6 +21,7 @@ impl Kind {
             Self::Label => *b"BALLAST\0",
             Self::Snapshot => *b"BLSTSNAP",
             Self::Log => *b"BLSTVLOG",
+            Self::Mailbox => *b"BLSTMBOX",
         }
     }
 }

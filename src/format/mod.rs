@@ -3,5 +3,7 @@
 pub mod frame;
 pub mod journal;
 pub mod label;
+pub mod ledger;
+pub mod mailbox;
 pub mod map;
 pub mod record;

@@ -12,7 +12,7 @@ use super::frame::{self, FormatError, Kind};
 use super::map::{MAX_REGIONS, Map};
 use crate::api::HostSpec;
 use crate::volume::regions::RegionState;
-use crate::volume::{Extent, Geometry, LostRanges, MAX_MEMBERS, MAX_WIDTH, Members, UNIT};
+use crate::volume::{Extent, Geometry, LostRanges, MAX_MEMBERS, MAX_WIDTH, Members, UNIT, bits};
 
 /// The room for the description in a snapshot.
 pub const MAX_DESCRIPTION: usize = 384 << 10;
@@ -86,6 +86,9 @@ pub struct Description {
     pub members: Vec<Option<Member>>,
     /// The latest areas that were replaced, and are to be freed if they are seen again.
     pub retired: Vec<u64>,
+    /// The plexes that the latest forced takeovers left behind.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub outcasts: Vec<Outcasts>,
     pub journal_lanes: usize,
     pub journal_salt: u64,
     /// The last epoch whose writes are all flushed in place.
@@ -95,8 +98,18 @@ pub struct Description {
     pub export: Export,
 }
 
+/// Areas that never rejoin. Each that turns up becomes a member of this read-only `volume`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Outcasts {
+    pub volume: Uuid,
+    pub areas: Vec<u64>,
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Export {
+    /// What hosts see in place of the volume's UUID, after a forced takeover.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub identity: Option<Uuid>,
     pub hidden: bool,
     pub allow_any_host: bool,
     pub hosts: Vec<HostSpec>,
@@ -104,6 +117,10 @@ pub struct Export {
 }
 
 impl Description {
+    pub fn identity(&self) -> Uuid {
+        self.export.identity.unwrap_or(self.uuid)
+    }
+
     pub fn members(&self) -> impl Iterator<Item = (usize, &Member)> {
         self.members.iter().enumerate().filter_map(|(slot, member)| Some((slot, member.as_ref()?)))
     }
@@ -213,6 +230,15 @@ pub struct Record {
 }
 
 impl Record {
+    /// Frees the slot of every member but the `kept` ones.
+    pub fn keep_only(&mut self, kept: Members) {
+        let dropped = self.description.all() & !kept;
+        bits(dropped).for_each(|slot| self.description.members[slot] = None);
+        for region in self.map.find(dropped) {
+            self.map.set(region, self.map.get(region) & !dropped);
+        }
+    }
+
     /// The payload of a snapshot, or `None` if the description has outgrown its room.
     pub fn snapshot(&self) -> Option<Vec<u8>> {
         let json = serde_json::to_vec(&self.description)

@@ -54,6 +54,8 @@ impl Gate {
         }
         let entry = self.table.remove(slot);
         match result {
+            // The drive's lender answers a ping, so it says nothing of the drive.
+            Ok(()) if entry.op == Op::Ping => {}
             Ok(()) => self.count_success(&entry),
             Err(error) => self.count_failure(&entry, error),
         }

@@ -28,7 +28,7 @@ impl Kind {
         match op {
             Op::Read => Self::Read,
             Op::Write => Self::Write,
-            Op::Flush | Op::Zero | Op::Deallocate => Self::Long,
+            Op::Flush | Op::Zero | Op::Deallocate | Op::Ping => Self::Long,
         }
     }
 }

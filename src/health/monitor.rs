@@ -85,6 +85,12 @@ impl Monitor {
         self.drives[drive].lost(&self.policy, reason.into(), now);
     }
 
+    /// The drive is closed though nothing is wrong with it. Its gates are void.
+    pub fn set_aside(&mut self, drive: usize) {
+        self.drives[drive].close();
+        self.drives[drive].resetting = true;
+    }
+
     /// Whether to try opening a drive that is down or dead.
     pub fn may_reopen(&self, drive: usize, now: Nanos) -> bool {
         self.drives[drive].life.may_reopen(&self.policy, now)

@@ -50,18 +50,18 @@ impl Bell {
     }
 
     /// Sleeps until the bell rings, a descriptor becomes readable, or `span` has passed.
-    pub fn sleep<'a>(
+    pub fn sleep<'a, 'b>(
         &self,
         drives: impl Iterator<Item = BorrowedFd<'a>>,
-        sockets: Option<BorrowedFd<'_>>,
+        sockets: impl IntoIterator<Item = BorrowedFd<'b>>,
         mut span: Nanos,
     ) {
         let readable = |fd| PollFd::from_borrowed_fd(fd, PollFlags::IN);
         let mut fds: [PollFd<'_>; MAX_WAITS] =
             std::array::from_fn(|_| readable(self.event.as_fd()));
         let mut count = 1;
-        if let Some(sockets) = sockets {
-            (fds[1], count) = (readable(sockets), 2);
+        for socket in sockets {
+            (fds[count], count) = (PollFd::from_borrowed_fd(socket, PollFlags::IN), count + 1);
         }
         for fd in drives {
             match fds.get_mut(count) {

@@ -14,7 +14,7 @@ pub use clock::Clock;
 use crate::stats::Counter;
 use crate::target::Target;
 use crate::units::{MICROSECOND, MILLISECOND, SECOND};
-use crate::volume::Engine;
+use crate::volume::{Backend, Engine};
 
 /// How long a poller spins after its last work. It covers a host's round trip at depth 1.
 const SPIN: Nanos = 200 * MICROSECOND;
@@ -45,9 +45,11 @@ pub fn pin(core: usize) {
     }
 }
 
-/// The stages of a stop, which the appliance goes through in order.
+/// The stages of a run, which the appliance goes through in order.
 #[derive(Default)]
-pub struct Stop {
+pub struct Stages {
+    /// Hosts are let in only once their volumes are known, so that none is told there are none.
+    pub admit_hosts: AtomicBool,
     pub refuse_hosts: AtomicBool,
     pub exit: AtomicBool,
 }
@@ -55,10 +57,12 @@ pub struct Stop {
 pub struct Poller {
     pub engine: Engine,
     pub target: Target,
+    /// Serves drives to the other members of a cluster.
+    pub lender: Option<Target>,
     pub bell: Arc<Bell>,
     pub clock: Clock,
     pub counters: Arc<PollerCounters>,
-    pub stop: Arc<Stop>,
+    pub stages: Arc<Stages>,
     /// Set once the hosts are gone and their requests have ended.
     pub drained: Arc<AtomicBool>,
 }
@@ -67,7 +71,7 @@ impl Poller {
     pub fn run(mut self) {
         let mut last_turn = self.clock.now();
         let (mut last_work, mut worked, mut refusing) = (last_turn, false, false);
-        while !self.stop.exit.load(Ordering::Relaxed) {
+        while !self.stages.exit.load(Ordering::Relaxed) {
             let now = self.clock.now().max(last_turn);
             if now - last_turn > GAP {
                 self.engine.discount(now - last_turn);
@@ -80,7 +84,7 @@ impl Poller {
             self.counters.due.set(now);
             self.counters.connections.set(self.target.connections() as u64);
             worked = self.turn(now);
-            if self.stop.refuse_hosts.load(Ordering::Relaxed) {
+            if self.stages.refuse_hosts.load(Ordering::Relaxed) {
                 if !std::mem::replace(&mut refusing, true) {
                     self.target.shut_down();
                 }
@@ -99,7 +103,7 @@ impl Poller {
             }
             self.bell.arm();
             worked = self.turn(now);
-            if !worked && refusing == self.stop.refuse_hosts.load(Ordering::Relaxed) {
+            if !worked && refusing == self.stages.refuse_hosts.load(Ordering::Relaxed) {
                 let limit = if unannounced { nap(now - last_work) } else { SECOND };
                 last_turn = self.sleep(now, limit);
             }
@@ -110,22 +114,37 @@ impl Poller {
     #[inline]
     fn turn(&mut self, now: Nanos) -> bool {
         self.engine.set_time(now);
-        self.target.receive(&mut self.engine, now)
+        let received = self.admits_hosts() && self.target.receive(&mut self.engine, now);
+        received
+            | self.lend(|target, backend| target.receive(backend, now))
             | self.engine.turn(now)
             | self.target.respond(&mut self.engine, now)
+            | self.lend(|target, backend| target.respond(backend, now))
+    }
+
+    #[inline]
+    fn admits_hosts(&self) -> bool {
+        self.stages.admit_hosts.load(Ordering::Relaxed)
+    }
+
+    #[inline]
+    fn lend(&mut self, half: impl FnOnce(&mut Target, &mut dyn Backend) -> bool) -> bool {
+        let Some(target) = &mut self.lender else { return false };
+        self.engine.lender().is_some_and(|mut backend| half(target, &mut backend))
     }
 
     /// Returns when the sleep ended or should have, so that oversleeping counts as a gap.
     fn sleep(&self, now: Nanos, limit: Nanos) -> Nanos {
         self.counters.sleeps.add(1);
+        let targets = || self.lender.iter().chain(self.admits_hosts().then_some(&self.target));
         self.engine.with_waits(|waits, drive_deadline| {
-            let deadline = [drive_deadline, self.target.next_deadline()]
-                .into_iter()
-                .flatten()
+            let deadline = targets()
+                .filter_map(Target::next_deadline)
+                .chain(drive_deadline)
                 .fold(now + limit, Nanos::min)
                 .max(now);
             self.counters.due.set(deadline);
-            self.bell.sleep(waits.flatten(), Some(self.target.wait_fd()), deadline - now);
+            self.bell.sleep(waits.flatten(), targets().map(Target::wait_fd), deadline - now);
             self.clock.now().clamp(now, deadline)
         })
     }

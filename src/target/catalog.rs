@@ -31,9 +31,19 @@ impl Catalog {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ExportKind {
+    Volume,
+    /// Of a cluster. A host that finds it offline is sent to the other node, and waits.
+    SharedVolume,
+    /// Lent to another member.
+    Drive,
+}
+
 /// A volume, served as namespace 1 of a subsystem of its own.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Export {
+    pub kind: ExportKind,
     /// May change while hosts stay connected.
     pub volume: VolumeHandle,
     pub name: String,

@@ -19,6 +19,8 @@ pub enum Class {
     Zeroes,
     Deallocate,
     Flush,
+    Ping,
+
     /// Half of a compare-and-write. The second half becomes [`Self::CompareAndWrite`].
     Fused,
     CompareAndWrite,

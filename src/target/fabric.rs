@@ -1,7 +1,7 @@
 //! The part of the target that all pollers and the control core share.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpStream};
 use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -133,16 +133,19 @@ impl Fabric {
         mailbox.post(Notice::Adopt { socket, local, peer });
     }
 
+    /// Takes a connection that was accepted elsewhere.
+    pub fn adopt(&self, stream: TcpStream) -> io::Result<()> {
+        let (peer, local) = (stream.peer_addr()?, listen::prepare(&stream)?);
+        self.attach(stream.into(), local, peer);
+        Ok(())
+    }
+
     /// Fails when the process is out of files or memory.
     pub(super) fn accept(&self) -> io::Result<()> {
         for listener in &self.listeners {
             for _ in 0..ACCEPTS_PER_TURN {
                 match listener.socket.accept() {
-                    Ok((stream, peer)) => {
-                        if let Ok(local) = listen::prepare(&stream) {
-                            self.attach(stream.into(), local, peer);
-                        }
-                    }
+                    Ok((stream, _)) => drop(self.adopt(stream)),
                     Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
                     Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                     Err(error) => return Err(error),

@@ -12,11 +12,12 @@ use super::connection::{Connection, Phase};
 use super::controller::Controller;
 use super::poller::Turn;
 use super::registry::{Subsystem, Traffic};
-use super::{NSID, fused};
+use super::{ExportKind, NSID, fused};
 use crate::volume::{Done, MAX_TRANSFER, Request, RequestError, RequestKind, VolumeHandle};
 
 /// All that an I/O queue needs to know of its volume, copied so that it takes no lock.
 pub struct Namespace {
+    kind: ExportKind,
     volume: VolumeHandle,
     blocks: u64,
     block_shift: u32,
@@ -38,6 +39,7 @@ impl Namespace {
         };
         let flushing = access(reservations.may_write(controller.host.id));
         Self {
+            kind: export.kind,
             volume: export.volume,
             blocks: export.size / u64::from(export.block_size),
             block_shift: export.block_size.ilog2(),
@@ -61,6 +63,7 @@ impl Namespace {
             io::DATASET_MANAGEMENT => Class::Deallocate,
             io::FLUSH if sqe.nsid == ALL_NAMESPACES => return Ok(Class::Flush),
             io::FLUSH => Class::Flush,
+            io::PING if self.kind == ExportKind::Drive => Class::Ping,
             other if io::RESERVATIONS.contains(&other) => Class::Control,
             _ => return Err(Status::INVALID_OPCODE),
         };
@@ -107,12 +110,13 @@ impl Namespace {
             Class::Write => (RequestKind::Write, self.writing),
             Class::CompareAndWrite => (RequestKind::CompareAndWrite, self.writing),
             Class::Zeroes | Class::Deallocate => (RequestKind::Zero, self.writing),
+            Class::Ping => (RequestKind::Ping, self.reading),
             _ => (RequestKind::Flush, self.flushing),
         };
         access?;
         let mut fua = sqe.cdw12 & io::FUA != 0;
         let (offset, len) = match command.class {
-            Class::Flush => (0, 0),
+            Class::Flush | Class::Ping => (0, 0),
             Class::Deallocate => {
                 fua = false;
                 let Some(extent) = self.next_range(command)? else { return Ok(None) };
@@ -231,7 +235,12 @@ impl Connection {
             RequestError::OutOfRange => return Status::LBA_OUT_OF_RANGE,
             RequestError::ReadOnly => return Status::WRITE_PROTECTED,
             RequestError::Miscompare => return Status::COMPARE_FAILURE,
-            RequestError::Offline => Status::NAMESPACE_NOT_READY,
+            RequestError::Offline => {
+                match self.namespace.as_ref().map(|namespace| namespace.kind) {
+                    Some(ExportKind::SharedVolume) => Status::ANA_INACCESSIBLE,
+                    _ => Status::NAMESPACE_NOT_READY,
+                }
+            }
             RequestError::Unreadable if matches!(class, Class::Read | Class::Compare) => {
                 Status::UNRECOVERED_READ_ERROR
             }

@@ -34,7 +34,8 @@ mod reserve;
 mod send;
 
 pub use catalog::{
-    Access, AllowedHost, AnaState, Catalog, Condition, Export, Health, ReservationChange,
+    Access, AllowedHost, AnaState, Catalog, Condition, Export, ExportKind, Health,
+    ReservationChange,
 };
 pub use fabric::{Fabric, FabricStatus, HostStatus};
 pub use mailbox::Waker;

@@ -10,6 +10,7 @@ use drivers::Nanos;
 use hugepages::{Arena, Pool};
 
 use super::executor::Executor;
+use super::loans::Loans;
 use super::local::{Core, Schedule, Volume, Waiter};
 use super::locks::Locks;
 use super::mailbox::{
@@ -49,6 +50,7 @@ pub struct PollerLink {
 pub struct Engine {
     pub(super) core: Rc<Core>,
     pub(super) requests: Requests,
+    pub(super) loans: Option<Loans>,
     /// By the low half of their handles.
     volumes: Vec<Option<Rc<Volume>>>,
     executor: Executor,
@@ -98,6 +100,7 @@ impl Engine {
             engines.push(Self {
                 core: Rc::new(core),
                 requests: Requests::new(limits.requests, arena.pool(limits.buffer_bytes / 2)?),
+                loans: None,
                 volumes: Vec::new(),
                 executor: Executor::new(
                     limits.tasks,
@@ -244,6 +247,7 @@ impl Engine {
             }
             Order::Forget(_) | Order::Recheck => {}
             Order::Open(port) => self.core.ports.borrow_mut().open(port),
+            Order::Lend(lent) => self.loans.iter_mut().for_each(|loans| loans.begin(lent.clone())),
             Order::Close { drive } => self.core.ports.borrow_mut().close(drive),
             Order::Job(job) => self.spawn(job),
             Order::Recorded { task, done } => {
@@ -278,6 +282,7 @@ impl Engine {
         let mut worked = false;
         loop {
             worked |= self.split_waiting();
+            self.requests.boarding = None;
             self.executor.run(&self.core);
             if self.core.answers.borrow().is_empty() {
                 break;
@@ -302,10 +307,7 @@ impl Engine {
                 None => self.job_finished(part, result),
             },
             Origin::Control { ticket } => {
-                self.core
-                    .control
-                    .borrow_mut()
-                    .send(Message::Finished { ticket, result: result.map(drop) });
+                self.core.control.borrow_mut().send(Message::Finished { ticket, result });
             }
         }
     }
@@ -341,7 +343,12 @@ impl Engine {
                         self.core.logs_due.borrow_mut().push(volume.clone());
                     }
                 }
-                (Waiter::Log { .. }, Outcome::Late) => {}
+                (Waiter::Loan(key), Outcome::Done(result, buf)) => {
+                    if let Some(loans) = &mut self.loans {
+                        loans.finish(key, result, buf);
+                    }
+                }
+                (Waiter::Log { .. } | Waiter::Loan(_), Outcome::Late) => {}
             }
         }
         self.outcomes = outcomes;

@@ -100,7 +100,7 @@ impl Executor {
     #[inline]
     pub fn spawn(&mut self, core: &Rc<Core>, volume: Rc<Volume>, job: Job) {
         let share = match job.kind {
-            JobKind::Fetch { .. } => 0,
+            JobKind::Fetch { .. } | JobKind::Confirm => 0,
             JobKind::Write { .. } | JobKind::CompareAndWrite { .. } | JobKind::Flush => 1,
             JobKind::Mend { .. } | JobKind::Scrub => 2,
         };

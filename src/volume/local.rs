@@ -25,6 +25,7 @@ use crate::stats::Recorder;
 #[derive(Clone, Copy)]
 pub enum Waiter {
     Part(u16),
+    Loan(u16),
     /// A read is kept as `shard`, if one is named.
     Task {
         task: u16,

@@ -8,6 +8,7 @@ use hugepages::Buf;
 
 use super::counters::VolumeCounters;
 use super::geometry::{Band, Members, Piece};
+use super::loans::LentPort;
 use super::ports::Port;
 use super::view::View;
 use super::{RequestError, VolumeHandle};
@@ -41,6 +42,9 @@ pub enum JobKind {
         fua: bool,
     },
     Flush,
+    /// Ends once this node is known to have held the volume since the job began.
+    Confirm,
+
     /// Brings stale, unsure and `bad` members in line with the rest.
     Mend {
         bad: Members,
@@ -82,6 +86,7 @@ pub enum Order {
     /// The region maps have changed.
     Recheck,
     Open(Box<Port>),
+    Lend(LentPort),
     Close {
         drive: u16,
     },
@@ -103,7 +108,7 @@ pub enum Message {
     Volume(VolumeHandle, Report),
     Finished {
         ticket: u64,
-        result: Result<(), RequestError>,
+        result: JobResult,
     },
     /// Closing a queue may block, so a poller hands it back.
     Closed(Box<Port>),

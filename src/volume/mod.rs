@@ -1,5 +1,6 @@
 //! Volumes: the data path between hosts and drives. Each poller runs one [`Engine`].
 
+mod confirm;
 mod counters;
 mod engine;
 mod executor;
@@ -7,6 +8,7 @@ mod fifo;
 mod gather;
 mod geometry;
 mod journal;
+mod loans;
 mod local;
 mod locks;
 mod lost;
@@ -25,6 +27,7 @@ mod write;
 pub use counters::VolumeCounters;
 pub use engine::{Engine, Limits, PollerLink};
 pub use geometry::{Band, Geometry, MAX_CHUNK, MAX_MEMBERS, MAX_WIDTH, Members, Piece, UNIT, bits};
+pub use loans::LentPort;
 pub use lost::LostRanges;
 pub use request::{Backend, Done, MAX_TRANSFER, Request, RequestError, RequestKind, VolumeHandle};
 pub use scrub::scrub_len;

@@ -123,7 +123,7 @@ impl<W: Copy> Ports<W> {
         waiter: W,
         now: Nanos,
     ) -> u16 {
-        let writes = !matches!(command.op, Op::Read | Op::Flush);
+        let writes = !matches!(command.op, Op::Read | Op::Flush | Op::Ping);
         let number = self.entries.insert(Entry { waiter: Some(waiter), port: id, writes });
         match self.open.get_mut(usize::from(id.drive)) {
             Some(Some(port)) if port.id == id => {

@@ -31,6 +31,8 @@ pub enum RequestKind {
     /// Writes one block if it holds what is expected, atomically. The buffer has two blocks: the
     /// expected one, then the new one.
     CompareAndWrite,
+    /// Only for a lent drive: succeeds while the loan stands.
+    Ping,
 }
 
 /// Offset and length are in bytes, and multiples of the volume's block size.

@@ -6,6 +6,7 @@ use std::rc::Rc;
 use drivers::Nanos;
 use hugepages::{Buf, Pool};
 
+use super::confirm::Boarding;
 use super::engine::Engine;
 use super::geometry::Piece;
 use super::local::Volume;
@@ -21,7 +22,9 @@ pub struct Active {
     /// The first byte that has no part yet.
     cursor: u64,
     /// Parts that have not ended, and one more until the last has been made.
-    unfinished: u32,
+    pub unfinished: u32,
+    /// The next request that shares its confirmation.
+    pub next_aboard: Option<u16>,
     error: Option<RequestError>,
     /// Replaces a read's buffer once a drive has been left with a part of that.
     pub substitute: Option<Buf>,
@@ -31,12 +34,15 @@ pub struct Active {
 pub struct Part {
     pub request: u16,
     pub reading: Option<Reading>,
+    /// The first of the other requests that wait for this confirmation.
+    pub aboard: Option<u16>,
 }
 
 pub struct Requests {
     pub active: Slab<Active>,
     pub parts: Slab<Part>,
     pub pool: Pool,
+    pub boarding: Option<Boarding>,
     /// Not yet cut up in full, for want of parts or commands.
     waiting: VecDeque<u16>,
     done: VecDeque<Done>,
@@ -48,6 +54,7 @@ impl Requests {
             active: Slab::new(requests),
             parts: Slab::new(2 * requests),
             pool,
+            boarding: None,
             waiting: VecDeque::with_capacity(requests),
             done: VecDeque::with_capacity(requests),
         }
@@ -71,6 +78,7 @@ fn check(volume: &Volume, request: &Request) -> Result<(), RequestError> {
         }
         RequestKind::CompareAndWrite => request.len == block && buffer == 2 * block,
         RequestKind::Zero | RequestKind::Flush => request.buf.is_none(),
+        RequestKind::Ping => false,
     };
     let inside = request.offset.checked_add(request.len).is_some_and(|end| end <= view.size);
     if !view.online {
@@ -121,6 +129,7 @@ impl Backend for Engine {
             volume,
             cursor,
             unfinished: 1,
+            next_aboard: None,
             error: None,
             substitute: None,
             started,
@@ -154,14 +163,21 @@ impl Engine {
     #[inline]
     fn split(&mut self, id: u16) -> bool {
         loop {
-            if self.requests.parts.room() < 3 || self.core.ports.borrow().room() == 0 {
+            if self.requests.parts.room() < 4 || self.core.ports.borrow().room() == 0 {
                 return false;
             }
             let Active { request, volume, cursor, .. } = &self.requests.active[id];
             let (cursor, left) = (*cursor, request.offset + request.len - cursor);
-            let taken = match request.kind {
-                RequestKind::Flush => {
-                    if volume.geometry.journal == 0 {
+            let (kind, journalled) = (request.kind, volume.geometry.journal != 0);
+            if cursor == request.offset
+                && !matches!(kind, RequestKind::Write | RequestKind::Flush)
+                && volume.view().needs_confirmation()
+            {
+                self.await_confirmation(id);
+            }
+            let taken = match kind {
+                RequestKind::Flush | RequestKind::Ping => {
+                    if !journalled {
                         self.send_job(id, JobKind::Flush, Piece::default(), None);
                     }
                     left
@@ -231,7 +247,7 @@ impl Engine {
     #[inline]
     pub(super) fn new_part(&mut self, request: u16, reading: Option<Reading>) -> u16 {
         self.requests.active[request].unfinished += 1;
-        self.requests.parts.insert(Part { request, reading })
+        self.requests.parts.insert(Part { request, reading, aboard: None })
     }
 
     #[inline]
@@ -244,7 +260,7 @@ impl Engine {
     pub(super) fn send_part(&mut self, part: u16, kind: JobKind, piece: Piece, buf: Option<Buf>) {
         let volume = &self.requests.active[self.requests.parts[part].request].volume;
         let owner = match kind {
-            JobKind::Flush => self.core.lane,
+            JobKind::Flush | JobKind::Confirm => self.core.lane,
             _ => volume.geometry.owner(piece.band.at, volume.view().lanes),
         };
         let origin = Origin::Poller { lane: self.core.lane as u16, part };
@@ -256,14 +272,21 @@ impl Engine {
         if self.requests.parts[part].reading.is_some() {
             return self.fetch_finished(part, result);
         }
-        let request = self.requests.parts.remove(part).request;
-        self.part_ended(request, result.map(drop));
+        let (Part { request, aboard, .. }, result) =
+            (self.requests.parts.remove(part), result.map(drop));
+        self.part_ended(request, result);
+        self.confirmed(aboard, result);
     }
 
     #[inline]
     pub(super) fn part_ended(&mut self, id: u16, result: Result<(), RequestError>) {
         let active = &mut self.requests.active[id];
-        active.error = active.error.or(result.err());
+        // Whatever else a node finds after losing the volume, the host must try the other one.
+        active.error = if result == Err(RequestError::Offline) {
+            result.err()
+        } else {
+            active.error.or(result.err())
+        };
         active.unfinished -= 1;
         if active.unfinished > 0 {
             return;
@@ -274,7 +297,7 @@ impl Engine {
         let mut buf = None;
         match (error, request.kind) {
             (Some(RequestError::Miscompare), _)
-            | (None, RequestKind::Zero | RequestKind::Flush) => {}
+            | (None, RequestKind::Zero | RequestKind::Flush | RequestKind::Ping) => {}
             (Some(_), _) => counters.errors.add(1),
             (None, RequestKind::Read) => {
                 counters.reads.add(1);

@@ -43,6 +43,8 @@ pub struct Task {
 pub async fn run(core: Rc<Core>, volume: Rc<Volume>, id: u16, job: Job) {
     core.slot(id).borrow_mut().class = match job.kind {
         JobKind::Mend { .. } | JobKind::Scrub => Class::Rebuild,
+        // A ping must not queue behind the commands of a slow drive.
+        JobKind::Confirm => Class::Meta,
         _ => Class::Host,
     };
     let task =
@@ -52,6 +54,7 @@ pub async fn run(core: Rc<Core>, volume: Rc<Volume>, id: u16, job: Job) {
             JobKind::Fetch { slow, bad } => task.fetch(job.piece, slow, bad).await,
             JobKind::Write { .. } | JobKind::CompareAndWrite { .. } => task.write(&job).await,
             JobKind::Flush => task.flush().await,
+            JobKind::Confirm => task.confirm().await,
             JobKind::Mend { bad } => task.mend(job.piece.band, bad).await,
             JobKind::Scrub => task.scrub(job.piece.band).await,
         };

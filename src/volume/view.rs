@@ -79,6 +79,10 @@ pub struct View {
     pub worth_copying: Members,
     /// Across a network, and so read only where no nearer copy will do.
     pub distant: Members,
+    /// The other node of a cluster could take the volume over.
+    pub shared: bool,
+    /// One writer at each other site that has any. A takeover passes the fence of one of them.
+    pub confirmers: Members,
     pub regions: RegionMap,
     pub lost: LostRanges,
 }
@@ -87,6 +91,11 @@ impl View {
     #[inline]
     pub fn state(&self, at: u64) -> RegionState {
         self.regions.state(self.geometry.region_of(at))
+    }
+
+    #[inline]
+    pub fn needs_confirmation(&self) -> bool {
+        self.shared && (self.confirmers != 0 || !self.settled)
     }
 
     /// The members that hold any of `shards` of the stripe at `at`.

@@ -40,9 +40,14 @@ impl Host {
         Ok(Self { queue: drive.open_queue()?, drive, pool, epoch: Instant::now() })
     }
 
-    fn run(&mut self, command: Command) -> Completion {
-        let (started, mut done) = (Instant::now(), Vec::new());
+    fn start(&mut self, command: Command) {
         self.queue.submit(command, self.epoch.elapsed().as_nanos() as u64);
+        self.queue.kick();
+    }
+
+    /// Waits for the I/O that was started.
+    pub fn finish(&mut self) -> Completion {
+        let (started, mut done) = (Instant::now(), Vec::new());
         loop {
             self.queue.kick();
             self.queue.poll(self.epoch.elapsed().as_nanos() as u64, &mut done);
@@ -54,13 +59,24 @@ impl Host {
         }
     }
 
-    /// With FUA. Whether it was acknowledged.
-    pub fn write(&mut self, blocks: Range<u64>, version: u64) -> bool {
+    /// With FUA.
+    pub fn start_write(&mut self, blocks: Range<u64>, version: u64) {
         let offset = blocks.start * BLOCK;
         let data: Vec<u8> = blocks.flat_map(|block| content(block, version)).collect();
         let mut buf = self.pool.alloc(data.len()).unwrap();
         buf.copy_from_slice(&data);
-        self.run(Command::write(offset, buf, true)).result.is_ok()
+        self.start(Command::write(offset, buf, true));
+    }
+
+    pub fn start_read(&mut self, blocks: Range<u64>) {
+        let buf = self.pool.alloc(((blocks.end - blocks.start) * BLOCK) as usize).unwrap();
+        self.start(Command::read(blocks.start * BLOCK, buf));
+    }
+
+    /// Whether it was acknowledged.
+    pub fn write(&mut self, blocks: Range<u64>, version: u64) -> bool {
+        self.start_write(blocks, version);
+        self.finish().result.is_ok()
     }
 
     pub fn fill(&mut self, blocks: Range<u64>, version: u64) {
@@ -70,8 +86,8 @@ impl Host {
     /// Every block must hold one of the versions that `allowed` gives for it.
     pub fn check_with(&mut self, blocks: Range<u64>, allowed: impl Fn(u64) -> [u64; 2]) {
         for piece in pieces(blocks) {
-            let buf = self.pool.alloc(((piece.end - piece.start) * BLOCK) as usize).unwrap();
-            let done = self.run(Command::read(piece.start * BLOCK, buf));
+            self.start_read(piece.clone());
+            let done = self.finish();
             assert_eq!(done.result, Ok(()), "reading {piece:?}");
             for (block, found) in piece.zip(done.buf.unwrap().chunks(BLOCK as usize)) {
                 let right = allowed(block).iter().any(|&version| content(block, version) == found);

@@ -55,6 +55,8 @@ pub struct State {
     pub condition: Condition,
     /// Writes that begin with this are never made durable on request, to prove that this matters.
     pub ignores_fua_of: Option<&'static [u8]>,
+    /// A reset otherwise loses the cache, which no real drive should do.
+    pub reset_keeps_cache: bool,
     in_flight: Vec<InFlight>,
     ended: Vec<(u64, Completion)>,
     queues: u64,
@@ -78,6 +80,7 @@ impl SimDrive {
             bad: BTreeSet::new(),
             condition: Condition::Good,
             ignores_fua_of: None,
+            reset_keeps_cache: false,
             in_flight: Vec::new(),
             ended: Vec::new(),
             queues: 0,
@@ -245,7 +248,11 @@ impl Drive for SimDrive {
 
     fn reset(&self) -> Result<(), DriveError> {
         let mut state = self.state();
-        state.lose_power();
+        if state.reset_keeps_cache {
+            state.interrupt()
+        } else {
+            state.lose_power()
+        }
         if state.condition == Condition::Hung {
             state.condition = Condition::Good;
         }

@@ -10,8 +10,21 @@ use crate::world::World;
 
 enum Sent {
     Read(Snapshot),
-    Write { number: u64, durable: bool },
+    Write {
+        number: u64,
+        durable: bool,
+    },
     Flush(Snapshot),
+    /// A write that the host has given up on.
+    Forsaken,
+}
+
+struct Flight {
+    range: Range<usize>,
+    sent: Sent,
+    member: usize,
+    /// It was sent to a node of a cluster after a later holder had answered.
+    to_deposed: bool,
 }
 
 pub struct Hosts {
@@ -21,8 +34,10 @@ pub struct Hosts {
     block: usize,
     /// Every acknowledged write is durable.
     journalled: bool,
-    in_flight: BTreeMap<u64, (Range<usize>, Sent)>,
+    in_flight: BTreeMap<u64, Flight>,
     tags: u64,
+    /// Of the latest holder that has answered.
+    epoch: u64,
     pub may_be_offline: bool,
     pub may_be_unreadable: bool,
     pub completed: u64,
@@ -39,6 +54,7 @@ impl Hosts {
             journalled,
             in_flight,
             tags: 0,
+            epoch: 0,
             may_be_offline: false,
             may_be_unreadable: false,
             completed: 0,
@@ -52,6 +68,22 @@ impl Hosts {
     pub fn crash(&mut self) {
         self.in_flight.clear();
         self.model.crash(true);
+    }
+
+    /// Gives up on the writes that were sent to one node of a cluster.
+    pub fn forsake_writes(&mut self, member: usize) {
+        for flight in self.in_flight.values_mut().filter(|flight| flight.member == member) {
+            if let Sent::Write { number, .. } = flight.sent {
+                self.model.end_write(flight.range.clone(), number, false, false);
+                flight.sent = Sent::Forsaken;
+            }
+        }
+    }
+
+    /// That node's process has ended.
+    pub fn forsake(&mut self, member: usize) {
+        self.forsake_writes(member);
+        self.in_flight.retain(|_, flight| flight.member != member);
     }
 
     pub fn send_any(&mut self, world: &mut World) {
@@ -76,7 +108,12 @@ impl Hosts {
     }
 
     /// Does nothing if the request cannot be sent now.
-    fn send(&mut self, world: &mut World, kind: RequestKind, range: Range<usize>) -> Option<()> {
+    pub fn send(
+        &mut self,
+        world: &mut World,
+        kind: RequestKind,
+        range: Range<usize>,
+    ) -> Option<()> {
         let (lane, fua) = (world.rng.usize(..world.pollers), world.rng.u8(..4) == 0);
         let process = world.process();
         let (volume, engine) = (process.control.handle_of("vol")?, &mut process.engines[lane]);
@@ -108,7 +145,8 @@ impl Hosts {
             "#{} {kind:?} {range:?} fua={fua} write={number} lane={lane}",
             self.tags
         ));
-        self.in_flight.insert(self.tags, (range, sent));
+        let to_deposed = world.epoch < self.epoch && kind != RequestKind::Flush;
+        self.in_flight.insert(self.tags, Flight { range, sent, member: world.member, to_deposed });
         Some(())
     }
 
@@ -116,7 +154,8 @@ impl Hosts {
         for lane in 0..world.pollers {
             while let Some(done) = world.process().engines[lane].next_done() {
                 world.note(&format!("#{} ends {:?}", done.tag, done.result));
-                let (range, sent) = self.in_flight.remove(&done.tag).expect("a request ends once");
+                let Flight { range, sent, to_deposed, .. } =
+                    self.in_flight.remove(&done.tag).expect("a request ends once");
                 match done.result {
                     Ok(()) => self.completed += 1,
                     Err(RequestError::Offline) if self.may_be_offline => {}
@@ -139,7 +178,11 @@ impl Hosts {
                             |violation| panic!("request #{}: {violation}", done.tag),
                         );
                     }
-                    (_, Err(_)) => {}
+                    (Sent::Forsaken, _) | (_, Err(_)) => {}
+                }
+                if done.result.is_ok() {
+                    assert!(!to_deposed, "request #{} was answered by a second owner", done.tag);
+                    self.epoch = self.epoch.max(world.epoch);
                 }
             }
         }

@@ -6,6 +6,8 @@ mod format;
 mod hosts;
 mod layouts;
 mod model;
+mod network;
+mod pair;
 mod rebuild;
 mod repair;
 mod scene;
@@ -20,18 +22,34 @@ fn number(variable: &str) -> Option<u64> {
 }
 
 /// `SIM_SEED` is the first seed, and `SIM_SEEDS` says how many to run.
+fn seeds(usual: u64) -> std::ops::Range<u64> {
+    let first = number("SIM_SEED");
+    let count = number("SIM_SEEDS").unwrap_or(if first.is_some() { 1 } else { usual });
+    first.unwrap_or(0)..first.unwrap_or(0) + count
+}
+
+#[test]
+fn pairs_have_one_owner_and_one_history() {
+    let takeovers: u64 = seeds(30).map(|seed| pair::run(seed, false)).sum();
+    println!("seeds {:?}: {takeovers} takeovers", seeds(30));
+    assert!(takeovers > 0 || number("SIM_SEED").is_some());
+}
+
+#[test]
+fn without_confirmed_reads_a_deposed_owner_answers() {
+    assert!((0..100).any(|seed| reads_wrong_data(|| pair::run(seed, true))));
+}
+
 #[test]
 fn storms_break_no_promise() {
-    let first = number("SIM_SEED");
-    let count = number("SIM_SEEDS").unwrap_or(if first.is_some() { 1 } else { 52 });
     let mut total = Tally::default();
-    for seed in (first.unwrap_or(0)..).take(count as usize) {
+    for seed in seeds(52) {
         let tally = storm::run(seed, None);
         total.power_cuts += tally.power_cuts;
         total.cuts_with_drives_lost += tally.cuts_with_drives_lost;
         total.requests += tally.requests;
     }
-    println!("{count} seeds: {total:?}");
+    println!("seeds {:?}: {total:?}", seeds(52));
     assert!(total.power_cuts > 0 && total.requests > 0);
 }
 
@@ -40,14 +58,17 @@ fn a_seed_replays_exactly() {
     assert_eq!(format!("{:?}", storm::run(8, None)), format!("{:?}", storm::run(8, None)));
 }
 
-fn is_caught(sabotage: Sabotage) -> bool {
-    let reads_wrong_data = |seed| {
-        let panic = std::panic::catch_unwind(|| storm::run(seed, Some(sabotage))).err();
-        panic.is_some_and(|panic| {
-            panic.downcast_ref::<String>().is_some_and(|message| message.contains(" read as "))
+fn reads_wrong_data<T>(run: impl FnOnce() -> T + std::panic::UnwindSafe) -> bool {
+    let panic = std::panic::catch_unwind(run).err();
+    panic.is_some_and(|panic| {
+        panic.downcast_ref::<String>().is_some_and(|message| {
+            message.contains(" read as ") || message.contains("a second owner")
         })
-    };
-    (0..400).any(reads_wrong_data)
+    })
+}
+
+fn is_caught(sabotage: Sabotage) -> bool {
+    (0..400).any(|seed| reads_wrong_data(|| storm::run(seed, Some(sabotage))))
 }
 
 #[test]

@@ -18,8 +18,10 @@ use hugepages::Arena;
 use serde_json::Value;
 
 use crate::drive::{Condition, SimDrive};
+use crate::network::{MEMBERS, Socket};
 
 const LIMITS: Limits = Limits { requests: 32, tasks: 32, commands: 256, buffer_bytes: 2 << 20 };
+const LOAN_BYTES: usize = 1 << 20;
 const CONTROL_BYTES: usize = 8 << 20;
 
 #[derive(Default)]
@@ -84,6 +86,12 @@ pub struct World {
     pub process: Option<Process>,
     /// A core that is not running, by number with the control core last, and until when.
     pub paused: Option<(usize, Nanos, Nanos)>,
+    /// The whole process is not running, since and until.
+    frozen: Option<(Nanos, Nanos)>,
+    /// In a cluster: its number, its way to the others, and the epoch of its last title.
+    pub member: usize,
+    pub socket: Option<Socket>,
+    pub epoch: u64,
     trace: Option<u64>,
 }
 
@@ -121,16 +129,27 @@ impl World {
             pollers: 2,
             process: None,
             paused: None,
+            frozen: None,
+            member: 0,
+            socket: None,
+            epoch: 0,
             trace,
         }
     }
 
     pub fn boot(&mut self) {
-        let arena =
-            Arena::with_small_pages(self.pollers * LIMITS.buffer_bytes + CONTROL_BYTES).unwrap();
+        let loan_bytes = if self.socket.is_some() { LOAN_BYTES } else { 0 };
+        let arena = Arena::with_small_pages(
+            self.pollers * (LIMITS.buffer_bytes + loan_bytes) + CONTROL_BYTES,
+        )
+        .unwrap();
         let wake: Wake = Arc::new(|| {});
-        let (engines, links) =
+        let (mut engines, links) =
             Engine::build(&arena, LIMITS, &vec![wake.clone(); self.pollers], &wake).unwrap();
+        for engine in engines.iter_mut().filter(|_| loan_bytes > 0) {
+            engine.start_lending(LIMITS.requests, arena.pool(loan_bytes).unwrap());
+        }
+        let network = self.socket.clone().map(|socket| Arc::new(socket) as _);
         let machine = Arc::new(Machine {
             drives: self.drives.clone(),
             state_dir: self.state_dir.clone(),
@@ -145,7 +164,7 @@ impl World {
             sizing: Sizing { region: 32 << 10, journal: 192 << 10 },
             pool: arena.pool(CONTROL_BYTES).unwrap(),
             wake,
-            surroundings: Surroundings::default(),
+            surroundings: Surroundings { network, ..Surroundings::default() },
         };
         self.process =
             Some(Process { control: Control::new(setup, self.now).unwrap(), engines, machine });
@@ -173,7 +192,16 @@ impl World {
             }
             drive.forget_process();
         }
-        self.paused = None;
+        (self.paused, self.frozen) = (None, None);
+    }
+
+    pub fn freeze(&mut self, span: Nanos) {
+        self.note("frozen");
+        self.frozen = self.process.as_ref().and(self.frozen.or(Some((self.now, self.now + span))));
+    }
+
+    pub fn is_frozen(&self) -> bool {
+        self.frozen.is_some()
     }
 
     pub fn stop(&mut self) {
@@ -200,13 +228,31 @@ impl World {
     /// Printed if `SIM_TRACE` is set.
     pub fn note(&self, what: &str) {
         if self.trace.is_some() {
-            println!("{:12.6} {what}", self.now as f64 / 1e9);
+            let who = if self.socket.is_some() { MEMBERS[self.member] } else { "" };
+            println!("{:12.6} {who} {what}", self.now as f64 / 1e9);
         }
     }
 
     /// Gives some of the cores a turn. If none had work, time jumps to the next thing due.
     pub fn step(&mut self) {
-        let Self { rng, now, process: Some(process), .. } = self else { return };
+        let next = self.turn().filter(|_| self.process.is_some());
+        self.now += self.rng.u64(1..10) * MICROSECOND;
+        if let Some(next) = next {
+            self.now =
+                next.max(self.now + if self.paused.is_some() { 200 * MICROSECOND } else { 0 });
+        }
+    }
+
+    /// Returns when the next thing is due, unless there may be work now.
+    pub fn turn(&mut self) -> Option<Nanos> {
+        let Self { rng, now, process: Some(process), .. } = self else { return Some(Nanos::MAX) };
+        if let Some((since, _)) = self.frozen.take_if(|(_, until)| *now >= *until) {
+            process.engines.iter_mut().for_each(|engine| engine.discount(*now - since));
+            process.control.discount(*now - since);
+        } else if let Some((_, until)) = self.frozen {
+            return Some(until);
+        }
+
         let (cores, mut worked, mut all_ran) = (process.engines.len() + 1, false, true);
         let first = rng.usize(..cores);
         for core in (first..cores).chain(0..first) {
@@ -238,21 +284,18 @@ impl World {
         worked |= work.is_some() || !offloaded.is_empty();
         drop(offloaded);
         work.into_iter().for_each(|work| work());
-        *now += rng.u64(1..10) * MICROSECOND;
-        if !worked && all_ran {
+        let next = (!worked && all_ran).then(|| {
             let drives = self.drives.iter().filter_map(|drive| drive.state().next_due());
             let gates = process
                 .engines
                 .iter()
                 .filter_map(|engine| engine.with_waits(|_, deadline| deadline));
-            let next = drives
+            drives
                 .chain(gates)
-                .chain([process.control.next_turn(), *now + 20 * MILLISECOND])
-                .min()
-                .unwrap_or(0);
-            *now = next.max(*now + if self.paused.is_some() { 200 * MICROSECOND } else { 0 });
-        }
+                .fold(process.control.next_turn().min(*now + 20 * MILLISECOND), Nanos::min)
+        });
         self.print_events();
+        next
     }
 
     fn print_events(&mut self) {

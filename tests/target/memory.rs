@@ -14,6 +14,7 @@ const ROOM: usize = 64;
 
 pub fn export() -> Export {
     Export {
+        kind: ballast::target::ExportKind::Volume,
         volume: VolumeHandle(0),
         name: "vol0".into(),
         nqn: NQN.into(),

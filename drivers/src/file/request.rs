@@ -75,7 +75,7 @@ impl Request {
             Op::Read => Step::Read { address, len, offset },
             Op::Write => Step::Write { address, len, offset, durable: fua },
             Op::Zero | Op::Deallocate if len > 0 => self.clear(offset, len),
-            Op::Zero | Op::Deallocate | Op::Flush => Step::Sync,
+            Op::Zero | Op::Deallocate | Op::Flush | Op::Ping => Step::Sync,
         }
     }
 

@@ -31,6 +31,8 @@ pub mod io {
     pub const RESERVATION_REPORT: u8 = 0x0e;
     pub const RESERVATION_ACQUIRE: u8 = 0x11;
     pub const RESERVATION_RELEASE: u8 = 0x15;
+    /// Vendor specific, between the members of a cluster.
+    pub const PING: u8 = 0x80;
     pub const RESERVATIONS: [u8; 4] =
         [RESERVATION_REGISTER, RESERVATION_REPORT, RESERVATION_ACQUIRE, RESERVATION_RELEASE];
 

@@ -23,6 +23,8 @@ pub struct TcpOptions {
     pub queues: usize,
     /// Reconnects without waiting for old writes to die: only for data that nobody reads.
     pub unfenced: bool,
+    /// The target fences it, and serves it only once: a reset cuts it off at once, and fails.
+    pub borrowed: bool,
     /// These take the place of the files that the URI names.
     pub secret: Option<Secret>,
     pub target_secret: Option<Secret>,
@@ -60,6 +62,10 @@ impl Drive for TcpDrive {
     }
 
     fn reset(&self) -> Result<(), DriveError> {
+        if self.options.borrowed {
+            self.current().lose("it was given back".into());
+            return self.check();
+        }
         let _alone = lock(&self.resetting);
         let old = self.current();
         let settled = old.retire();
@@ -92,6 +98,9 @@ impl Drive for TcpDrive {
 
 impl Drop for TcpDrive {
     fn drop(&mut self) {
+        if self.options.borrowed {
+            let _ = self.reset();
+        }
         self.current().retire();
     }
 }

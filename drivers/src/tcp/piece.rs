@@ -41,12 +41,13 @@ impl Piece {
             Op::Zero => (io::WRITE, max_write.min(ZEROS.len() as u32)),
             Op::Deallocate => (io::DATASET_MANAGEMENT, u32::MAX),
             Op::Flush => (io::FLUSH, u32::MAX),
+            Op::Ping => (io::PING, u32::MAX),
         };
         let len = most.min(command.len - start);
         let lba = (command.offset + u64::from(start)) >> sector_shift;
         let blocks = |fua| Sqe::blocks(opcode, nsid, lba, len >> sector_shift, fua);
         let (sqe, data_len) = match opcode {
-            io::FLUSH => (Sqe::new(opcode, nsid), 0),
+            io::FLUSH | io::PING => (Sqe::new(opcode, nsid), 0),
             io::DATASET_MANAGEMENT => (Sqe::deallocate(nsid, 1), size_of::<DsmRange>() as u32),
             io::WRITE_ZEROES => {
                 let sqe = blocks(false);

@@ -134,7 +134,8 @@ impl Drop for TcpQueue {
 
 impl Table {
     fn outcome_at_once(&self, command: &Command) -> Option<Result<(), IoError>> {
-        if !command.fits(self.limits.size, 1 << self.limits.sector_shift) {
+        if command.op != Op::Ping && !command.fits(self.limits.size, 1 << self.limits.sector_shift)
+        {
             return Some(Err(IoError::Failed));
         }
         (command.op == Op::Deallocate && !self.limits.deallocate).then_some(Ok(()))

@@ -102,7 +102,7 @@ impl NvmeQueue {
                 let dptr = [memory.io_address(place), 0];
                 (Sqe { dptr, ..Sqe::deallocate(namespace.id, 1) }, command.len)
             }
-            Op::Flush => (Sqe::new(io::FLUSH, namespace.id), command.len),
+            Op::Flush | Op::Ping => (Sqe::new(io::FLUSH, namespace.id), command.len),
         }
     }
 

@@ -9,9 +9,10 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process_group};
 
-use super::{Control, threads};
+use super::Control;
 use crate::api::{Call, Event};
 use crate::cli::show::word;
+use crate::threads;
 
 const TIME_LIMIT: Duration = Duration::from_secs(30);
 

@@ -4,8 +4,9 @@ use std::io::{self, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::time::{Duration, Instant};
 
-use super::{Control, accept_in_background, metrics};
+use super::{Control, metrics};
 use crate::api::Call;
+use crate::threads::accept_in_background;
 
 const MAX_HEAD: usize = 8 << 10;
 const TIME_LIMIT: Duration = Duration::from_secs(5);

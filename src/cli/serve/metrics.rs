@@ -2,7 +2,10 @@
 
 use std::fmt::Display;
 
-use crate::api::{DriveStatus, Latency, PollerStatus, Priority, Progress, Status, VolumeStatus};
+use crate::api::{
+    DriveStatus, EstateStatus, Latency, LinkStatus, PollerStatus, Priority, Progress, Status,
+    VolumeStatus,
+};
 use crate::cli::show::word;
 use crate::health::DriveState;
 use crate::target::FabricStatus;
@@ -73,6 +76,14 @@ const TARGET: &[Family<FabricStatus>] = &[
     ("auth_failures_total", "Failed authentications.", |t| whole(t.auth_failures)),
 ];
 
+#[rustfmt::skip]
+const ESTATE: &[Family<EstateStatus>] = &[
+    ("served_here", "1 while this node serves that owner's volumes.", |e| whole(e.served_here.into())),
+    ("epoch", "Rises whenever they move.", |e| whole(e.epoch)),
+];
+
+const LINK: &[Family<LinkStatus>] = &[("up", "1 while it answers.", |l| whole(l.up.into()))];
+
 pub fn render(status: &Status) -> String {
     let volumes: Vec<_> = status.volumes.iter().map(|v| (label("volume", &v.name), v)).collect();
     let drives: Vec<_> = status.drives.iter().map(|d| (label("drive", &d.name), d)).collect();
@@ -93,6 +104,13 @@ pub fn render(status: &Status) -> String {
     page.families("drive", DRIVE, &drives);
     page.families("poller", POLLER, &pollers);
     page.families("target", TARGET, &[(String::new(), &status.target)]);
+    if let Some(cluster) = &status.cluster {
+        let estates: Vec<_> =
+            cluster.estates.iter().map(|e| (label("owner", &e.owner), e)).collect();
+        let links: Vec<_> = cluster.links.iter().map(|l| (label("link", &l.name), l)).collect();
+        page.families("cluster", ESTATE, &estates);
+        page.families("cluster_link", LINK, &links);
+    }
     page.text
 }
 

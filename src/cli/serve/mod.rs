@@ -4,7 +4,6 @@ mod hook;
 mod http;
 mod log;
 mod metrics;
-mod threads;
 
 use std::io;
 use std::net::{SocketAddr, TcpListener};
@@ -19,8 +18,6 @@ use serde_json::{Value, json};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-pub use threads::accept_in_background;
-
 use super::args::Common;
 use super::failed;
 use super::show::{connect_line, printable};
@@ -28,6 +25,7 @@ use super::socket::Server;
 use crate::api::{Call, CallError, ErrorKind, Status, VolumeState};
 use crate::appliance::Appliance;
 use crate::config::Config;
+use crate::threads;
 
 /// A way to the control core.
 pub trait Control: Fn(Call) -> Result<Value, CallError> + Clone + Send + 'static {

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use super::{BOLD, Cell, Table, micros, printable, progress, seconds, size, state, word};
 use crate::api::{
-    DriveStatus, Layout, MemberState, MemberStatus, Priority, Status, VolumeState, VolumeStatus,
+    ClusterStatus, DriveStatus, Layout, MemberState, MemberStatus, Priority, Status, VolumeState,
+    VolumeStatus,
 };
 use crate::health::DriveState;
 
@@ -14,7 +15,13 @@ pub fn is_healthy(status: &Status) -> bool {
         volume.state == VolumeState::Online && volume.lost_bytes + volume.totals.mismatches == 0
     };
     let well = |drive: &DriveStatus| matches!(drive.state, DriveState::Up | DriveState::Gone);
-    status.volumes.iter().all(whole) && status.drives.iter().all(well)
+    let is_in_order = |cluster: &ClusterStatus| {
+        cluster.links.iter().all(|link| link.up)
+            && cluster.estates.iter().all(|estate| estate.reason.is_none())
+    };
+    status.cluster.iter().all(is_in_order)
+        && status.volumes.iter().all(whole)
+        && status.drives.iter().all(well)
 }
 
 /// Such as `volumes 1 online; drives 5 up, 1 down`.
@@ -61,6 +68,7 @@ impl Report {
 
 pub fn report(status: &Status) -> Vec<String> {
     let mut report = Report::default();
+    status.cluster.iter().for_each(|cluster| describe_cluster(&mut report, cluster));
     for volume in &status.volumes {
         describe_volume(&mut report, volume);
         for host in status.target.hosts.iter().filter(|host| host.volume == volume.name) {
@@ -89,6 +97,24 @@ pub fn report(status: &Status) -> Vec<String> {
     }
     describe_appliance(&mut report, status);
     report.0
+}
+
+fn describe_cluster(report: &mut Report, cluster: &ClusterStatus) {
+    report.field("cluster", format!("{}, as seen from {}", cluster.name, cluster.node));
+    for link in &cluster.links {
+        let state = link.reason.as_ref().map_or("up".into(), |why| format!("down: {why}"));
+        report.field("link", format!("{} is {state}", link.name));
+    }
+    for estate in &cluster.estates {
+        let holder = estate.holder.as_deref().unwrap_or("nobody");
+        report.field(
+            "volumes",
+            format!("of {} are held by {holder}, in epoch {}", estate.owner, estate.epoch),
+        );
+        report.optional("status", estate.reason.as_ref());
+        report.optional("action", estate.next_step.as_ref());
+    }
+    report.gap();
 }
 
 fn describe_volume(report: &mut Report, volume: &VolumeStatus) {

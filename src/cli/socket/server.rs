@@ -11,8 +11,9 @@ use serde_json::{Value, json};
 
 use super::{SOCKET, with_address};
 use crate::api::{Call, ErrorKind};
-use crate::cli::serve::{Control, accept_in_background};
+use crate::cli::serve::Control;
 use crate::config::plain_message;
+use crate::threads::accept_in_background;
 use crate::units::Size;
 
 const MAX_REQUEST: u64 = 256 << 10;

@@ -1,7 +1,5 @@
 //! Building a volume from its members' records, and bringing it online.
 
-use std::rc::Rc;
-
 use uuid::Uuid;
 
 use super::history::{Found, Proof, Standing, prove, read_record};
@@ -16,15 +14,16 @@ use crate::volume::{Members, bits};
 impl Volume {
     /// The areas of this volume on the drives that can be used now.
     pub(super) async fn find_areas(&self) -> Vec<Found> {
-        let reads = self.node.areas_of(self.uuid).into_iter().map(async |(port, area)| {
-            let read = self
-                .node
-                .runtime
-                .unless(|| !self.node.is_open(port), read_record(&self.node, port, area, true));
-            read.await?
-                .inspect_err(|_| self.node.fail_port(port, "a volume's record cannot be read"))
-                .ok()
-        });
+        let reads =
+            self.node.areas_of(self.uuid, &self.estate).into_iter().map(async |(port, area)| {
+                let read = self
+                    .node
+                    .runtime
+                    .unless(|| !self.node.is_open(port), read_record(&self.node, port, area, true));
+                read.await?
+                    .inspect_err(|_| self.node.fail_port(port, "a volume's record cannot be read"))
+                    .ok()
+            });
         join_all(reads).await.into_iter().flatten().collect()
     }
 
@@ -54,7 +53,14 @@ impl Volume {
         if !diverged.is_empty() {
             self.secede_diverged(diverged).await;
         }
-        let proof = prove(&self.description(), faithful, &found, vote.as_ref());
+        let disaster = self.disaster();
+        let accepts_stale = disaster.is_some_and(|disaster| disaster.accept_stale);
+        self.force.set(self.force.get() || accepts_stale);
+        let proof = match prove(&self.description(), faithful, &found, vote.as_ref()) {
+            Proof::Unproven if disaster.is_some() => Proof::Current,
+            Proof::OutOfDate if accepts_stale => Proof::Current,
+            proof => proof,
+        };
         self.check_can_start(faithful, proof)?;
 
         self.active.set(true);
@@ -208,6 +214,9 @@ impl Volume {
         let (salt, flushed) = (self.node.platform.random(), self.epoch.get());
         self.commit(|state| {
             state.flushed_epoch = flushed;
+            self.disaster()
+                .into_iter()
+                .for_each(|disaster| self.part_from_lost_plexes(state, disaster));
             let description = state.describe();
             description.stamp.generation += 1;
             description.journal_lanes = self.node.pollers.min(description.geometry.max_lanes());
@@ -240,10 +249,8 @@ impl Volume {
             format!("is online without {missing}")
         };
         self.node.tell("volume-online", &self.title(), how);
-        let native = Some(self.description().home) == self.node.records.borrow().node;
-        self.node.record_soon(|records| {
-            records.volumes.entry(self.uuid).and_modify(|known| known.native = native);
-        });
+        let native = self.node.is_home(self.description().home);
+        self.node.note_volume(self.uuid, |known| (known.native, known.disaster) = (native, None));
     }
 
     /// Two histories are never merged: the other one becomes a read-only volume of its own.
@@ -286,31 +293,36 @@ impl Volume {
                 }
             })
             .sum::<u64>();
-        let (dropped, survivors) = (description.all() & !kept, description.areas(leaving));
-        bits(dropped).for_each(|slot| description.members[slot] = None);
+        let survivors = description.areas(leaving);
+
         description.uuid = uuid;
         description.stamp.generation += 1;
         description.export.reservations.clear();
+        description.export.identity = None;
+        description.outcasts.clear();
         for slot in bits(kept) {
             let member = description.member_mut(slot);
             (member.current, member.replaces) = (leaving >> slot & 1 == 1, None);
             member.survivors.clone_from(&survivors);
         }
-        for region in record.map.find(dropped) {
-            record.map.set(region, record.map.get(region) & !dropped);
-        }
-        let name = record.description.name.clone();
-        let Some(snapshot) = record.snapshot() else { return uuid };
+        record.keep_only(kept);
+        self.rehome(record, areas).await;
+        uuid
+    }
+
+    /// Writes the `record` of another volume to `areas`, and starts that volume.
+    pub(super) async fn rehome(&self, record: Record, areas: Vec<&Found>) {
+        let (node, uuid, name) = (&self.node, record.description.uuid, &record.description.name);
+        let Some(snapshot) = record.snapshot() else { return };
         let writes = areas.into_iter().map(async |found| {
             let offset = found.area.head.start + found.next_snapshot * found.area.snapshot_bytes;
             let frame = frame::seal(Kind::Snapshot, found.area.id, &snapshot);
             self.node.write(found.port, offset, &frame, true).await.map(|()| found)
         });
-        let node: &Rc<_> = &self.node;
+
         for found in join_all(writes).await.into_iter().flatten() {
-            node.reassign_area(found.port, found.area.id, uuid, &name).await;
+            node.reassign_area(found.port, found.area.id, uuid, name).await;
         }
         node.discover_volumes();
-        uuid
     }
 }

@@ -5,9 +5,9 @@
 use drivers::IoError;
 
 use super::{Offline, State, Volume};
-use crate::control::records::Vote;
 use crate::control::runtime::join_all;
 use crate::format::frame::{self, Kind};
+use crate::format::ledger::Vote;
 use crate::format::record::{LOG_RECORD_BYTES, LOG_RECORDS, MAX_LOG_CHANGES};
 use crate::health::{DriveState, WriteAround};
 use crate::volume::mailbox::Order;
@@ -35,7 +35,7 @@ impl Volume {
                     self.drop_members(leaving).await?;
                 }
                 if std::mem::take(&mut regrouped) || leaving != 0 {
-                    self.start_generation().await;
+                    self.start_generation().await?;
                 }
                 described |= self.state().needs_snapshot;
                 if self.write_record().await {
@@ -137,7 +137,12 @@ impl Volume {
     }
 
     /// Votes for the present set of current members.
-    async fn start_generation(&self) {
+    async fn start_generation(&self) -> Result<(), Offline> {
+        let is_shared = self.node.config.cluster.is_some();
+        if is_shared && self.state().online && std::mem::take(&mut self.state_mut().settled) {
+            // The vote may let the other node serve from members that no read is confirmed with yet.
+            self.publish_to_all().await?;
+        }
         let (vote, self_evident) = {
             let mut state = self.state_mut();
             let (floor, unvoted) = (state.committed_generation, std::mem::take(&mut state.unvoted));
@@ -150,12 +155,14 @@ impl Volume {
                 geometry.k > geometry.m && description.members().count() == geometry.width();
             (Vote { generation: description.stamp.generation, floor, current }, self_evident)
         };
-        let saved = self.node.record(|records| {
-            records.volumes.entry(self.uuid).and_modify(|known| known.vote = Some(vote));
-        });
-        if !self_evident {
-            saved.await;
+        self.node.note_volume(self.uuid, |known| known.vote = Some(vote));
+        if is_shared || !self_evident {
+            self.node
+                .settle_ledger(&self.estate)
+                .await
+                .map_err(|error| self.go_offline(error.message))?;
         }
+        Ok(())
     }
 
     /// Writes the record to every current member, and says whether all of them took it.
@@ -263,10 +270,8 @@ impl Volume {
         if std::mem::replace(&mut self.state_mut().committed_generation, stamp.generation)
             != stamp.generation
         {
-            self.node.record_soon(|records| {
-                let vote =
-                    records.volumes.get_mut(&self.uuid).and_then(|known| known.vote.as_mut());
-                vote.into_iter().for_each(|vote| vote.floor = stamp.generation);
+            self.node.note_volume(self.uuid, |known| {
+                known.vote.iter_mut().for_each(|vote| vote.floor = stamp.generation)
             });
         }
         if online && described {

@@ -6,13 +6,14 @@ use uuid::Uuid;
 
 use super::state::margin_of;
 use crate::api::{CallError, Consistency, ErrorKind, VolumeSpec};
+use crate::control::census::Phase;
 use crate::control::drive::DriveSlot;
 use crate::control::labels::Content;
 use crate::control::node::Node;
-use crate::control::records::{Existence, KnownVolume};
 use crate::control::runtime::join_all;
 use crate::format::frame::{self, Kind};
 use crate::format::label::{Area, RESERVED};
+use crate::format::ledger::{Existence, KnownVolume};
 use crate::format::map::Map;
 use crate::format::record::{self, Description, Export, Member, Record, Stamp};
 use crate::health::DriveState;
@@ -22,7 +23,7 @@ use crate::volume::{Extent, Geometry, MAX_CHUNK, UNIT};
 /// Regions of a new volume. It can grow to at least four times that.
 const NEW_REGIONS: u64 = 1 << 16;
 const MAX_REGION: u64 = 1 << 30;
-const MAX_VOLUMES: usize = 1024;
+pub const MAX_VOLUMES: usize = 1024;
 
 /// The least sizes of a new volume's parts. The simulator shrinks them to reach their limits.
 #[derive(Clone, Copy, Debug)]
@@ -120,6 +121,7 @@ impl Node {
             stamp: Stamp { generation: 1, transaction: 1 },
             members: Vec::new(),
             retired: Vec::new(),
+            outcasts: Vec::new(),
             journal_lanes: 1,
             journal_salt: self.platform.random(),
             watermark: 0,
@@ -137,10 +139,16 @@ impl Node {
         &self,
         slot: &DriveSlot,
         volume: &Description,
+        estate: &str,
     ) -> Result<(), CallError> {
         let (name, needed, state) =
             (&slot.spec.name, area_bytes(volume), self.drive_state(slot.index));
-        if slot.port().is_none() || !matches!(state, DriveState::Up | DriveState::Stalled) {
+        if slot.spec.owner() != estate {
+            let owner = slot.spec.owner();
+            Err(ErrorKind::Invalid.because(format!(
+                "drive {name} is {owner}'s, and the volume {estate}'s; name drives with one `owner`"
+            )))
+        } else if slot.port().is_none() || !matches!(state, DriveState::Up | DriveState::Stalled) {
             let why =
                 slot.error.borrow().as_ref().map(|error| format!(": {error}")).unwrap_or_default();
             Err(ErrorKind::Refused.because(format!("drive {name} is {state}{why}")))
@@ -187,7 +195,14 @@ impl Node {
         listed: bool,
     ) -> Result<Vec<String>, CallError> {
         let _turn = self.runtime.lock(&self.changing).await;
-        if self.volumes().iter().any(|volume| volume.base_name == spec.name) {
+        let estate = self.estate_of(spec);
+        let is_offered = !listed
+            && self.cluster().is_some_and(|cluster| {
+                cluster.offers().iter().any(|offer| offer.name == spec.name)
+            });
+        if !matches!(self.phase(estate), Phase::Assembling | Phase::Serving) {
+            return Err(ErrorKind::Refused.because(format!("the drives of {estate} are not in use here; run that on the node that serves its volumes")));
+        } else if is_offered || self.volumes().iter().any(|volume| volume.base_name == spec.name) {
             return Err(ErrorKind::Refused.because(format!(
                 "there already is a volume {:?}; choose another name",
                 spec.name
@@ -198,9 +213,12 @@ impl Node {
         }
         let mut volume = self.describe(spec).map_err(|why| ErrorKind::Invalid.because(why))?;
         let slots = match spec.drives.as_slice() {
-            [] => self.place(|placer, snapshot| {
-                placer.volume(snapshot, spec.columns(), spec.plexes(), area_bytes(&volume))
-            })?,
+            [] => self.place(
+                |drive| drive.owner() == estate,
+                |placer, snapshot| {
+                    placer.volume(snapshot, spec.columns(), spec.plexes(), area_bytes(&volume))
+                },
+            )?,
             named => named.iter().map(|name| self.drive_named(name)).collect::<Result<_, _>>()?,
         };
         let width = volume.geometry.width();
@@ -233,30 +251,27 @@ impl Node {
             .enumerate()
             .filter(|(index, _)| !excused || down >> index & 1 == 0)
             .collect();
-        present.iter().try_for_each(|(_, slot)| self.check_drive_takes(slot, &volume))?;
+        present.iter().try_for_each(|(_, slot)| self.check_drive_takes(slot, &volume, estate))?;
 
         let uuid = volume.uuid;
         let volatile = slots
             .iter()
             .all(|slot| slot.info.borrow().as_ref().is_some_and(|info| !info.persistent));
         let known = KnownVolume {
-            name: spec.name.clone(),
-            existence: Existence::Creating,
             volatile,
             native: true,
-            vote: None,
+            ..KnownVolume::new(spec.name.clone(), estate, Existence::Creating)
         };
-        self.record(|records| drop(records.volumes.insert(uuid, known))).await;
+        self.record_soon(|records| drop(records.volumes.insert(uuid, known)));
+        self.settle_ledger(estate).await?;
         let written = self.write_first_records(volume, &present).await;
         let existence = if written.is_ok() { Existence::Exists } else { Existence::RolledBack };
-        self.record(|records| {
-            records.volumes.get_mut(&uuid).into_iter().for_each(|known| known.existence = existence)
-        })
-        .await;
+        self.note_volume(uuid, |known| known.existence = existence);
+        self.settle_ledger(estate).await?;
         written?;
         self.discover_volumes();
         if let Some(volume) = self.volume(uuid) {
-            self.runtime.until(|| !volume.name.borrow().is_empty()).await;
+            self.runtime.until(|| volume.is_retired() || !volume.name.borrow().is_empty()).await;
         }
         self.tell("volume-created", &spec.name, format!("holds {}, as {}", spec.size, spec.layout));
         let warnings = self.placement_warnings(uuid);

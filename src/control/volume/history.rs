@@ -4,9 +4,9 @@ use drivers::IoError;
 
 use super::state::margin_of;
 use crate::control::node::Node;
-use crate::control::records::Vote;
 use crate::format::frame::{self, FormatError, Kind};
 use crate::format::label::Area;
+use crate::format::ledger::Vote;
 use crate::format::record::{Description, LOG_RECORD_BYTES, LOG_RECORDS, Member, Record};
 use crate::volume::Members;
 use crate::volume::ports::PortId;

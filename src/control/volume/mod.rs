@@ -7,6 +7,8 @@
 mod assembly;
 mod commit;
 mod create;
+mod diff;
+mod disaster;
 mod history;
 mod keeper;
 mod recovery;
@@ -16,24 +18,26 @@ mod state;
 mod sweep;
 
 use std::cell::{Cell, Ref, RefCell, RefMut};
+use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use hdrhistogram::Histogram;
 use uuid::Uuid;
 
-pub use create::{Sizing, area_bytes};
+pub use create::{MAX_VOLUMES, Sizing, area_bytes};
 pub use history::read_record;
 pub use reshape::NewMember;
 pub use state::{Scrub, State, margin_of};
 
 use super::node::Node;
 use super::runtime::{Task, join_all};
+use crate::format::ledger::KnownVolume;
 use crate::format::record::Description;
 use crate::stats::histogram;
-use crate::volume::mailbox::{Order, Report};
+use crate::volume::mailbox::{Job, JobKind, JobResult, Order, Origin, Report};
 use crate::volume::regions::{STALE, UNSURE};
-use crate::volume::{MemberView, Members, View, VolumeCounters, VolumeHandle, bits};
+use crate::volume::{MemberView, Members, Piece, View, VolumeCounters, VolumeHandle, bits};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Offline;
@@ -49,6 +53,8 @@ pub struct Volume {
     pub node: Rc<Node>,
     pub uuid: Uuid,
     pub handle: VolumeHandle,
+    /// The owner of its drives, in a cluster.
+    pub estate: String,
     /// The name on its drives, which other volumes may share.
     pub base_name: String,
     /// With an ordinal, if it lost a conflict. Empty until all volumes have been looked at.
@@ -64,7 +70,7 @@ pub struct Volume {
     /// How many times assembly has ended, well or badly.
     pub attempts: Cell<u64>,
     /// The operator accepts the risk of the next assembly.
-    pub force: Cell<bool>,
+    force: Cell<bool>,
     /// Being deleted, or the appliance is stopping.
     retiring: Cell<bool>,
     retired: Cell<bool>,
@@ -77,12 +83,18 @@ pub struct Volume {
 }
 
 impl Volume {
-    pub fn start(node: &Rc<Node>, uuid: Uuid, handle: VolumeHandle, base_name: String) -> Rc<Self> {
+    pub fn start(
+        node: &Rc<Node>,
+        uuid: Uuid,
+        handle: VolumeHandle,
+        known: KnownVolume,
+    ) -> Rc<Self> {
         let volume = Rc::new(Self {
             node: node.clone(),
             uuid,
             handle,
-            base_name,
+            estate: known.estate,
+            base_name: known.name,
             name: RefCell::default(),
             counters: (0..node.pollers).map(|_| Arc::default()).collect(),
             state: RefCell::default(),
@@ -168,6 +180,24 @@ impl Volume {
         self.retiring.set(true);
         self.active.set(false);
         self.node.runtime.until(|| self.retired.get()).await;
+    }
+
+    pub fn is_retired(&self) -> bool {
+        self.retired.get()
+    }
+
+    /// Assembles it if that can be done at all, at the operator's risk.
+    pub async fn force_assembly(&self) {
+        // An attempt that is under way has not seen the flag.
+        for _ in 0..2 {
+            let attempts = self.attempts.get();
+            self.force.set(!self.is_online());
+            self.node
+                .runtime
+                .until(|| self.is_online() || self.is_retired() || self.attempts.get() > attempts)
+                .await;
+        }
+        self.force.set(false);
     }
 
     fn set_problem(&self, problem: String) {
@@ -261,6 +291,8 @@ impl Volume {
             readers,
             worth_copying: self.worth_copying(&state),
             distant: state.seated(|seat| self.node.drive(seat.port).is_remote()),
+            shared: self.node.config.cluster.is_some(),
+            confirmers: self.confirmers(&state),
             regions: state.regions.clone(),
             lost: state.lost.clone(),
         });
@@ -270,6 +302,27 @@ impl Volume {
             counters: self.counters[lane].clone(),
         });
         number
+    }
+
+    /// One writer at each other site, healthy if there is such a one.
+    fn confirmers(&self, state: &State) -> Members {
+        let mut by_site = BTreeMap::new();
+        for slot in bits(state.writers & state.readers[0]).chain(bits(state.writers)) {
+            let drive = self.node.drive(state.seats[slot].port);
+            if drive.borrowed {
+                by_site.entry(drive.spec.site.clone()).or_insert(1 << slot);
+            }
+        }
+        by_site.into_values().sum()
+    }
+
+    /// Has the poller that owns `piece` run a job on it.
+    async fn run_job(&self, kind: JobKind, piece: Piece) -> JobResult {
+        let (geometry, ticket) = (self.description().geometry, self.node.ticket());
+        let lane = geometry.owner(piece.band.at, self.node.pollers.min(geometry.max_lanes()));
+        let job =
+            Job { volume: self.handle, kind, piece, buf: None, origin: Origin::Control { ticket } };
+        self.node.run_job(lane, ticket, Order::Job(job)).await
     }
 
     /// Publishes a view, and waits until every poller has taken it.

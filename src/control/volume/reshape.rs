@@ -65,7 +65,7 @@ impl Volume {
             ));
         }
         for (index, NewMember { drive, .. }) in new.iter().enumerate() {
-            self.node.check_drive_takes(drive, &description)?;
+            self.node.check_drive_takes(drive, &description, &self.estate)?;
             if description.members().any(|(_, member)| drive.carries(self.uuid, member))
                 || new[..index].iter().any(|other| other.drive.index == drive.index)
             {
@@ -279,7 +279,7 @@ impl Volume {
             .node
             .volume(uuid)
             .ok_or_else(|| ErrorKind::Failed.because("the drives of that plex failed"))?;
-        self.node.runtime.until(|| !volume.name.borrow().is_empty()).await;
+        self.node.runtime.until(|| volume.is_retired() || !volume.name.borrow().is_empty()).await;
         self.node.drive_changes.set(self.node.drive_changes.get() + 1);
         Ok(())
     }

@@ -10,7 +10,7 @@ use super::{Offline, Scrub, State, Volume};
 use crate::control::runtime::join_all;
 use crate::health::DriveState;
 use crate::units::{MILLISECOND, Size};
-use crate::volume::mailbox::{Job, JobKind, Order, Origin};
+use crate::volume::mailbox::JobKind;
 use crate::volume::regions::{STALE, SYNCING, UNSURE, WRITTEN};
 use crate::volume::{Band, Members, Piece, UNIT, bits, scrub_len};
 
@@ -188,8 +188,6 @@ impl Volume {
 
     /// Has the pollers run a job on every `step` of `span`, and says whether all went well.
     async fn run_jobs(&self, span: Range<u64>, step: u32, kind: JobKind) -> Result<bool, Offline> {
-        let geometry = self.description().geometry;
-        let lanes = self.node.pollers.min(geometry.max_lanes());
         let (next, good) = (Cell::new(span.start), Cell::new(true));
         let is_over = || next.get() >= span.end || !good.get();
         let is_held = || {
@@ -205,19 +203,7 @@ impl Volume {
                     break;
                 }
                 let band = Band { at: next.replace(next.get() + u64::from(step)), len: step };
-                let ticket = self.node.ticket();
-                let piece = Piece { band, ..Piece::default() };
-                let job = Job {
-                    volume: self.handle,
-                    kind,
-                    piece,
-                    buf: None,
-                    origin: Origin::Control { ticket },
-                };
-                let result = self
-                    .node
-                    .run_job(geometry.owner(band.at, lanes), ticket, Order::Job(job))
-                    .await;
+                let result = self.run_job(kind, Piece { band, ..Piece::default() }).await;
                 good.set(good.get() && result.is_ok());
             }
         };

@@ -17,6 +17,12 @@ pub struct Secret {
 }
 
 impl Secret {
+    pub fn from_key(key: [u8; 32]) -> Self {
+        let checked = [&key[..], &crc_fast::crc32_iso_hdlc(&key).to_le_bytes()].concat();
+        let text = format!("DHHC-1:00:{}:", BASE64_STANDARD.encode(checked));
+        Self { text, key: key.into(), transform: None }
+    }
+
     /// The text that this was parsed from, for storing.
     pub fn reveal(&self) -> &str {
         &self.text

@@ -1,6 +1,7 @@
 //! Background threads, and a bounded thread-per-client server.
 
 use std::sync::Arc;
+use std::thread::JoinHandle;
 use std::time::Duration;
 use std::{io, thread};
 
@@ -8,6 +9,29 @@ const MAX_CLIENTS: usize = 64;
 
 pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
     thread::Builder::new().name(name.into()).spawn(work).map(drop)
+}
+
+/// For a thread that others would wait for for ever: its panic ends the process, and a restart
+/// recovers as after any crash.
+pub fn spawn_vital(
+    name: &str,
+    work: impl FnOnce() + Send + 'static,
+) -> Result<JoinHandle<()>, String> {
+    let run = move || {
+        if std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).is_err() {
+            std::process::abort();
+        }
+    };
+    let started = thread::Builder::new().name(name.into()).spawn(run);
+    started.map_err(|error| format!("cannot start a thread: {error}"))
+}
+
+/// Runs work that may block on a thread of its own, so that what hangs holds up nothing else.
+pub fn offload(work: impl FnOnce() + Send + 'static) {
+    if let Err(error) = spawn_vital("blocking", work) {
+        tracing::error!("{error}");
+        std::process::abort();
+    }
 }
 
 /// Clients beyond the limit wait in the kernel's backlog until another leaves or times out.

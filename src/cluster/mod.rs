@@ -1,0 +1,51 @@
+//! How the members of a cluster talk, and the rules for who may hold what.
+//!
+//! A node's *estate* is the drives that it owns, wherever they are, and the volumes on them. One
+//! node at a time *holds* an estate. Its *keepers* are the sites that have its drives, and the
+//! witness. `docs/cluster.md` gives the argument for safety; `control::cluster` acts on it.
+
+mod etcd;
+mod key;
+mod link;
+mod message;
+mod quorum;
+mod tcp;
+mod witness;
+
+use std::sync::Arc;
+
+use drivers::{Drive, DriveError};
+
+pub use message::{Beat, Offer, Peer, Reply, Request, Stage};
+pub use quorum::Keepers;
+pub use tcp::TcpNetwork;
+pub use witness::{Registers, witness};
+
+use crate::volume::VolumeHandle;
+
+pub type Answer = Result<Reply, String>;
+
+/// One opening of a drive of this appliance, which another member may use.
+#[derive(Clone, Debug)]
+pub struct Loan {
+    pub token: u64,
+    pub borrower: String,
+    pub drive: String,
+    /// Names it to the pollers.
+    pub handle: VolumeHandle,
+    pub size: u64,
+    pub sector: u32,
+}
+
+/// All that the control core needs to reach the other members. The simulator has its own.
+pub trait Network: Send + Sync {
+    /// Never blocks. `answer` is called once, from any thread, and in a bounded time. A request
+    /// that failed may still take effect later.
+    fn ask(&self, peer: &Peer, request: Request, answer: Box<dyn FnOnce(Answer) + Send>);
+
+    /// Serves these loans, and no others.
+    fn lend(&self, loans: Vec<Loan>);
+
+    /// Connects to a loan of `site`. May block. A reset only cuts the drive off.
+    fn borrow(&self, site: &str, token: u64, queues: usize) -> Result<Arc<dyn Drive>, DriveError>;
+}

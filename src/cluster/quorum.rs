@@ -1,0 +1,55 @@
+//! Which of an estate's keepers are enough. Every set that can take an estate shares a keeper with
+//! every set that can hold it, so a new holder fences the old one and finds its last votes.
+
+use super::Peer;
+
+#[derive(Clone, Debug)]
+pub struct Keepers {
+    pub sites: Vec<Peer>,
+    pub has_witness: bool,
+}
+
+impl Keepers {
+    pub fn all(&self) -> impl Iterator<Item = &Peer> {
+        self.sites.iter().chain(self.has_witness.then_some(&Peer::Witness))
+    }
+
+    /// Whether those that `agree` can give the estate a new holder.
+    pub fn can_take(&self, agree: impl Fn(&Peer) -> bool) -> bool {
+        self.sites.iter().all(&agree)
+            || (self.has_witness && agree(&Peer::Witness) && self.any_site(&agree))
+    }
+
+    /// Whether those that `agree` let a holder go on, and make its votes count.
+    pub fn can_hold(&self, agree: impl Fn(&Peer) -> bool) -> bool {
+        if self.has_witness { self.can_take(agree) } else { self.any_site(agree) }
+    }
+
+    pub fn any_site(&self, agree: impl Fn(&Peer) -> bool) -> bool {
+        self.sites.iter().any(agree)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn whoever_can_take_meets_whoever_can_hold() {
+        for (count, has_witness) in (1..=4).flat_map(|count| [(count, false), (count, true)]) {
+            let sites = (0..count).map(|site: u32| Peer::Site(site.to_string())).collect();
+            let keepers = Keepers { sites, has_witness };
+            let all: Vec<&Peer> = keepers.all().collect();
+            let within = |set: u32| {
+                let all = &all;
+                move |peer: &Peer| set >> all.iter().position(|one| *one == peer).unwrap() & 1 == 1
+            };
+            let sets = || 0..1u32 << all.len();
+            assert!(sets().any(|set| keepers.can_take(within(set))));
+            for takers in sets().filter(|&set| keepers.can_take(within(set))) {
+                assert!(keepers.can_hold(within(takers)));
+                assert!(!keepers.can_hold(within(!takers)), "{keepers:?}: {takers:b}");
+            }
+        }
+    }
+}

@@ -1,0 +1,208 @@
+//! The real [`Network`]. One port of each member takes both links and NVMe/TCP.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use drivers::{Drive, DriveError, TcpDrive, TcpOptions, TcpUri};
+
+use super::etcd::Etcd;
+use super::key::Key;
+use super::link::{Credentials, Link, MAGIC};
+use super::{Answer, Loan, Network, Peer, Request, witness};
+use crate::api::{DriveSpec, NQN_PREFIX};
+use crate::config::ClusterConfig;
+use crate::target::{Access, AllowedHost, Catalog, Export, ExportKind, Fabric};
+use crate::threads;
+
+const IDLE_LINKS: usize = 4;
+/// For a request that waits for a drive's reset, and for the next request on a link.
+const LONG_PATIENCE: Duration = Duration::from_secs(20);
+
+#[derive(Clone)]
+pub struct TcpNetwork(Arc<Shared>);
+
+struct Shared {
+    us: Credentials,
+    etcd: Option<Etcd>,
+    /// Serves the loans, apart from the hosts.
+    fabric: Arc<Fabric>,
+    listeners: Mutex<Vec<TcpListener>>,
+    idle: Mutex<BTreeMap<SocketAddr, Vec<Link>>>,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn loan_nqn(token: u64) -> String {
+    format!("{NQN_PREFIX}loan:{token:016x}")
+}
+
+fn node_nqn(name: &str) -> String {
+    format!("{NQN_PREFIX}node:{name}")
+}
+
+fn shape(config: &ClusterConfig, drives: &[DriveSpec]) -> u64 {
+    let members: BTreeMap<_, _> = config.members.iter().map(|m| (&m.name, m.shelf)).collect();
+    let shape =
+        serde_json::json!([members, config.witness.is_empty(), ClusterConfig::estates(drives)]);
+    crc_fast::checksum(crc_fast::CrcAlgorithm::Crc64Nvme, shape.to_string().as_bytes())
+}
+
+impl TcpNetwork {
+    pub fn bind(
+        config: &ClusterConfig,
+        drives: &[DriveSpec],
+        pollers: usize,
+    ) -> Result<Self, String> {
+        let key = Key::read(&config.secret_file)?;
+        let bind = |address| {
+            TcpListener::bind(address).map_err(|error| {
+                format!("cannot listen on {address}: {error}; correct this member's addresses")
+            })
+        };
+        let listeners = config.own_addresses().into_iter().map(bind).collect::<Result<_, _>>()?;
+        // A dead server of several must leave time to try the next.
+        let patience =
+            Duration::from_nanos(config.timeout.0) / config.witness.len().clamp(1, 3) as u32;
+        Ok(Self(Arc::new(Shared {
+            etcd: Etcd::new(&config.witness, &config.name, patience),
+            us: Credentials { config: config.clone(), shape: shape(config, drives), key },
+            fabric: Fabric::bind(&[], pollers, Catalog::default())?,
+            listeners: Mutex::new(listeners),
+            idle: Mutex::default(),
+        })))
+    }
+
+    pub fn fabric(&self) -> Arc<Fabric> {
+        self.0.fabric.clone()
+    }
+
+    /// From now on `answer` gets each request, with the name of the member that sent it.
+    pub fn serve(
+        &self,
+        answer: impl Fn(String, Request) -> Option<super::Reply> + Clone + Send + 'static,
+    ) -> io::Result<()> {
+        for listener in std::mem::take(&mut *lock(&self.0.listeners)) {
+            let (shared, answer) = (self.0.clone(), answer.clone());
+            let accept = move || listener.accept().map(|(stream, _)| stream);
+            threads::accept_in_background("cluster", accept, move |stream| {
+                shared.converse(stream, &answer)
+            })?;
+        }
+        Ok(())
+    }
+}
+
+impl Shared {
+    fn patience(&self) -> Duration {
+        Duration::from_nanos(self.us.config.timeout.0)
+    }
+
+    fn converse(
+        &self,
+        stream: TcpStream,
+        answer: impl Fn(String, Request) -> Option<super::Reply>,
+    ) -> io::Result<()> {
+        stream.set_read_timeout(Some(self.patience()))?;
+        stream.set_write_timeout(Some(LONG_PATIENCE))?;
+        let mut first = [0];
+        if stream.peek(&mut first)? == 1 && first[0] != MAGIC[0] {
+            return self.fabric.adopt(stream);
+        }
+        let mut link = Link::greet(stream, &self.us, false)?;
+        link.stream.set_read_timeout(Some(LONG_PATIENCE))?;
+        while let Some(reply) = answer(link.peer.clone(), link.receive()?) {
+            link.send(&reply)?;
+        }
+        Ok(())
+    }
+
+    fn dial(&self, name: &str, address: SocketAddr) -> io::Result<Link> {
+        let stream = TcpStream::connect_timeout(&address, self.patience())?;
+        stream.set_read_timeout(Some(self.patience()))?;
+        stream.set_write_timeout(Some(self.patience()))?;
+        let link = Link::greet(stream, &self.us, true)?;
+        if link.peer != name {
+            return Err(io::Error::other(format!("it is {:?}; check the address", link.peer)));
+        }
+        Ok(link)
+    }
+
+    fn ask(&self, peer: &Peer, request: Request) -> Answer {
+        let config = &self.us.config;
+        let (member, over_interconnect) = match peer {
+            Peer::Witness => return witness(self.etcd.as_ref().ok_or("there is none")?, request),
+            Peer::Partner => (config.partner(), true),
+            Peer::Site(name) => (config.member(name), false),
+        };
+        let member = member.ok_or("there is no such member")?;
+        let address = member.interconnect.filter(|_| over_interconnect).unwrap_or(member.address);
+        let is_slow = matches!(request, Request::Borrow { .. });
+        let exchange = |mut link: Link| {
+            let patience = if is_slow { LONG_PATIENCE } else { self.patience() };
+            link.stream.set_read_timeout(Some(patience))?;
+            link.send(&request)?;
+            let reply = link.receive()?;
+            let idle = &mut *lock(&self.idle);
+            let idle = idle.entry(address).or_default();
+            idle.extend((idle.len() < IDLE_LINKS).then_some(link));
+            io::Result::Ok(reply)
+        };
+        let kept = lock(&self.idle).get_mut(&address).and_then(Vec::pop);
+        // The other side may have closed a link that lay idle.
+        let reply = kept.and_then(|link| exchange(link).ok());
+        reply.map_or_else(|| exchange(self.dial(&member.name, address)?), Ok).map_err(|error| {
+            let timed_out = error.kind() == io::ErrorKind::WouldBlock;
+            let why = if timed_out { "no answer".into() } else { error.to_string() };
+            format!("{} at {address}: {why}", member.name)
+        })
+    }
+
+    fn export(&self, loan: Loan) -> Export {
+        let [secret, controller_secret] = self.us.key.loan_secrets(loan.token).map(Some);
+        let borrower = AllowedHost { nqn: node_nqn(&loan.borrower), secret, controller_secret };
+        Export {
+            kind: ExportKind::Drive,
+            volume: loan.handle,
+            name: loan.drive,
+            nqn: loan_nqn(loan.token),
+            uuid: uuid::Uuid::from_u64_pair(loan.token, loan.token),
+            size: loan.size,
+            block_size: loan.sector,
+            chunk: loan.sector,
+            stripe: loan.sector,
+            read_only: false,
+            health: Default::default(),
+            ana: Default::default(),
+            access: Access { any_host: false, hosts: vec![borrower] },
+            reservations: Vec::new(),
+        }
+    }
+}
+
+impl Network for TcpNetwork {
+    fn ask(&self, peer: &Peer, request: Request, answer: Box<dyn FnOnce(Answer) + Send>) {
+        let (shared, peer) = (self.0.clone(), peer.clone());
+        threads::offload(move || answer(shared.ask(&peer, request)));
+    }
+
+    fn lend(&self, loans: Vec<Loan>) {
+        let exports = loans.into_iter().map(|loan| self.0.export(loan)).collect();
+        self.0.fabric.publish(Catalog { exports, ..Catalog::default() });
+    }
+
+    fn borrow(&self, site: &str, token: u64, queues: usize) -> Result<Arc<dyn Drive>, DriveError> {
+        let Credentials { config, key, .. } = &self.0.us;
+        let member = config.member(site).ok_or(DriveError("there is no such member".into()))?;
+        let (host, port) = (member.address.ip().to_string(), member.address.port());
+        let host_nqn = Some(node_nqn(&config.node));
+        let uri = TcpUri { host_nqn, ..TcpUri::new(&host, port, &loan_nqn(token)) };
+        let [secret, target_secret] = key.loan_secrets(token).map(Some);
+        let options = TcpOptions { queues, borrowed: true, secret, target_secret, unfenced: false };
+        Ok(Arc::new(TcpDrive::connect(&uri, options)?))
+    }
+}

@@ -1,0 +1,129 @@
+//! The `[cluster]` table.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use serde::Deserialize;
+
+use super::explain::suggest;
+use crate::api::{DriveSpec, Invalid, check_name};
+use crate::units::{MILLISECOND, MINUTE, Span};
+
+const MAX_MEMBERS: usize = 16;
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ClusterConfig {
+    pub name: String,
+    /// The member that this appliance is.
+    pub node: String,
+    pub secret_file: PathBuf,
+    /// The client URLs of one etcd cluster.
+    #[serde(default)]
+    pub witness: Vec<String>,
+    /// How long a member may be silent before it counts as lost. Safety never depends on it.
+    #[serde(default = "default_timeout")]
+    pub timeout: Span,
+    #[serde(rename = "member")]
+    pub members: Vec<ClusterMember>,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ClusterMember {
+    pub name: String,
+    /// For its drives, their fences and their mailboxes.
+    pub address: SocketAddr,
+    /// For heartbeats, if they have a network of their own.
+    pub interconnect: Option<SocketAddr>,
+    /// It only exports drives.
+    #[serde(default)]
+    pub shelf: bool,
+}
+
+fn default_timeout() -> Span {
+    Span(1500 * MILLISECOND)
+}
+
+impl ClusterConfig {
+    pub fn member(&self, name: &str) -> Option<&ClusterMember> {
+        self.members.iter().find(|member| member.name == name)
+    }
+
+    pub fn is_node(&self, name: &str) -> bool {
+        self.member(name).is_some_and(|member| !member.shelf)
+    }
+
+    /// `None` for a shelf.
+    pub fn partner(&self) -> Option<&ClusterMember> {
+        let other = self.members.iter().find(|member| !member.shelf && member.name != self.node);
+        other.filter(|_| self.is_node(&self.node))
+    }
+
+    /// What this appliance listens on for the other members.
+    pub fn own_addresses(&self) -> BTreeSet<SocketAddr> {
+        let own = self.member(&self.node).into_iter();
+        own.flat_map(|own| [Some(own.address), own.interconnect]).flatten().collect()
+    }
+
+    /// By owner, the sites that have its drives.
+    pub fn estates(drives: &[DriveSpec]) -> BTreeMap<&str, BTreeSet<&str>> {
+        let mut estates = BTreeMap::<_, BTreeSet<_>>::new();
+        for drive in drives {
+            estates.entry(drive.owner()).or_default().insert(drive.site());
+        }
+        estates
+    }
+
+    /// Fills in where a drive is and whose, and makes its site a failure domain.
+    pub(super) fn place(&self, drive: &mut DriveSpec) {
+        let site = drive.site.get_or_insert_with(|| self.node.clone()).clone();
+        drive.domains.push(format!("site:{site}"));
+        drive.owner.get_or_insert(site);
+    }
+
+    pub(super) fn check(&self) -> Result<(), Invalid> {
+        check_name(&self.name)?;
+        let names: Vec<&str> = self.members.iter().map(|member| member.name.as_str()).collect();
+        for (index, name) in names.iter().enumerate() {
+            check_name(name).map_err(|wrong| Invalid { key: "member", ..wrong })?;
+            Invalid::unless(!names[..index].contains(name), "member", || {
+                format!("two members are named {name:?}; give each a name of its own")
+            })?;
+        }
+        let nodes = self.members.iter().filter(|member| !member.shelf).count();
+        Invalid::unless(nodes == 2 && names.len() <= MAX_MEMBERS, "member", || {
+            format!(
+                "a cluster has two nodes, not {nodes}, and at most {MAX_MEMBERS} members; \
+                 mark those that only export drives with shelf = true"
+            )
+        })?;
+        Invalid::unless(names.contains(&self.node.as_str()), "node", || {
+            format!("no member is named {:?}; {}", self.node, suggest(&self.node, &names))
+        })?;
+        Invalid::unless((100 * MILLISECOND..=MINUTE).contains(&self.timeout.0), "timeout", || {
+            format!("{} is outside 100ms to 1m", self.timeout)
+        })?;
+        Invalid::unless(
+            self.witness.iter().all(|url| url.starts_with("http://")),
+            "witness",
+            || {
+                "write etcd's client URLs, such as [\"http://10.0.0.9:2379\"]; there is no TLS"
+                    .into()
+            },
+        )
+    }
+
+    pub(super) fn check_drive(&self, drive: &DriveSpec) -> Result<(), Invalid> {
+        Invalid::unless(self.member(drive.site()).is_some(), "site", || {
+            format!("no member is named {:?}; name the one that has the drive", drive.site())
+        })?;
+        Invalid::unless(self.is_node(drive.owner()), "owner", || {
+            format!(
+                "{:?} is not a node; set `owner` to the node that uses the drive",
+                drive.owner()
+            )
+        })
+    }
+}

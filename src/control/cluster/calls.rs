@@ -1,0 +1,180 @@
+//! Moving estates on purpose: takeover, giveback, and a node that stops.
+
+use super::{Cluster, Estate, PATIENCE, Wish};
+use crate::api::{CallError, ErrorKind};
+use crate::cluster::{Peer, Reply, Request, Stage};
+use crate::control::calls::{Answer, ask};
+use crate::control::census::Phase;
+use crate::control::runtime::join_all;
+
+/// Ticks for an estate to be flushed here and assembled there.
+const MOVE_PATIENCE: u64 = 12 * PATIENCE;
+
+/// The operator's choices for a forced takeover.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Force {
+    pub keep_identity: bool,
+    pub accept_stale: bool,
+}
+
+fn refuse<T>(why: String) -> Result<T, CallError> {
+    Err(ErrorKind::Refused.because(why))
+}
+
+impl Cluster {
+    /// Starts to give an estate to the partner, if that could serve all that this node does.
+    pub(super) fn hand_over(&self, estate: &Estate) -> Result<(), String> {
+        let (beat, partner) = (self.beat.borrow(), self.partner_name());
+        let it_reaches = |keeper: &Peer| beat.reaches.contains(keeper);
+        let keepers = &estate.keepers;
+        if !self.phase(estate).is_held() {
+            Err(format!("{} does not serve the volumes of {}", self.config.node, estate.name))
+        } else if !self.reaches(&Peer::Partner) || beat.leaving {
+            Err(format!("{partner} does not answer, or is stopping; try again when it is up"))
+        } else if !keepers.can_take(it_reaches)
+            || keepers.any_site(|site| self.reaches(site) && !it_reaches(site))
+        {
+            Err(format!("{partner} cannot reach every site; `ballast status` there says which"))
+        } else {
+            estate.wish.set(Some(Wish::HandOver));
+            Ok(())
+        }
+    }
+
+    fn is_served_by(&self, estate: &Estate, node: &str) -> bool {
+        if node == self.config.node {
+            self.phase(estate) == Phase::Serving && estate.wish.get().is_none()
+        } else {
+            self.reaches(&Peer::Partner) && self.partners_stage(estate) == Some(Stage::Serving)
+        }
+    }
+
+    async fn await_arrival(&self, estate: &Estate, at: &str) -> Result<(), CallError> {
+        let deadline = self.ticks.get() + MOVE_PATIENCE;
+        let is_off = || {
+            at != self.config.node && (self.beat.borrow().leaving || self.is_silent(&Peer::Partner))
+        };
+        self.node
+            .runtime
+            .until(|| self.is_served_by(estate, at) || is_off() || self.ticks.get() >= deadline)
+            .await;
+        self.is_served_by(estate, at).then_some(()).ok_or_else(|| {
+            let why = format!(
+                "{at} does not serve the volumes of {} yet; `ballast status` there says why",
+                estate.name
+            );
+            ErrorKind::Failed.because(why)
+        })
+    }
+
+    async fn bring(&self, estate: &Estate, to: &str) -> Result<(), CallError> {
+        if self.is_served_by(estate, to) {
+            return Ok(());
+        } else if to != self.config.node {
+            self.hand_over(estate).or_else(refuse)?;
+        } else if !self.phase(estate).is_held() {
+            let request = Request::Yield { estate: estate.name.clone() };
+            match self.ask_unless_silent(&Peer::Partner, request).await {
+                Ok(Reply::Refused(why)) => refuse(why)?,
+                Ok(_) => {}
+                Err(why) => refuse(format!(
+                    "{why}; a takeover follows by itself if it is safe, and if that site is lost, \
+                     see `ballast cluster takeover --force`"
+                ))?,
+            }
+        }
+        self.await_arrival(estate, to).await
+    }
+
+    fn check_is_node(&self) -> Result<(), CallError> {
+        let is_node = self.config.is_node(&self.config.node);
+        if is_node { Ok(()) } else { refuse("this is a shelf; run that on a node".into()) }
+    }
+
+    pub async fn give_back(&self) -> Answer {
+        self.check_is_node()?;
+        for estate in &self.estates {
+            self.bring(estate, &estate.name).await?;
+        }
+        Ok("each node serves its own volumes".into())
+    }
+
+    pub async fn take_over(&self) -> Answer {
+        self.check_is_node()?;
+        for estate in &self.estates {
+            self.bring(estate, &self.config.node).await?;
+        }
+        Ok(format!(
+            "{} serves every volume; `ballast cluster giveback` undoes that",
+            self.config.node
+        ))
+    }
+
+    pub async fn seize(&self, force: Force, confirmed: bool) -> Answer {
+        self.check_is_node()?;
+        let (me, partner) = (&self.config.node, self.partner_name());
+        let is_within_reach = |estate: &&Estate| estate.keepers.any_site(|site| self.reaches(site));
+        let is_unserved = |estate: &&Estate| self.phase(estate) == Phase::Standby;
+        let wanted: Vec<&Estate> =
+            self.estates.iter().filter(is_within_reach).filter(is_unserved).collect();
+        let shows_life = |estate: &&Estate| {
+            estate.title.borrow().holder != *me && self.holders_silence(estate) < PATIENCE
+        };
+        if self.reaches(&Peer::Partner) || wanted.iter().any(shows_life) {
+            return refuse(format!(
+                "{partner} has given a sign of life within the timeout; leave out --force, or stop it first"
+            ));
+        }
+        ask(confirmed, || {
+            let old = if force.accept_stale {
+                " A plex that is known to be out of date will be served."
+            } else {
+                ""
+            };
+            format!(
+                "{partner} may still be serving, and whatever it has written alone will never be merged back. \
+                 Keep it down until the two nodes can talk again.{old}"
+            )
+        })?;
+        wanted.iter().for_each(|estate| estate.wish.set(Some(Wish::Seize(force))));
+        for estate in wanted {
+            self.await_arrival(estate, me).await?;
+        }
+        self.bring_disasters_online(force.accept_stale).await?;
+        let hosts = if force.keep_identity { "" } else { "; hosts must connect anew" };
+        Ok(format!("{me} serves every volume that it can reach{hosts}"))
+    }
+
+    /// Fails with the reasons of the volumes that a forced takeover has left offline.
+    async fn bring_disasters_online(&self, accept_stale: bool) -> Result<(), CallError> {
+        let (node, mut reasons) = (&self.node, Vec::new());
+        for volume in node.volumes() {
+            let Some(mut disaster) = volume.disaster().filter(|_| !volume.is_online()) else {
+                continue;
+            };
+            if accept_stale {
+                disaster.accept_stale = true;
+                node.note_volume(volume.uuid, |known| known.disaster = Some(disaster));
+                volume.force_assembly().await;
+            }
+            reasons.extend(volume.online().err().map(|error| error.message));
+        }
+        if reasons.is_empty() {
+            return Ok(());
+        }
+        let fix = if accept_stale {
+            ""
+        } else {
+            "\nTo serve a plex that is out of date, add --accept-stale."
+        };
+        refuse(format!("{}\nEvery other volume is served.{fix}", reasons.join("\n")))
+    }
+
+    /// Hands over what the partner can take, before this node stops.
+    pub async fn leave(&self) {
+        self.leaving.set(true);
+        self.has_news.set(true);
+        let going = self.estates.iter().filter(|estate| self.hand_over(estate).is_ok());
+        join_all(going.map(|estate| self.await_arrival(estate, self.partner_name()))).await;
+    }
+}

@@ -1,0 +1,207 @@
+//! This appliance as a member of a cluster. `crate::cluster` has the terms.
+//!
+//! | File | Job |
+//! | --- | --- |
+//! | `contact` | Asking other members, heartbeats, and who counts as silent |
+//! | `site` | Keeping deeds, and lending drives under them |
+//! | `standby` | Watching an estate that this node does not hold, and claiming it |
+//! | `holding` | Serving an estate, filing its ledger, and letting it go |
+//! | `mailboxes` | Pulses and ledgers on the drives |
+//! | `calls`, `status` | The operator's side |
+
+mod calls;
+mod contact;
+mod holding;
+mod mailboxes;
+mod site;
+mod standby;
+mod status;
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use drivers::Nanos;
+
+pub use calls::Force;
+
+use super::census::Phase;
+use super::node::Node;
+use crate::cluster::{Beat, Keepers, Network, Offer, Peer, Reply, Request};
+use crate::config::ClusterConfig;
+use crate::format::ledger::{Edition, Ledger, Title};
+use crate::format::mailbox::Pulse;
+
+/// Ticks in a timeout. Silence is counted in ticks, so a node's own pause is nobody's silence.
+const PATIENCE: u64 = 6;
+
+pub struct Cluster {
+    node: Rc<Node>,
+    pub config: ClusterConfig,
+    network: Arc<dyn Network>,
+    estates: Vec<Estate>,
+    ticks: Cell<u64>,
+    contacts: RefCell<BTreeMap<Peer, contact::Contact>>,
+    /// The partner's last.
+    beat: RefCell<Beat>,
+    /// The next heartbeat should not wait for its tick.
+    has_news: Cell<bool>,
+    /// Of the partner's offers, as last received.
+    offers_mark: Cell<u64>,
+    leaving: Cell<bool>,
+    /// The mailboxes of this site's drives have been read.
+    site_is_open: Cell<bool>,
+    /// By drive.
+    loans: RefCell<BTreeMap<usize, site::Lent>>,
+}
+
+struct Estate {
+    /// Its owner's.
+    name: String,
+    keepers: Keepers,
+    /// The highest that anybody has shown.
+    title: RefCell<Title>,
+    /// The holder's newest, and the tick at which it last gave a sign of life.
+    pulse: RefCell<Option<Pulse>>,
+    alive_at: Cell<u64>,
+    /// The tick at which the last question that each keeper answered was put.
+    looked: RefCell<BTreeMap<Peer, u64>>,
+    /// Its volumes, for hosts to connect to while they are not served here.
+    offers: RefCell<Option<Vec<Offer>>>,
+    wish: Cell<Option<Wish>>,
+    released_at: Cell<Option<u64>>,
+
+    // While it is held here.
+    ledger: RefCell<Ledger>,
+    /// The first version of the records that has that ledger.
+    recorded_in: Cell<u64>,
+    filed: RefCell<BTreeMap<Peer, Edition>>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Wish {
+    HandOver,
+    Seize(Force),
+}
+
+impl Cluster {
+    pub fn new(node: &Rc<Node>, config: &ClusterConfig, network: Arc<dyn Network>) -> Rc<Self> {
+        let estate = |(name, sites): (&str, std::collections::BTreeSet<&str>)| Estate {
+            name: name.into(),
+            keepers: Keepers {
+                sites: sites.into_iter().map(|site| Peer::Site(site.into())).collect(),
+                has_witness: !config.witness.is_empty(),
+            },
+            title: RefCell::default(),
+            pulse: RefCell::default(),
+            alive_at: Cell::new(0),
+            looked: RefCell::default(),
+            offers: RefCell::default(),
+            wish: Cell::new(None),
+            released_at: Cell::new(None),
+            ledger: RefCell::default(),
+            recorded_in: Cell::new(0),
+            filed: RefCell::default(),
+        };
+        let cluster = Rc::new(Self {
+            node: node.clone(),
+            config: config.clone(),
+            network,
+            estates: ClusterConfig::estates(&node.config.drives).into_iter().map(estate).collect(),
+            ticks: Cell::new(0),
+            contacts: RefCell::default(),
+            beat: RefCell::default(),
+            has_news: Cell::new(false),
+            offers_mark: Cell::new(0),
+            leaving: Cell::new(false),
+            site_is_open: Cell::new(false),
+            loans: RefCell::default(),
+        });
+        node.runtime.spawn(cluster.clone().run());
+        cluster
+    }
+
+    async fn run(self: Rc<Self>) {
+        let runtime = &self.node.runtime;
+        self.open_site().await;
+        if self.config.is_node(&self.config.node) {
+            runtime.spawn(self.clone().tick());
+            runtime.spawn(self.clone().send_beats());
+            for (index, estate) in self.estates.iter().enumerate() {
+                runtime.spawn(self.clone().tend(index));
+                for keeper in estate.keepers.all() {
+                    runtime.spawn(self.clone().watch(index, keeper.clone()));
+                }
+            }
+            let is_settled = |estate: &Estate| match self.phase(estate) {
+                Phase::Standby => {
+                    estate.offers.borrow().is_some() || self.ticks.get() > 2 * PATIENCE
+                }
+                phase => phase == Phase::Serving,
+            };
+            runtime.until(|| self.estates.iter().all(is_settled)).await;
+        }
+        self.node.publish_catalog();
+        self.node.ready.set(true);
+    }
+
+    async fn tend(self: Rc<Self>, index: usize) {
+        let estate = &self.estates[index];
+        loop {
+            self.acquire(estate).await;
+            self.hold(estate).await;
+        }
+    }
+
+    /// Answers the member called `from`.
+    pub async fn answer(&self, from: &str, request: Request) -> Reply {
+        let answer = match request {
+            _ if !self.config.is_node(from) => Err(format!("{from} is not a node")),
+            Request::Beat { beat, offers_known } => Ok(self.answer_beat(beat, offers_known)),
+            Request::Yield { estate } => {
+                self.estate(&estate).and_then(|estate| self.hand_over(estate)).map(|()| Reply::Done)
+            }
+            request => self.answer_as_site(from, request).await,
+        };
+        answer.unwrap_or_else(Reply::Refused)
+    }
+
+    fn estate(&self, name: &str) -> Result<&Estate, String> {
+        let found = self.estates.iter().find(|estate| estate.name == name);
+        found.ok_or_else(|| format!("{name:?} owns no drives"))
+    }
+
+    fn phase(&self, estate: &Estate) -> Phase {
+        self.node.phase(&estate.name)
+    }
+
+    fn own_site(&self) -> Peer {
+        Peer::Site(self.config.node.clone())
+    }
+
+    pub fn partner_name(&self) -> &str {
+        self.config.partner().map_or("a node", |partner| &partner.name)
+    }
+
+    fn period(&self) -> Nanos {
+        self.config.timeout.0 / PATIENCE
+    }
+
+    /// A new title is a sign of its holder's life. If the estate is held here, that now ends.
+    fn note_title(&self, estate: &Estate, title: &Title) {
+        if *title > *estate.title.borrow() {
+            estate.title.replace(title.clone());
+            estate.alive_at.set(self.ticks.get());
+        }
+    }
+
+    fn note_pulse(&self, estate: &Estate, pulse: Pulse) {
+        self.note_title(estate, &pulse.edition.title);
+        let is_new = estate.pulse.borrow().as_ref().is_none_or(|last| pulse > *last);
+        if is_new && pulse.edition.title == *estate.title.borrow() {
+            estate.pulse.replace(Some(pulse));
+            estate.alive_at.set(self.ticks.get());
+        }
+    }
+}

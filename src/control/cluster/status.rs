@@ -1,0 +1,64 @@
+//! The cluster as this member sees it.
+
+use super::{Cluster, Estate, PATIENCE};
+use crate::api::{ClusterStatus, EstateStatus, LinkStatus};
+use crate::cluster::Peer;
+use crate::control::census::Phase;
+use crate::control::status::split_advice;
+
+impl Cluster {
+    pub fn status(&self) -> ClusterStatus {
+        let link = |peer: Peer| LinkStatus {
+            name: peer.to_string(),
+            up: self.reaches(&peer),
+            reason: (!self.reaches(&peer)).then(|| self.complaint(&peer)),
+        };
+        let is_node = self.config.is_node(&self.config.node);
+        let peers = self.peers().into_iter().filter(|peer| is_node && *peer != self.own_site());
+        let estate = |estate: &Estate| {
+            let title = estate.title.borrow();
+            let (reason, next_step) = split_advice(self.advise(estate).filter(|_| is_node));
+            EstateStatus {
+                owner: estate.name.clone(),
+                holder: Some(title.holder.clone()).filter(|holder| !holder.is_empty()),
+                epoch: title.epoch,
+                served_here: self.phase(estate) == Phase::Serving,
+                reason,
+                next_step,
+            }
+        };
+        ClusterStatus {
+            name: self.config.name.clone(),
+            node: self.config.node.clone(),
+            estates: self.estates.iter().map(estate).collect(),
+            links: peers.map(link).collect(),
+        }
+    }
+
+    fn advise(&self, estate: &Estate) -> Option<String> {
+        let (title, owner) = (estate.title.borrow(), &estate.name);
+        let is_held = self.phase(estate).is_held()
+            || (title.holder == self.partner_name() && self.holders_silence(estate) < PATIENCE);
+        let silent = estate.keepers.all().filter(|keeper| !self.reaches(keeper));
+        let silent = silent.map(Peer::to_string).collect::<Vec<_>>().join(" and ");
+        if is_held {
+            (title.holder != *owner).then(|| {
+                format!(
+                    "{} has taken over; when {owner} is up, run `ballast cluster giveback`",
+                    title.holder
+                )
+            })
+        } else if silent.is_empty() {
+            Some("nobody has claimed them yet".into())
+        } else if title.epoch == 0 {
+            Some(format!(
+                "they have never been served, and there is no answer from {silent}; start every member"
+            ))
+        } else {
+            Some(format!(
+                "nobody is known to serve them, and there is no answer from {silent}; bring that back, \
+                 or if the other site is lost, run `ballast cluster takeover --force`"
+            ))
+        }
+    }
+}

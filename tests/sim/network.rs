@@ -1,0 +1,396 @@
+//! A simulated network between the members of a cluster, with its witness.
+//!
+//! - A link can be cut in one direction. What was sent waits, and may arrive when it is mended,
+//!   long after the sender has given up.
+//! - A lent drive's commands pass through the lender's real engine, fence included.
+
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use ballast::cluster::{Answer, Loan, Network, Peer, Registers, Reply, Request, witness};
+use ballast::units::MICROSECOND;
+use ballast::volume::{self, Backend, RequestKind};
+use drivers::{Command, Completion, Drive, DriveError, DriveInfo, IoError, Nanos, Op, Queue};
+use fastrand::Rng;
+
+use crate::world::World;
+
+pub const MEMBERS: [&str; 4] = ["a", "b", "s", "t"];
+
+fn member(name: &str) -> usize {
+    MEMBERS.iter().position(|member| *member == name).unwrap()
+}
+
+#[derive(Default)]
+struct Etcd(RefCell<BTreeMap<String, (Vec<u8>, u64)>>);
+
+impl Registers for Etcd {
+    fn get(&self, key: &str) -> Result<(Option<Vec<u8>>, u64), String> {
+        Ok(self
+            .0
+            .borrow()
+            .get(key)
+            .map_or((None, 0), |(value, revision)| (Some(value.clone()), *revision)))
+    }
+
+    fn put(&self, key: &str, value: &[u8], if_revision: Option<u64>) -> Result<bool, String> {
+        let revision = self.get(key)?.1;
+        let matches = if_revision.is_none_or(|expected| expected == revision);
+        if matches {
+            self.0.borrow_mut().insert(key.into(), (value.into(), revision + 1));
+        }
+        Ok(matches)
+    }
+}
+
+struct Question {
+    from: usize,
+    to: Peer,
+    /// Until it has arrived.
+    request: Option<Request>,
+    reply: Arc<Mutex<Option<Reply>>>,
+    /// Until the asker has had an answer or an error.
+    answer: Option<Box<dyn FnOnce(Answer) + Send>>,
+    due: Nanos,
+    deadline: Nanos,
+}
+
+struct Connection {
+    borrower: usize,
+    lender: usize,
+    loan: Loan,
+    is_cut_off: bool,
+}
+
+/// A lent drive's command, on its way there and back.
+struct Transfer {
+    connection: usize,
+    queue: u64,
+    /// Until the borrower has had its completion.
+    command: Option<Command>,
+    /// Until it has arrived: its kind, FUA, offset, length and data.
+    request: Option<(RequestKind, bool, u64, u32, Vec<u8>)>,
+    result: Option<Result<Vec<u8>, IoError>>,
+    due: Nanos,
+}
+
+#[derive(Default)]
+pub struct Wires {
+    now: Nanos,
+    rng: Rng,
+    timeout: Nanos,
+    /// By the member that would open the connection.
+    pub cuts: BTreeSet<(usize, Peer)>,
+    /// Without power, and so silent. One that is merely not running turns connections away.
+    pub dark: BTreeSet<usize>,
+    /// A borrower answers its own pings, to prove that they matter.
+    pub skips_pings: bool,
+    etcd: Etcd,
+    questions: Vec<Question>,
+    loans: BTreeMap<usize, Vec<Loan>>,
+    connections: Vec<Connection>,
+    transfers: BTreeMap<u64, Transfer>,
+    ended: Vec<(u64, Completion)>,
+    serial: u64,
+}
+
+/// One member's way onto the wires.
+#[derive(Clone)]
+pub struct Socket {
+    wires: Arc<Mutex<Wires>>,
+    member: usize,
+}
+
+impl Socket {
+    pub fn all(rng: Rng, timeout: Nanos, members: usize) -> Vec<Self> {
+        let wires = Arc::new(Mutex::new(Wires { rng, timeout, ..Wires::default() }));
+        (0..members).map(|member| Self { wires: wires.clone(), member }).collect()
+    }
+
+    pub fn wires(&self) -> MutexGuard<'_, Wires> {
+        self.wires.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+    }
+}
+
+impl Wires {
+    fn soon(&mut self) -> Nanos {
+        self.now + self.rng.u64(20..150) * MICROSECOND
+    }
+
+    fn is_cut(&self, connection: &Connection) -> bool {
+        self.dark.contains(&connection.lender)
+            || self
+                .cuts
+                .contains(&(connection.borrower, Peer::Site(MEMBERS[connection.lender].into())))
+    }
+
+    fn stands(&self, connection: &Connection) -> bool {
+        self.loans
+            .get(&connection.lender)
+            .is_some_and(|loans| loans.iter().any(|loan| loan.token == connection.loan.token))
+    }
+
+    /// The member's process has ended. What it has sent may still arrive.
+    pub fn forget(&mut self, member: usize) {
+        self.loans.remove(&member);
+        self.questions
+            .iter_mut()
+            .filter(|question| question.from == member)
+            .for_each(|question| question.answer = None);
+        for index in 0..self.connections.len() {
+            if self.connections[index].borrower == member {
+                self.cut_off(index);
+            }
+        }
+    }
+
+    fn cut_off(&mut self, connection: usize) {
+        self.connections[connection].is_cut_off = true;
+        for transfer in
+            self.transfers.values_mut().filter(|transfer| transfer.connection == connection)
+        {
+            self.ended.extend(
+                transfer
+                    .command
+                    .take()
+                    .map(|command| (transfer.queue, command.complete(Err(IoError::Gone)))),
+            );
+        }
+    }
+
+    /// Moves what is due. Returns when more is, or `None` if anything moved.
+    pub fn carry(&mut self, worlds: &mut [World], now: Nanos) -> Option<Nanos> {
+        self.now = now;
+        let moved = self.carry_questions(worlds) | self.carry_transfers(worlds);
+        let times = self.questions.iter().flat_map(|question| [question.due, question.deadline]);
+        let times = times.chain(self.transfers.values().map(|transfer| transfer.due));
+        (!moved).then(|| times.filter(|&time| time > now).min().unwrap_or(Nanos::MAX))
+    }
+
+    fn carry_questions(&mut self, worlds: &mut [World]) -> bool {
+        let (mut questions, mut moved) = (std::mem::take(&mut self.questions), false);
+        questions.retain_mut(|question| {
+            let to = match &question.to {
+                Peer::Partner => Some(1 - question.from),
+                Peer::Site(name) => Some(member(name)),
+                Peer::Witness => None,
+            };
+            let is_open = self.now >= question.due
+                && !self.cuts.contains(&(question.from, question.to.clone()))
+                && to.is_none_or(|to| !self.dark.contains(&to) && !worlds[to].is_frozen());
+            let answer = match to.map(|to| &worlds[to].process) {
+                _ if !is_open => None,
+                Some(None) => {
+                    question.request = None;
+                    Some(Err("connection refused".into()))
+                }
+                Some(Some(process)) if question.request.is_some() => {
+                    let slot = question.reply.clone();
+                    let reply = move |reply| *slot.lock().unwrap() = Some(reply);
+                    process.control.answer(
+                        MEMBERS[question.from].into(),
+                        question.request.take().unwrap(),
+                        reply,
+                    );
+                    moved = true;
+                    None
+                }
+                Some(Some(_)) => question.reply.lock().unwrap().take().map(Ok),
+                None => question.request.take().map(|request| witness(&self.etcd, request)),
+            };
+            let answer =
+                answer.or((self.now >= question.deadline).then(|| Err("no answer".into())));
+            if let Some((answer, give)) =
+                answer.and_then(|answer| Some((answer, question.answer.take()?)))
+            {
+                give(answer);
+                moved = true;
+                question.request.take_if(|_| self.rng.bool());
+            }
+            question.answer.is_some() || question.request.is_some()
+        });
+        self.questions = questions;
+        moved
+    }
+
+    fn carry_transfers(&mut self, worlds: &mut [World]) -> bool {
+        let (mut transfers, mut moved) = (std::mem::take(&mut self.transfers), false);
+        for process in worlds
+            .iter_mut()
+            .filter(|world| !world.is_frozen())
+            .filter_map(|world| world.process.as_mut())
+        {
+            for mut lender in process.engines.iter_mut().filter_map(|engine| engine.lender()) {
+                while let Some(done) = lender.next_done() {
+                    let Some(transfer) = transfers.get_mut(&done.tag) else { continue };
+                    let data = done.buf.as_deref().unwrap_or_default().to_vec();
+                    transfer.result = Some(done.result.map(|()| data).or(Err(IoError::Failed)));
+                    transfer.due = self.soon();
+                }
+            }
+        }
+        transfers.retain(|&tag, transfer| {
+            let connection = &self.connections[transfer.connection];
+            let world = &mut worlds[connection.lender];
+            if self.now < transfer.due || self.is_cut(connection) || world.is_frozen() {
+                return true;
+            }
+            let lane = transfer.queue as usize % world.pollers;
+            let lender = world.process.as_mut().and_then(|process| process.engines[lane].lender());
+            match lender.filter(|_| self.stands(connection)) {
+                None => (transfer.request, transfer.result) = (None, Some(Err(IoError::Gone))),
+                Some(mut lender) => {
+                    moved |= submit(&mut lender, &connection.loan, tag, transfer).is_some()
+                }
+            }
+            let Some(result) = transfer.result.take() else { return true };
+            if let Some(mut command) = transfer.command.take() {
+                if let (Op::Read, Ok(data), Some(buf)) = (command.op, &result, &mut command.buf) {
+                    buf.copy_from_slice(data);
+                }
+                self.ended.push((transfer.queue, command.complete(result.map(drop))));
+            }
+            moved = true;
+            false
+        });
+        self.transfers = transfers;
+        moved
+    }
+}
+
+fn submit(lender: &mut dyn Backend, loan: &Loan, tag: u64, transfer: &mut Transfer) -> Option<()> {
+    let &(kind, fua, offset, len, ref data) =
+        transfer.request.as_ref().filter(|_| lender.room() > 0)?;
+    let moves_data = matches!(kind, RequestKind::Read | RequestKind::Write);
+    let mut buf = if moves_data { Some(lender.alloc(len as usize)?) } else { None };
+    buf.iter_mut().for_each(|buf| buf[..data.len()].copy_from_slice(data));
+    lender.submit(volume::Request {
+        volume: loan.handle,
+        kind,
+        fua,
+        offset,
+        len: len.into(),
+        buf,
+        tag,
+    });
+    transfer.request = None;
+    Some(())
+}
+
+impl Network for Socket {
+    fn ask(&self, peer: &Peer, request: Request, answer: Box<dyn FnOnce(Answer) + Send>) {
+        let mut wires = self.wires();
+        let (due, deadline) = (wires.soon(), wires.now + wires.timeout);
+        let (from, to, request, answer) = (self.member, peer.clone(), Some(request), Some(answer));
+        wires.questions.push(Question {
+            from,
+            to,
+            request,
+            reply: Arc::default(),
+            answer,
+            due,
+            deadline,
+        });
+    }
+
+    fn lend(&self, loans: Vec<Loan>) {
+        self.wires().loans.insert(self.member, loans);
+    }
+
+    fn borrow(&self, site: &str, token: u64, _queues: usize) -> Result<Arc<dyn Drive>, DriveError> {
+        let (mut wires, lender) = (self.wires(), member(site));
+        let loan = wires
+            .loans
+            .get(&lender)
+            .and_then(|loans| loans.iter().find(|loan| loan.token == token))
+            .cloned();
+        let connection =
+            loan.map(|loan| Connection { borrower: self.member, lender, loan, is_cut_off: false });
+        let connection = connection.filter(|connection| !wires.is_cut(connection));
+        wires.connections.push(connection.ok_or(DriveError("it cannot be reached".into()))?);
+        Ok(Arc::new(Borrowed {
+            socket: self.clone(),
+            connection: wires.connections.len() - 1,
+            queue: 0,
+        }))
+    }
+}
+
+/// Both a drive and a queue of it.
+#[derive(Clone)]
+struct Borrowed {
+    socket: Socket,
+    connection: usize,
+    queue: u64,
+}
+
+impl Drive for Borrowed {
+    fn info(&self) -> DriveInfo {
+        let Loan { size, sector, .. } = self.socket.wires().connections[self.connection].loan;
+        DriveInfo { size, sector, persistent: true, ..DriveInfo::default() }
+    }
+
+    fn open_queue(&self) -> Result<Box<dyn Queue>, DriveError> {
+        let mut wires = self.socket.wires();
+        wires.serial += 1;
+        Ok(Box::new(Self { queue: wires.serial, ..self.clone() }))
+    }
+
+    fn reset(&self) -> Result<(), DriveError> {
+        self.socket.wires().cut_off(self.connection);
+        self.check()
+    }
+
+    fn check(&self) -> Result<(), DriveError> {
+        let wires = self.socket.wires();
+        let connection = &wires.connections[self.connection];
+        let is_lost =
+            connection.is_cut_off || !(wires.is_cut(connection) || wires.stands(connection));
+        if is_lost { Err(DriveError("the connection was closed".into())) } else { Ok(()) }
+    }
+}
+
+impl Queue for Borrowed {
+    fn depth(&self) -> usize {
+        32
+    }
+
+    fn submit(&mut self, command: Command, _now: Nanos) {
+        let wires = &mut *self.socket.wires();
+        let kind = match command.op {
+            _ if wires.connections[self.connection].is_cut_off => {
+                return wires.ended.push((self.queue, command.complete(Err(IoError::Gone))));
+            }
+            Op::Ping if wires.skips_pings => {
+                return wires.ended.push((self.queue, command.complete(Ok(()))));
+            }
+            Op::Ping => RequestKind::Ping,
+            Op::Read => RequestKind::Read,
+            Op::Write => RequestKind::Write,
+            Op::Zero | Op::Deallocate => RequestKind::Zero,
+            Op::Flush => RequestKind::Flush,
+        };
+        let data =
+            command.buf.as_deref().filter(|_| kind == RequestKind::Write).unwrap_or_default();
+        let request = Some((kind, command.fua, command.offset, command.len, data.to_vec()));
+        let (connection, queue, due) = (self.connection, self.queue, wires.soon());
+        wires.serial += 1;
+        wires.transfers.insert(
+            wires.serial,
+            Transfer { connection, queue, command: Some(command), request, result: None, due },
+        );
+    }
+
+    fn kick(&mut self) {}
+
+    fn poll(&mut self, _now: Nanos, done: &mut Vec<Completion>) {
+        let mut wires = self.socket.wires();
+        done.extend(
+            wires
+                .ended
+                .extract_if(.., |(queue, _)| *queue == self.queue)
+                .map(|(_, completion)| completion),
+        );
+    }
+}
