@@ -56,18 +56,32 @@ impl SharedLatency {
 /// Records into a histogram of its own, and hands that over now and then if the reader is not busy.
 pub struct Recorder {
     local: Histogram<u64>,
+    /// The last latency and how often it has come, as the commands of one batch take equally long.
+    run: (Nanos, u64),
     publish_at: Nanos,
 }
 
 impl Default for Recorder {
     fn default() -> Self {
-        Self { local: histogram(), publish_at: 0 }
+        Self { local: histogram(), run: (0, 0), publish_at: 0 }
     }
 }
 
 impl Recorder {
     #[inline]
     pub fn record(&mut self, latency: Nanos, now: Nanos, shared: &SharedLatency) {
+        if latency == self.run.0 && now < self.publish_at {
+            self.run.1 += 1;
+        } else {
+            self.end_run(latency, now, shared);
+        }
+    }
+
+    fn end_run(&mut self, latency: Nanos, now: Nanos, shared: &SharedLatency) {
+        let (last, repeats) = std::mem::replace(&mut self.run, (latency, 0));
+        if repeats > 0 {
+            self.local.saturating_record_n(last / 1000, repeats);
+        }
         self.local.saturating_record(latency / 1000);
         if now >= self.publish_at
             && let Ok(mut shared) = shared.0.try_lock()

@@ -60,10 +60,12 @@ fn compare_layout(isal: &Isal, k: usize, len: usize) {
         // Our cost depends on which shards are lost, so each call goes through every position.
         let losses: Vec<Loss> = (0..k)
             .map(|first| {
-                let lost: Vec<_> = (first..first + count).map(|shard| shard % k).collect();
+                let mut lost: Vec<_> = (first..first + count).map(|shard| shard % k).collect();
+                lost.sort_unstable();
                 let survivors: Vec<_> = (0..k + count).filter(|s| !lost.contains(s)).collect();
                 Loss {
                     have: survivors.iter().map(|shard| 1 << shard).sum(),
+                    want: lost.iter().map(|shard| 1 << shard).sum(),
                     ours: select(&data, our_parity, &survivors),
                     theirs: select(&data, their_parity, &survivors),
                     decoder: isal.decoder(M, &survivors, &lost),
@@ -72,9 +74,7 @@ fn compare_layout(isal: &Isal, k: usize, len: usize) {
             })
             .collect();
         let ours = |loss: &Loss, out: &mut [&mut [u8]]| {
-            for (&want, out) in loss.lost.iter().zip(out) {
-                code.reconstruct(loss.have, &loss.ours, want, out);
-            }
+            code.reconstruct_all(loss.have, &loss.ours, loss.want, &mut out[..count]);
         };
         let theirs = |loss: &Loss, out: &mut [&mut [u8]]| {
             isal.apply(&loss.decoder, &loss.theirs, &mut out[..count]);
@@ -96,6 +96,7 @@ type Work<'a> = dyn Fn(&mut [&mut [u8]]) + 'a;
 struct Loss<'a> {
     lost: Vec<usize>,
     have: u32,
+    want: u32,
     ours: Vec<&'a [u8]>,
     theirs: Vec<&'a [u8]>,
     decoder: isal::Tables,

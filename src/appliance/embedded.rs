@@ -7,6 +7,8 @@ use drivers::{
     Command, Completion, Drive, DriveError, DriveInfo, DriveUri, IoError, Nanos, Op, Queue, Slab,
 };
 
+use hugepages::Buf;
+
 use super::Parts;
 use super::control_thread::ControlThread;
 use crate::api::{Call, Status, VolumeState};
@@ -167,7 +169,8 @@ struct EmbeddedQueue {
     lane: usize,
     volume: VolumeHandle,
     copies: bool,
-    commands: Slab<Command>,
+    /// The caller's tag for each request, and its buffer if that is copied.
+    commands: Slab<(u64, Option<Buf>)>,
     refused: Vec<Completion>,
     /// From the caller's clock to the appliance's.
     offset: Option<Nanos>,
@@ -188,10 +191,10 @@ impl Queue for EmbeddedQueue {
         DEPTH
     }
 
-    fn submit(&mut self, command: Command, now: Nanos) {
+    fn submit(&mut self, mut command: Command, now: Nanos) {
         let now = self.time(now);
         let Some(engine) = &mut self.engine else { return };
-        let buf = match &command.buf {
+        let buf = match &mut command.buf {
             Some(theirs) if self.copies => {
                 let Some(mut ours) = engine.alloc(theirs.len()) else {
                     return self.refused.push(command.complete(Err(IoError::Busy)));
@@ -199,7 +202,7 @@ impl Queue for EmbeddedQueue {
                 ours.copy_from_slice(theirs);
                 Some(ours)
             }
-            buf => buf.as_ref().map(hugepages::Buf::share),
+            buf => buf.take(),
         };
         let kind = match command.op {
             Op::Read => RequestKind::Read,
@@ -217,7 +220,7 @@ impl Queue for EmbeddedQueue {
             offset,
             len,
             buf,
-            tag: self.commands.insert(command).into(),
+            tag: self.commands.insert((command.tag, command.buf)).into(),
         });
     }
 
@@ -233,15 +236,14 @@ impl Queue for EmbeddedQueue {
         engine.turn(now);
         done.append(&mut self.refused);
         while let Some(ended) = engine.next_done() {
-            let mut command = self.commands.remove(ended.tag as u16);
-            match (&mut command.buf, ended.buf) {
-                (Some(theirs), Some(ours)) if self.copies => theirs.copy_from_slice(&ours),
-                (theirs, Some(ours)) => *theirs = Some(ours),
-                _ => {}
+            let (tag, mut theirs) = self.commands.remove(ended.tag as u16);
+            if let (Some(theirs), Some(ours)) = (&mut theirs, &ended.buf) {
+                theirs.copy_from_slice(ours);
             }
-            done.push(command.complete(ended.result.map_err(|error| {
+            let result = ended.result.map_err(|error| {
                 if error == RequestError::Unreadable { IoError::Media } else { IoError::Failed }
-            })));
+            });
+            done.push(Completion { tag, result, buf: theirs.or(ended.buf) });
         }
     }
 }

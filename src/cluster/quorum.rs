@@ -14,6 +14,10 @@ impl Keepers {
         self.sites.iter().chain(self.has_witness.then_some(&Peer::Witness))
     }
 
+    pub fn names(&self) -> Vec<String> {
+        self.all().map(Peer::to_string).collect()
+    }
+
     /// Whether those that `agree` can give the estate a new holder.
     pub fn can_take(&self, agree: impl Fn(&Peer) -> bool) -> bool {
         self.sites.iter().all(&agree)

@@ -19,6 +19,7 @@ const VERSION: u32 = 1;
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Holding {
     pub edition: Edition,
+    pub keepers: Vec<String>,
     /// The title was forced, and too few keepers have seen it since.
     pub alone: bool,
 }
@@ -86,6 +87,10 @@ impl Records {
 
     pub fn volumes_of(&self, estate: &str) -> impl Iterator<Item = (&Uuid, &KnownVolume)> {
         self.volumes.iter().filter(move |(_, known)| known.estate == estate)
+    }
+
+    pub fn copy_volumes(&self, estate: &str) -> BTreeMap<Uuid, KnownVolume> {
+        self.volumes_of(estate).map(|(&uuid, known)| (uuid, known.clone())).collect()
     }
 
     /// The config's drives, less those removed and with those added since.

@@ -88,6 +88,8 @@ pub struct Edition {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ledger {
     pub edition: Edition,
+    /// Those among whom its holder sought quorums.
+    pub keepers: Vec<String>,
     pub volumes: BTreeMap<Uuid, KnownVolume>,
 }
 

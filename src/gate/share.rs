@@ -124,8 +124,10 @@ impl Share {
         let credit = if hosts_first { rebuild_share * SAVED_HOST_BYTES } else { MAX_LEAD };
         self.balance = self.balance.clamp(-MAX_LEAD, credit);
         let (own, other) = if class == Class::Host { (HOST, REBUILD) } else { (REBUILD, HOST) };
+        // A class that is held back is still there, and keeps its debt.
+        self.last_seen[own] = Some(now);
         if self.last_seen[other].is_none_or(|seen| now.saturating_sub(seen) > ABSENT_AFTER) {
-            self.balance = 0;
+            self.balance = if class == Class::Host { self.balance.min(0) } else { 0 };
             return true;
         }
         let running = self.running(HOST) + self.running(REBUILD);

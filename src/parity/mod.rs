@@ -38,6 +38,8 @@ pub struct Code {
     updates: Vec<Vec<Row>>,
     /// `m` rows for each set of `m` absent shards, in the order of [`rank`].
     repairs: Vec<Row>,
+    /// The same, each planned as its difference from the one before, for several shards at once.
+    chained_repairs: Vec<Row>,
 }
 
 impl Code {
@@ -60,7 +62,14 @@ impl Code {
             kernel,
             updates: (0..k).map(update).collect(),
             encoding: plan::chain(parity.iter().cloned()),
-            repairs: patterns.flat_map(|absent| checks.solve(absent)).map(Row::new).collect(),
+            repairs: patterns
+                .clone()
+                .flat_map(|absent| checks.solve(absent))
+                .map(Row::new)
+                .collect(),
+            chained_repairs: patterns
+                .flat_map(|absent| plan::chain(checks.solve(absent).into_iter()))
+                .collect(),
         }
     }
 
@@ -92,6 +101,26 @@ impl Code {
         let absent = have ^ ((1 << width) - 1);
         let row = rank(absent) * self.m + position(absent);
         self.kernel.run(&self.repairs[row..=row], sources, &mut [Some(out)], Store::Replace);
+    }
+
+    /// As [`Self::reconstruct`] for each shard in the mask `want`, none of which is in `have`, in
+    /// one pass. `outs` are in ascending order too.
+    pub fn reconstruct_all(&self, have: u32, sources: &[&[u8]], want: u32, outs: &mut [&mut [u8]]) {
+        let absent = have ^ ((1 << (self.k + self.m)) - 1);
+        assert!(want & !absent == 0 && want.count_ones() as usize == outs.len(), "no such shards");
+        if let [out] = outs {
+            return self.reconstruct(have, sources, want.trailing_zeros() as usize, out);
+        }
+        assert!(absent.count_ones() as usize == self.m, "need k shards");
+        let (mut outputs, mut rows, mut left): ([Option<&mut [u8]>; MAX_PARITY], _, _) =
+            (Default::default(), 0, want);
+        for out in outs {
+            rows = (absent & (left ^ (left - 1))).count_ones() as usize;
+            outputs[rows - 1] = Some(out);
+            left &= left - 1;
+        }
+        let rows = &self.chained_repairs[rank(absent) * self.m..][..rows];
+        self.kernel.run(rows, sources, &mut outputs, Store::Replace);
     }
 }
 

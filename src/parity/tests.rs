@@ -56,6 +56,31 @@ fn any_k_shards_give_every_shard() {
 }
 
 #[test]
+fn several_shards_come_in_one_pass() {
+    for_every_code(|code, stripe, case| {
+        let shards = |mask: u32| (0..stripe.len()).filter(move |shard| mask >> shard & 1 == 1);
+        for absent in (0..1u32 << stripe.len()).filter(|mask| mask.count_ones() as usize == code.m)
+        {
+            let have = absent ^ ((1 << stripe.len()) - 1);
+            let sources: Vec<&[u8]> = shards(have).map(|shard| &*stripe[shard]).collect();
+            for want in shards(absent).map(|spared| absent & !(1 << spared)).chain([absent]) {
+                let mut outs = vec![vec![0xa5; LEN]; want.count_ones() as usize];
+                code.reconstruct_all(
+                    have,
+                    &sources,
+                    want,
+                    &mut outs.iter_mut().map(Vec::as_mut_slice).collect::<Vec<_>>(),
+                );
+                assert!(
+                    shards(want).map(|shard| &stripe[shard]).eq(&outs),
+                    "{case}: {have:b} {want:b}"
+                );
+            }
+        }
+    });
+}
+
+#[test]
 fn the_crate_decodes_our_parity() {
     let mut rng = fastrand::Rng::with_seed(2);
     for (k, m) in [(2, 3), (4, 1), (4, 2), (8, 2), (16, 3)] {

@@ -2,7 +2,7 @@
 
 use drivers::Command;
 
-use super::geometry::{Band, MAX_DATA, Members, Piece, Shards, bits};
+use super::geometry::{Band, MAX_DATA, MAX_PARITY, Members, Piece, Shards, bits};
 use super::local::Slot;
 use super::mailbox::Report;
 use super::ports::Ports;
@@ -57,18 +57,37 @@ impl Task {
         let read = read.await;
         self.abandon(Members::MAX);
         read??;
-        let missing = want & !self.slot().have;
-        for shard in bits(missing) {
-            let mut out = self.alloc(band.len).await?;
-            let mut slot = self.slot();
-            let (mut sources, mut used): ([&[u8]; MAX_DATA], Shards) = Default::default();
-            for (source, from) in sources.iter_mut().zip(bits(slot.have).take(k as usize)) {
-                *source = slot.shards[from].as_deref().unwrap_or_default();
-                used |= 1 << from;
-            }
-            self.volume.code.reconstruct(used, &sources[..k as usize], shard, &mut out);
-            slot.put(shard, out);
+        let have = self.slot().have;
+        if want & !have != 0 {
+            self.reconstruct(band, have, want & !have).await?;
         }
+        Ok(())
+    }
+
+    async fn reconstruct(&self, band: Band, have: Shards, missing: Shards) -> Result<(), Stop> {
+        for shard in bits(missing) {
+            let out = self.alloc(band.len).await?;
+            self.slot().put(shard, out);
+        }
+        let (k, slot) = (usize::from(self.volume.geometry.k), &mut *self.slot());
+        let used: Shards = bits(have).take(k).map(|shard| 1 << shard).sum();
+        let (mut sources, mut outs): ([&[u8]; MAX_DATA], [&mut [u8]; MAX_PARITY]) =
+            Default::default();
+        let rank = |mask: Shards, shard: usize| (mask & ((1 << shard) - 1)).count_ones() as usize;
+        for (shard, buf) in slot.shards[..self.volume.geometry.width()].iter_mut().enumerate() {
+            let Some(buf) = buf else { continue };
+            if used >> shard & 1 == 1 {
+                sources[rank(used, shard)] = buf;
+            } else if missing >> shard & 1 == 1 {
+                outs[rank(missing, shard)] = buf;
+            }
+        }
+        self.volume.code.reconstruct_all(
+            used,
+            &sources[..k],
+            missing,
+            &mut outs[..missing.count_ones() as usize],
+        );
         Ok(())
     }
 

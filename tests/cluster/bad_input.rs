@@ -7,7 +7,7 @@ use drivers::TcpUri;
 
 use crate::harness::{Rig, wait_for};
 use crate::host::Host;
-use crate::links::new_address;
+use crate::links::{Etcd, new_address};
 use crate::pair::{A, B, BLOCKS, Pair, Third};
 
 fn await_complaint(pair: &Pair, words: &str) {
@@ -47,6 +47,23 @@ fn a_stranger_is_refused_with_the_reason_and_changes_nothing() {
     pair.nodes[B].start();
     pair.give_back();
     [A, B].into_iter().for_each(|node| pair.host(node, node).check(BLOCKS, 1));
+}
+
+#[test]
+fn a_witness_that_only_one_node_knows_gives_it_nothing() {
+    let (mut pair, etcd) = (Pair::serving(Third::None), Etcd::start());
+    let add_witness = |node: &mut Rig| {
+        node.edit_config("timeout =", &format!("witness = ['http://{}']\ntimeout =", etcd.address));
+        node.restart();
+    };
+    add_witness(&mut pair.nodes[A]);
+    let advice = || pair.cluster(A).estates.remove(A).reason;
+    wait_for("the advice", || advice().filter(|why| why.contains("changed in the config")));
+    assert!(pair.nodes[A].status().volumes.is_empty());
+    pair.host(B, A).fill(BLOCKS, 2);
+    add_witness(&mut pair.nodes[B]);
+    pair.give_back();
+    pair.host(A, A).check(BLOCKS, 2);
 }
 
 #[test]

@@ -14,10 +14,20 @@ const DRIVES: usize = 4;
 
 /// Job 0 is the hosts'. The rest are rebuild's, one to a drive.
 fn contend(arbitration: Arbitration, depths: (u32, u32), len: u32, lanes: Range<usize>) -> Rig {
+    contend_at(RATE, arbitration, depths, len, lanes)
+}
+
+fn contend_at(
+    rate: u64,
+    arbitration: Arbitration,
+    depths: (u32, u32),
+    len: u32,
+    lanes: Range<usize>,
+) -> Rig {
     let mut rig = Rig::new(DRIVES);
     rig.job(Op::Read, depths.0).lanes = lanes;
     for drive in 0..DRIVES {
-        rig.models[drive].fifo(RATE);
+        rig.models[drive].fifo(rate);
         rig.monitor.set_arbitration(drive, arbitration);
         let rebuild = rig.job(Op::Read, depths.1);
         (rebuild.class, rebuild.len, rebuild.drives) = (Class::Rebuild, len, drive..drive + 1);
@@ -38,9 +48,12 @@ fn percents(rig: &Rig) -> (u64, u64) {
 
 #[test]
 fn with_hosts_first_they_keep_their_speed_and_rebuild_still_moves() {
-    for (depth, len) in [(1, 32 << 10), (8, 256 << 10), (32, 32 << 10), (64, 128 << 10)] {
-        let alone = contend(HostsFirst, (depth, 0), len, 0..1);
-        let shared = contend(HostsFirst, (depth, 8), len, 0..1);
+    let cases =
+        [(1, 32 << 10), (8, 256 << 10), (32, 32 << 10), (64, 128 << 10)].map(|case| (RATE, case));
+    // On a drive this slow, rebuild waits for longer than it takes to count as absent.
+    for (rate, (depth, len)) in cases.into_iter().chain([(RATE / 6, (1, 32 << 10))]) {
+        let alone = contend_at(rate, HostsFirst, (depth, 0), len, 0..1);
+        let shared = contend_at(rate, HostsFirst, (depth, 8), len, 0..1);
         let figures = |rig: &Rig| (rig.jobs[0].done, rig.jobs[0].latency.value_at_quantile(0.99));
         let (before, after) = (figures(&alone), figures(&shared));
         let good = after.0 * 10 >= before.0 * 9 && after.1 * 2 <= before.1 * 3;

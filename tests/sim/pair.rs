@@ -116,9 +116,12 @@ impl Pair {
                 self.check_everything();
             }
         }
-        let holder = self.await_whole();
-        self.worlds[holder].process().control.call(Call::ClusterGiveback {}, drop);
-        self.run_until("the giveback", |pair| pair.serves(0));
+        self.run_until("the giveback", |pair| {
+            // It is refused until the nodes have heard from each other.
+            pair.worlds[1].process().control.call(Call::ClusterGiveback {}, drop);
+            pair.run_to(pair.now + TIMEOUT);
+            pair.serves(0)
+        });
         self.check_everything();
     }
 

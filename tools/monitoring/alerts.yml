@@ -34,6 +34,12 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "The members of {{ $labels.volume }} disagree, and nothing shows which is right"
+      - alert: BallastLinkDown
+        expr: ballast_cluster_link_up == 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has no answer from {{ $labels.link }}"
       - alert: BallastVolumeDegraded
         expr: ballast_volume_state{state="degraded"} == 1
         for: 5m

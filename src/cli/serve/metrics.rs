@@ -104,13 +104,18 @@ pub fn render(status: &Status) -> String {
     page.families("drive", DRIVE, &drives);
     page.families("poller", POLLER, &pollers);
     page.families("target", TARGET, &[(String::new(), &status.target)]);
-    if let Some(cluster) = &status.cluster {
-        let estates: Vec<_> =
-            cluster.estates.iter().map(|e| (label("owner", &e.owner), e)).collect();
-        let links: Vec<_> = cluster.links.iter().map(|l| (label("link", &l.name), l)).collect();
-        page.families("cluster", ESTATE, &estates);
-        page.families("cluster_link", LINK, &links);
-    }
+    let estates = status.cluster.iter().flat_map(|cluster| &cluster.estates);
+    page.families(
+        "cluster",
+        ESTATE,
+        &estates.map(|e| (label("owner", &e.owner), e)).collect::<Vec<_>>(),
+    );
+    let links = status.cluster.iter().flat_map(|cluster| &cluster.links);
+    page.families(
+        "cluster_link",
+        LINK,
+        &links.map(|l| (label("link", &l.name), l)).collect::<Vec<_>>(),
+    );
     page.text
 }
 

@@ -105,8 +105,7 @@ impl Cluster {
         for estate in self.estates.iter().filter(|estate| self.phase(estate).is_held()) {
             let mut ledger = estate.ledger.borrow_mut();
             if !records.volumes_of(&estate.name).eq(&ledger.volumes) {
-                let volumes = records.volumes_of(&estate.name);
-                ledger.volumes = volumes.map(|(&uuid, known)| (uuid, known.clone())).collect();
+                ledger.volumes = records.copy_volumes(&estate.name);
                 ledger.edition.number = ledger.edition.number.saturating_add(1);
                 records.held.entry(estate.name.clone()).or_default().edition =
                     ledger.edition.clone();

@@ -71,6 +71,8 @@ struct Estate {
     offers: RefCell<Option<Vec<Offer>>>,
     wish: Cell<Option<Wish>>,
     released_at: Cell<Option<u64>>,
+    /// The last claim failed because the config names other keepers than the ledger.
+    awaits_everybody: Cell<bool>,
 
     // While it is held here.
     ledger: RefCell<Ledger>,
@@ -100,6 +102,7 @@ impl Cluster {
             offers: RefCell::default(),
             wish: Cell::new(None),
             released_at: Cell::new(None),
+            awaits_everybody: Cell::new(false),
             ledger: RefCell::default(),
             recorded_in: Cell::new(0),
             filed: RefCell::default(),

@@ -86,12 +86,12 @@ impl Cluster {
                 Bid::Take { .. } => after(1),
                 Bid::Seize(_) => after(FORCED_LEAP),
             };
-            let ledgers = self.claim(estate, &title, bid).await;
+            let ledger = self.claim(estate, &title, bid).await;
             if matches!(bid, Bid::Seize(_)) {
                 estate.wish.set(None);
             }
-            match ledgers {
-                Some(ledgers) => return self.adopt(estate, title, bid, ledgers),
+            match ledger {
+                Some(ledger) => return self.adopt(estate, title, bid, ledger),
                 None => self.next_tick().await,
             }
         }
@@ -99,7 +99,7 @@ impl Cluster {
 
     fn bid(&self, estate: &Estate) -> Option<Bid> {
         let (now, me, title) = (self.ticks.get(), &self.config.node, estate.title.borrow());
-        let Holding { edition: Edition { title: ours, .. }, alone } = self.holding(estate);
+        let Holding { edition: Edition { title: ours, .. }, alone, .. } = self.holding(estate);
         if ours < *title {
             estate.released_at.set(None);
         }
@@ -129,9 +129,9 @@ impl Cluster {
         estate.suffices(bid, answers).then_some(bid)
     }
 
-    /// Gives the ledgers of the keepers that agree, if those are enough. This site comes last, so
+    /// Gives the newest ledger, if enough keepers agree. This site comes last, so
     /// that a claim which fails elsewhere costs the holder none of its drives here.
-    async fn claim(&self, estate: &Estate, title: &Title, bid: Bid) -> Option<Vec<Ledger>> {
+    async fn claim(&self, estate: &Estate, title: &Title, bid: Bid) -> Option<Ledger> {
         let round_of = |keeper: &Peer| {
             u8::from(*keeper != Peer::Witness) + u8::from(*keeper == self.own_site())
         };
@@ -155,21 +155,25 @@ impl Cluster {
                 return None;
             }
         }
-        Some(granted.into_values().collect())
+        // Quorums under two configs need not meet, so a change of keepers takes everybody.
+        let is_unanimous = self.reaches(&Peer::Partner)
+            && !estate.keepers.any_site(|site| !granted.contains_key(site));
+        let Holding { edition, keepers, .. } = self.holding(estate);
+        let ours = Ledger {
+            edition,
+            keepers,
+            volumes: self.node.records.borrow().copy_volumes(&estate.name),
+        };
+        let newest =
+            granted.into_values().fold(ours, |a, b| if b.edition > a.edition { b } else { a });
+        let has_changed = !newest.keepers.is_empty() && newest.keepers != estate.keepers.names();
+        estate.awaits_everybody.set(has_changed && !is_unanimous && !matches!(bid, Bid::Seize(_)));
+        (!estate.awaits_everybody.get()).then_some(newest)
     }
 
-    /// Goes on from the newest ledger.
-    fn adopt(&self, estate: &Estate, title: Title, bid: Bid, ledgers: Vec<Ledger>) {
+    fn adopt(&self, estate: &Estate, title: Title, bid: Bid, mut ledger: Ledger) {
         let node = &self.node;
-        let volumes = node
-            .records
-            .borrow()
-            .volumes_of(&estate.name)
-            .map(|(&uuid, known)| (uuid, known.clone()))
-            .collect();
-        let ours = Ledger { edition: self.holding(estate).edition, volumes };
-        let mut ledger =
-            ledgers.into_iter().fold(ours, |a, b| if b.edition > a.edition { b } else { a });
+        ledger.keepers = estate.keepers.names();
         ledger.edition =
             Edition { title: title.clone(), number: ledger.edition.number.saturating_add(1) };
         for known in ledger.volumes.values_mut() {
@@ -188,9 +192,10 @@ impl Cluster {
         node.record_soon(|records| {
             records.volumes.retain(|_, known| known.estate != estate.name);
             records.volumes.extend(ledger.volumes.clone());
-            records
-                .held
-                .insert(estate.name.clone(), Holding { edition: ledger.edition.clone(), alone });
+            records.held.insert(
+                estate.name.clone(),
+                Holding { edition: ledger.edition.clone(), keepers: ledger.keepers.clone(), alone },
+            );
         });
         estate.recorded_in.set(node.records_changed.get());
         estate.ledger.replace(ledger);

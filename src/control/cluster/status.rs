@@ -48,6 +48,8 @@ impl Cluster {
                     title.holder
                 )
             })
+        } else if estate.awaits_everybody.get() {
+            Some("their sites or the witness have changed in the config; restart every member with the same".into())
         } else if silent.is_empty() {
             Some("nobody has claimed them yet".into())
         } else if title.epoch == 0 {

@@ -20,6 +20,8 @@ pub(crate) struct Tally {
     pub(crate) latency: Histogram<u64>,
     pub(crate) bytes: u64,
     latency_sum: u128,
+    /// The last latency and how often it has come, not yet counted. A batch shares one.
+    run: (Nanos, u64),
     pub(crate) min: Nanos,
     pub(crate) max: Nanos,
 }
@@ -27,7 +29,7 @@ pub(crate) struct Tally {
 impl Default for Tally {
     fn default() -> Self {
         let latency = Histogram::new_with_max(3600 * SECOND, 2).expect("the bounds are valid");
-        Self { latency, bytes: 0, latency_sum: 0, min: Nanos::MAX, max: 0 }
+        Self { latency, bytes: 0, latency_sum: 0, run: (0, 0), min: Nanos::MAX, max: 0 }
     }
 }
 
@@ -49,6 +51,13 @@ impl Tally {
         self.bytes += other.bytes;
         self.latency_sum += other.latency_sum;
         (self.min, self.max) = (self.min.min(other.min), self.max.max(other.max));
+    }
+
+    fn end_run(&mut self) {
+        let (latency, count @ 1..) = std::mem::take(&mut self.run) else { return };
+        self.latency.saturating_record_n(latency, count);
+        self.latency_sum += u128::from(latency) * u128::from(count);
+        (self.min, self.max) = (self.min.min(latency), self.max.max(latency));
     }
 
     fn clear(&mut self) {
@@ -136,10 +145,11 @@ impl<'a> Meter<'a> {
     #[inline]
     pub(super) fn record(&mut self, io: Io, latency: Nanos, now: Nanos) {
         let tally = &mut self.current[io.direction as usize];
-        tally.latency.saturating_record(latency);
+        if latency != tally.run.0 {
+            tally.end_run();
+        }
+        tally.run = (latency, tally.run.1 + 1);
         tally.bytes += u64::from(io.len);
-        tally.latency_sum += u128::from(latency);
-        (tally.min, tally.max) = (tally.min.min(latency), tally.max.max(latency));
         if self.logs_each && self.measured.each.len() < MAX_SAMPLES {
             self.measured.each.push((now - self.origin, latency, io));
         }
@@ -159,6 +169,7 @@ impl<'a> Meter<'a> {
         let mut fresh = lock(self.fresh);
         fresh.span += span;
         for (direction, tally) in self.current.iter_mut().enumerate() {
+            tally.end_run();
             let mut sample =
                 Sample { end: self.window_start - self.origin, span, ..Sample::default() };
             if tally.ios() > 0 {

@@ -1,16 +1,17 @@
 //! Drives with no device behind them: RAM, and null, which is RAM that keeps nothing.
 
+mod memory;
+
 use std::sync::atomic::{AtomicU8, Ordering};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use crossbeam_utils::CachePadded;
-use memmap2::{Advice, MmapOptions, MmapRaw, UncheckedAdvice};
 
+use self::memory::Memory;
 use crate::{Command, Completion, Drive, DriveError, DriveInfo, IoError, Nanos, Op, Queue};
 
 const SECTOR: u64 = 512;
 const DEPTH: usize = 4096;
-const HUGE_PAGE: usize = 2 << 20;
 
 pub(crate) struct RamDrive {
     medium: Medium,
@@ -99,9 +100,6 @@ impl Queue for RamQueue {
     }
 
     fn submit(&mut self, command: Command, _now: Nanos) {
-        if let Medium::Ram(memory) = &self.medium {
-            memory.prefetch(command.offset);
-        }
         self.submitted.push(command);
     }
 
@@ -114,22 +112,33 @@ impl Queue for RamQueue {
         if !self.fence.leave_idle(Fence::COPYING) {
             return done.extend(self.submitted.drain(..).map(|c| c.complete(Err(IoError::Gone))));
         }
-        done.extend(self.submitted.drain(..).map(|mut command| {
-            let result = execute(&self.medium, self.size, &mut command);
-            command.complete(result)
-        }));
+        let mut batch = self.submitted.drain(..);
+        while let Some(mut command) = batch.next() {
+            let next_read = batch
+                .as_slice()
+                .first()
+                .filter(|next| next.op == Op::Read)
+                .map(|next| next.offset as usize);
+            let result = execute(&self.medium, self.size, &mut command, next_read);
+            done.push(command.complete(result));
+        }
         self.fence.0.store(Fence::IDLE, Ordering::Release);
     }
 }
 
 #[inline]
-fn execute(medium: &Medium, size: u64, command: &mut Command) -> Result<(), IoError> {
+fn execute(
+    medium: &Medium,
+    size: u64,
+    command: &mut Command,
+    next_read: Option<usize>,
+) -> Result<(), IoError> {
     if !command.fits(size, SECTOR as u32) {
         return Err(IoError::Failed);
     }
     let (offset, len) = (command.offset, command.len);
     match (medium, command.op, command.buf.as_deref_mut()) {
-        (Medium::Ram(memory), Op::Read, Some(buf)) => memory.read(offset as usize, buf),
+        (Medium::Ram(memory), Op::Read, Some(buf)) => memory.read(offset as usize, buf, next_read),
         (Medium::Ram(memory), Op::Write, Some(buf)) => memory.write(offset as usize, buf),
         (Medium::Ram(memory), Op::Zero, _) => memory.zero(offset as usize, len as usize),
         (Medium::Ram(memory), Op::Deallocate, _) => {
@@ -139,71 +148,4 @@ fn execute(medium: &Medium, size: u64, command: &mut Command) -> Result<(), IoEr
         _ => {}
     }
     Ok(())
-}
-
-/// Bytes that all queues share. As on a real drive, overlapping commands may tear each other.
-struct Memory {
-    map: MmapRaw,
-    /// Bytes skipped at the start of `map` to reach a huge-page boundary.
-    skipped: usize,
-}
-
-impl Memory {
-    fn new(size: u64) -> std::io::Result<Self> {
-        let map = MmapOptions::new().len((size as usize).saturating_add(HUGE_PAGE)).map_anon()?;
-        // Small pages work too, only more slowly.
-        let _ = map.advise(Advice::HugePage);
-        Ok(Self { skipped: map.as_ptr().align_offset(HUGE_PAGE), map: map.into() })
-    }
-
-    #[inline]
-    fn at(&self, offset: usize, len: usize) -> *mut u8 {
-        assert!(self.skipped + offset + len <= self.map.len());
-        self.map.as_mut_ptr().wrapping_add(self.skipped + offset)
-    }
-
-    /// Starts the page walk and the first cache miss while the rest of the batch is submitted.
-    #[inline]
-    fn prefetch(&self, offset: u64) {
-        let _address = self.map.as_ptr().wrapping_add(self.skipped).wrapping_add(offset as usize);
-        #[cfg(target_arch = "x86_64")]
-        // SAFETY: a prefetch of any address is harmless.
-        unsafe {
-            std::arch::x86_64::_mm_prefetch(_address.cast(), std::arch::x86_64::_MM_HINT_T1);
-        }
-    }
-
-    #[inline]
-    fn read(&self, offset: usize, buf: &mut [u8]) {
-        // SAFETY: `at` checks the range, and no buffer lies in this mapping.
-        unsafe { self.at(offset, buf.len()).copy_to_nonoverlapping(buf.as_mut_ptr(), buf.len()) }
-    }
-
-    #[inline]
-    fn write(&self, offset: usize, buf: &[u8]) {
-        // SAFETY: as for `read`.
-        unsafe { self.at(offset, buf.len()).copy_from_nonoverlapping(buf.as_ptr(), buf.len()) }
-    }
-
-    fn zero(&self, offset: usize, len: usize) {
-        let end = offset + len;
-        let released = self.release(offset, len).unwrap_or(end..end);
-        for edge in [offset..released.start, released.end..end] {
-            // SAFETY: `at` checks the range.
-            unsafe { self.at(edge.start, edge.len()).write_bytes(0, edge.len()) }
-        }
-    }
-
-    /// Gives back the whole huge pages of a range, which then read as zeros.
-    fn release(&self, offset: usize, len: usize) -> Option<std::ops::Range<usize>> {
-        let whole = offset.next_multiple_of(HUGE_PAGE)..(offset + len) / HUGE_PAGE * HUGE_PAGE;
-        if whole.is_empty() {
-            return None;
-        }
-        let start = self.skipped + whole.start;
-        // SAFETY: no reference points into the mapping, so its content may change.
-        unsafe { self.map.unchecked_advise_range(UncheckedAdvice::DontNeed, start, whole.len()) }
-            .ok()
-            .map(|()| whole)
-    }
 }
