@@ -10,7 +10,9 @@ use crate::PAGE;
 
 const END: u32 = u32::MAX;
 
+/// A line each, as neighbouring buffers are counted by different cores.
 #[derive(Default)]
+#[repr(align(64))]
 struct Header {
     references: AtomicU32,
     next_returned: AtomicU32,

@@ -15,6 +15,8 @@ use crate::units::{MILLISECOND, SECOND};
 
 /// The stall tests are run this often while any poller has work.
 const BUSY_TICK: Nanos = 2 * MILLISECOND;
+/// A command this old is on a slow drive, and is looked for only once a tick.
+const OVERDUE: Nanos = 10 * MILLISECOND;
 /// A poller this far behind is reported, and this far behind ends the process.
 const STUCK: Nanos = SECOND;
 const STUCK_FOR_GOOD: Nanos = 20 * SECOND;
@@ -108,7 +110,7 @@ fn run(
     clock: &Clock,
 ) {
     let mut ready = Some(ready);
-    let (mut expected, mut last_work) = (clock.now(), 0);
+    let mut expected = clock.now();
     loop {
         bell.arm();
         let now = clock.now();
@@ -131,14 +133,14 @@ fn run(
         let pollers_busy = watchdog.look(&control, now, gap);
         expected = now;
         if worked {
-            last_work = now;
             continue;
         }
         control.with_waits(|waits| {
             let waits: Vec<_> = waits.collect();
             let mut span = control.next_turn().saturating_sub(now);
-            if waits.iter().any(Option::is_none) {
-                span = span.min(poller::nap(now - last_work.min(now)));
+            let waited = now.saturating_sub(control.last_command());
+            if waits.iter().any(Option::is_none) && waited < OVERDUE {
+                span = span.min(poller::nap(waited));
             } else if pollers_busy || !waits.is_empty() {
                 span = span.min(BUSY_TICK);
             }

@@ -1,9 +1,9 @@
 //! The control core's own drive I/O. Dropping one of these futures gives up on its command.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 
-use drivers::{Command, IoError, Op};
+use drivers::{Command, IoError, Nanos, Op};
 use hugepages::{Buf, Pool};
 
 use super::node::Node;
@@ -21,6 +21,8 @@ type Ended = Result<Option<Buf>, IoError>;
 
 pub struct Io {
     pub ports: RefCell<Ports<u64>>,
+    /// When the last command was sent.
+    pub submitted: Cell<Nanos>,
     pool: RefCell<Pool>,
     /// By ticket, for as long as somebody waits.
     ended: RefCell<BTreeMap<u64, Ended>>,
@@ -30,6 +32,7 @@ impl Io {
     pub fn new(commands: usize, pool: Pool) -> Self {
         Self {
             ports: RefCell::new(Ports::new(commands)),
+            submitted: Cell::new(0),
             pool: RefCell::new(pool),
             ended: RefCell::default(),
         }
@@ -74,6 +77,7 @@ impl Node {
         let ticket = self.ticket();
         let number =
             io.ports.borrow_mut().submit(port, make(buf), Class::Meta, ticket, self.runtime.now());
+        io.submitted.set(self.runtime.now());
         let _in_flight = InFlight { io, ticket, number };
         self.runtime
             .until_some(|| {

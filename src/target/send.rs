@@ -1,5 +1,5 @@
 //! From finished commands to the socket. Headers are made at the moment of sending, in a buffer
-//! that all connections of a poller share, and data goes out from where it lies.
+//! that all connections of a poller share, and large data goes out from where it lies.
 
 use std::io::IoSlice;
 
@@ -19,11 +19,17 @@ use super::poller::Turn;
 const DATA_PER_CALL: usize = 64;
 const BYTES_PER_CALL: usize = 1 << 20;
 
+/// Data up to this size is copied in among the headers. That costs less than the kernel's handling
+/// of two more pieces.
+const COPIED_DATA: usize = 4096;
+/// One call stops adding after this much text.
+const TEXT_PER_CALL: usize = 256 << 10;
+
 const BROKEN: Fault = Fault::Closed("the connection broke");
 
 /// The plan of one call.
 pub struct Outbound {
-    /// Everything but data.
+    /// Everything but large data.
     text: Vec<u8>,
     /// Where in the text each command's data belongs.
     gaps: Vec<(usize, u16)>,
@@ -33,11 +39,11 @@ pub struct Outbound {
 
 impl Outbound {
     pub fn new() -> Self {
-        // Enough for a padded data header, a response and their digests.
-        const TEXT_PER_COMMAND: usize = 160;
+        // Its data, a padded data header, a response and their digests.
+        const TEXT_PER_COMMAND: usize = COPIED_DATA + 256;
         let commands = limits::QUEUE_ENTRIES.into();
         Self {
-            text: Vec::with_capacity(commands * TEXT_PER_COMMAND),
+            text: Vec::with_capacity(TEXT_PER_CALL + TEXT_PER_COMMAND),
             gaps: Vec::with_capacity(DATA_PER_CALL),
             ends: Vec::with_capacity(commands),
         }
@@ -98,8 +104,12 @@ impl Connection {
                 let flags = if responds { pdu::LAST } else { pdu::LAST | pdu::SUCCESS };
                 let common = framing.common::<Transfer>(pdu::C2H_DATA, flags, len as usize);
                 put(text, common, &Transfer { common, cid, len, ..Transfer::default() });
-                gaps.push((text.len(), slot));
-                data_bytes += command.data.len();
+                if command.data.len() <= COPIED_DATA {
+                    text.extend_from_slice(&command.data);
+                } else {
+                    gaps.push((text.len(), slot));
+                    data_bytes += command.data.len();
+                }
                 text.extend(&command.digest[..framing.data_digest_len()]);
             }
             if responds {
@@ -110,7 +120,10 @@ impl Connection {
                 put(text, common, &Response { common, cqe });
             }
             ends.push(text.len() + data_bytes);
-            if gaps.len() == DATA_PER_CALL || data_bytes >= BYTES_PER_CALL {
+            if gaps.len() == DATA_PER_CALL
+                || data_bytes >= BYTES_PER_CALL
+                || text.len() >= TEXT_PER_CALL
+            {
                 break;
             }
         }

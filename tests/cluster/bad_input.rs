@@ -3,6 +3,7 @@
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 
+use ballast::api::NQN_PREFIX;
 use drivers::TcpUri;
 
 use crate::harness::{Rig, wait_for};
@@ -105,8 +106,17 @@ fn the_clusters_port_gives_nothing_to_others() {
             ..TcpUri::new(&port.ip().to_string(), port.port(), nqn)
         })
     };
-    assert!(connect("nqn.2026-12.io.ballast:vol1", "nqn.2026-12.io.ballast:node:a").is_err());
-    assert!(pair.nodes[B].read("log").contains("no volume has that NQN"));
+    // A lent drive's serial number begins with the token that names the loan.
+    let loan = format!("{NQN_PREFIX}loan:{}", &pair.nodes[A].drive("a-at-b").serial[..16]);
+    for (nqn, host, words) in [
+        (&format!("{NQN_PREFIX}vol1"), "a", "no volume has that NQN"),
+        (&loan, "c", "not on the volume's list"),
+    ] {
+        assert!(connect(nqn, &format!("{NQN_PREFIX}node:{host}")).is_err());
+        wait_for(words, || pair.nodes[B].read("log").contains(words).then_some(()));
+    }
+    let refusal = connect(&loan, &format!("{NQN_PREFIX}node:a")).err().unwrap();
+    assert!(refusal.0.contains("secret"), "{refusal}");
     pair.host(A, A).fill(BLOCKS, 2);
     pair.await_whole(A, A);
 }

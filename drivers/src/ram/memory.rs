@@ -26,6 +26,17 @@ impl Memory {
         self.map.as_mut_ptr().wrapping_add(self.skipped + offset)
     }
 
+    /// Starts the page walk and the cache miss of one line.
+    #[inline]
+    pub fn prefetch(&self, offset: usize) {
+        let _address = self.map.as_ptr().wrapping_add(self.skipped).wrapping_add(offset);
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: a prefetch of any address is harmless.
+        unsafe {
+            std::arch::x86_64::_mm_prefetch(_address.cast(), std::arch::x86_64::_MM_HINT_T1);
+        }
+    }
+
     /// A short read is mostly a wait for memory, so it also fetches the one at `next`.
     #[inline]
     pub fn read(&self, offset: usize, buf: &mut [u8], next: Option<usize>) {
@@ -34,9 +45,9 @@ impl Memory {
             // SAFETY: `at` checks the range, and no buffer lies in this mapping.
             return unsafe { source.copy_to_nonoverlapping(buf.as_mut_ptr(), buf.len()) };
         };
-        let next = self.map.as_ptr().wrapping_add(self.skipped).wrapping_add(next);
+
         for (line, at) in buf.as_chunks_mut::<LINE>().0.iter_mut().zip((0..).step_by(LINE)) {
-            prefetch(next.wrapping_add(at));
+            self.prefetch(next.wrapping_add(at));
             // SAFETY: as above. A command is whole sectors, and so whole lines.
             unsafe { source.add(at).copy_to_nonoverlapping(line.as_mut_ptr(), LINE) }
         }
@@ -68,15 +79,6 @@ impl Memory {
         unsafe { self.map.unchecked_advise_range(UncheckedAdvice::DontNeed, start, whole.len()) }
             .ok()
             .map(|()| whole)
-    }
-}
-
-#[inline]
-fn prefetch(_address: *const u8) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: a prefetch of any address is harmless.
-    unsafe {
-        std::arch::x86_64::_mm_prefetch(_address.cast(), std::arch::x86_64::_MM_HINT_T1);
     }
 }
 

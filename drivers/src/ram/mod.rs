@@ -100,6 +100,9 @@ impl Queue for RamQueue {
     }
 
     fn submit(&mut self, command: Command, _now: Nanos) {
+        if let (Medium::Ram(memory), Op::Read, []) = (&self.medium, command.op, &*self.submitted) {
+            memory.prefetch(command.offset as usize);
+        }
         self.submitted.push(command);
     }
 

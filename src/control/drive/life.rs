@@ -1,0 +1,182 @@
+//! A drive's life: opened, watched, closed when it fails, and opened again.
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+
+use drivers::{Drive, DriveError, Queue};
+
+use crate::control::census::Phase;
+use crate::control::node::Node;
+use crate::format::label::MIN_DRIVE;
+use crate::gate::Gate;
+use crate::health::Move;
+use crate::units::{MILLISECOND, MINUTE, Size};
+use crate::volume::mailbox::Order;
+use crate::volume::ports::{Port, PortId};
+
+use super::DriveSlot;
+
+const CHECK_PERIOD: u64 = 200 * MILLISECOND;
+const REOPEN_PERIOD: u64 = 500 * MILLISECOND;
+
+type Opened = (Option<Arc<dyn Drive>>, Result<Vec<Box<dyn Queue>>, DriveError>);
+
+impl Node {
+    pub(super) async fn run_drive(self: Rc<Self>, slot: Rc<DriveSlot>) {
+        let runtime = &self.runtime;
+        let failed_by_operator =
+            || self.records.borrow().failed_drives.get(&slot.spec.name) == Some(&false);
+        let phase = || self.phase(slot.spec.owner());
+        for generation in 1.. {
+            runtime
+                .until(|| phase().is_held() || (phase() == Phase::Standby && !slot.borrowed))
+                .await;
+            let handovers = slot.handovers.get();
+            let is_wanted = || slot.handovers.get() == handovers;
+            slot.is_for_loan.set(!phase().is_held());
+            slot.hurry.set(false);
+            if !failed_by_operator() {
+                let port = PortId { drive: slot.index as u16, generation };
+                match self.connect(&slot).await {
+                    _ if !is_wanted() => {}
+                    Ok(queues) => {
+                        self.open(&slot, port, queues);
+                        self.watch(&slot, port).await
+                    }
+                    Err(DriveError(error)) => self.note_failure(&slot, error),
+                }
+                self.close(&slot);
+            }
+            if let Some(drive) = slot.drive.borrow_mut().take_if(|_| slot.borrowed) {
+                // A loan is never taken up again, and cutting it off ends its commands.
+                self.platform.offload(Box::new(move || drop(drive.reset())));
+            }
+            slot.tried.set(is_wanted());
+            let retry = runtime.now() + REOPEN_PERIOD;
+            let is_due = || {
+                runtime.reached(retry)
+                    && self.monitor.borrow().may_reopen(slot.index, runtime.now())
+            };
+            runtime
+                .until(|| {
+                    slot.removed.get() || (!self.stopping.get() && (slot.hurry.take() || is_due()))
+                })
+                .await;
+            if slot.removed.get() {
+                break;
+            }
+        }
+        let drive = slot.drive.take();
+        self.offload(move |_| drop(drive)).await;
+    }
+
+    fn note_failure(&self, slot: &DriveSlot, error: String) {
+        self.monitor.borrow_mut().lost(slot.index, error.clone(), self.runtime.now());
+        if slot.error.replace(Some(error.clone())).as_ref() != Some(&error) {
+            self.warn("drive-unavailable", &slot.spec.name, error);
+        }
+    }
+
+    /// Opens or resets the drive, and gives a queue for each core.
+    async fn connect(&self, slot: &DriveSlot) -> Result<Vec<Box<dyn Queue>>, DriveError> {
+        let loan = match self.cluster().filter(|_| slot.borrowed) {
+            Some(cluster) => Some(cluster.borrow(slot).await.map_err(DriveError)?),
+            None => None,
+        };
+        let (known, spec, faults, lanes) =
+            (slot.drive.borrow().clone(), slot.spec.clone(), slot.faults.clone(), self.pollers + 1);
+        let (drive, queues) = self
+            .offload(move |platform| -> Opened {
+                let drive = match known.clone() {
+                    Some(drive) => drive.reset().map(|()| drive),
+                    None => loan
+                        .map_or_else(|| platform.open_drive(&spec, lanes), |connect| connect(lanes))
+                        .map(|drive| faults.wrap(drive)),
+                };
+                let queues = drive
+                    .as_ref()
+                    .map_err(Clone::clone)
+                    .and_then(|drive| (0..lanes).map(|_| drive.open_queue()).collect());
+                (drive.ok().or(known), queues)
+            })
+            .await;
+        let info = drive.as_ref().map(|drive| drive.info()).unwrap_or_default();
+        slot.drive.replace(drive);
+        let queues = queues?;
+        if info.size < MIN_DRIVE {
+            return Err(DriveError(format!(
+                "it holds {}, and a drive needs at least {}",
+                Size(info.size),
+                Size(MIN_DRIVE)
+            )));
+        }
+        Ok(queues)
+    }
+
+    fn open(&self, slot: &DriveSlot, port: PortId, queues: Vec<Box<dyn Queue>>) {
+        let info = slot.drive.borrow().as_ref().map(|drive| drive.info()).unwrap_or_default();
+        let (orphans, now) = (Arc::new(AtomicU32::new(0)), self.runtime.now());
+        let mut monitor = self.monitor.borrow_mut();
+        monitor.opened(slot.index, &info, now);
+        if self.records.borrow().failed_drives.get(&slot.spec.name) == Some(&true) {
+            let _ = monitor.command(slot.index, Move::SoftFail, now);
+        }
+        for (lane, queue) in queues.into_iter().enumerate() {
+            let opened =
+                Port::new(port, Gate::new(queue, monitor.link(slot.index, lane)), orphans.clone());
+            if lane < self.pollers {
+                self.order(lane, Order::Open(opened))
+            } else {
+                self.io.ports.borrow_mut().open(opened)
+            }
+        }
+        if slot.info.replace(Some(info.clone())).is_none() {
+            info.notes
+                .into_iter()
+                .for_each(|note| self.warn("drive-fallback", &slot.spec.name, note));
+        }
+        slot.orphans.replace(orphans);
+        slot.port.set(Some(port));
+    }
+
+    /// Returns when this opening of the drive is over.
+    async fn watch(self: &Rc<Self>, slot: &Rc<DriveSlot>, port: PortId) {
+        let runtime = &self.runtime;
+        let is_over =
+            || !self.drive_state(slot.index).is_open() || !self.is_open(port) || slot.removed.get();
+        let survey =
+            async { if slot.is_for_loan.get() { Ok(()) } else { self.survey(slot, port).await } };
+        match runtime.unless(is_over, survey).await {
+            Some(Ok(())) => {}
+            Some(Err(error)) => {
+                return self
+                    .note_failure(slot, format!("its label cannot be read or written: {error}"));
+            }
+            None => return,
+        }
+        slot.error.take();
+        slot.surveyed.set(!slot.is_for_loan.get());
+        slot.tried.set(true);
+        self.drive_changes.set(self.drive_changes.get() + 1);
+        self.discover_volumes();
+        let Some(drive) = slot.drive.borrow().clone() else { return };
+        let mut next_health = 0;
+        // All drives are checked in the same turn, so an idle core wakes seldom.
+        while runtime
+            .unless(is_over, runtime.sleep(CHECK_PERIOD - runtime.now() % CHECK_PERIOD))
+            .await
+            .is_some()
+        {
+            if let Err(DriveError(error)) = drive.check() {
+                return self.note_failure(slot, error);
+            } else if runtime.now() >= next_health {
+                next_health = runtime.now() + MINUTE;
+                let (node, slot, drive) = (self.clone(), slot.clone(), drive.clone());
+                runtime.spawn(async move {
+                    slot.health.set(node.offload(move |_| drive.health()).await)
+                });
+            }
+        }
+    }
+}

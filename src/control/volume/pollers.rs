@@ -1,0 +1,124 @@
+//! What a volume tells the pollers, and what it hears from them.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use crate::volume::mailbox::{Job, JobKind, JobResult, Order, Origin, Report};
+use crate::volume::{MemberView, Members, Piece, View, bits};
+
+use super::{Offline, State, Volume};
+
+impl Volume {
+    /// Sends the pollers a view of the present state, and gives its number.
+    pub(super) fn publish(&self) -> u64 {
+        let number = self.view_number.get() + 1;
+        self.view_number.set(number);
+        let readers = self.readers();
+        let mut state = self.state_mut();
+        state.reader_changes += u64::from(state.readers != readers);
+        state.readers = readers;
+        let description = &state.record.description;
+        let member_view = |slot: usize| match &description.members[slot] {
+            Some(member) => MemberView {
+                port: state.seats[slot].port,
+                column: member.column.into(),
+                journal: description.journal_offset(slot),
+                data: member.data.clone(),
+            },
+            None => MemberView::default(),
+        };
+        let view = Arc::new(View {
+            number,
+            revision: state.revision,
+            online: state.online,
+            read_only: description.restricted,
+            geometry: description.geometry,
+            size: state.size,
+            lanes: self.node.pollers.min(description.geometry.max_lanes()),
+            journal_salt: description.journal_salt,
+            members: (0..description.members.len()).map(member_view).collect(),
+            columns: description.columns(),
+            all: description.all(),
+            writers: state.writers,
+            settled: state.settled,
+            readers,
+            worth_copying: self.worth_copying(&state),
+            distant: state.seated(|seat| self.node.drive(seat.port).is_remote()),
+            shared: self.node.config.cluster.is_some(),
+            confirmers: self.confirmers(&state),
+            regions: state.regions.clone(),
+            lost: state.lost.clone(),
+        });
+        self.node.broadcast(|lane| Order::View {
+            volume: self.handle,
+            view: view.clone(),
+            counters: self.counters[lane].clone(),
+        });
+        number
+    }
+
+    /// One writer at each other site, healthy if there is such a one.
+    fn confirmers(&self, state: &State) -> Members {
+        let mut by_site = BTreeMap::new();
+        for slot in bits(state.writers & state.readers[0]).chain(bits(state.writers)) {
+            let drive = self.node.drive(state.seats[slot].port);
+            if drive.borrowed {
+                by_site.entry(drive.spec.site.clone()).or_insert(1 << slot);
+            }
+        }
+        by_site.into_values().sum()
+    }
+
+    /// Has the poller that owns `piece` run a job on it.
+    pub(super) async fn run_job(&self, kind: JobKind, piece: Piece) -> JobResult {
+        let (geometry, ticket) = (self.description().geometry, self.node.ticket());
+        let lane = geometry.owner(piece.band.at, self.node.pollers.min(geometry.max_lanes()));
+        let job =
+            Job { volume: self.handle, kind, piece, buf: None, origin: Origin::Control { ticket } };
+        self.node.run_job(lane, ticket, Order::Job(job)).await
+    }
+
+    /// Publishes a view, and waits until every poller has taken it.
+    pub(super) async fn publish_to_all(&self) -> Result<(), Offline> {
+        let number = self.publish();
+        self.until(|_| self.confirmed.iter().all(|poller| poller.view.get() >= number)).await
+    }
+
+    pub(super) fn next_epoch(&self) -> u64 {
+        let epoch = self.epoch.get() + 1;
+        self.epoch.set(epoch);
+        self.node.broadcast(|_| Order::Sweep { volume: self.handle, epoch });
+        epoch
+    }
+
+    /// Whether every write from before `epoch` has ended.
+    pub(super) fn is_swept(&self, epoch: u64) -> bool {
+        self.confirmed.iter().all(|poller| poller.epoch.get() >= epoch)
+    }
+
+    pub fn hear(&self, lane: usize, report: Report) {
+        match report {
+            Report::Taken { number } => self.confirmed[lane].view.set(number),
+            Report::Swept { epoch } => self.confirmed[lane].epoch.set(epoch),
+            report if !self.active.get() || !self.state().online => self.node.refuse(lane, &report),
+            Report::Dirty => self.state_mut().dirty = true,
+            Report::JournalFilling { epoch } => {
+                self.state_mut().sweep_wanted |= epoch == self.epoch.get()
+            }
+            Report::Prepare { region } => drop(self.state_mut().requests.prepare.insert(region)),
+            Report::Failed { members, number } => {
+                self.fail(members & self.state().seated(|seat| seat.since_view <= number))
+            }
+            Report::Lost { .. } => self.state_mut().requests.lost.push((lane, report)),
+            Report::Discard { .. } => self.state_mut().requests.discards.push((lane, report)),
+        }
+    }
+
+    /// Takes down the drives of members on which a write or a flush has failed.
+    pub(super) fn fail(&self, members: Members) {
+        for slot in bits(members) {
+            let port = self.state().seats[slot].port;
+            self.node.fail_port(port, "a write, a flush or a read that was needed failed");
+        }
+    }
+}
