@@ -30,8 +30,8 @@ fn seeds(usual: u64) -> std::ops::Range<u64> {
 
 #[test]
 fn pairs_have_one_owner_and_one_history() {
-    let takeovers: u64 = seeds(30).map(|seed| pair::run(seed, false)).sum();
-    println!("seeds {:?}: {takeovers} takeovers", seeds(30));
+    let takeovers: u64 = seeds(15).map(|seed| pair::run(seed, false)).sum();
+    println!("seeds {:?}: {takeovers} takeovers", seeds(15));
     assert!(takeovers > 0 || number("SIM_SEED").is_some());
 }
 

@@ -73,6 +73,7 @@ pub struct Process {
     pub control: Control,
     pub engines: Vec<Engine>,
     machine: Arc<Machine>,
+    arena: Arc<Arena>,
 }
 
 pub struct World {
@@ -166,8 +167,12 @@ impl World {
             wake,
             surroundings: Surroundings { network, ..Surroundings::default() },
         };
-        self.process =
-            Some(Process { control: Control::new(setup, self.now).unwrap(), engines, machine });
+        self.process = Some(Process {
+            control: Control::new(setup, self.now).unwrap(),
+            engines,
+            machine,
+            arena,
+        });
         self.trace = self.trace.and(Some(0));
         self.note("boot");
     }
@@ -181,10 +186,12 @@ impl World {
     /// Ends the process at once. Without power the drives lose their caches too.
     pub fn crash(&mut self, power_cut: bool) {
         self.note(if power_cut { "power cut" } else { "kill" });
-        if let Some(Process { control, engines, machine }) = self.process.take() {
+        // An arena that ends while a drive still has a buffer is leaked.
+        let _arena = self.process.take().map(|Process { control, engines, machine, arena }| {
             drop((control, engines));
             let _never_run = std::mem::take(&mut *machine.offloaded.lock().unwrap());
-        }
+            arena
+        });
         for drive in &self.drives {
             let mut drive = drive.state();
             if power_cut {
