@@ -78,7 +78,9 @@ fn a_plex_known_to_be_out_of_date_must_be_asked_for_again() {
 
     pair.nodes[A].start();
     wait_for("the lost plex", || (pair.nodes[B].status().volumes.len() == 3).then_some(()));
-    pair.nodes[B].restart();
+    pair.nodes[B].stop();
+    pair.await_state(A, A, Offline);
+    pair.nodes[B].start();
     pair.nodes[A].await_volume("vol0(1)", Online);
     pair.await_whole(A, A);
     pair.host(A, A).check(BLOCKS, 1);
