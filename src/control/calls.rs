@@ -13,6 +13,10 @@ use crate::units::Span;
 /// The message of a call that succeeded.
 pub type Answer = Result<String, CallError>;
 
+pub fn refuse<T>(why: String) -> Result<T, CallError> {
+    Err(ErrorKind::Refused.because(why))
+}
+
 /// Stops a call that has not been confirmed, with the `risk` as its message.
 pub fn ask(confirmed: bool, risk: impl FnOnce() -> String) -> Result<(), CallError> {
     if confirmed { Ok(()) } else { Err(ErrorKind::NeedsConfirmation.because(risk())) }

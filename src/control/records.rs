@@ -134,11 +134,13 @@ impl Node {
     /// Waits until what is known of an estate's volumes is durable, for whoever serves them next.
     pub async fn settle_ledger(&self, estate: &str) -> Result<(), CallError> {
         let version = self.records_changed.get();
+        let why =
+            "this node lost the volume meanwhile; see on the other node whether that took effect";
         match self.cluster() {
-        None => self.runtime.until(|| self.records_saved.get() >= version).await,
-        Some(cluster) if cluster.await_filing(estate).await => {}
-        Some(_) => Err(ErrorKind::Failed.because("this node lost the volume meanwhile; see on the other node whether that took effect"))?,
-    }
+            None => self.runtime.until(|| self.records_saved.get() >= version).await,
+            Some(cluster) if cluster.await_filing(estate).await => {}
+            Some(_) => return Err(ErrorKind::Failed.because(why)),
+        }
         Ok(())
     }
 

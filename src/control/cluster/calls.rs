@@ -3,7 +3,7 @@
 use super::{Cluster, Estate, PATIENCE, Wish};
 use crate::api::{CallError, ErrorKind};
 use crate::cluster::{Peer, Reply, Request, Stage};
-use crate::control::calls::{Answer, ask};
+use crate::control::calls::{Answer, ask, refuse};
 use crate::control::census::Phase;
 use crate::control::runtime::join_all;
 
@@ -15,10 +15,6 @@ const MOVE_PATIENCE: u64 = 12 * PATIENCE;
 pub struct Force {
     pub keep_identity: bool,
     pub accept_stale: bool,
-}
-
-fn refuse<T>(why: String) -> Result<T, CallError> {
-    Err(ErrorKind::Refused.because(why))
 }
 
 impl Cluster {

@@ -2,13 +2,15 @@
 //!
 //! | File | Job |
 //! | --- | --- |
-//! | `contact` | Asking other members, heartbeats, and who counts as silent |
+//! | `contact` | Asking other members, and who counts as silent |
+//! | `beats` | Heartbeats, and the volumes that the nodes offer each other |
 //! | `site` | Keeping deeds, and lending drives under them |
 //! | `standby` | Watching an estate that this node does not hold, and claiming it |
 //! | `holding` | Serving an estate, filing its ledger, and letting it go |
 //! | `mailboxes` | Pulses and ledgers on the drives |
 //! | `calls`, `status` | The operator's side |
 
+mod beats;
 mod calls;
 mod contact;
 mod holding;

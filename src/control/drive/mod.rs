@@ -153,10 +153,6 @@ impl Node {
         }
     }
 
-    pub fn fail_drive_now(&self, slot: &DriveSlot, why: &str) {
-        slot.port.get().into_iter().for_each(|port| self.fail_port(port, why));
-    }
-
     /// Ends one user's access to a drive. The reset before it is opened again stops that user's writes.
     pub fn set_aside(&self, slot: &DriveSlot) {
         self.close(slot);

@@ -6,6 +6,7 @@ use super::history::Found;
 use super::state::margin_of;
 use super::{Offline, Volume};
 use crate::api::{CallError, ErrorKind};
+use crate::control::calls::refuse;
 use crate::control::drive::DriveSlot;
 use crate::format::map::MAX_REGIONS;
 use crate::format::record::{Description, Export, Record, max_members};
@@ -17,10 +18,6 @@ impl From<Offline> for CallError {
     fn from(Offline: Offline) -> Self {
         ErrorKind::Failed.because("the volume went offline; `ballast status` says why")
     }
-}
-
-fn refuse<T>(why: String) -> Result<T, CallError> {
-    Err(ErrorKind::Refused.because(why))
 }
 
 /// Where a new member goes, and the area that it replaces.
