@@ -9,20 +9,11 @@ use uuid::Uuid;
 use super::node::Node;
 use crate::api::{CallError, DriveSpec, ErrorKind};
 use crate::config::Config;
-use crate::format::ledger::{Deed, Edition, Existence, KnownVolume};
+use crate::format::ledger::{Deed, Existence, Holding, KnownVolume};
 use crate::rebuild::Waits;
 use crate::units::SECOND;
 
 const VERSION: u32 = 1;
-
-/// This node's last title to an estate, and how far its ledger had come.
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Holding {
-    pub edition: Edition,
-    pub keepers: Vec<String>,
-    /// The title was forced, and too few keepers have seen it since.
-    pub alone: bool,
-}
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]

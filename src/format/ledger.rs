@@ -93,6 +93,15 @@ pub struct Ledger {
     pub volumes: BTreeMap<Uuid, KnownVolume>,
 }
 
+/// This node's last title to an estate, and how far its ledger had come.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Holding {
+    pub edition: Edition,
+    pub keepers: Vec<String>,
+    /// The title was forced, and too few keepers have seen it since.
+    pub alone: bool,
+}
+
 /// What each site and the witness keep for an estate.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Deed {

@@ -6,9 +6,8 @@ use std::rc::Rc;
 use super::{Cluster, Estate, Force, PATIENCE, Wish};
 use crate::cluster::{Peer, Reply, Request, Stage};
 use crate::control::census::Phase;
-use crate::control::records::Holding;
 use crate::control::runtime::join_all;
-use crate::format::ledger::{Disaster, Edition, Existence, Ledger, Title};
+use crate::format::ledger::{Disaster, Edition, Existence, Holding, Ledger, Title};
 
 /// A forced title must outrank whatever the lost site has given itself since it was last heard.
 const FORCED_LEAP: u64 = 1_000_000;
