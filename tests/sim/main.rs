@@ -5,6 +5,7 @@ mod drive;
 mod format;
 mod hosts;
 mod layouts;
+mod machine;
 mod model;
 mod network;
 mod pair;
@@ -15,6 +16,7 @@ mod slow;
 mod storm;
 mod world;
 
+use machine::Saves;
 use storm::{Sabotage, Tally};
 
 fn number(variable: &str) -> Option<u64> {
@@ -84,15 +86,15 @@ fn without_a_durable_stale_mark_hosts_read_wrong_data() {
 /// The plexes take turns at being the only one present, which storms seldom arrange in time.
 #[test]
 fn without_the_vote_hosts_read_wrong_data() {
-    let take_turns = |votes_are_lost| {
+    let take_turns = |saves| {
         let mut world = scene::filled(1, "mirror", 2, scene::MANUAL);
-        world.state_dir.lock().unwrap().frozen = votes_are_lost;
+        world.state_dir.lock().unwrap().saves = saves;
         world.set_condition(1, drive::Condition::Vanished);
         world.write("vol", 0, &scene::pattern(2));
         world.crash(true);
         world.start_without(&[0]);
         world.read("vol", 0, scene::BYTES)
     };
-    assert!(take_turns(false) == Err(ballast::volume::RequestError::Offline));
-    assert!(take_turns(true) == Ok(scene::pattern(1)));
+    assert!(take_turns(Saves::Succeed) == Err(ballast::volume::RequestError::Offline));
+    assert!(take_turns(Saves::AreLost) == Ok(scene::pattern(1)));
 }

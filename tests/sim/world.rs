@@ -1,73 +1,28 @@
 //! The real engines and control core on one thread, with simulated drives, time and `state_dir`.
 
 use std::cell::RefCell;
-use std::io;
 use std::path::Path;
 use std::rc::Rc;
 use std::sync::{Arc, Mutex};
 
-use ballast::api::{Call, CallError, DriveSpec, Event, Status, VolumeState, VolumeStatus};
+use ballast::api::{Call, CallError, Event, Status, VolumeState, VolumeStatus};
 use ballast::config::Config;
-use ballast::control::{Control, Platform, Setup, Sizing, Surroundings};
+use ballast::control::{Control, Setup, Sizing, Surroundings};
 use ballast::units::{MICROSECOND, MILLISECOND, MINUTE};
 use ballast::volume::mailbox::Wake;
 use ballast::volume::{Backend, Done, Engine, Limits, Request, RequestError, RequestKind};
-use drivers::{Drive, DriveError, Nanos};
+use drivers::Nanos;
 use fastrand::Rng;
 use hugepages::Arena;
 use serde_json::Value;
 
 use crate::drive::{Condition, SimDrive};
+use crate::machine::{Machine, StateDir};
 use crate::network::{MEMBERS, Socket};
 
 const LIMITS: Limits = Limits { requests: 32, tasks: 32, commands: 256, buffer_bytes: 2 << 20 };
 const LOAN_BYTES: usize = 1 << 20;
 const CONTROL_BYTES: usize = 8 << 20;
-
-#[derive(Default)]
-pub struct StateDir {
-    pub records: Option<Vec<u8>>,
-    /// Saves are lost, to prove that the vote matters.
-    pub frozen: bool,
-}
-
-struct Machine {
-    drives: Vec<SimDrive>,
-    state_dir: Arc<Mutex<StateDir>>,
-    offloaded: Mutex<Vec<Box<dyn FnOnce() + Send>>>,
-    rng: Mutex<Rng>,
-}
-
-impl Platform for Machine {
-    fn offload(&self, work: Box<dyn FnOnce() + Send>) {
-        self.offloaded.lock().unwrap().push(work);
-    }
-
-    fn open_drive(&self, spec: &DriveSpec, _queues: usize) -> Result<Arc<dyn Drive>, DriveError> {
-        let drive = self.drives[spec.name[1..].parse::<usize>().unwrap()].clone();
-        drive.check().map(|()| Arc::new(drive) as _)
-    }
-
-    fn load(&self) -> io::Result<Option<Vec<u8>>> {
-        Ok(self.state_dir.lock().unwrap().records.clone())
-    }
-
-    fn save(&self, records: &[u8]) -> io::Result<()> {
-        let mut state_dir = self.state_dir.lock().unwrap();
-        if !state_dir.frozen {
-            state_dir.records = Some(records.into());
-        }
-        Ok(())
-    }
-
-    fn random(&self) -> u64 {
-        self.rng.lock().unwrap().u64(..)
-    }
-
-    fn wall_clock(&self, now: Nanos) -> u64 {
-        1_800_000_000_000_000_000 + now
-    }
-}
 
 pub struct Process {
     pub control: Control,
@@ -151,12 +106,7 @@ impl World {
             engine.start_lending(LIMITS.requests, arena.pool(loan_bytes).unwrap());
         }
         let network = self.socket.clone().map(|socket| Arc::new(socket) as _);
-        let machine = Arc::new(Machine {
-            drives: self.drives.clone(),
-            state_dir: self.state_dir.clone(),
-            offloaded: Mutex::default(),
-            rng: Mutex::new(self.rng.fork()),
-        });
+        let machine = Machine::new(self.drives.clone(), self.state_dir.clone(), self.rng.fork());
         let setup = Setup {
             config: self.config.clone(),
             platform: machine.clone(),
@@ -189,7 +139,7 @@ impl World {
         // An arena that ends while a drive still has a buffer is leaked.
         let _arena = self.process.take().map(|Process { control, engines, machine, arena }| {
             drop((control, engines));
-            let _never_run = std::mem::take(&mut *machine.offloaded.lock().unwrap());
+            machine.halt();
             arena
         });
         for drive in &self.drives {
@@ -283,14 +233,7 @@ impl World {
                     .map_or_else(|| process.control.turn(*now), |engine| engine.turn(*now));
             }
         }
-        let mut offloaded = process.machine.offloaded.lock().unwrap();
-        let work = (!offloaded.is_empty() && rng.u8(..3) == 0).then(|| {
-            let index = rng.usize(..offloaded.len());
-            offloaded.remove(index)
-        });
-        worked |= work.is_some() || !offloaded.is_empty();
-        drop(offloaded);
-        work.into_iter().for_each(|work| work());
+        worked |= process.machine.turn(rng);
         let next = (!worked && all_ran).then(|| {
             let drives = self.drives.iter().filter_map(|drive| drive.state().next_due());
             let gates = process
