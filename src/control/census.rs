@@ -90,6 +90,8 @@ impl Node {
     /// Starts an estate's volumes, and creates those that are listed. It never ends.
     pub async fn take_census(self: &Rc<Self>, estate: &str) {
         self.await_first_tries(&self.drives_of(estate)).await;
+        self.settle_identity();
+        self.drop_unmatched_failures();
         self.set_phase(estate, Phase::Assembling);
         self.discover_volumes();
         loop {
@@ -100,7 +102,9 @@ impl Node {
             self.runtime.until(|| self.volumes_of(estate).iter().all(has_begun)).await;
             self.set_phase(estate, Phase::Serving);
             self.publish_catalog();
-            self.ready.set(self.ready.get() || self.cluster().is_none());
+            if self.cluster().is_none() && !self.ready.replace(true) {
+                self.search_removed_drives();
+            }
             self.runtime
                 .until(|| {
                     !self.uncreated.borrow().is_empty() && self.drive_changes.get() != drives_seen
@@ -182,11 +186,13 @@ impl Node {
             known.existence == Existence::Exists
                 && is_due(&known.estate)
                 && self.volume(uuid).is_none()
+                && !self.was_deleted_since(uuid)
         });
         for (uuid, known) in found {
             if !self.records.borrow().volumes.contains_key(&uuid) {
                 self.record_soon(|records| drop(records.volumes.insert(uuid, known.clone())));
             }
+            self.uncreated.borrow_mut().retain(|(spec, _)| spec.name != known.name);
             let index = self
                 .volumes
                 .borrow()
@@ -222,10 +228,11 @@ impl Node {
         namesakes.sort_by_key(|other| {
             let native =
                 self.records.borrow().volumes.get(&other.uuid).is_some_and(|known| known.native);
-            let (active, claim) = other.known().map_or((false, 0), |state| {
-                (!state.record.description.restricted, state.record.description.claim)
+            let (at_home, active, claim) = other.known().map_or((false, false, 0), |state| {
+                let description = &state.record.description;
+                (self.is_home(description.home), !description.restricted, description.claim)
             });
-            (Reverse((native, other.is_online(), active, claim)), other.uuid)
+            (Reverse((native || at_home, other.is_online(), active, claim)), other.uuid)
         });
         for unnamed in namesakes.iter().filter(|other| other.name.borrow().is_empty()) {
             let base = &volume.base_name;

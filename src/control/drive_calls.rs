@@ -8,7 +8,7 @@ use super::calls::{Answer, ask};
 use super::drive::DriveSlot;
 use super::labels::Content;
 use super::node::Node;
-use super::steward::Placed;
+use super::picture::{Placed, former};
 use super::volume::Volume;
 use crate::api::{CallError, DriveSpec, ErrorKind};
 use crate::health::{DriveState, Move};
@@ -20,10 +20,14 @@ impl Node {
     pub fn drive_named(&self, name: &str) -> Result<Rc<DriveSlot>, CallError> {
         let found = self.drives().into_iter().find(|slot| slot.spec.name == name);
         found.ok_or_else(|| {
-            ErrorKind::NotFound.because(match self.config.drives.iter().find(|drive| drive.name == name && drive.owner.is_some()) {
- Some(drive) => format!("drive {name} is not in use here; run that on the node that serves the volumes of {}", drive.owner()),
- None => format!("there is no drive {name:?}; `ballast drive list` shows them"),
-})
+            let listed = self.config.drives.iter().find(|drive| drive.name == name);
+            ErrorKind::NotFound.because(match listed.and_then(|drive| drive.owner.as_ref()) {
+                Some(owner) => format!(
+                    "drive {name} is not in use here; run that on the node that serves the \
+                     volumes of {owner}"
+                ),
+                None => format!("there is no drive {name:?}; `ballast drive list` shows them"),
+            })
         })
     }
 
@@ -61,7 +65,8 @@ impl Node {
         }
         let slot = self.start_drive(spec.clone());
         self.runtime.until(|| slot.tried.get()).await;
-        if slot.port().is_none() {
+        let is_failed = slot.identity().is_some_and(|id| self.records.borrow().has_failed(id));
+        if slot.port().is_none() && !is_failed {
             slot.removed.set(true);
             return Err(ErrorKind::Failed.because(format!(
                 "drive {name} cannot be opened: {}",
@@ -72,6 +77,10 @@ impl Node {
         self.tell("drive-added", &name, format!("is {}", slot.spec.uri));
         Ok(match &*slot.content.borrow() {
             Content::Untouchable(why) => format!("added {name}, but it cannot be used yet: {why}"),
+            _ if is_failed => format!(
+                "added {name}, but it has the label of a drive that was failed; `ballast drive \
+                 online {name}` undoes that"
+            ),
             _ => format!("added {name}"),
         })
     }
@@ -101,7 +110,8 @@ impl Node {
     fn check_unused(&self, name: &str) -> Result<(), CallError> {
         match self.users_of(name).first() {
             Some((volume, _)) => Err(ErrorKind::Refused.because(format!(
-                "volume {} uses drive {name}; move it off with `ballast drive replace {name}`, or delete it",
+                "volume {} uses drive {name}; move it off with `ballast drive replace {name}`, \
+                 or delete it",
                 volume.title()
             ))),
             None => Ok(()),
@@ -134,7 +144,7 @@ impl Node {
         if self.drive_state(slot.index) != wanted.0 {
             self.move_drive(&slot, wanted.1)?;
         }
-        self.record(|records| _ = records.failed_drives.insert(name.into(), soft)).await;
+        self.record(|records| records.set_failure(name, slot.identity(), Some(soft))).await;
         Ok(format!(
             "{name} is {}; `ballast drive online {name}` undoes that",
             self.drive_state(slot.index)
@@ -151,7 +161,7 @@ impl Node {
         if self.drive_state(slot.index) != DriveState::Up {
             self.move_drive(&slot, Move::Up)?;
         }
-        self.record(|records| _ = records.failed_drives.remove(name)).await;
+        self.record(|records| records.set_failure(name, slot.identity(), None)).await;
         if slot.port().is_some() {
             return Ok(format!("{name} is {}", self.drive_state(slot.index)));
         }
@@ -163,7 +173,8 @@ impl Node {
         let _turn = self.runtime.lock(&self.changing).await;
         let with = with.map(|name| self.drive_named(name)).transpose()?;
         // A blank drive may have taken the name of the one to replace.
-        let name = [format!("{name} (former)"), name.into()]
+        let successor = self.drive_named(name).ok().filter(|slot| slot.is_blank());
+        let name = [former(name), name.into()]
             .into_iter()
             .find(|name| !self.users_of(name).is_empty())
             .ok_or_else(|| {
@@ -176,13 +187,22 @@ impl Node {
         self.check_dispensable(&name)?;
         let users = self.users_of(&name);
         for (volume, area) in &users {
-            self.replace(volume, *area, with.clone()).await?;
+            let started = self.replace(volume, *area, with.clone()).await;
+            match (started, &with, &successor) {
+                // Placement passes over a file that a mistyped path may have created.
+                (Err(_), None, Some(slot)) if !self.is_outlasted(&slot.spec) => {
+                    self.replace(volume, *area, successor.clone()).await?;
+                }
+                (started, ..) => started?,
+            }
         }
         let volumes: Vec<String> = users.iter().map(|(volume, _)| volume.title()).collect();
-        Ok(format!(
+        let started = format!(
             "{name} is being replaced in {}; `ballast status` shows the progress",
             volumes.join(", ")
-        ))
+        );
+        let warnings = users.iter().filter_map(|(volume, _)| self.volatile_warning(volume));
+        Ok(warnings.fold(started, |message, warning| format!("{message}\nwarning: {warning}")))
     }
 
     pub(super) async fn remove_drive(&self, name: &str) -> Answer {
@@ -190,13 +210,10 @@ impl Node {
         let _turn = self.runtime.lock(&self.changing).await;
         let slot = self.drive_named(name)?;
         self.check_unused(name)?;
-        let _ = self.move_drive(&slot, Move::Down);
-        let _ = self.move_drive(&slot, Move::Gone);
-        slot.removed.set(true);
-        self.close(&slot);
+        self.close_for_good(&slot);
         self.record(|records| {
             records.added_drives.retain(|spec| spec.name != name);
-            records.failed_drives.remove(name);
+            records.forget_failure_at(name);
             records.removed_drives.extend(
                 self.config
                     .drives
@@ -209,20 +226,21 @@ impl Node {
         Ok(format!("removed {name}"))
     }
 
-    pub(super) async fn wipe_drive(&self, name: &str, confirmed: bool) -> Answer {
+    pub(super) async fn wipe_drive(self: &Rc<Self>, name: &str, confirmed: bool) -> Answer {
         let _turn = self.runtime.lock(&self.changing).await;
         let slot = self.drive_named(name)?;
         self.check_unused(name)?;
         let port = slot.port().ok_or_else(|| {
             ErrorKind::Refused.because(format!("drive {name} is {}", self.drive_state(slot.index)))
         })?;
+        let failed = || ErrorKind::Failed.because(format!("drive {name} failed"));
+        let checked = self.check_wipe_is_safe(&slot, port);
+        self.runtime.unless(|| !self.is_open(port), checked).await.ok_or_else(failed)??;
         ask(confirmed, || format!("whatever is on {name} ({}) will be lost", slot.spec.uri))?;
         let _label = self.runtime.lock(&slot.labelling).await;
         let erased =
             self.runtime.unless(|| !self.is_open(port), self.erase_ends(&slot, port)).await;
-        erased
-            .and_then(Result::ok)
-            .ok_or_else(|| ErrorKind::Failed.because(format!("drive {name} failed")))?;
+        erased.and_then(Result::ok).ok_or_else(failed)?;
         slot.content.replace(Content::Blank);
         self.drive_changes.set(self.drive_changes.get() + 1);
         self.tell("drive-wiped", name, "was wiped by the operator".into());

@@ -1,19 +1,18 @@
 //! What is on each drive, and the transactions that change its label.
 
 use std::collections::BTreeMap;
+use std::rc::Rc;
 
-use drivers::{BALLAST_LABEL, IoError, Op, PROBE_BYTES};
+use drivers::{IoError, Op};
 use uuid::Uuid;
 
 use super::drive::DriveSlot;
 use super::node::Node;
 use super::runtime::join_all;
-use super::volume::read_record;
-use crate::format::frame::{FormatError, Kind};
+use crate::format::frame::FormatError;
 use crate::format::label::{self, Area, COPY_BYTES, Label, RESERVED};
 use crate::format::mailbox;
 use crate::format::record::{Description, Member, record_bytes};
-use crate::units::{SECOND, Size};
 use crate::volume::ports::PortId;
 
 #[derive(Clone, Debug, Default)]
@@ -34,6 +33,15 @@ impl DriveSlot {
             Content::Labelled(label, _) => Some(look(label)),
             _ => None,
         }
+    }
+
+    /// The drive that was here when it was last read, if that has a label and is used by this path.
+    pub fn identity(&self) -> Option<Uuid> {
+        self.label(|label| label.drive)
+    }
+
+    pub fn is_blank(&self) -> bool {
+        matches!(*self.content.borrow(), Content::Blank)
     }
 
     /// Each area, with its volume and whether its record confirms that.
@@ -78,119 +86,20 @@ pub fn newest_label(copies: &[Result<Label, FormatError>]) -> Result<&Label, For
     newest.filter(|_| !matches!(worst, FormatError::Newer(_))).ok_or(worst)
 }
 
-impl Node {
-    /// Finds out what is on a drive that has just been opened.
-    pub(super) async fn survey(&self, slot: &DriveSlot, port: PortId) -> Result<(), IoError> {
-        let offsets = label::copies(slot.size()).concat();
-        let reads = offsets.iter().map(async |&offset| {
-            Ok(self
-                .read_frame(port, offset, COPY_BYTES, Kind::Label, 0)
-                .await?
-                .and_then(|frame| Label::decode(&frame)))
-        });
-        let copies = join_all(reads).await.into_iter().collect::<Result<Vec<_>, IoError>>()?;
-        let wipe = format!("if none of it is needed, run `ballast drive wipe {}`", slot.spec.name);
-        // A surviving copy does not make the drive ours if something else has since been put on it.
-        let foreign = if copies[0].is_ok() { None } else { self.probe(slot, port).await? };
-        let content = match (newest_label(&copies), foreign) {
-            (_, Some(what)) if what != BALLAST_LABEL => {
-                Content::Untouchable(format!("it holds {what}; {wipe}"))
-            }
-            (Err(FormatError::Absent), None) => Content::Blank,
-            (Err(error @ FormatError::Newer(_)), _) => {
-                Content::Untouchable(format!("its label cannot be used: {error}"))
-            }
-            (Err(_), _) => {
-                Content::Untouchable(format!("every copy of its label is damaged; {wipe}"))
-            }
-            (Ok(label), _) if label.used_end() > slot.size() => Content::Untouchable(format!(
-                "it has shrunk to {}, and its label needs {}; restore its size, or {wipe}",
-                Size(slot.size()),
-                Size(label.used_end())
-            )),
-            (Ok(label), _) => match self.original_of(slot, label).await {
-                Some(original) => Content::Untouchable(format!(
-                    "it is a clone of drive {original}, which is used instead; {wipe}"
-                )),
-                None => {
-                    slot.content.replace(Content::Labelled(label.clone(), BTreeMap::new()));
-                    let _turn = self.runtime.lock(&slot.labelling).await;
-                    // A copy that is behind could otherwise win when the others are next rewritten.
-                    for (&offset, _) in
-                        offsets.iter().zip(&copies).filter(|(_, copy)| copy.as_ref() != Ok(label))
-                    {
-                        self.write(port, offset, &label.encode(), true).await?;
-                    }
-                    self.meet(slot, label);
-                    Content::Labelled(label.clone(), self.read_owners(port, label).await?)
-                }
-            },
-        };
-        if let Content::Untouchable(why) = &content {
-            self.warn("drive-unusable", &slot.spec.name, why.clone());
-        }
-        slot.content.replace(content);
-        Ok(())
-    }
-
-    async fn probe(&self, slot: &DriveSlot, port: PortId) -> Result<Option<&'static str>, IoError> {
-        let (len, size) = (PROBE_BYTES as u64, slot.size());
-        let head = self.read_past_damage(port, 0, len).await?;
-        Ok(drivers::probe(&head, &self.read_past_damage(port, size - len, len).await?, size))
-    }
-
-    /// The other drive with this identity. Of two, the one that still has its name is the original.
-    async fn original_of(&self, slot: &DriveSlot, label: &Label) -> Option<String> {
-        let others = || self.drives().into_iter().filter(|other| other.index != slot.index);
-        let patience = self.runtime.now() + 2 * SECOND;
-        let namesake = others().find(|other| other.spec.name == label.name);
-        self.runtime
-            .until(|| {
-                namesake
-                    .as_ref()
-                    .is_none_or(|other| other.tried.get() || other.label(|_| ()).is_some())
-                    || self.runtime.reached(patience)
-            })
-            .await;
-        let twin =
-            others().find(|other| other.label(|theirs| theirs.drive) == Some(label.drive))?;
-        if twin.tried.get() && twin.port().is_none() {
-            // The drive has moved here from there.
-            twin.content.take();
+/// Traces give way to areas, the oldest first.
+fn encode_to_fit(label: &mut Label) -> Option<Vec<u8>> {
+    loop {
+        let bytes = label.encode();
+        if bytes.len() as u64 <= COPY_BYTES {
+            return Some(bytes);
+        } else if label.traces.is_empty() {
             return None;
         }
-        Some(twin.spec.name.clone())
+        label.traces.drain(..label.traces.len().div_ceil(2));
     }
+}
 
-    fn meet(&self, slot: &DriveSlot, label: &Label) {
-        let node = self.records.borrow().node;
-        match node {
-            None => self.record_soon(|records| records.node = Some(label.node)),
-            Some(_) if !self.is_home(label.node) && !slot.tried.get() => {
-                let what = format!(
-                    "is a foreign drive, labelled by appliance {}; its volumes yield their names to this appliance's own",
-                    label.node
-                );
-                self.warn("drive-foreign", &slot.spec.name, what);
-            }
-            Some(_) => {}
-        }
-    }
-
-    async fn read_owners(
-        &self,
-        port: PortId,
-        label: &Label,
-    ) -> Result<BTreeMap<u64, Uuid>, IoError> {
-        let reads = label.areas.iter().map(async |area| {
-            Ok(read_record(self, port, area.clone(), false)
-                .await?
-                .description()
-                .map(|theirs| (area.id, theirs.uuid)))
-        });
-        join_all(reads).await.into_iter().filter_map(Result::transpose).collect()
-    }
-
+impl Node {
     pub fn is_home(&self, appliance: Uuid) -> bool {
         [self.cluster_identity(), self.records.borrow().node].contains(&Some(appliance))
     }
@@ -209,7 +118,38 @@ impl Node {
         })
     }
 
-    /// Changes a drive's label, atomically. A blank drive gets its first.
+    /// Gives a drive its first label, if it is blank. It is read again first, and the caller holds
+    /// the `changing` lock, so of two paths to one blank drive the second finds the first's label.
+    pub async fn label_if_blank(self: &Rc<Self>, slot: &DriveSlot) -> Result<(), IoError> {
+        let port = slot.port().ok_or(IoError::Gone)?;
+        let transaction = async {
+            self.verify_blank(slot, port).await?;
+            let _turn = self.runtime.lock(&slot.labelling).await;
+            if !slot.is_blank() {
+                return Ok(());
+            }
+            let label = Label {
+                drive: self.random_uuid(),
+                node: self.identity(),
+                name: slot.spec.name.clone(),
+                transaction: 1,
+                features: Vec::new(),
+                areas: Vec::new(),
+                traces: Vec::new(),
+            };
+            self.erase_ends(slot, port).await?;
+            self.write_label(slot, port, &label.encode()).await?;
+            slot.content.replace(Content::Labelled(label, BTreeMap::new()));
+            self.findings.borrow_mut().first_label_written = true;
+            Ok(())
+        };
+        let ended = self.runtime.unless(|| !self.is_open(port), transaction).await;
+        ended
+            .unwrap_or(Err(IoError::Gone))
+            .inspect_err(|_| self.fail_port(port, "its label cannot be written"))
+    }
+
+    /// Changes a drive's label, atomically.
     pub async fn relabel<T>(
         &self,
         port: PortId,
@@ -219,57 +159,48 @@ impl Node {
         let name = &slot.spec.name;
         let transaction = async {
             let _turn = self.runtime.lock(&slot.labelling).await;
-            let content = slot.content.borrow().clone();
-            let mut label = match &content {
+            let mut label = match &*slot.content.borrow() {
                 Content::Labelled(label, _) => label.clone(),
-                Content::Blank => Label {
-                    drive: self.random_uuid(),
-                    node: self.identity(),
-                    name: String::new(),
-                    transaction: 0,
-                    features: Vec::new(),
-                    areas: Vec::new(),
-                },
                 Content::Untouchable(why) => {
                     return Err(format!("drive {name} cannot be used: {why}"));
                 }
-                Content::Unknown => return Err(format!("drive {name} has not been read")),
+                Content::Blank | Content::Unknown => {
+                    return Err(format!("drive {name} has no label"));
+                }
             };
+            let areas = label.areas.clone();
             let value = change(&mut label)?;
+            self.trace_departures(&areas, &mut label);
             label.name.clone_from(name);
             label.transaction += 1;
-            let bytes = label.encode();
-            if bytes.len() as u64 > COPY_BYTES {
-                return Err(format!("the label of drive {name} is full; use another drive"));
-            }
-            let written = async {
-                if matches!(content, Content::Blank) {
-                    self.erase_ends(&slot, port).await?;
-                }
-                for pair in label::copies(slot.size()) {
-                    join_all(pair.map(|offset| self.write(port, offset, &bytes, true)))
-                        .await
-                        .into_iter()
-                        .try_for_each(|result| result)?;
-                }
-                Ok::<(), IoError>(())
-            };
-            if let Err(error) = written.await {
+            let bytes = encode_to_fit(&mut label)
+                .ok_or_else(|| format!("the label of drive {name} is full; use another drive"))?;
+            if let Err(error) = self.write_label(&slot, port, &bytes).await {
                 self.fail_port(port, "its label cannot be written");
                 return Err(format!("drive {name} failed: {error}"));
             }
-            let owners = if let Content::Labelled(_, owners) = slot.content.take() {
-                owners
-            } else {
-                BTreeMap::new()
-            };
-            slot.content.replace(Content::Labelled(label, owners));
+            if let Content::Labelled(current, _) = &mut *slot.content.borrow_mut() {
+                *current = label;
+            }
             Ok(value)
         };
         self.runtime
             .unless(|| !self.is_open(port), transaction)
             .await
             .unwrap_or_else(|| Err(format!("drive {name} went down")))
+    }
+
+    async fn write_label(
+        &self,
+        slot: &DriveSlot,
+        port: PortId,
+        bytes: &[u8],
+    ) -> Result<(), IoError> {
+        for pair in label::copies(slot.size()) {
+            let writes = pair.map(|offset| self.write(port, offset, bytes, true));
+            join_all(writes).await.into_iter().try_for_each(|result| result)?;
+        }
+        Ok(())
     }
 
     /// Zeroes the places where labels and other systems' signatures lie.
@@ -322,7 +253,7 @@ impl Node {
 
     /// Whether the label gives this member the very space that the volume's record says it has.
     pub fn holds(&self, port: PortId, area: &Area, member: &Member, volume: &Description) -> bool {
-        self.drive(port).label(|label| label.drive) == Some(member.drive)
+        self.drive(port).identity() == Some(member.drive)
             && area.head.start == member.head
             && area.snapshot_bytes == volume.snapshot_bytes
             && area.head.len

@@ -6,6 +6,7 @@ use std::rc::Rc;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use super::failures::Failure;
 use super::node::Node;
 use crate::api::{CallError, DriveSpec, ErrorKind};
 use crate::config::Config;
@@ -26,6 +27,9 @@ pub struct Records {
     pub removed_drives: BTreeSet<String>,
     /// Failed by the operator; `true` if only soft-failed.
     pub failed_drives: BTreeMap<String, bool>,
+    /// The same by the drives' identities, from which `failed_drives` is derived.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub failures: Vec<Failure>,
     /// Settings changed at run time, in order. They win over the config file.
     pub policies: Vec<(String, String)>,
     pub waits: Waits,

@@ -283,7 +283,7 @@ impl Node {
                 volume.base_name
             )
         } else {
-            return None;
+            return self.volatile_warning(volume);
         })
     }
 

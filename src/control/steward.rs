@@ -8,17 +8,18 @@ use uuid::Uuid;
 
 use super::drive::DriveSlot;
 use super::node::Node;
+use super::picture::{Picture, former};
 use super::volume::{NewMember, Volume, area_bytes};
 use crate::api::{CallError, DriveSpec, ErrorKind};
-use crate::format::record::{Description, Member};
+use crate::format::record::Description;
 use crate::health::{Arbitration, DriveState, Move};
-use crate::rebuild::{self, DriveFacts, MemberFacts, Placer, Snapshot, Verdict, VolumeFacts};
+use crate::rebuild::{self, Placer, Snapshot, Verdict};
 use crate::units::MILLISECOND;
-use crate::volume::regions::UNSURE;
 
 const PERIOD: u64 = 100 * MILLISECOND;
+const DOUBT: &str = "is a blank file in the place of a missing drive, so check its path";
 
-/// The answers of the last cycle.
+/// The answers of the last cycle, and what the next needs to know of the drives.
 #[derive(Default)]
 pub struct Findings {
     /// By the name of the missing drive.
@@ -30,72 +31,17 @@ pub struct Findings {
     pub obstacles: BTreeMap<Uuid, String>,
     /// When the present rebuild began, and the bytes rebuilt before it.
     pub rebuilding_since: BTreeMap<Uuid, (u64, u64)>,
+    /// The paths, by index, at which one drive has followed another since the start.
+    pub hot_swapped: BTreeSet<usize>,
+    /// The removed drives, by index, that are open only to be searched for missing members.
+    pub searched: BTreeSet<usize>,
+    /// A drive has got its first label since the blank drives were last verified.
+    pub first_label_written: bool,
 }
-
-/// The policies' snapshot, with what its indices stand for.
-pub struct Picture {
-    pub snapshot: Snapshot,
-    /// The snapshot has more drives after these: those that only a volume's record remembers.
-    pub slots: Vec<Rc<DriveSlot>>,
-    pub volumes: Vec<(Rc<Volume>, Placed)>,
-}
-
-/// A volume's members, each with the index of its drive.
-pub type Placed = Vec<(Member, usize)>;
 
 impl Node {
     pub fn may_rebuild(&self, volume: Uuid) -> bool {
         !self.findings.borrow().queued.contains(&volume)
-    }
-
-    fn drive_facts(&self, slot: &DriveSlot) -> DriveFacts {
-        let state = self.drive_state(slot.index);
-        let takes_more = slot.port().is_some() && state == DriveState::Up && !slot.has_orphans();
-        DriveFacts {
-            name: slot.spec.name.clone(),
-            domains: slot.spec.domains.clone(),
-            hardware: slot.port().and(slot.info.borrow().clone()).map(Into::into),
-            missing: slot.port().is_none() && slot.tried.get(),
-            known_bad: state == DriveState::SoftFailed
-                || self.records.borrow().failed_drives.contains_key(&slot.spec.name),
-            spare: slot.spec.spare,
-            free: if takes_more { slot.free_bytes() } else { 0 },
-        }
-    }
-
-    pub fn picture(&self) -> Picture {
-        let slots = self.drives();
-        let mut snapshot = Snapshot {
-            drives: slots.iter().map(|slot| self.drive_facts(slot)).collect(),
-            volumes: Vec::new(),
-        };
-        let mut volumes = Vec::new();
-        for volume in self.volumes() {
-            let Some(state) = volume.known() else { continue };
-            let (description, map) = (&state.record.description, &state.record.map);
-            let mut columns = vec![Vec::new(); description.geometry.width()];
-            let mut members = Vec::new();
-            for (slot, member) in description.members() {
-                let drive = locate(&slots, &mut snapshot.drives, volume.uuid, member);
-                columns[usize::from(member.column)].push(MemberFacts {
-                    drive,
-                    current: map.count(1 << slot) == 0
-                        && (member.current || snapshot.drives[drive].missing),
-                });
-                members.push((member.clone(), drive));
-            }
-            let unsure = u64::from(map.count(UNSURE)) * u64::from(description.geometry.region);
-            let backlog =
-                if volume.is_rebuilding() { volume.stale_bytes(state.writers) + unsure } else { 0 };
-            snapshot.volumes.push(VolumeFacts {
-                name: volume.title(),
-                k: description.geometry.k.into(),
-                columns,
-                backlog,
-            });
-            volumes.push((volume.clone(), members));
-        }
-        Picture { snapshot, slots, volumes }
     }
 
     /// The drives that `choose` picks among the `eligible`.
@@ -105,30 +51,42 @@ impl Node {
         choose: impl FnOnce(&Placer<'_>, &Snapshot) -> Result<Vec<usize>, String>,
     ) -> Result<Vec<Rc<DriveSlot>>, CallError> {
         let (Picture { mut snapshot, slots, .. }, policy) = (self.picture(), self.policy.borrow());
-        for (facts, _) in
-            snapshot.drives.iter_mut().zip(&slots).filter(|(_, slot)| !eligible(&slot.spec))
-        {
-            facts.free = 0;
+        let mut passed_over = String::new();
+        for (index, slot) in slots.iter().enumerate() {
+            let name = &slot.spec.name;
+            if eligible(&slot.spec) {
+                if self.is_outlasted(&slot.spec) {
+                    passed_over +=
+                        &format!(". {name} does not keep data, and is used only by name");
+                } else if self.is_in_doubt(slot, &snapshot) {
+                    passed_over += &format!(". {name} {DOUBT}");
+                } else {
+                    continue;
+                }
+            }
+            snapshot.drives[index].free = 0;
         }
         let chosen = choose(&Placer::new(&policy.rebuild, &snapshot.drives), &snapshot)
-            .map_err(|why| ErrorKind::Refused.because(why))?;
+            .map_err(|why| ErrorKind::Refused.because(why + &passed_over))?;
         Ok(chosen.into_iter().filter_map(|index| slots.get(index).cloned()).collect())
     }
 
     pub fn placement_warnings(&self, volume: Uuid) -> Vec<String> {
         let (picture, policy) = (self.picture(), self.policy.borrow());
         let placer = Placer::new(&policy.rebuild, &picture.snapshot.drives);
-        picture
-            .index_of(volume)
-            .map(|index| placer.warnings(&picture.snapshot, &picture.snapshot.volumes[index]))
-            .unwrap_or_default()
+        let Some(index) = picture.index_of(volume) else { return Vec::new() };
+        let mut warnings = placer.warnings(&picture.snapshot, &picture.snapshot.volumes[index]);
+        warnings.extend(self.volatile_warning(&picture.volumes[index].0));
+        warnings
     }
 
     pub(super) async fn steward(self: Rc<Self>) {
         let runtime = &self.runtime;
         let busy = Rc::new(Cell::new(false));
         runtime.until(|| self.ready.get()).await;
+        runtime.spawn(self.clone().spread_traces());
         while !self.stopping.get() {
+            self.verify_blanks_soon();
             let mut picture = self.picture();
             let leaving = self.judge(&mut picture);
             self.arbitrate(&picture);
@@ -172,6 +130,7 @@ impl Node {
             }
             self.findings.borrow_mut().verdicts.insert(name.clone(), verdict.clone());
         }
+        self.explain_doubts(picture);
         let is_due = |drive: usize| {
             let draining = drives[drive].known_bad && !drives[drive].missing;
             policy.automatic
@@ -188,6 +147,19 @@ impl Node {
             leaving.extend(due.map(|(member, _)| (volume.clone(), member.area)));
         }
         leaving
+    }
+
+    /// Shows a missing drive's verdict beside the blank file that has its name.
+    fn explain_doubts(&self, picture: &Picture) {
+        for slot in picture.slots.iter().filter(|slot| slot.is_blank()) {
+            let name = &slot.spec.name;
+            let verdict = self.findings.borrow().verdicts.get(&former(name)).cloned();
+            if let Some(verdict) = verdict.filter(|_| self.is_in_doubt(slot, &picture.snapshot)) {
+                let reason = format!("it {DOUBT}. That drive's verdict: {}", verdict.reason);
+                let verdict = Verdict { reason, ..verdict };
+                self.findings.borrow_mut().verdicts.insert(name.clone(), verdict);
+            }
+        }
     }
 
     fn arbitrate(&self, picture: &Picture) {
@@ -305,37 +277,4 @@ impl Node {
         }
         Ok(())
     }
-}
-
-impl Picture {
-    pub fn index_of(&self, volume: Uuid) -> Option<usize> {
-        self.volumes.iter().position(|(candidate, _)| candidate.uuid == volume)
-    }
-}
-
-/// The index in `drives` of the drive that has, or had, this member.
-fn locate(
-    slots: &[Rc<DriveSlot>],
-    drives: &mut Vec<DriveFacts>,
-    volume: Uuid,
-    member: &Member,
-) -> usize {
-    let namesake = slots.iter().position(|slot| slot.spec.name == member.drive_name);
-    let carrier = slots.iter().position(|slot| slot.carries(volume, member));
-    carrier.or(namesake.filter(|&index| slots[index].port().is_none())).unwrap_or_else(|| {
-        let name = if namesake.is_some() {
-            format!("{} (former)", member.drive_name)
-        } else {
-            member.drive_name.clone()
-        };
-        drives.iter().position(|drive| drive.name == name).unwrap_or_else(|| {
-            // If a blank drive has taken its place, it is not coming back.
-            let known_bad = namesake.is_some_and(|index| {
-                slots[index].free_bytes() > 0
-                    && slots[index].areas().iter().all(|(_, owner, _)| *owner != volume)
-            });
-            drives.push(DriveFacts { name, missing: true, known_bad, ..DriveFacts::default() });
-            drives.len() - 1
-        })
-    })
 }

@@ -8,7 +8,6 @@ use super::volume::{NewMember, area_bytes};
 use crate::api::{
     CallError, ErrorKind, HostSpec, MAX_COPIES, MAX_HOSTS, NQN_PREFIX, VolumeSpec, check_name,
 };
-use crate::format::ledger::Existence;
 use crate::format::record::Description;
 use crate::units::Size;
 
@@ -45,9 +44,7 @@ impl Node {
                 format!("deleting {name} destroys all its data, and cannot be undone")
             })?;
             volume.retire(false).await;
-            self.note_volume(volume.uuid, |known| {
-                (known.existence, known.vote) = (Existence::Deleted, None)
-            });
+            volume.note_deletion();
             self.forget_volume(&volume);
             self.settle_ledger(&volume.estate).await?;
         }

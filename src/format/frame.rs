@@ -79,6 +79,11 @@ fn header(kind: Kind, owner: u64, bytes: &[u8]) -> Result<&Header, FormatError> 
         .ok_or(FormatError::Absent)
 }
 
+/// Whom the frame that may begin with `start` was written for. [`open`] checks that it is one.
+pub fn owner(start: &[u8]) -> u64 {
+    Header::ref_from_prefix(start).map_or(0, |(header, _)| header.owner.get())
+}
+
 /// How many bytes to read for the frame that begins with `start`, in a place of `room` bytes.
 pub fn size(kind: Kind, owner: u64, start: &[u8], room: u64) -> Result<u64, FormatError> {
     let len = header(kind, owner, start)?.len.get().min(room) + HEADER as u64;

@@ -10,6 +10,7 @@ pub const COPY_BYTES: u64 = 256 << 10;
 /// Kept at each end of the drive, for two copies of the label. Areas start on multiples of it.
 pub const RESERVED: u64 = 1 << 20;
 pub const MIN_DRIVE: u64 = 4 * RESERVED;
+const MAX_TRACES: usize = 256;
 
 /// One member's share of a drive.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -25,6 +26,22 @@ pub struct Area {
     pub data: Vec<Extent>,
 }
 
+/// A sign that a volume has existed, on a drive that has left it or never had a part in it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Trace {
+    pub volume: Uuid,
+    pub name: String,
+    /// One that the volume has committed, or 0. Members that show less may be out of date.
+    pub generation: u64,
+    pub deleted: bool,
+}
+
+impl Trace {
+    pub fn new(volume: Uuid, name: &str) -> Self {
+        Self { volume, name: name.into(), generation: 0, deleted: false }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Label {
     pub drive: Uuid,
@@ -36,6 +53,9 @@ pub struct Label {
     /// What a reader must understand to use the drive. This release knows of none.
     pub features: Vec<String>,
     pub areas: Vec<Area>,
+    /// Oldest first. The first release ignores them, and drops them when it rewrites the label.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub traces: Vec<Trace>,
 }
 
 /// Where the copies lie, as two pairs. One pair is durable before the other is touched.
@@ -71,6 +91,7 @@ impl Label {
         let sound = taken.iter().all(|extent| extent.is_sound() && extent.start >= RESERVED)
             && taken.is_sorted_by(|a, b| a.end() <= b.start)
             && label.transaction < u64::MAX / 2
+            && label.traces.iter().all(|trace| trace.generation < 1 << 61)
             && label.areas.iter().all(|area| {
                 area.snapshot_bytes <= super::record::MAX_SNAPSHOT
                     && area.snapshot_bytes.is_multiple_of(UNIT.into())
@@ -97,6 +118,21 @@ impl Label {
 
     pub fn area(&self, id: u64) -> Option<&Area> {
         self.areas.iter().find(|area| area.id == id)
+    }
+
+    pub fn has_room_for_trace(&self) -> bool {
+        self.traces.len() < MAX_TRACES
+    }
+
+    /// Replaces the volume's trace. Without room, the oldest goes, of a deleted volume if it can.
+    pub fn add_trace(&mut self, mut trace: Trace) {
+        let same = self.traces.iter().position(|old| old.volume == trace.volume);
+        if let Some(index) = same {
+            trace.generation = trace.generation.max(self.traces.remove(index).generation);
+        } else if !self.has_room_for_trace() {
+            self.traces.remove(self.traces.iter().position(|old| old.deleted).unwrap_or(0));
+        }
+        self.traces.push(trace);
     }
 
     pub fn free(&self, drive_size: u64) -> FreeSpace {

@@ -1,7 +1,10 @@
 //! What the policies are told. Drives and volumes are known by their index in the snapshot.
 
+use std::collections::BTreeMap;
+
 use drivers::DriveInfo;
 use serde::{Deserialize, Serialize};
+use uuid::Uuid;
 
 use super::margin;
 
@@ -14,6 +17,10 @@ pub struct Snapshot {
 #[derive(Clone, Debug, Default)]
 pub struct DriveFacts {
     pub name: String,
+    /// From its label, or from its volumes' records. Its wait follows this rather than the name.
+    pub identity: Option<Uuid>,
+    /// While it is missing: by area, the last generation of the volume that it took part in.
+    pub generations: BTreeMap<u64, u64>,
     /// As the operator declared them.
     pub domains: Vec<String>,
     /// `None` if it cannot be opened; [`super::Waits::judge`] then fills in what it last saw.

@@ -1,11 +1,12 @@
 //! How long a missing drive stays `down` before it is `dead`.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use drivers::Nanos;
 use serde::{Deserialize, Serialize};
+use uuid::Uuid;
 
-use super::{Hardware, RebuildPolicy, Snapshot, correlation};
+use super::{DriveFacts, Hardware, RebuildPolicy, Snapshot, correlation};
 
 /// All that must survive a restart. It changes only when something happens, so store it whenever
 /// it differs from the stored copy.
@@ -21,8 +22,13 @@ pub struct Waits {
     hardware: BTreeMap<String, Hardware>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 struct Absence {
+    /// These two are as in [`DriveFacts`]. The first release did not store them.
+    #[serde(default)]
+    identity: Option<Uuid>,
+    #[serde(default)]
+    generations: BTreeMap<u64, u64>,
     since: Nanos,
     lone_since: Option<Nanos>,
     correlated: bool,
@@ -106,15 +112,31 @@ impl Waits {
         }
     }
 
+    /// How long the drive has been missing, or 0.
+    pub fn missing_for(&self, drive: &str, now: Nanos) -> Nanos {
+        self.absences.get(drive).map_or(0, |absence| now.saturating_sub(absence.since))
+    }
+
     /// A time in the future means that the clock was set back, and must not lengthen the wait.
     fn track_absences(&mut self, snapshot: &Snapshot, now: Nanos) {
-        let missing: BTreeSet<_> =
-            snapshot.drives.iter().filter(|d| d.missing).map(|d| &d.name).collect();
-        self.absences.retain(|name, _| missing.contains(name));
-        for name in missing {
-            let fresh = Absence { since: now, lone_since: None, correlated: false, death: None };
-            let absence = self.absences.entry(name.clone()).or_insert(fresh);
+        let before = std::mem::take(&mut self.absences);
+        for (index, drive) in snapshot.drives.iter().enumerate().filter(|(_, d)| d.missing) {
+            let by_name = before.get(&drive.name).filter(|absence| {
+                absence.identity.zip(drive.identity).is_none_or(|(then, now)| then == now)
+            });
+            let by_identity = || {
+                before.values().find(|old| old.identity.is_some() && old.identity == drive.identity)
+            };
+            let mut absence = by_name.or_else(by_identity).cloned();
+            if absence.take_if(|absence| absence.has_ended(drive)).is_some() {
+                let on_it = snapshot.volumes.iter().filter(|v| v.drives().any(|d| d == index));
+                on_it.for_each(|volume| _ = self.critical_since.remove(&volume.name));
+            }
+            let mut absence = absence.unwrap_or(Absence { since: now, ..Absence::default() });
             absence.since = absence.since.min(now);
+            absence.identity = drive.identity.or(absence.identity);
+            absence.generations.extend(&drive.generations);
+            self.absences.insert(drive.name.clone(), absence);
         }
     }
 
@@ -164,7 +186,13 @@ impl Waits {
 }
 
 impl Absence {
-    /// The deadline and its reason. A common `cause` comes with the time that it is known to last to.
+    /// Whether the drive has been back since, which records from a backup would not know.
+    fn has_ended(&self, drive: &DriveFacts) -> bool {
+        let has_risen = |(area, now)| self.generations.get(area).is_some_and(|then| then < now);
+        drive.generations.iter().any(has_risen)
+    }
+
+    /// The deadline and its reason. A common `cause` comes with the time that it lasts to.
     fn weigh(
         &mut self,
         policy: &RebuildPolicy,

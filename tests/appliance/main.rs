@@ -4,6 +4,7 @@ mod access;
 mod drives;
 mod harness;
 mod host;
+mod identity;
 mod monitoring;
 mod serving;
 mod slow;

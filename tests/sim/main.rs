@@ -4,6 +4,7 @@ mod assembly;
 mod drive;
 mod format;
 mod hosts;
+mod identity;
 mod layouts;
 mod machine;
 mod model;

@@ -25,8 +25,6 @@ type Opened = (Option<Arc<dyn Drive>>, Result<Vec<Box<dyn Queue>>, DriveError>);
 impl Node {
     pub(super) async fn run_drive(self: Rc<Self>, slot: Rc<DriveSlot>) {
         let runtime = &self.runtime;
-        let failed_by_operator =
-            || self.records.borrow().failed_drives.get(&slot.spec.name) == Some(&false);
         let phase = || self.phase(slot.spec.owner());
         for generation in 1.. {
             runtime
@@ -36,7 +34,7 @@ impl Node {
             let is_wanted = || slot.handovers.get() == handovers;
             slot.is_for_loan.set(!phase().is_held());
             slot.hurry.set(false);
-            if !failed_by_operator() {
+            if !self.stays_closed(&slot) {
                 let port = PortId { drive: slot.index as u16, generation };
                 match self.connect(&slot).await {
                     _ if !is_wanted() => {}
@@ -148,6 +146,8 @@ impl Node {
         let survey =
             async { if slot.is_for_loan.get() { Ok(()) } else { self.survey(slot, port).await } };
         match runtime.unless(is_over, survey).await {
+            // Its label may have shown that it is a drive that the operator failed.
+            Some(Ok(())) if is_over() => return,
             Some(Ok(())) => {}
             Some(Err(error)) => {
                 return self

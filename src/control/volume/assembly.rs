@@ -2,11 +2,12 @@
 
 use uuid::Uuid;
 
-use super::history::{Found, Proof, Standing, prove, read_record};
+use super::history::{Found, Proof, Standing, is_superseded, prove, read_record};
 use super::state::{Seat, margin_of};
 use super::{Offline, State, Volume};
 use crate::control::runtime::join_all;
 use crate::format::frame::{self, FormatError, Kind};
+use crate::format::ledger::Vote;
 use crate::format::record::Record;
 use crate::volume::regions::{INTENT, STALE, UNSURE, WRITTEN};
 use crate::volume::{Members, bits};
@@ -30,8 +31,7 @@ impl Volume {
     /// On failure, says why and what to do.
     pub(super) async fn assemble(&self) -> Result<(), String> {
         let found = self.find_areas().await;
-        let vote =
-            self.node.records.borrow().volumes.get(&self.uuid).and_then(|known| known.vote.clone());
+        let (vote, traced) = (self.standing_vote(&found), self.node.traced_generation(self.uuid));
         let ours = found
             .iter()
             .filter(|found| found.description().is_some_and(|theirs| theirs.uuid == self.uuid));
@@ -56,7 +56,7 @@ impl Volume {
         let disaster = self.disaster();
         let accepts_stale = disaster.is_some_and(|disaster| disaster.accept_stale);
         self.force.set(self.force.get() || accepts_stale);
-        let proof = match prove(&self.description(), faithful, &found, vote.as_ref()) {
+        let proof = match prove(&self.description(), faithful, &found, vote.as_ref(), traced) {
             Proof::Unproven if disaster.is_some() => Proof::Current,
             Proof::OutOfDate if accepts_stale => Proof::Current,
             proof => proof,
@@ -64,7 +64,11 @@ impl Volume {
         self.check_can_start(faithful, proof)?;
 
         self.active.set(true);
-        self.enter_generation(faithful, vote.map_or(0, |vote| vote.generation), previous);
+        self.enter_generation(
+            faithful,
+            vote.map_or(0, |vote| vote.generation).max(traced),
+            previous,
+        );
         let interrupted = |Offline| {
             "a drive failed while the volume was being recovered; that starts again".to_owned()
         };
@@ -85,15 +89,23 @@ impl Volume {
         Ok(())
     }
 
+    /// The vote, unless the drives show that it is not the last.
+    fn standing_vote(&self, found: &[Found]) -> Option<Vote> {
+        let vote = self.node.records.borrow().volumes.get(&self.uuid)?.vote.clone();
+        vote.filter(|vote| !is_superseded(vote, found))
+    }
+
     fn explain_no_record(&self, found: &[Found]) -> String {
         let name = self.title();
         match found.iter().filter_map(|found| found.record.as_ref().err()).max() {
             Some(error @ FormatError::Newer(_)) => format!("its record cannot be used: {error}"),
             Some(_) => format!(
-                "its record is damaged on every drive that is present; attach its other drives, or give it up with `ballast volume delete {name}`"
+                "its record is damaged on every drive that is present; attach its other drives, \
+                 or give it up with `ballast volume delete {name}`"
             ),
             None => format!(
-                "none of its drives is present, and blank drives never stand in for them; attach them, or give it up with `ballast volume delete {name}`"
+                "none of its drives is present, and blank drives never stand in for them; attach \
+                 them, or give it up with `ballast volume delete {name}`"
             ),
         }
     }
@@ -137,22 +149,25 @@ impl Volume {
         let forced = self.force.get();
         if margin_of(&state.record.description, present).is_none() {
             Err(format!(
-                "too many of its drives are missing ({missing}); it comes back by itself when enough of them do"
+                "too many of its drives are missing ({missing}); it comes back by itself when \
+                 enough of them do"
             ))
         } else if proof == Proof::OutOfDate {
             Err(format!(
-                "the plex that is present is out of date, and the newer one ({missing}) is missing; bring that back, or keep the old data \
-                 as a volume of its own with `ballast volume split {name}`"
+                "the plex that is present is out of date, and the newer one ({missing}) is \
+                 missing; bring that back, or keep the old data as a volume of its own with \
+                 `ballast volume split {name}`"
             ))
         } else if proof == Proof::Unproven && !forced {
             Err(format!(
-                "it may have been written on {missing} alone, and no vote says whether it was; bring that back, or accept data that may be \
-                 old with `ballast volume force-online {name}`"
+                "it may have been written on {missing} alone, and no vote says whether it was; \
+                 bring that back, or accept data that may be old with \
+                 `ballast volume force-online {name}`"
             ))
         } else if state.margin(present).is_none() && !forced {
             Err(format!(
-                "some of its data is only on drives that are missing or damaged ({missing}); bring them back, or give that data up with \
-                 `ballast volume force-online {name}`"
+                "some of its data is only on drives that are missing or damaged ({missing}); \
+                 bring them back, or give that data up with `ballast volume force-online {name}`"
             ))
         } else {
             Ok(())
@@ -264,7 +279,8 @@ impl Volume {
         let names: Vec<_> =
             areas.iter().map(|found| self.node.drive(found.port).spec.name.clone()).collect();
         let why = format!(
-            "{} went on apart from it, and will never be merged with it; that history becomes a read-only volume",
+            "{} went on apart from it, and will never be merged with it; that history becomes a \
+             read-only volume",
             names.join(", ")
         );
         self.node.warn("volume-diverged", &self.title(), why);

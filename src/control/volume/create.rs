@@ -6,6 +6,7 @@ use uuid::Uuid;
 
 use super::state::margin_of;
 use crate::api::{CallError, Consistency, ErrorKind, VolumeSpec};
+use crate::control::calls::refuse;
 use crate::control::census::Phase;
 use crate::control::drive::DriveSlot;
 use crate::control::labels::Content;
@@ -156,30 +157,85 @@ impl Node {
             Err(ErrorKind::Refused.because(format!("drive {name} cannot be used: {why}")))
         } else if slot.free_bytes() < needed {
             let (free, needed) = (Size(slot.free_bytes()), Size(needed));
-            Err(ErrorKind::Invalid.because(format!("drive {name} has {free:#} free, and a member needs {needed}; use a larger drive or a smaller volume")))
+            Err(ErrorKind::Invalid.because(format!(
+                "drive {name} has {free:#} free, and a member needs {needed}; use a larger drive \
+                 or a smaller volume"
+            )))
         } else {
             Ok(())
         }
     }
 
+    /// Labels the drive if it is blank, which is when it may turn out to be a second path.
+    async fn prepare_drive(self: &Rc<Self>, slot: &DriveSlot) -> Result<(), CallError> {
+        let name = &slot.spec.name;
+        let failed = |error| ErrorKind::Failed.because(format!("drive {name} failed: {error}"));
+        self.label_if_blank(slot).await.map_err(failed)?;
+        match &*slot.content.borrow() {
+            Content::Untouchable(why) => refuse(format!("drive {name} cannot be used: {why}")),
+            _ => Ok(()),
+        }
+    }
+
+    /// The drives of a new volume, plex by plex.
+    async fn choose_drives(
+        self: &Rc<Self>,
+        spec: &VolumeSpec,
+        volume: &Description,
+    ) -> Result<Vec<Rc<DriveSlot>>, CallError> {
+        if !spec.drives.is_empty() {
+            return spec.drives.iter().map(|name| self.drive_named(name)).collect();
+        }
+        let mut unfit = Vec::new();
+        'placing: loop {
+            let slots = self.place(
+                |drive| drive.owner() == self.estate_of(spec) && !unfit.contains(&drive.name),
+                |placer, snapshot| {
+                    placer.volume(snapshot, spec.columns(), spec.plexes(), area_bytes(volume))
+                },
+            )?;
+            for slot in &slots {
+                if self.prepare_drive(slot).await.is_err() {
+                    unfit.push(slot.spec.name.clone());
+                    continue 'placing;
+                }
+            }
+            return Ok(slots);
+        }
+    }
+
     /// Takes a member's space on a drive.
     pub async fn provision(
-        &self,
+        self: &Rc<Self>,
         slot: &DriveSlot,
         volume: &Description,
         plex: usize,
         column: usize,
     ) -> Result<Member, CallError> {
         let (name, id) = (&slot.spec.name, self.platform.random());
+        self.prepare_drive(slot).await?;
         let port = slot
             .port()
             .ok_or_else(|| ErrorKind::Failed.because(format!("drive {name} went down")))?;
         let member = self.relabel(port, |label| {
             let mut free = label.free(slot.size());
-            let head = free.take(head_bytes(volume), head_bytes(volume)).and_then(|mut head| head.pop());
+            let head =
+                free.take(head_bytes(volume), head_bytes(volume)).and_then(|mut head| head.pop());
             let data = free.take(volume.member_bytes(), volume.geometry.region.into());
-            let (head, data) = head.zip(data).ok_or_else(|| format!("the free space of drive {name} is too little or too scattered; use another drive"))?;
-            let area = Area { id, volume: volume.uuid, name: volume.name.clone(), snapshot_bytes: volume.snapshot_bytes, head, data };
+            let (head, data) = head.zip(data).ok_or_else(|| {
+                format!(
+                    "the free space of drive {name} is too little or too scattered; use \
+                     another drive"
+                )
+            })?;
+            let area = Area {
+                id,
+                volume: volume.uuid,
+                name: volume.name.clone(),
+                snapshot_bytes: volume.snapshot_bytes,
+                head,
+                data,
+            };
             let member = Member::new(&area, label.drive, name, plex, column);
             label.areas.push(area);
             Ok(member)
@@ -201,7 +257,10 @@ impl Node {
                 cluster.offers().iter().any(|offer| offer.name == spec.name)
             });
         if !matches!(self.phase(estate), Phase::Assembling | Phase::Serving) {
-            return Err(ErrorKind::Refused.because(format!("the drives of {estate} are not in use here; run that on the node that serves its volumes")));
+            return refuse(format!(
+                "the drives of {estate} are not in use here; run that on the node that serves its \
+                 volumes"
+            ));
         } else if is_offered || self.volumes().iter().any(|volume| volume.base_name == spec.name) {
             return Err(ErrorKind::Refused.because(format!(
                 "there already is a volume {:?}; choose another name",
@@ -212,15 +271,10 @@ impl Node {
                 .because(format!("an appliance has at most {MAX_VOLUMES} volumes")));
         }
         let mut volume = self.describe(spec).map_err(|why| ErrorKind::Invalid.because(why))?;
-        let slots = match spec.drives.as_slice() {
-            [] => self.place(
-                |drive| drive.owner() == estate,
-                |placer, snapshot| {
-                    placer.volume(snapshot, spec.columns(), spec.plexes(), area_bytes(&volume))
-                },
-            )?,
-            named => named.iter().map(|name| self.drive_named(name)).collect::<Result<_, _>>()?,
-        };
+        if listed {
+            self.check_never_existed(spec)?;
+        }
+        let slots = self.choose_drives(spec, &volume).await?;
         let width = volume.geometry.width();
         let stand_in = |(index, slot): (usize, &Rc<DriveSlot>)| {
             let (head, data) = (
@@ -252,6 +306,9 @@ impl Node {
             .filter(|(index, _)| !excused || down >> index & 1 == 0)
             .collect();
         present.iter().try_for_each(|(_, slot)| self.check_drive_takes(slot, &volume, estate))?;
+        for (_, slot) in &present {
+            self.prepare_drive(slot).await?;
+        }
 
         let uuid = volume.uuid;
         let volatile = slots
@@ -280,7 +337,7 @@ impl Node {
     }
 
     async fn write_first_records(
-        &self,
+        self: &Rc<Self>,
         mut volume: Description,
         slots: &[(usize, &Rc<DriveSlot>)],
     ) -> Result<(), CallError> {

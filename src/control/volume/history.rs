@@ -101,6 +101,32 @@ impl Found {
     }
 }
 
+/// Whether the drives show that the volume went on from `vote`, so that a later vote was lost.
+///
+/// A vote is durable before any drive has its generation. So a record with a higher one comes
+/// from after the vote, or from a member that was forced online elsewhere, which the vote outranks.
+pub fn is_superseded(vote: &Vote, found: &[Found]) -> bool {
+    let is_named = |area: u64| vote.current.contains(&area);
+    let descends = |area: u64, later: &Description| {
+        let took_part = |member: &Member| member.held.generation >= vote.generation;
+        is_named(area) || later.select(|member| is_named(member.area) && took_part(member)) != 0
+    };
+    // Members that were replaced are in no later record, and know nothing of what came after them.
+    let is_found = |area: u64| found.iter().any(|found| found.area.id == area);
+    let was_left_behind = |voted: &Found, later: &Description| {
+        voted.description().is_some_and(|theirs| {
+            let unseen = theirs.select(|member| is_named(member.area) && !is_found(member.area));
+            later.select(|member| member.area == voted.area.id) == 0
+                && margin_of(theirs, unseen).is_some()
+        })
+    };
+    let records = found.iter().filter_map(|found| Some((found.area.id, found.description()?)));
+    records.filter(|(_, record)| record.stamp.generation > vote.generation).any(|(area, later)| {
+        descends(area, later)
+            || found.iter().any(|voted| voted.is_voted(vote) && was_left_behind(voted, later))
+    })
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Proof {
     Current,
@@ -111,17 +137,21 @@ pub enum Proof {
 }
 
 /// Whether `newest`, the newest record on the `present` members, is the volume's newest.
+/// `traced` is a generation that other drives know the volume to have reached.
 pub fn prove(
     newest: &Description,
     present: Members,
     found: &[Found],
     vote: Option<&Vote>,
+    traced: u64,
 ) -> Proof {
+    let absent = newest.all() & !present;
+    let is_behind = traced > newest.stamp.generation;
     if let Some(vote) = vote {
         let voted = found.iter().any(|found| found.is_voted(vote));
         let names_others =
             newest.select(|member| vote.current.contains(&member.area)) & !present != 0;
-        if voted && vote.generation >= newest.stamp.generation {
+        if voted && vote.generation >= newest.stamp.generation.max(traced) {
             return Proof::Current;
         } else if !voted
             && (names_others || vote.generation > newest.stamp.generation)
@@ -130,8 +160,7 @@ pub fn prove(
             return Proof::OutOfDate;
         }
     }
-    let absent = newest.all() & !present;
-    if newest.current() & absent == 0 || margin_of(newest, absent).is_none() {
+    if (newest.current() & absent == 0 && !is_behind) || margin_of(newest, absent).is_none() {
         Proof::Current
     } else {
         Proof::Unproven

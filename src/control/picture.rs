@@ -1,0 +1,150 @@
+//! The appliance as the rebuild policies see it, and which drive each member is on.
+
+use std::rc::Rc;
+
+use drivers::DriveUri;
+use uuid::Uuid;
+
+use super::drive::DriveSlot;
+use super::node::Node;
+use super::volume::Volume;
+use crate::format::record::Member;
+use crate::health::DriveState;
+use crate::rebuild::{DriveFacts, MemberFacts, Snapshot, VolumeFacts};
+use crate::volume::regions::UNSURE;
+
+/// The policies' snapshot, with what its indices stand for.
+pub struct Picture {
+    pub snapshot: Snapshot,
+    /// The snapshot has more drives after these: those that only a volume's record remembers.
+    pub slots: Vec<Rc<DriveSlot>>,
+    pub volumes: Vec<(Rc<Volume>, Placed)>,
+}
+
+/// A volume's members, each with the index of its drive.
+pub type Placed = Vec<(Member, usize)>;
+
+impl Picture {
+    pub fn index_of(&self, volume: Uuid) -> Option<usize> {
+        self.volumes.iter().position(|(candidate, _)| candidate.uuid == volume)
+    }
+}
+
+/// What a missing drive is called once another has taken its name.
+pub fn former(name: &str) -> String {
+    format!("{name} (former)")
+}
+
+impl Node {
+    fn drive_facts(&self, slot: &DriveSlot) -> DriveFacts {
+        let state = self.drive_state(slot.index);
+        let takes_more = slot.port().is_some()
+            && state == DriveState::Up
+            && !slot.has_orphans()
+            && !self.findings.borrow().searched.contains(&slot.index);
+        DriveFacts {
+            name: slot.spec.name.clone(),
+            identity: slot.identity(),
+            generations: Default::default(),
+            domains: slot.spec.domains.clone(),
+            hardware: slot.port().and(slot.info.borrow().clone()).map(Into::into),
+            missing: slot.port().is_none() && slot.tried.get(),
+            known_bad: state == DriveState::SoftFailed
+                || self.records.borrow().failed_drives.contains_key(&slot.spec.name),
+            spare: slot.spec.spare,
+            free: if takes_more { slot.free_bytes() } else { 0 },
+        }
+    }
+
+    pub fn picture(&self) -> Picture {
+        let slots = self.drives();
+        let mut snapshot = Snapshot {
+            drives: slots.iter().map(|slot| self.drive_facts(slot)).collect(),
+            volumes: Vec::new(),
+        };
+        let mut volumes = Vec::new();
+        for volume in self.volumes() {
+            let Some(state) = volume.known() else { continue };
+            let (description, map) = (&state.record.description, &state.record.map);
+            let mut columns = vec![Vec::new(); description.geometry.width()];
+            let mut members = Vec::new();
+            for (slot, member) in description.members() {
+                let drive = self.locate(&slots, &mut snapshot.drives, volume.uuid, member);
+                let facts = &mut snapshot.drives[drive];
+                if facts.missing {
+                    facts.identity = facts.identity.or(Some(member.drive));
+                    facts.generations.insert(member.area, member.held.generation);
+                }
+                columns[usize::from(member.column)].push(MemberFacts {
+                    drive,
+                    current: map.count(1 << slot) == 0
+                        && (member.current || snapshot.drives[drive].missing),
+                });
+                members.push((member.clone(), drive));
+            }
+            let unsure = u64::from(map.count(UNSURE)) * u64::from(description.geometry.region);
+            let backlog =
+                if volume.is_rebuilding() { volume.stale_bytes(state.writers) + unsure } else { 0 };
+            snapshot.volumes.push(VolumeFacts {
+                name: volume.title(),
+                k: description.geometry.k.into(),
+                columns,
+                backlog,
+            });
+            volumes.push((volume.clone(), members));
+        }
+        Picture { snapshot, slots, volumes }
+    }
+
+    /// The index in `drives` of the drive that has, or had, this member.
+    fn locate(
+        &self,
+        slots: &[Rc<DriveSlot>],
+        drives: &mut Vec<DriveFacts>,
+        volume: Uuid,
+        member: &Member,
+    ) -> usize {
+        if let Some(carrier) = slots.iter().position(|slot| slot.carries(volume, member)) {
+            return carrier;
+        }
+        let namesake = slots.iter().position(|slot| slot.spec.name == member.drive_name);
+        let may_be_it = |&index: &usize| {
+            slots[index].port().is_none()
+                && slots[index].identity().is_none_or(|drive| drive == member.drive)
+        };
+        if let Some(index) = namesake.filter(may_be_it) {
+            return index;
+        }
+        let name = &member.drive_name;
+        let name = if namesake.is_some() { former(name) } else { name.clone() };
+        drives.iter().position(|drive| drive.name == name).unwrap_or_else(|| {
+            let known_bad = self.records.borrow().has_failed(member.drive)
+                || namesake.is_some_and(|index| self.has_succeeded(&slots[index], member));
+            drives.push(DriveFacts { name, missing: true, known_bad, ..DriveFacts::default() });
+            drives.len() - 1
+        })
+    }
+
+    /// Whether what is now at a member's path shows that the member is not coming back: a blank
+    /// drive that somebody put there, or its own drive without its area.
+    fn has_succeeded(&self, slot: &DriveSlot, member: &Member) -> bool {
+        slot.identity() == Some(member.drive) || (slot.is_blank() && !self.may_be_mistyped(slot))
+    }
+
+    /// Whether it may be a blank file that Ballast created because the path leads nowhere.
+    fn may_be_mistyped(&self, slot: &DriveSlot) -> bool {
+        slot.is_blank()
+            && slot.spec.size.is_some()
+            && matches!(slot.spec.uri, DriveUri::File(_))
+            && !self.findings.borrow().hot_swapped.contains(&slot.index)
+    }
+
+    /// Whether it has the name of a missing drive that may only be at another path. It is left
+    /// blank for as long as that drive would be waited for if no volume were at risk.
+    pub(super) fn is_in_doubt(&self, slot: &DriveSlot, snapshot: &Snapshot) -> bool {
+        let (name, wait) = (former(&slot.spec.name), self.policy.borrow().rebuild.wait.0);
+        self.may_be_mistyped(slot)
+            && snapshot.drives.iter().any(|drive| drive.name == name && !drive.known_bad)
+            && self.records.borrow().waits.missing_for(&name, self.wall_clock()) < wait
+    }
+}
