@@ -46,9 +46,15 @@ pub trait Drive: Send + Sync {
     /// After success no old write can land any more, and new queues can be opened.
     fn reset(&self) -> Result<(), DriveError>;
 
-    /// Fails once the drive has vanished or broken, even with no I/O running. Never blocks.
+    /// Fails once the drive has vanished or broken, even with no I/O running. It blocks only if
+    /// [`Self::check_may_block`] says so.
     fn check(&self) -> Result<(), DriveError> {
         Ok(())
+    }
+
+    /// Whether [`Self::check`] asks a file system, which may never answer.
+    fn check_may_block(&self) -> bool {
+        false
     }
 
     /// Reads the health log, where there is one.

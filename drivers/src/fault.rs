@@ -150,6 +150,10 @@ impl Drive for FaultyDrive {
         self.faults.plugged().and_then(|_| self.drive.check())
     }
 
+    fn check_may_block(&self) -> bool {
+        self.drive.check_may_block()
+    }
+
     fn health(&self) -> Option<DriveHealth> {
         self.faults.plugged().ok().and_then(|_| self.drive.health())
     }

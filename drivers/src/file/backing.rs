@@ -14,9 +14,15 @@ use crate::{DriveError, DriveInfo};
 /// A killed process keeps its lock until the kernel has finished its last writes.
 const LOCK_WAIT: Duration = Duration::from_secs(2);
 
+/// The `statfs` types of FUSE, NFS, CIFS, SMB2, Ceph and 9P. Each may ask a server before it takes
+/// a command, even one that must not wait.
+const SERVED: [u32; 6] = [0x6573_5546, 0x6969, 0xff53_4d42, 0xfe53_4d42, 0x00c3_6400, 0x0102_1997];
+
 pub(super) struct Backing {
     pub file: File,
     pub info: DriveInfo,
+    /// Submitting a command to io_uring may block for as long as the file system hangs.
+    pub blocks_submission: bool,
     identity: (u64, u64),
 }
 
@@ -90,7 +96,9 @@ impl Backing {
             persistent: true,
             ..DriveInfo::default()
         };
-        Ok(Self { identity: identity(&file.metadata()?), file, info })
+        let is_served = |usage: rustix::fs::StatFs| SERVED.contains(&(usage.f_type as u32));
+        let blocks_submission = !is_device && rustix::fs::fstatfs(&file).map_or(true, is_served);
+        Ok(Self { identity: identity(&file.metadata()?), file, info, blocks_submission })
     }
 
     pub fn is_at(&self, path: &Path) -> bool {

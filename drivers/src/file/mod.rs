@@ -57,7 +57,7 @@ impl FileDrive {
     }
 
     fn open_ring(&self) -> Option<Uring> {
-        let mut ring = Uring::new()
+        let mut ring = Uring::new(self.epoch().backing.blocks_submission)
             .map_err(|error| {
                 self.note(format!("io_uring is not available ({error}): using worker threads"));
             })
@@ -119,5 +119,9 @@ impl Drive for FileDrive {
             return Err(DriveError(format!("{} failed and needs a reset", self.path.display())));
         }
         Ok(())
+    }
+
+    fn check_may_block(&self) -> bool {
+        true
     }
 }

@@ -121,7 +121,8 @@ impl Request {
         match errno {
             Errno::NODATA | Errno::ILSEQ => IoError::Media,
             Errno::IO if self.command.op == Op::Read => IoError::Media,
-            Errno::AGAIN | Errno::NOMEM if self.progress == 0 => IoError::Busy,
+            // io_uring cancels a command for which it cannot start a worker.
+            Errno::AGAIN | Errno::NOMEM | Errno::CANCELED if self.progress == 0 => IoError::Busy,
             Errno::NODEV | Errno::NXIO | Errno::STALE => IoError::Gone,
             _ => IoError::Failed,
         }

@@ -17,17 +17,26 @@ use super::request::Step;
 /// The kernel's limit on one registered buffer.
 const SLICE: usize = 1 << 30;
 
+/// All the rings of a thread share the kernel's workers, by default four for each core. Commands
+/// that hang in one file would take them all, and stop the flushes of every other.
+const KERNEL_WORKERS: u32 = 16 * DEPTH as u32;
+
 pub(super) struct Uring {
     ring: IoUring,
+    flags: squeue::Flags,
     registered: Option<Arc<Arena>>,
 }
 
 impl Uring {
-    pub fn new() -> io::Result<Self> {
+    /// With `always_async`, the kernel hands each command to a worker without trying it first.
+    pub fn new(always_async: bool) -> io::Result<Self> {
         let ring = IoUring::new(DEPTH as u32)?;
         // The probe is as old as the newest operation used here (Linux 5.6).
         ring.submitter().register_probe(&mut Probe::new())?;
-        Ok(Self { ring, registered: None })
+        // Linux has this since 5.15. A zero leaves the limit for sockets as it is.
+        let _ = ring.submitter().register_iowq_max_workers(&mut [KERNEL_WORKERS, 0]);
+        let flags = if always_async { squeue::Flags::ASYNC } else { squeue::Flags::empty() };
+        Ok(Self { ring, flags, registered: None })
     }
 
     /// Pins the arena once, which spares the kernel doing so for each command.
@@ -86,7 +95,7 @@ impl Uring {
 
 impl Engine for Uring {
     unsafe fn start(&mut self, key: u16, file: RawFd, step: Step) {
-        let entry = self.entry(Fd(file), step).user_data(key.into());
+        let entry = self.entry(Fd(file), step).flags(self.flags).user_data(key.into());
         // SAFETY: the caller keeps the file and the memory valid.
         unsafe { self.ring.submission().push(&entry) }.expect("the ring has a slot per request");
     }
