@@ -13,6 +13,6 @@ pub use spec::{
 };
 pub use status::{
     ClusterStatus, Differences, DomainStatus, DriveStatus, EstateStatus, Latency, LinkStatus,
-    MemberState, MemberStatus, PollerStatus, Priority, Progress, Status, VolumeState, VolumeStatus,
-    VolumeTotals,
+    MemberState, MemberStatus, PollerStatus, Priority, Progress, Status, Trouble, VolumeState,
+    VolumeStatus, VolumeTotals,
 };

@@ -21,6 +21,9 @@ pub struct Status {
     pub metrics: Option<SocketAddr>,
     /// Fallbacks and warnings about the whole appliance, such as the kind of huge pages.
     pub notes: Vec<String>,
+    /// What the appliance needs of its machine and is not getting.
+    #[serde(default)]
+    pub troubles: Vec<Trouble>,
     pub volumes: Vec<VolumeStatus>,
     pub drives: Vec<DriveStatus>,
     pub cluster: Option<ClusterStatus>,
@@ -30,6 +33,14 @@ pub struct Status {
     pub pollers: Vec<PollerStatus>,
     /// From [`crate::config::Policy::settings`].
     pub policy: BTreeMap<String, String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Trouble {
+    /// Such as `state_dir`, `threads` or `drive d1`.
+    pub subject: String,
+    pub reason: String,
+    pub next_step: String,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -7,10 +7,12 @@ use std::thread::JoinHandle;
 use drivers::Nanos;
 use serde_json::Value;
 
-use crate::api::{Call, CallError, ErrorKind};
+use crate::api::{Call, CallError, ErrorKind, Trouble};
 use crate::cluster::{Reply, Request};
 use crate::control::{Control, Setup};
 use crate::poller::{self, Bell, Clock, GAP, PollerCounters};
+use crate::threads;
+use crate::troubles::{self, Resource};
 use crate::units::{MILLISECOND, SECOND};
 
 /// The stall tests are run this often while any poller has work.
@@ -71,10 +73,10 @@ impl ControlThread {
     ) -> Result<Self, String> {
         let ((errands, inbox), (ready, readiness)) = (mpsc::channel(), mpsc::channel());
         let handle = ControlHandle { errands, bell: bell.clone() };
-        let thread = crate::threads::spawn_vital("control", move || {
+        let thread = threads::spawn_vital("control", move || {
             core.into_iter().for_each(poller::pin);
             let watchdog = Watchdog::new(setup.surroundings.pollers.clone());
-            match Control::new(setup, clock.now()) {
+            match threads::start_workers().and_then(|()| Control::new(setup, clock.now())) {
                 Ok(control) => run(control, &inbox, ready, watchdog, &bell, &clock),
                 Err(error) => drop(ready.send(Err(error))),
             }
@@ -111,6 +113,7 @@ fn run(
 ) {
     let mut ready = Some(ready);
     let mut expected = clock.now();
+    let mut announced = Announced::default();
     loop {
         bell.arm();
         let now = clock.now();
@@ -131,6 +134,7 @@ fn run(
             }
         }
         let pollers_busy = watchdog.look(&control, now, gap);
+        announced.update(&control, now);
         expected = now;
         if worked {
             continue;
@@ -147,6 +151,30 @@ fn run(
             bell.sleep(waits.into_iter().flatten(), None, span);
             expected = clock.now().min(now + span);
         });
+    }
+}
+
+/// The troubles of the process that have had their event.
+#[derive(Default)]
+struct Announced {
+    subjects: Vec<String>,
+    next_look: Nanos,
+}
+
+impl Announced {
+    fn update(&mut self, control: &Control, now: Nanos) {
+        if now < self.next_look {
+            return;
+        }
+        self.next_look = now + SECOND;
+        let before = std::mem::take(&mut self.subjects);
+        for Trouble { subject, reason, next_step } in troubles::current() {
+            // An event about a slow hook would run the hook, and so cause the next such event.
+            if !before.contains(&subject) && subject != Resource::Hook.subject() {
+                control.warn("machine-trouble", &subject, format!("{reason}; {next_step}"));
+            }
+            self.subjects.push(subject);
+        }
     }
 }
 

@@ -1,20 +1,16 @@
 //! The real [`Platform`]: drives, threads and `state_dir`.
 
-use std::fs::{self, File};
-use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::SystemTime;
+use std::{fs, io};
 
 use drivers::{Drive, DriveError, Nanos, OpenOptions};
 use hugepages::Arena;
 
-use crate::api::DriveSpec;
+use super::state_dir::{RECORDS, StateDir};
+use crate::api::{DriveSpec, Trouble};
 use crate::config::Config;
 use crate::control::{Platform, Records};
-
-const RECORDS: &str = "node.json";
 
 /// The drives that a start would open; only the config's, if the records cannot be read.
 pub fn drives_in_use(config: &Config) -> Vec<DriveSpec> {
@@ -27,22 +23,13 @@ pub fn drives_in_use(config: &Config) -> Vec<DriveSpec> {
 
 pub struct Machine {
     arena: Arc<Arena>,
-    state_dir: PathBuf,
-    /// Two processes must not both vote.
-    _lock: File,
+    state_dir: Arc<StateDir>,
 }
 
 impl Machine {
     pub fn new(config: &Config, arena: Arc<Arena>) -> Result<Self, String> {
-        let state_dir = config.state_dir.clone();
-        let made = fs::DirBuilder::new().recursive(true).mode(0o700).create(&state_dir);
-        let lock = made.and_then(|()| File::create(state_dir.join("node.lock")));
-        let lock =
-            lock.map_err(|error| format!("cannot use state_dir {}: {error}", state_dir.display()))?;
-        lock.try_lock().map_err(|_| {
-            format!("another Ballast is using state_dir {}; stop it first", state_dir.display())
-        })?;
-        Ok(Self { arena, state_dir, _lock: lock })
+        let state_dir = StateDir::open(&config.state_dir).map_err(|error| error.to_string())?;
+        Ok(Self { arena, state_dir })
     }
 }
 
@@ -60,20 +47,15 @@ impl Platform for Machine {
     }
 
     fn load(&self) -> io::Result<Option<Vec<u8>>> {
-        match fs::read(self.state_dir.join(RECORDS)) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-            read => read.map(Some),
-        }
+        self.state_dir.load()
     }
 
     fn save(&self, records: &[u8]) -> io::Result<()> {
-        let draft = self.state_dir.join("node.json.new");
-        let mut file =
-            File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
-        file.write_all(records)?;
-        file.sync_all()?;
-        fs::rename(draft, self.state_dir.join(RECORDS))?;
-        File::open(&self.state_dir)?.sync_all()
+        self.state_dir.save(records)
+    }
+
+    fn troubles(&self) -> Vec<Trouble> {
+        crate::troubles::current()
     }
 
     fn random(&self) -> u64 {

@@ -3,6 +3,7 @@
 mod control_thread;
 mod embedded;
 mod machine;
+mod state_dir;
 
 use std::net::SocketAddr;
 use std::sync::Arc;

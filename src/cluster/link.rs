@@ -60,8 +60,8 @@ impl Credentials {
     }
 }
 
-pub struct Link {
-    pub stream: TcpStream,
+pub struct Link<S = TcpStream> {
+    pub stream: S,
     pub peer: String,
     key: Key,
     has_dialled: bool,
@@ -78,7 +78,7 @@ fn with_length(parts: &[&[u8]]) -> Vec<u8> {
     [&(body.len() as u32).to_le_bytes(), body.as_slice()].concat()
 }
 
-fn read_with_length(stream: &mut TcpStream, limit: usize) -> io::Result<Vec<u8>> {
+fn read_with_length(stream: &mut impl Read, limit: usize) -> io::Result<Vec<u8>> {
     let mut len = [0; 4];
     stream.read_exact(&mut len)?;
     let len = Some(u32::from_le_bytes(len) as usize).filter(|&len| len <= limit);
@@ -87,8 +87,15 @@ fn read_with_length(stream: &mut TcpStream, limit: usize) -> io::Result<Vec<u8>>
 }
 
 impl Link {
+    pub fn greet(stream: TcpStream, us: &Credentials, has_dialled: bool) -> io::Result<Self> {
+        stream.set_nodelay(true)?;
+        Self::greet_over(stream, us, has_dialled)
+    }
+}
+
+impl<S: Read + Write> Link<S> {
     /// Each side judges the other, so both can name what is wrong.
-    pub fn greet(mut stream: TcpStream, us: &Credentials, has_dialled: bool) -> io::Result<Self> {
+    pub fn greet_over(mut stream: S, us: &Credentials, has_dialled: bool) -> io::Result<Self> {
         let ours = serde_json::to_vec(&Greeting {
             version: VERSION,
             cluster: us.config.name.clone(),
@@ -96,7 +103,6 @@ impl Link {
             shape: us.shape,
             nonce: Uuid::new_v4(),
         })?;
-        stream.set_nodelay(true)?;
         stream.write_all(&[MAGIC, with_length(&[&ours]).as_slice()].concat())?;
         let stranger = || refusal("it is no member of a cluster; check the address");
         let mut magic = [0; MAGIC.len()];

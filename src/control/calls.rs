@@ -103,7 +103,8 @@ Call::Fault { drive, fault } => self.set_fault(&drive, fault),
             }
             ask(confirmed || forced || impact.critical.is_empty(), || effect.clone())?;
         }
-        self.record(|records| records.waits.maintain(domain, duration.0, self.wall_clock())).await;
+        self.save_change(|records| records.waits.maintain(domain, duration.0, self.wall_clock()))
+            .await?;
         let what = if duration.0 == 0 {
             "maintenance has ended".into()
         } else {
@@ -121,11 +122,11 @@ Call::Fault { drive, fault } => self.set_fault(&drive, fault),
         self.monitor.borrow_mut().set_policy(self.policy.borrow().health.clone());
         let what = format!("{key} is now {value}");
         self.tell("policy-changed", &key, what.clone());
-        self.record(|records| {
+        self.save_change(|records| {
             records.policies.retain(|(earlier, _)| !Policy::overrides(&key, earlier));
             records.policies.push((key, value));
         })
-        .await;
+        .await?;
         Ok(what)
     }
 }

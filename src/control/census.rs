@@ -143,6 +143,8 @@ impl Node {
             if self.records.borrow().volumes_of(estate).any(knows_it) {
                 continue;
             }
+            // An earlier try that was cut short may hold the space.
+            self.free_areas().await;
             if let Err(error) = self.create_volume(spec, true).await {
                 if !self
                     .uncreated

@@ -73,7 +73,7 @@ impl Node {
                 slot.error.take().unwrap_or_default()
             )));
         }
-        self.record(|records| records.added_drives.push(spec)).await;
+        self.save_change(|records| records.added_drives.push(spec)).await?;
         self.tell("drive-added", &name, format!("is {}", slot.spec.uri));
         Ok(match &*slot.content.borrow() {
             Content::Untouchable(why) => format!("added {name}, but it cannot be used yet: {why}"),
@@ -144,7 +144,7 @@ impl Node {
         if self.drive_state(slot.index) != wanted.0 {
             self.move_drive(&slot, wanted.1)?;
         }
-        self.record(|records| records.set_failure(name, slot.identity(), Some(soft))).await;
+        self.save_change(|records| records.set_failure(name, slot.identity(), Some(soft))).await?;
         Ok(format!(
             "{name} is {}; `ballast drive online {name}` undoes that",
             self.drive_state(slot.index)
@@ -161,7 +161,7 @@ impl Node {
         if self.drive_state(slot.index) != DriveState::Up {
             self.move_drive(&slot, Move::Up)?;
         }
-        self.record(|records| records.set_failure(name, slot.identity(), None)).await;
+        self.save_change(|records| records.set_failure(name, slot.identity(), None)).await?;
         if slot.port().is_some() {
             return Ok(format!("{name} is {}", self.drive_state(slot.index)));
         }
@@ -211,7 +211,7 @@ impl Node {
         let slot = self.drive_named(name)?;
         self.check_unused(name)?;
         self.close_for_good(&slot);
-        self.record(|records| {
+        self.save_change(|records| {
             records.added_drives.retain(|spec| spec.name != name);
             records.forget_failure_at(name);
             records.removed_drives.extend(
@@ -222,7 +222,7 @@ impl Node {
                     .filter(|listed| listed == name),
             );
         })
-        .await;
+        .await?;
         Ok(format!("removed {name}"))
     }
 

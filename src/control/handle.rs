@@ -76,6 +76,8 @@ impl Control {
             records: RefCell::new(records),
             records_changed: Cell::new(0),
             records_saved: Cell::new(0),
+            saving: Default::default(),
+            wall_offset: Cell::new(0),
             drives: RefCell::default(),
             drive_changes: Cell::new(0),
             volumes: RefCell::default(),
@@ -93,6 +95,7 @@ impl Control {
             wake,
         });
         node.runtime.set_time(now);
+        node.start_wall_clock();
         node.start_drives();
         node.runtime.spawn(node.clone().keep_records());
         match node.config.cluster.as_ref().zip(node.surroundings.network.clone()) {
@@ -117,6 +120,7 @@ impl Control {
     pub fn turn(&mut self, now: Nanos) -> bool {
         let node = &self.node;
         node.runtime.set_time(now);
+        node.follow_wall_clock();
         let mut worked = node.take_messages() | node.io.poll(now);
         node.tick_monitor();
         worked |= node.runtime.run(&mut self.tasks);
@@ -160,7 +164,10 @@ impl Control {
     pub fn call(&self, call: Call, answer: impl FnOnce(Result<Value, CallError>) + 'static) {
         let node = self.node.clone();
         self.node.runtime.spawn(async move {
-            let result = node.call(call).await;
+            let result = match node.prepare_for(&call).await {
+                Ok(()) => node.call(call).await,
+                Err(error) => Err(error),
+            };
             node.publish_catalog();
             answer(result);
         });

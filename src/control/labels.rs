@@ -258,6 +258,6 @@ impl Node {
             && area.snapshot_bytes == volume.snapshot_bytes
             && area.head.len
                 >= record_bytes(area.snapshot_bytes) + u64::from(volume.geometry.journal)
-            && area.data.starts_with(&member.data)
+            && area.begins_with(&member.data)
     }
 }

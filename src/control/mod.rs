@@ -23,6 +23,7 @@ mod reclaim;
 mod reconcile;
 mod records;
 mod runtime;
+mod saving;
 mod status;
 mod steward;
 mod survey;
@@ -30,6 +31,7 @@ mod traces;
 mod volatile;
 mod volume;
 mod volume_calls;
+mod wall_clock;
 
 pub use handle::{Control, Setup};
 pub use inspect::inspect;

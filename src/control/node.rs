@@ -14,6 +14,7 @@ use super::io::Io;
 use super::platform::Platform;
 use super::records::Records;
 use super::runtime::Runtime;
+use super::saving::Saving;
 use super::steward::Findings;
 use super::volume::{Sizing, Volume};
 use crate::api::{CallError, Event, VolumeSpec};
@@ -49,6 +50,9 @@ pub struct Node {
     pub records: RefCell<Records>,
     pub records_changed: Cell<u64>,
     pub records_saved: Cell<u64>,
+    pub(super) saving: Saving,
+    /// The wall clock less the control core's.
+    pub(super) wall_offset: Cell<u64>,
     /// In the monitor's order. A removed drive keeps its place.
     pub drives: RefCell<Vec<Rc<DriveSlot>>>,
     /// Counts what may let an offline volume start.
@@ -82,7 +86,8 @@ impl Node {
     pub(super) async fn stop(&self) {
         self.stopping.set(true);
         super::runtime::join_all(self.volumes().iter().map(|volume| volume.retire(true))).await;
-        self.record(|_| {}).await;
+        // The next start can do without what is not saved, and the failure has had its event.
+        let _ = self.runtime.unless(|| self.is_saving_broken(), self.record(|_| {})).await;
     }
 
     pub(super) fn take_messages(&self) -> bool {
@@ -178,10 +183,6 @@ impl Node {
     pub fn random_uuid(&self) -> Uuid {
         let bits = u128::from(self.platform.random()) << 64 | u128::from(self.platform.random());
         uuid::Builder::from_random_bytes(bits.to_le_bytes()).into_uuid()
-    }
-
-    pub fn wall_clock(&self) -> u64 {
-        self.platform.wall_clock(self.runtime.now())
     }
 
     pub fn write_around(&self) -> WriteAround {

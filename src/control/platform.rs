@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use drivers::{Drive, DriveError, Nanos};
 
-use crate::api::DriveSpec;
+use crate::api::{DriveSpec, Trouble};
 
 pub trait Platform: Send + Sync {
     /// Runs `work` where it may block. The other methods that say so are only called from there.
@@ -19,6 +19,11 @@ pub trait Platform: Send + Sync {
 
     /// Replaces the records, atomically and durably. May block.
     fn save(&self, records: &[u8]) -> io::Result<()>;
+
+    /// What is wrong with the machine, beyond the errors that these methods return.
+    fn troubles(&self) -> Vec<Trouble> {
+        Vec::new()
+    }
 
     fn random(&self) -> u64;
 

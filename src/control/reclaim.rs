@@ -1,12 +1,42 @@
-//! Areas that their volumes no longer list.
+//! Finishing or undoing what a change that was cut short has left on the drives.
 
+use std::rc::Rc;
+
+use super::drive::DriveSlot;
 use super::node::Node;
-use crate::format::record::Description;
+use super::volume::Volume;
+use crate::api::{Call, CallError};
+use crate::format::label::{Area, Label};
 use crate::health::DriveState;
+use crate::volume::Extent;
+use crate::volume::ports::PortId;
 
 impl Node {
+    /// Clears the way for a call, so that nothing left by an earlier try refuses it, and refuses
+    /// one that `state_dir` would cut short.
+    pub(super) async fn prepare_for(&self, call: &Call) -> Result<(), CallError> {
+        let (saves, takes_space) = match call {
+            _ if self.stopping.get() => (false, false),
+            Call::VolumeCreate(_) | Call::VolumeSplit { .. } | Call::VolumeResync { .. } => {
+                (true, true)
+            }
+            Call::VolumeDelete { .. } => (true, false),
+            Call::VolumeGrow { .. } | Call::VolumeAddPlex { .. } | Call::DriveReplace { .. } => {
+                (false, true)
+            }
+            _ => (false, false),
+        };
+        if saves {
+            self.check_can_save().await?;
+        }
+        if takes_space {
+            self.free_areas().await;
+        }
+        Ok(())
+    }
+
     /// Frees the areas of deleted volumes, of replaced members, and of changes that were cut short.
-    /// Those that a forced takeover left behind become a volume instead.
+    /// Those that a split or a forced takeover left behind become a volume instead.
     pub async fn free_areas(&self) {
         let _turn = self.runtime.lock(&self.changing).await;
         for slot in self.drives() {
@@ -15,33 +45,77 @@ impl Node {
                 continue;
             };
             for (area, owner, has_record) in slot.areas() {
-                if let Some(volume) = self.volume(owner).filter(|volume| volume.is_online()) {
-                    volume.receive_outcast(port, &area).await;
-                }
-                let left_behind = self.volume(owner).filter(|volume| {
-                    let is_unlisted = |description: &Description| {
-                        description.select(|member| member.area == area.id) == 0
-                            && (!has_record || description.retired.contains(&area.id))
-                    };
-                    volume.is_online()
-                        && volume
-                            .known()
-                            .is_some_and(|state| is_unlisted(&state.record.description))
-                });
-                let unused = match left_behind {
-                    Some(volume) => volume.sweep().await.is_ok(),
-                    None => self.records.borrow().is_gone(owner),
-                };
-                if unused && !slot.has_orphans() {
-                    // A drive that fails here is tried again when it is back.
-                    let _ = self
-                        .relabel(port, |label| {
-                            label.areas.retain(|kept| kept.id != area.id);
-                            Ok(())
-                        })
-                        .await;
+                // A volume that waits for its vote would keep the lock from every other.
+                let is_working =
+                    |volume: &Rc<Volume>| volume.is_online() && self.vote_obstacle(owner).is_none();
+                if let Some(volume) = self.volume(owner).filter(is_working) {
+                    self.reclaim(&volume, port, &area, has_record).await;
+                } else if self.records.borrow().is_gone(owner)
+                    && self.saving.is_existence_saved(owner)
+                {
+                    self.free_area(&slot, port, area.id).await;
                 }
             }
+        }
+    }
+
+    /// Does with an area what the record of its volume, which is online, says.
+    async fn reclaim(&self, volume: &Volume, port: PortId, area: &Area, has_record: bool) {
+        match volume.fate_of(area, has_record) {
+            Fate::Kept => {}
+            Fate::Trimmed(extents) => {
+                self.shrink(port, |label| label.trim(area.id, &extents)).await
+            }
+            Fate::SplitOff => volume.hand_over_splits().await,
+            Fate::Outcast => volume.receive_outcast(port, area).await,
+            Fate::Freed => {
+                if volume.sweep().await.is_ok() {
+                    self.free_area(&self.drive(port), port, area.id).await;
+                }
+            }
+        }
+    }
+
+    async fn free_area(&self, slot: &DriveSlot, port: PortId, id: u64) {
+        if !slot.has_orphans() {
+            self.shrink(port, |label| label.areas.retain(|kept| kept.id != id)).await;
+        }
+    }
+
+    async fn shrink(&self, port: PortId, change: impl FnOnce(&mut Label)) {
+        let change = |label: &mut Label| {
+            change(label);
+            Ok(())
+        };
+        // A drive that fails here is tried again when it is back.
+        let _ = self.relabel(port, change).await;
+    }
+}
+
+enum Fate {
+    Kept,
+    /// A growth was cut short, and the member has only these extents.
+    Trimmed(Vec<Extent>),
+    SplitOff,
+    Outcast,
+    Freed,
+}
+
+impl Volume {
+    fn fate_of(&self, area: &Area, has_record: bool) -> Fate {
+        let Some(state) = self.known() else { return Fate::Kept };
+        let description = &state.record.description;
+        let member = description.members().find(|(_, member)| member.area == area.id);
+        match (member, description.outcasts_with(area.id)) {
+            // One that is not current may hold a history in which the growth took effect.
+            (Some((_, member)), _) if member.current && area.surplus(&member.data) > 0 => {
+                Fate::Trimmed(member.data.clone())
+            }
+            (Some(_), _) => Fate::Kept,
+            _ if !has_record || description.retired.contains(&area.id) => Fate::Freed,
+            (None, Some(outcasts)) if outcasts.name.is_some() => Fate::SplitOff,
+            (None, Some(_)) => Fate::Outcast,
+            (None, None) => Fate::Kept,
         }
     }
 }

@@ -1,7 +1,6 @@
 //! What this node keeps in its `state_dir`: the votes, and what the drives cannot say themselves.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::rc::Rc;
 
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
@@ -12,7 +11,6 @@ use crate::api::{CallError, DriveSpec, ErrorKind};
 use crate::config::Config;
 use crate::format::ledger::{Deed, Existence, Holding, KnownVolume};
 use crate::rebuild::Waits;
-use crate::units::SECOND;
 
 const VERSION: u32 = 1;
 
@@ -123,44 +121,25 @@ impl Node {
 
     /// Changes what is known of a volume. [`Self::settle_ledger`] waits for that to be durable.
     pub fn note_volume(&self, uuid: Uuid, change: impl FnOnce(&mut KnownVolume)) {
-        self.record_soon(|records| _ = records.volumes.get_mut(&uuid).map(change));
+        self.record_soon(|records| {
+            let Some(known) = records.volumes.get_mut(&uuid) else { return };
+            let before = known.clone();
+            change(known);
+            if self.config.cluster.is_none() {
+                self.saving.note_change(uuid, &before, known, self.records_changed.get() + 1);
+            }
+        });
     }
 
     /// Waits until what is known of an estate's volumes is durable, for whoever serves them next.
     pub async fn settle_ledger(&self, estate: &str) -> Result<(), CallError> {
-        let version = self.records_changed.get();
         let why =
             "this node lost the volume meanwhile; see on the other node whether that took effect";
         match self.cluster() {
-            None => self.runtime.until(|| self.records_saved.get() >= version).await,
+            None => self.confirm_saved().await?,
             Some(cluster) if cluster.await_filing(estate).await => {}
             Some(_) => return Err(ErrorKind::Failed.because(why)),
         }
         Ok(())
-    }
-
-    pub(super) async fn keep_records(self: Rc<Self>) {
-        let mut failing = false;
-        loop {
-            self.runtime.until(|| self.records_changed.get() > self.records_saved.get()).await;
-            let version = self.records_changed.get();
-            let bytes = serde_json::to_vec_pretty(&*self.records.borrow())
-                .expect("the records are plain data");
-            match self.offload(move |platform| platform.save(&bytes)).await {
-                Ok(()) => {
-                    self.records_saved.set(version);
-                    failing = false;
-                }
-                Err(error) => {
-                    if !std::mem::replace(&mut failing, true) {
-                        let why = format!(
-                            "cannot write to state_dir ({error}); until that is fixed, a mirror cannot go on without a plex"
-                        );
-                        self.warn("records-failed", "state_dir", why);
-                    }
-                    self.runtime.sleep(SECOND).await;
-                }
-            }
-        }
     }
 }

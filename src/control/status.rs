@@ -8,7 +8,8 @@ use super::node::Node;
 use super::volume::{State, Volume, margin_of};
 use crate::api::{
     Consistency, DomainStatus, DriveStatus, Layout, MemberState, MemberStatus, NQN_PREFIX,
-    PollerStatus, Priority, Progress, Status, VolumeSpec, VolumeState, VolumeStatus, VolumeTotals,
+    PollerStatus, Priority, Progress, Status, Trouble, VolumeSpec, VolumeState, VolumeStatus,
+    VolumeTotals,
 };
 use crate::health::DriveState;
 use crate::stats::Counter;
@@ -134,6 +135,7 @@ impl Node {
             metrics: None,
             target: fabric.map(|fabric| fabric.status()).unwrap_or_default(),
             notes: self.surroundings.notes.clone(),
+            troubles: self.troubles(),
             volumes,
             cluster: self.cluster().map(|cluster| cluster.status()),
             drives: self.visible_drives().iter().map(|slot| self.drive_status(slot)).collect(),
@@ -141,6 +143,14 @@ impl Node {
             pollers: pollers.collect(),
             policy: self.policy.borrow().settings(),
         }
+    }
+
+    fn troubles(&self) -> Vec<Trouble> {
+        let saving = self.saving_trouble();
+        let mut others = self.platform.troubles();
+        others.retain(|other| saving.as_ref().is_none_or(|ours| ours.subject != other.subject));
+        others.extend(self.visible_drives().iter().filter_map(|slot| self.drive_trouble(slot)));
+        saving.into_iter().chain(others).collect()
     }
 
     fn volume_status(&self, volume: &Volume) -> VolumeStatus {
@@ -161,7 +171,9 @@ impl Node {
         let members = self.member_statuses(volume, &state);
         let lost_bytes = description.lost.bytes(&geometry);
         let (reason, next_step) = split_advice(
-            volume.problem.borrow().clone().or_else(|| self.advise(volume, &members, lost_bytes)),
+            self.vote_obstacle(volume.uuid)
+                .or(volume.problem.borrow().clone())
+                .or_else(|| self.advise(volume, &members, lost_bytes)),
         );
         let ((condition, margin), totals, now) =
             (volume.condition(), volume.totals(), self.runtime.now());

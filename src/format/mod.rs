@@ -1,6 +1,7 @@
 //! What Ballast keeps on drives, as plain functions over bytes. `docs/format.md` describes it.
 
 pub mod frame;
+mod growth;
 pub mod journal;
 pub mod label;
 pub mod ledger;

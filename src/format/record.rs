@@ -86,7 +86,7 @@ pub struct Description {
     pub members: Vec<Option<Member>>,
     /// The latest areas that were replaced, and are to be freed if they are seen again.
     pub retired: Vec<u64>,
-    /// The plexes that the latest forced takeovers left behind.
+    /// The plexes that the latest splits and forced takeovers left behind.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub outcasts: Vec<Outcasts>,
     pub journal_lanes: usize,
@@ -98,11 +98,14 @@ pub struct Description {
     pub export: Export,
 }
 
-/// Areas that never rejoin. Each that turns up becomes a member of this read-only `volume`.
+/// Areas that never rejoin. Each that turns up becomes a member of this `volume`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Outcasts {
     pub volume: Uuid,
     pub areas: Vec<u64>,
+    /// The name that a split gave it. Without one, it is a read-only history.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -142,6 +145,10 @@ impl Description {
             .filter(|(slot, _)| members >> slot & 1 == 1)
             .map(|(_, member)| member.area)
             .collect()
+    }
+
+    pub fn outcasts_with(&self, area: u64) -> Option<&Outcasts> {
+        self.outcasts.iter().find(|outcasts| outcasts.areas.contains(&area))
     }
 
     pub fn member(&self, slot: usize) -> &Member {

@@ -95,6 +95,14 @@ impl Waits {
         verdicts
     }
 
+    /// Moves every time by `step`, as the clock has moved.
+    pub fn shift(&mut self, step: i64) {
+        let absences = (self.absences.values_mut())
+            .flat_map(|absence| absence.lone_since.iter_mut().chain([&mut absence.since]));
+        let others = self.critical_since.values_mut().chain(self.maintenance.values_mut());
+        absences.chain(others).for_each(|time| *time = time.saturating_add_signed(step));
+    }
+
     fn recall_hardware(&mut self, snapshot: &mut Snapshot) {
         let mut known = 0;
         for drive in &mut snapshot.drives {

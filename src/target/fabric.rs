@@ -144,8 +144,8 @@ impl Fabric {
     pub(super) fn accept(&self) -> io::Result<()> {
         for listener in &self.listeners {
             for _ in 0..ACCEPTS_PER_TURN {
-                match listener.socket.accept() {
-                    Ok((stream, _)) => drop(self.adopt(stream)),
+                match crate::descriptors::admit(listener.socket.accept()) {
+                    Ok(stream) => drop(self.adopt(stream)),
                     Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
                     Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
                     Err(error) => return Err(error),

@@ -70,3 +70,9 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "The health log of drive {{ $labels.drive }} shows a warning or heavy wear"
+      - alert: BallastMachineTrouble
+        expr: ballast_troubles > 0
+        for: 1m
+        labels: { severity: warning }
+        annotations:
+          summary: "The machine of {{ $labels.instance }} has trouble; `ballast status` names it"

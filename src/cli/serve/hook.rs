@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::{Command, ExitStatus, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -13,8 +13,10 @@ use super::Control;
 use crate::api::{Call, Event};
 use crate::cli::show::word;
 use crate::threads;
+use crate::troubles::{self, Resource};
 
 const TIME_LIMIT: Duration = Duration::from_secs(30);
+const PATIENCE: Duration = Duration::from_secs(5);
 
 pub fn start(program: PathBuf, control: impl Control) -> io::Result<()> {
     threads::spawn("hook", move || {
@@ -25,9 +27,7 @@ pub fn start(program: PathBuf, control: impl Control) -> io::Result<()> {
                     let missed = event.sequence - after - 1;
                     tracing::warn!(missed, "the event hook is too slow, and has missed events");
                 }
-                if let Err(error) = run(&program, &event, TIME_LIMIT) {
-                    tracing::warn!(hook = %program.display(), %error, "the event hook failed");
-                }
+                deliver(&program, &event);
                 after = event.sequence;
             }
             thread::sleep(Duration::from_millis(250));
@@ -35,8 +35,26 @@ pub fn start(program: PathBuf, control: impl Control) -> io::Result<()> {
     })
 }
 
+/// A hook that ends with an error has had its event. One that hangs or cannot start is a trouble.
+fn deliver(program: &Path, event: &Event) {
+    let run = || run(program, event, TIME_LIMIT);
+    let hook = program.display();
+    match troubles::watch(Resource::Hook, PATIENCE, "it does not end, so events wait", run) {
+        Ok(status) => {
+            troubles::clear(Resource::Hook);
+            if !status.success() {
+                tracing::warn!(%hook, error = %status, "the event hook failed");
+            }
+        }
+        Err(error) => {
+            troubles::report(Resource::Hook, format!("{hook} failed on the last event: {error}"));
+            tracing::warn!(%hook, %error, "the event hook failed");
+        }
+    }
+}
+
 /// No shell sees the event: it goes in the environment, and as JSON on standard input.
-fn run(program: &Path, event: &Event, limit: Duration) -> io::Result<()> {
+fn run(program: &Path, event: &Event, limit: Duration) -> io::Result<ExitStatus> {
     let mut child = Command::new(program)
         .env("BALLAST_EVENT_KIND", &event.kind)
         .env("BALLAST_EVENT_SEVERITY", word(&event.severity))
@@ -53,8 +71,7 @@ fn run(program: &Path, event: &Event, limit: Duration) -> io::Result<()> {
     let started = Instant::now();
     while started.elapsed() < limit {
         match child.try_wait()? {
-            Some(status) if status.success() => return Ok(()),
-            Some(status) => return Err(io::Error::other(status.to_string())),
+            Some(status) => return Ok(status),
             None => thread::sleep(Duration::from_millis(5)),
         }
     }

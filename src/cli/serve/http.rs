@@ -12,7 +12,7 @@ const MAX_HEAD: usize = 8 << 10;
 const TIME_LIMIT: Duration = Duration::from_secs(5);
 
 pub fn start(listener: TcpListener, control: impl Control) -> io::Result<()> {
-    let accept = move || Ok(listener.accept()?.0);
+    let accept = move || crate::descriptors::admit(listener.accept());
     accept_in_background("metrics", accept, move |stream| respond(stream, &control))
 }
 

@@ -13,9 +13,11 @@ use tracing::span::{Attributes, Id, Record};
 use tracing::{Level, Metadata, callsite};
 
 use crate::threads;
+use crate::troubles::{self, Resource};
 
 const WINDOW: Duration = Duration::from_secs(10);
 const LINES_PER_WINDOW: u32 = 100;
+const PATIENCE: Duration = Duration::from_secs(2);
 
 enum Message {
     Line(String),
@@ -39,13 +41,27 @@ pub fn start(level: Level, json: bool) -> io::Result<Flusher> {
     threads::spawn("log", move || {
         for message in queue {
             if let Message::Line(line) = message {
-                let _ = io::stderr().write_all(line.as_bytes());
+                write_line(&line);
             }
         }
     })?;
     let logger = Logger { level, json, lines: lines.clone(), budgets: Mutex::default() };
     tracing::subscriber::set_global_default(logger).map_err(io::Error::other)?;
     Ok(Flusher(lines))
+}
+
+fn write_line(line: &str) {
+    let write = || io::stderr().write_all(line.as_bytes());
+    match troubles::watch(Resource::Log, PATIENCE, "nothing reads it, so lines are lost", write) {
+        Ok(()) => troubles::clear(Resource::Log),
+        Err(error) => troubles::report(Resource::Log, format!("cannot be written: {error}")),
+    }
+}
+
+/// The formatter takes only the years 1970 to 9999, and the clock may be set to any.
+fn timestamp(time: SystemTime) -> String {
+    let last = SystemTime::UNIX_EPOCH + Duration::from_secs(253_402_300_799);
+    humantime::format_rfc3339_millis(time.clamp(SystemTime::UNIX_EPOCH, last)).to_string()
 }
 
 struct Logger {
@@ -121,7 +137,7 @@ impl tracing::Subscriber for Logger {
         let mut budgets = self.budgets.lock().unwrap_or_else(PoisonError::into_inner);
         let budget = budgets.entry(site.callsite()).or_insert_with(|| Budget::new(now));
         let Some(suppressed) = budget.spend(now) else { return };
-        let time = humantime::format_rfc3339_millis(SystemTime::now()).to_string();
+        let time = timestamp(SystemTime::now());
         let level = site.level().as_str().to_lowercase();
         let mut fields = Fields(vec![("time", time.into()), ("level", level.into())]);
         event.record(&mut fields);
@@ -155,6 +171,13 @@ mod tests {
         assert_eq!((0..1000).filter_map(|_| budget.spend(start)).count(), 100);
         assert_eq!(budget.spend(start + WINDOW), Some(900));
         assert_eq!(budget.spend(start + WINDOW), Some(0));
+    }
+
+    #[test]
+    fn any_setting_of_the_clock_has_a_timestamp() {
+        let far = Duration::from_secs(1 << 40);
+        assert!(timestamp(SystemTime::UNIX_EPOCH - far).starts_with("1970"));
+        assert!(timestamp(SystemTime::UNIX_EPOCH + far).starts_with("9999"));
     }
 
     #[test]

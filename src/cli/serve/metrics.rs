@@ -91,6 +91,8 @@ pub fn render(status: &Status) -> String {
     let mut page = Page::default();
     page.family("uptime_seconds", "gauge", "Time since the start.");
     page.sample("", &label("version", env!("CARGO_PKG_VERSION")), status.uptime_ms as f64 / 1e3);
+    page.family("troubles", "gauge", "What it needs of its machine and is not getting.");
+    page.sample("", "", status.troubles.len() as f64);
     page.states("volume_state", &VOLUME_STATES, &volumes, |volume| word(&volume.state));
     page.families("volume", VOLUME, &volumes);
     page.family("volume_latency_seconds", "histogram", "How long hosts' requests took.");

@@ -5,27 +5,27 @@ mod http;
 mod log;
 mod metrics;
 
-use std::io;
+use std::io::{self, Write};
 use std::net::{SocketAddr, TcpListener};
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, OnceLock};
 use std::thread;
+use std::time::Duration;
 
-use anstream::println;
 use sd_notify::NotifyState;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
 use super::args::Common;
 use super::failed;
 use super::show::{connect_line, printable};
 use super::socket::Server;
-use crate::api::{Call, CallError, ErrorKind, Status, VolumeState};
-use crate::appliance::Appliance;
+use crate::api::{Call, CallError, ErrorKind, Status, Trouble, VolumeState};
+use crate::appliance::{Appliance, ControlHandle};
 use crate::config::Config;
-use crate::threads;
+use crate::{threads, troubles};
 
 /// A way to the control core.
 pub trait Control: Fn(Call) -> Result<Value, CallError> + Clone + Send + 'static {
@@ -60,8 +60,14 @@ pub fn run(args: &Args, common: &Common) -> Result<(), CallError> {
     });
     let metrics = metrics.transpose()?;
 
+    let started = Arc::new(OnceLock::new());
+    let address = metrics.as_ref().and_then(|bound| bound.local_addr().ok());
+    let control = way_to_control(started.clone(), address);
+    let server = Server::new(&config.state_dir, control.clone());
+
     let appliance = Appliance::start(&config).map_err(|why| ErrorKind::Failed.because(why))?;
-    let served = start_services(&appliance, &config, metrics).map(|(_server, status)| {
+    started.get_or_init(|| appliance.handle());
+    let served = start_services(&server, control, &config, metrics).map(|status| {
         announce(&status, common.json);
         let _ = sd_notify::notify(&[NotifyState::Ready]);
         // A closed terminal is no reason to take storage away from hosts.
@@ -69,6 +75,7 @@ pub fn run(args: &Args, common: &Common) -> Result<(), CallError> {
         tracing::info!(signal, "stopping");
     });
     let _ = sd_notify::notify(&[NotifyState::Stopping]);
+    drop(server);
     appliance.stop();
     tracing::info!("stopped");
     served
@@ -90,28 +97,46 @@ fn catch_signals() -> io::Result<Signals> {
         signal_hook::flag::register_conditional_shutdown(signal, 1, stopping.clone())?;
         signal_hook::flag::register(signal, stopping.clone())?;
     }
+    // A write past `ulimit -f` then fails like any other, instead of ending the process.
+    signal_hook::flag::register(SIGXFSZ, Arc::default())?;
     Signals::new([SIGINT, SIGTERM, SIGHUP])
 }
 
-fn start_services(
-    appliance: &Appliance,
-    config: &Config,
-    metrics: Option<TcpListener>,
-) -> Result<(Server, Status), CallError> {
-    // The threads and hooks started from here inherit this, and so keep off the pollers' cores.
-    core_affinity::set_for_current(core_affinity::CoreId { id: config.control_core() });
-    let address: Option<SocketAddr> = metrics.as_ref().and_then(|bound| bound.local_addr().ok());
-    let handle = appliance.handle();
-    let control = move |call: Call| {
+/// Until the appliance has `started`, each call fails and says what the start waits for.
+fn way_to_control(
+    started: Arc<OnceLock<ControlHandle>>,
+    metrics: Option<SocketAddr>,
+) -> impl Control {
+    move |call: Call| {
         let is_status = matches!(call, Call::Status {});
-        let mut answer = handle.call(call)?;
+        let mut answer = started.get().ok_or_else(still_starting)?.call(call)?;
         if is_status {
-            answer["metrics"] = json!(address);
+            answer["metrics"] = json!(metrics);
         }
         Ok(answer)
-    };
-    let server = Server::start(&config.state_dir, control.clone())
-        .map_err(failed("cannot make the control socket"))?;
+    }
+}
+
+fn still_starting() -> CallError {
+    ErrorKind::Unavailable.because(match troubles::current().first() {
+        Some(Trouble { subject, reason, next_step }) => {
+            format!(
+                "the appliance is starting, and has trouble with {subject} ({reason}); {next_step}"
+            )
+        }
+        None => "the appliance is starting; try again in a moment".into(),
+    })
+}
+
+fn start_services(
+    server: &Server<impl Control>,
+    control: impl Control,
+    config: &Config,
+    metrics: Option<TcpListener>,
+) -> Result<Status, CallError> {
+    // The threads and hooks started from here inherit this, and so keep off the pollers' cores.
+    core_affinity::set_for_current(core_affinity::CoreId { id: config.control_core() });
+    server.open().map_err(failed("cannot make the control socket"))?;
     let start = || {
         metrics.map(|listener| http::start(listener, control.clone())).transpose()?;
         config
@@ -122,7 +147,7 @@ fn start_services(
         feed_watchdog(control.clone())
     };
     start().map_err(failed("cannot start a thread"))?;
-    Ok((server, control.ask(Call::Status {})?))
+    control.ask(Call::Status {})
 }
 
 /// Only an answer from the control core counts as a sign of life.
@@ -139,22 +164,28 @@ fn feed_watchdog(control: impl Control) -> io::Result<()> {
     })
 }
 
+/// Standard output may be full, closed or never read, and none of that may keep a signal waiting.
 fn announce(status: &Status, json: bool) {
-    if json {
-        return println!("{}", json!(status));
+    let lines = if json { vec![json!(status).to_string()] } else { greeting(status) };
+    let print = move || writeln!(anstream::stdout(), "{}", lines.join("\n"));
+    if !matches!(threads::within(Duration::from_secs(1), print), Some(Ok(()))) {
+        tracing::warn!("cannot write to standard output; `ballast status` shows the addresses");
     }
+}
+
+fn greeting(status: &Status) -> Vec<String> {
     let addresses: Vec<_> = status.listen.iter().map(SocketAddr::to_string).collect();
-    println!("Ballast is listening on {}: {}", addresses.join(", "), super::show::summary(status));
-    if let Some(address) = status.metrics {
-        println!("Metrics: http://{address}/metrics");
-    }
+    let summary = super::show::summary(status);
+    let mut lines = vec![format!("Ballast is listening on {}: {summary}", addresses.join(", "))];
+    lines.extend(status.metrics.map(|address| format!("Metrics: http://{address}/metrics")));
     for volume in &status.volumes {
         if volume.state == VolumeState::Offline {
-            println!("  {} is offline; `ballast status` says why", printable(&volume.name));
+            let name = printable(&volume.name);
+            lines.push(format!("  {name} is offline; `ballast status` says why"));
         } else if volume.exported {
-            for &address in &status.listen {
-                println!("  {}", printable(&connect_line(address, &volume.nqn)));
-            }
+            let line = |&address| format!("  {}", printable(&connect_line(address, &volume.nqn)));
+            lines.extend(status.listen.iter().map(line));
         }
     }
+    lines
 }

@@ -19,7 +19,8 @@ pub fn is_healthy(status: &Status) -> bool {
         cluster.links.iter().all(|link| link.up)
             && cluster.estates.iter().all(|estate| estate.reason.is_none())
     };
-    status.cluster.iter().all(is_in_order)
+    status.troubles.is_empty()
+        && status.cluster.iter().all(is_in_order)
         && status.volumes.iter().all(whole)
         && status.drives.iter().all(well)
 }
@@ -68,6 +69,11 @@ impl Report {
 
 pub fn report(status: &Status) -> Vec<String> {
     let mut report = Report::default();
+    for trouble in &status.troubles {
+        report.field("trouble", format!("{}: {}", trouble.subject, trouble.reason));
+        report.field("action", &trouble.next_step);
+        report.gap();
+    }
     status.cluster.iter().for_each(|cluster| describe_cluster(&mut report, cluster));
     for volume in &status.volumes {
         describe_volume(&mut report, volume);

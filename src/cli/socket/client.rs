@@ -9,9 +9,10 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::{SOCKET, with_address};
+use super::{FOLDER_PATIENCE, SOCKET, fallback, with_address};
 use crate::api::{Call, CallError, ErrorKind, Status};
 use crate::config::{Config, TRIAL_DIR};
+use crate::threads;
 
 const SYSTEM_CONFIG: &str = "/etc/ballast/ballast.toml";
 /// Long enough for a change that has to wait out a hung drive.
@@ -53,8 +54,7 @@ impl Client {
     }
 
     pub fn call<T: DeserializeOwned>(&self, call: &Call) -> Result<T, CallError> {
-        let stream = with_address(&self.state_dir, UnixStream::connect)
-            .map_err(|error| self.unreachable(&error))?;
+        let stream = self.connect().map_err(|error| self.unreachable(&error))?;
         let line = exchange(stream, call).map_err(|error| {
             ErrorKind::Unavailable.because(format!(
                 "the appliance gave no answer ({error}); `ballast events` tells whether it acted"
@@ -68,6 +68,18 @@ impl Client {
         match serde_json::from_str(&line).map_err(foreign)? {
             Reply::Success { result } => serde_json::from_value(result).map_err(foreign),
             Reply::Failure { error } => Err(error.data.kind.because(error.message)),
+        }
+    }
+
+    fn connect(&self) -> io::Result<UnixStream> {
+        let state_dir = self.state_dir.clone();
+        let connect = move || with_address(&state_dir, UnixStream::connect);
+        let hung = || Err(io::Error::other("the file system of state_dir does not answer"));
+        match threads::within(FOLDER_PATIENCE, connect).unwrap_or_else(hung) {
+            Err(error) if error.kind() != io::ErrorKind::PermissionDenied => {
+                fallback::connect(&self.state_dir).ok_or(error)
+            }
+            connected => connected,
         }
     }
 

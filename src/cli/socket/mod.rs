@@ -1,17 +1,21 @@
 //! JSON-RPC 2.0, one message a line, on a Unix socket in the state folder.
 
 mod client;
+mod fallback;
 mod server;
 
 use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 pub use client::Client;
 pub use server::Server;
 
 const SOCKET: &str = "control.sock";
+/// How long the folder's file system may take before it is given up on.
+const FOLDER_PATIENCE: Duration = Duration::from_secs(2);
 
 /// Gives `open` a path to the socket. An address holds only 107 bytes, so a longer path goes through
 /// a descriptor of the folder.

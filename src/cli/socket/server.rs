@@ -5,20 +5,25 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::{SOCKET, with_address};
+use super::{FOLDER_PATIENCE, SOCKET, fallback, with_address};
 use crate::api::{Call, ErrorKind};
 use crate::cli::serve::Control;
 use crate::config::plain_message;
-use crate::threads::accept_in_background;
+use crate::descriptors;
+use crate::threads::{self, accept_in_background};
+use crate::troubles::{self, Resource};
 use crate::units::Size;
 
 const MAX_REQUEST: u64 = 256 << 10;
 const MAX_BATCH: usize = 64;
 const IDLE_LIMIT: Duration = Duration::from_secs(60);
+const RETRY_PERIOD: Duration = Duration::from_secs(1);
 
 const PARSE_ERROR: i32 = -32700;
 const INVALID_REQUEST: i32 = -32600;
@@ -26,27 +31,75 @@ const NO_SUCH_METHOD: i32 = -32601;
 const INVALID_PARAMS: i32 = -32602;
 
 /// Takes the socket away when dropped.
-pub struct Server {
-    path: PathBuf,
+pub struct Server<C> {
+    state_dir: PathBuf,
+    control: C,
+    has_fallback: bool,
+    /// Whether the socket in the folder is this process's to remove.
+    is_open: Arc<AtomicBool>,
 }
 
-impl Server {
-    /// The appliance holds the folder's lock, so any socket there was left by a crash.
-    pub fn start(state_dir: &Path, control: impl Control) -> io::Result<Self> {
-        let path = state_dir.join(SOCKET);
-        let _ = fs::remove_file(&path);
-        let listener = with_address(state_dir, UnixListener::bind)?;
-        fs::set_permissions(&path, Permissions::from_mode(0o600))?;
-        let accept = move || Ok(listener.accept()?.0);
-        accept_in_background("socket", accept, move |stream| converse(&stream, &control))?;
-        Ok(Self { path })
+impl<C: Control> Server<C> {
+    /// Listens on the fallback socket alone, as the folder may still be another process's.
+    pub fn new(state_dir: &Path, control: C) -> Self {
+        let has_fallback = listen_on_fallback(state_dir, control.clone()).is_ok();
+        Self { state_dir: state_dir.into(), control, has_fallback, is_open: Arc::default() }
+    }
+
+    /// Makes the socket in the folder, now or as soon as that can be done. The appliance holds the
+    /// folder's lock, so any socket there was left by a crash.
+    pub fn open(&self) -> io::Result<()> {
+        let (state_dir, control) = (self.state_dir.clone(), self.control.clone());
+        let has_fallback =
+            self.has_fallback || listen_on_fallback(&state_dir, control.clone()).is_ok();
+        let (is_open, (first_try, tried)) = (self.is_open.clone(), mpsc::channel());
+        threads::spawn("socket", move || {
+            while let Err(error) = listen_in_folder(&state_dir, control.clone()) {
+                let reason = format!("cannot be made in state_dir: {error}");
+                troubles::report(Resource::Socket, reason);
+                let _ = first_try.send(Err(error));
+                std::thread::sleep(RETRY_PERIOD);
+            }
+            is_open.store(true, Ordering::Relaxed);
+            troubles::clear(Resource::Socket);
+            let _ = first_try.send(Ok(()));
+        })?;
+        match tried.recv_timeout(FOLDER_PATIENCE) {
+            Ok(Err(error)) if !has_fallback => Err(error),
+            _ => Ok(()),
+        }
     }
 }
 
-impl Drop for Server {
+impl<C> Drop for Server<C> {
     fn drop(&mut self) {
-        let _ = fs::remove_file(&self.path);
+        let path = self.state_dir.join(SOCKET);
+        if self.is_open.load(Ordering::Relaxed) {
+            threads::within(FOLDER_PATIENCE, move || fs::remove_file(path));
+        }
     }
+}
+
+fn listen_in_folder(state_dir: &Path, control: impl Control) -> io::Result<()> {
+    let path = state_dir.join(SOCKET);
+    let _ = fs::remove_file(&path);
+    let listener = with_address(state_dir, UnixListener::bind)?;
+    fs::set_permissions(&path, Permissions::from_mode(0o600))?;
+    let accept = move || Ok(descriptors::with_spare(|| listener.accept())?.0);
+    accept_in_background("socket", accept, move |stream| converse(&stream, &control))
+}
+
+fn listen_on_fallback(state_dir: &Path, control: impl Control) -> io::Result<()> {
+    let listener = fallback::bind(state_dir)?;
+    let accept = move || {
+        loop {
+            let (stream, _) = descriptors::with_spare(|| listener.accept())?;
+            if fallback::is_trusted(&stream) {
+                return Ok(stream);
+            }
+        }
+    };
+    accept_in_background("socket", accept, move |stream| converse(&stream, &control))
 }
 
 fn converse(mut stream: &UnixStream, control: &impl Control) -> io::Result<()> {

@@ -36,7 +36,7 @@ impl Node {
             slot.hurry.set(false);
             if !self.stays_closed(&slot) {
                 let port = PortId { drive: slot.index as u16, generation };
-                match self.connect(&slot).await {
+                match self.await_opening(&slot, self.connect(&slot)).await {
                     _ if !is_wanted() => {}
                     Ok(queues) => {
                         self.open(&slot, port, queues);
@@ -69,7 +69,7 @@ impl Node {
         self.offload(move |_| drop(drive)).await;
     }
 
-    fn note_failure(&self, slot: &DriveSlot, error: String) {
+    pub(super) fn note_failure(&self, slot: &DriveSlot, error: String) {
         self.monitor.borrow_mut().lost(slot.index, error.clone(), self.runtime.now());
         if slot.error.replace(Some(error.clone())).as_ref() != Some(&error) {
             self.warn("drive-unavailable", &slot.spec.name, error);
@@ -168,7 +168,9 @@ impl Node {
             .await
             .is_some()
         {
-            if let Err(DriveError(error)) = drive.check() {
+            let checked = runtime.unless(is_over, self.check_drive(slot, &drive)).await;
+            slot.asked.set(None);
+            if let Some(Err(DriveError(error))) = checked {
                 return self.note_failure(slot, error);
             } else if runtime.now() >= next_health {
                 next_health = runtime.now() + MINUTE;

@@ -1,6 +1,7 @@
 //! The drives as the control core knows them.
 
 mod actions;
+mod blocking;
 mod life;
 
 use std::cell::{Cell, RefCell};
@@ -8,7 +9,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use drivers::{Drive, DriveHealth, DriveInfo, DriveUri, Faults};
+use drivers::{Drive, DriveHealth, DriveInfo, DriveUri, Faults, Nanos};
 
 use super::labels::Content;
 use super::node::Node;
@@ -46,6 +47,8 @@ pub struct DriveSlot {
     pub hurry: Cell<bool>,
     /// Held while its label changes.
     pub labelling: Cell<bool>,
+    /// When the question was put that its file system has yet to answer.
+    asked: Cell<Option<Nanos>>,
 }
 
 impl DriveSlot {
@@ -101,6 +104,7 @@ impl Node {
             removed: Cell::new(false),
             hurry: Cell::new(false),
             labelling: Cell::new(false),
+            asked: Cell::new(None),
         });
         self.drives.borrow_mut().push(slot.clone());
         self.runtime.spawn(self.clone().run_drive(slot.clone()));

@@ -70,7 +70,9 @@ impl Volume {
             previous,
         );
         let interrupted = |Offline| {
-            "a drive failed while the volume was being recovered; that starts again".to_owned()
+            self.node.vote_obstacle(self.uuid).unwrap_or_else(|| {
+                "a drive failed while the volume was being recovered; that starts again".into()
+            })
         };
         let recovery = self.read_journal(faithful).await.map_err(interrupted)?;
         if self.force.get() {

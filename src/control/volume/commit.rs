@@ -6,6 +6,7 @@ use drivers::IoError;
 
 use super::{Offline, State, Volume};
 use crate::control::runtime::join_all;
+use crate::control::saving::VoteNeed;
 use crate::format::frame::{self, Kind};
 use crate::format::ledger::Vote;
 use crate::format::record::{LOG_RECORD_BYTES, LOG_RECORDS, MAX_LOG_CHANGES};
@@ -75,7 +76,11 @@ impl Volume {
             [(reachable & !up_or_stalled, Some(0)), (up_or_stalled & !up, around)]
         {
             for slot in bits(members & staying).filter(|_| least_margin.is_some() && state.online) {
-                if state.margin(staying & !(1 << slot)) >= least_margin {
+                // A slow member holds up writes less than a vote that cannot be saved.
+                let without = staying & !(1 << slot);
+                let would_wait = self.node.cannot_vote()
+                    && VoteNeed::of(&state.record.description, without) == VoteNeed::Vital;
+                if state.margin(without) >= least_margin && !would_wait {
                     staying &= !(1 << slot);
                 }
             }
@@ -101,9 +106,6 @@ impl Volume {
         // From here on, a write either has the mark below, or asks for one.
         self.publish_to_all().await?;
         let mut state = self.state_mut();
-        if std::mem::take(&mut state.keep_copy) {
-            state.copy = Some(state.record.clone());
-        }
         for region in state.record.map.find(WRITTEN) {
             if state.regions.last_write(region) > state.flushed_epoch {
                 state.mark(region, leaving, 0);
@@ -143,26 +145,23 @@ impl Volume {
             // The vote may let the other node serve from members that no read is confirmed with yet.
             self.publish_to_all().await?;
         }
-        let (vote, self_evident) = {
+        let (vote, need) = {
             let mut state = self.state_mut();
             let (floor, unvoted) = (state.committed_generation, std::mem::take(&mut state.unvoted));
             let description = state.describe();
             description.stamp.generation += 1;
             let current = description.areas(description.current() & !unvoted);
-            let geometry = description.geometry;
-            // Any two sets of members that can serve such a volume share a member.
-            let self_evident =
-                geometry.k > geometry.m && description.members().count() == geometry.width();
-            (Vote { generation: description.stamp.generation, floor, current }, self_evident)
+            let need = VoteNeed::of(description, description.current());
+            (Vote { generation: description.stamp.generation, floor, current }, need)
         };
         self.node.note_volume(self.uuid, |known| known.vote = Some(vote));
-        if is_shared || !self_evident {
-            self.node
-                .settle_ledger(&self.estate)
-                .await
-                .map_err(|error| self.go_offline(error.message))?;
-        }
-        Ok(())
+        let voted = if is_shared {
+            self.node.settle_ledger(&self.estate).await.map_err(|error| error.message)
+        } else {
+            let serving = self.state().online;
+            self.node.await_vote(self.uuid, need, serving).await
+        };
+        voted.map_err(|problem| self.go_offline(problem))
     }
 
     /// Writes the record to every current member, and says whether all of them took it.

@@ -320,7 +320,10 @@ impl Node {
             ..KnownVolume::new(spec.name.clone(), estate, Existence::Creating)
         };
         self.record_soon(|records| drop(records.volumes.insert(uuid, known)));
-        self.settle_ledger(estate).await?;
+        self.settle_ledger(estate).await.inspect_err(|_| {
+            // Nothing is on the drives yet, so there is nothing to remember.
+            self.record_soon(|records| drop(records.volumes.remove(&uuid)))
+        })?;
         let written = self.write_first_records(volume, &present).await;
         let existence = if written.is_ok() { Existence::Exists } else { Existence::RolledBack };
         self.note_volume(uuid, |known| known.existence = existence);

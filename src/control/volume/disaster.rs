@@ -30,7 +30,7 @@ impl Volume {
         let description = state.describe();
         // Their data is for the operator to give up.
         description.retired = retired;
-        description.outcasts.push(Outcasts { volume: self.node.random_uuid(), areas });
+        description.outcasts.push(Outcasts { volume: self.node.random_uuid(), areas, name: None });
         description.outcasts.drain(..description.outcasts.len().saturating_sub(OUTCASTS_KEPT));
         description.export.identity = disaster.identity.or(description.export.identity);
         description.stamp.generation += GENERATION_LEAP;
@@ -39,11 +39,9 @@ impl Volume {
     /// If this area was left behind, makes it a member of a read-only volume that no host sees.
     /// Each area is changed alike, so they agree with each other as they did before.
     pub async fn receive_outcast(&self, port: PortId, area: &Area) {
-        let lists_it = |outcasts: &&Outcasts| outcasts.areas.contains(&area.id);
-        let outcasts = self
-            .known()
-            .and_then(|state| state.record.description.outcasts.iter().find(lists_it).cloned());
-        let Some(Outcasts { volume, areas }) = outcasts else { return };
+        let outcasts =
+            self.known().and_then(|state| state.record.description.outcasts_with(area.id).cloned());
+        let Some(Outcasts { volume, areas, .. }) = outcasts else { return };
         let node = &self.node;
         let read = node
             .runtime

@@ -205,7 +205,9 @@ impl Volume {
     async fn admit_members(&self) -> Result<(), Offline> {
         loop {
             self.until(|state| {
-                self.returning(state).is_some() || state.finished_replacements() != 0
+                // Dropping the member that was replaced may need a vote, and writes would wait.
+                self.returning(state).is_some()
+                    || (state.finished_replacements() != 0 && !self.node.cannot_vote())
             })
             .await?;
             let returning = self.returning(&self.state());

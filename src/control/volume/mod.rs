@@ -15,6 +15,7 @@ mod pollers;
 mod recovery;
 mod reshape;
 mod resync;
+mod split;
 mod state;
 mod sweep;
 

@@ -2,17 +2,15 @@
 
 use std::rc::Rc;
 
-use super::history::Found;
-use super::state::margin_of;
 use super::{Offline, Volume};
 use crate::api::{CallError, ErrorKind};
 use crate::control::calls::refuse;
 use crate::control::drive::DriveSlot;
 use crate::format::map::MAX_REGIONS;
-use crate::format::record::{Description, Export, Record, max_members};
+use crate::format::record::{Description, Export, max_members};
 use crate::units::Size;
 use crate::volume::regions::WRITTEN;
-use crate::volume::{Members, bits};
+use crate::volume::{Extent, Members, bits};
 
 impl From<Offline> for CallError {
     fn from(Offline: Offline) -> Self {
@@ -38,12 +36,19 @@ impl Volume {
                 self.problem.borrow().as_deref().unwrap_or_default()
             ));
         }
+        if let Some(obstacle) = self.node.vote_obstacle(self.uuid) {
+            return refuse(format!("volume {} cannot be changed: {obstacle}", self.title()));
+        }
         Ok(self.description().clone())
     }
 
     pub async fn claim_name(&self) {
+        // The latest claim wins, even if the clock has been set back since the one before.
+        let namesakes = self.node.volumes().into_iter().filter(|v| v.base_name == self.base_name);
+        let latest = namesakes.filter_map(|v| Some(v.known()?.record.description.claim)).max();
+        let claim = self.node.wall_clock().max(latest.unwrap_or(0).saturating_add(1));
         if self.is_online() {
-            let _ = self.commit(|state| state.describe().claim = self.node.wall_clock()).await;
+            let _ = self.commit(|state| state.describe().claim = claim).await;
         }
     }
 
@@ -132,45 +137,7 @@ impl Volume {
             ));
         }
         let member_bytes = geometry.regions_for(size) * u64::from(geometry.region);
-        let ports: Vec<_> = before
-            .members()
-            .map(|(slot, member)| (self.state().seats[slot].port, member.area))
-            .collect();
-        let short = ports
-            .iter()
-            .map(|&(port, _)| self.node.drive(port))
-            .find(|drive| drive.free_bytes() < member_bytes - before.member_bytes());
-        if let Some(drive) = short {
-            let (free, needed) =
-                (Size(drive.free_bytes()), Size(member_bytes - before.member_bytes()));
-            return refuse(format!(
-                "drive {} has {free:#} free, and needs {needed:#}; replace it with a larger one, or grow less",
-                drive.spec.name
-            ));
-        }
-        let mut extents = Vec::new();
-        for (port, id) in ports {
-            let drive = self.node.drive(port);
-            let grown = self.node.relabel(port, |label| {
-                let mut free = label.free(drive.size());
-                let area = label
-                    .areas
-                    .iter_mut()
-                    .find(|area| area.id == id)
-                    .ok_or("a member has vanished")?;
-                // A growth that was interrupted has left its space in the label.
-                let needed =
-                    member_bytes.saturating_sub(area.data.iter().map(|extent| extent.len).sum());
-                let more = free
-                    .take(needed, geometry.region.into())
-                    .filter(|more| area.data.len() + more.len() <= 64);
-                area.data.extend(more.ok_or_else(|| {
-                    format!("the free space of drive {} is too scattered", drive.spec.name)
-                })?);
-                Ok((id, area.data.clone()))
-            });
-            extents.push(grown.await.map_err(|error| ErrorKind::Failed.because(error))?);
-        }
+        let extents = self.take_space(&before, member_bytes).await?;
         self.commit(|state| {
             let description = state.describe();
             for member in description.members.iter_mut().flatten() {
@@ -190,94 +157,42 @@ impl Volume {
         Ok(self.publish_to_all().await?)
     }
 
-    /// Makes `plex` a volume of its own, as a crash at this moment would have left it. An offline
-    /// volume gives up whatever members are present.
-    pub async fn split(&self, plex: usize, new_name: &str) -> Result<(), CallError> {
-        let name = self.title();
-        let found = self.find_areas().await;
-        let Some(description) = self.known().map(|state| state.record.description.clone()) else {
-            return refuse(format!("none of the drives of volume {name} is present"));
-        };
-        let is_found = |area: u64| {
-            found.iter().any(|found| found.area.id == area && found.description().is_some())
-        };
-        let members = description.select(|member| usize::from(member.plex) == plex);
-        let present = members & description.select(|member| is_found(member.area));
-        if self
-            .state()
-            .margin(if self.is_online() { present & description.current() } else { present })
-            .is_none()
-        {
-            return refuse(format!(
-                "plex {plex} of volume {name} is missing or does not hold all the data; `ballast status` shows the plexes"
-            ));
-        } else if !self.is_online() {
-            let record = self.state().record.clone();
-            return self.hand_over(record, &description.areas(present), new_name).await;
-        } else if margin_of(&description, !members).is_none()
-            || self.state().margin(description.current() & !members).is_none()
-        {
-            return refuse(format!(
-                "volume {name} cannot do without plex {plex}; add a plex, or let its resync end"
-            ));
-        }
-        let leaving = members & description.current();
-        let copy = self.commit(|state| {
-            state.held_out |= members;
-            state.dismissed |= members;
-            state.keep_copy = true;
-        });
-        copy.await?;
-        let record = self.state_mut().copy.take();
-        self.sweep().await?;
-        let drives: Vec<_> =
-            bits(leaving).map(|slot| self.node.drive(self.state().seats[slot].port)).collect();
-        self.until(|_| drives.iter().all(|drive| !drive.has_orphans() || drive.port().is_none()))
-            .await?;
-        let handed = match record.filter(|record| record.description.current() & leaving == leaving)
-        {
-            Some(record) => self.hand_over(record, &description.areas(leaving), new_name).await,
-            None => refuse(format!(
-                "a drive of plex {plex} failed meanwhile; try again when it is back"
-            )),
-        };
-        if handed.is_ok() {
-            self.discard_members(members).await?;
-        } else {
-            self.state_mut().held_out &= !members;
-        }
-        handed
-    }
-
-    async fn hand_over(
+    /// Lengthens each member's area in its label, and gives the new extents by area. If the growth
+    /// goes no further, `free_areas` takes that space back.
+    async fn take_space(
         &self,
-        mut record: Record,
-        areas: &[u64],
-        name: &str,
-    ) -> Result<(), CallError> {
-        let found = self.find_areas().await;
-        let leaving: Vec<&Found> =
-            found.iter().filter(|found| areas.contains(&found.area.id)).collect();
-        if leaving.len() < areas.len() {
-            return refuse(
-                "a drive of that plex went down meanwhile; try again when it is back".into(),
-            );
+        volume: &Description,
+        member_bytes: u64,
+    ) -> Result<Vec<(u64, Vec<Extent>)>, CallError> {
+        let ports: Vec<_> = volume
+            .members()
+            .map(|(slot, member)| (self.state().seats[slot].port, member))
+            .collect();
+        let needed = member_bytes - volume.member_bytes();
+        for &(port, member) in &ports {
+            let (drive, area) = (self.node.drive(port), self.node.area(port, member.area));
+            let free = drive.free_bytes() + area.map_or(0, |area| area.surplus(&member.data));
+            if free < needed {
+                let (name, free, needed) = (&drive.spec.name, Size(free), Size(needed));
+                return refuse(format!(
+                    "drive {name} has {free:#} free, and needs {needed:#}; replace it with a \
+                     larger one, or grow less"
+                ));
+            }
         }
-        let description = &mut record.description;
-        (description.name, description.home, description.restricted) =
-            (name.into(), self.node.identity(), false);
-        description.stamp = leaving
-            .iter()
-            .filter_map(|found| found.description())
-            .map(|theirs| theirs.stamp)
-            .fold(description.stamp, Ord::max);
-        let uuid = self.secede(record, leaving).await;
-        let volume = self
-            .node
-            .volume(uuid)
-            .ok_or_else(|| ErrorKind::Failed.because("the drives of that plex failed"))?;
-        self.node.runtime.until(|| volume.is_retired() || !volume.name.borrow().is_empty()).await;
-        self.node.drive_changes.set(self.node.drive_changes.get() + 1);
-        Ok(())
+        let mut extents = Vec::new();
+        for (port, member) in ports {
+            let (drive, region) = (self.node.drive(port), volume.geometry.region.into());
+            let grown = self.node.relabel(port, |label| {
+                label.trim(member.area, &member.data);
+                label.grow(member.area, member_bytes, region, drive.size()).ok_or_else(|| {
+                    let name = &drive.spec.name;
+                    format!("the free space of drive {name} is too scattered; replace it first")
+                })
+            });
+            let grown = grown.await.map_err(|error| ErrorKind::Failed.because(error))?;
+            extents.push((member.area, grown));
+        }
+        Ok(extents)
     }
 }

@@ -91,9 +91,6 @@ pub struct State {
     pub dismissed: Members,
     /// Present, but not to be admitted in this session.
     pub held_out: Members,
-    /// The next drop is a split, which wants the record as the leaving members knew it.
-    pub keep_copy: bool,
-    pub copy: Option<Record>,
     pub reader_changes: u64,
     pub scrub: Scrub,
 }
@@ -126,8 +123,6 @@ impl State {
             flushed_epoch: 0,
             dismissed: 0,
             held_out: 0,
-            keep_copy: false,
-            copy: None,
             reader_changes: 0,
             scrub: Scrub::default(),
             record,

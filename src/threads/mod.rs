@@ -1,9 +1,15 @@
 //! Background threads, and a bounded thread-per-client server.
 
-use std::sync::Arc;
+mod workers;
+
+use std::sync::{Arc, Mutex, PoisonError, mpsc};
 use std::thread::JoinHandle;
 use std::time::Duration;
 use std::{io, thread};
+
+pub use workers::{offload, start_workers};
+
+use crate::troubles::{self, Resource};
 
 const MAX_CLIENTS: usize = 64;
 
@@ -26,15 +32,31 @@ pub fn spawn_vital(
     started.map_err(|error| format!("cannot start a thread: {error}"))
 }
 
-/// Runs work that may block on a thread of its own, so that what hangs holds up nothing else.
-pub fn offload(work: impl FnOnce() + Send + 'static) {
-    if let Err(error) = spawn_vital("blocking", work) {
-        tracing::error!("{error}");
-        std::process::abort();
+/// Runs `work` on a thread of its own or, if none can be started, on the caller's.
+fn spawn_or_run(name: &str, work: impl FnOnce() + Send + 'static) {
+    let work = Arc::new(Mutex::new(Some(work)));
+    let run = move || {
+        let work = work.lock().unwrap_or_else(PoisonError::into_inner).take();
+        work.into_iter().for_each(|work| work());
+    };
+    if let Err(error) = spawn(name, run.clone()) {
+        troubles::report_shortage(Resource::Threads, format!("cannot start a thread: {error}"));
+        run();
     }
 }
 
-/// Clients beyond the limit wait in the kernel's backlog until another leaves or times out.
+/// Gives the result of `work`, unless that takes longer than `limit`. It then goes on unwatched.
+pub fn within<T: Send + 'static>(
+    limit: Duration,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Option<T> {
+    let (reply, result) = mpsc::channel();
+    spawn_or_run("timed", move || drop(reply.send(work())));
+    result.recv_timeout(limit).ok()
+}
+
+/// Clients beyond the limit wait in the kernel's backlog until another leaves or times out. So do
+/// all but one while no thread can be started.
 pub fn accept_in_background<S: Send + 'static>(
     name: &'static str,
     accept: impl Fn() -> io::Result<S> + Send + 'static,
@@ -47,17 +69,17 @@ pub fn accept_in_background<S: Send + 'static>(
                 thread::sleep(Duration::from_millis(20));
             }
             let (seat, converse) = (seats.clone(), converse.clone());
-            let started = accept().and_then(|stream| {
-                spawn(name, move || {
+            match accept() {
+                Ok(stream) => spawn_or_run(name, move || {
                     if let Err(error) = converse(stream) {
                         tracing::debug!(service = name, %error, "a client left early");
                     }
                     drop(seat);
-                })
-            });
-            if let Err(error) = started {
-                tracing::warn!(service = name, %error, "cannot take a client");
-                thread::sleep(Duration::from_millis(200));
+                }),
+                Err(error) => {
+                    tracing::warn!(service = name, %error, "cannot take a client");
+                    thread::sleep(Duration::from_millis(200));
+                }
             }
         }
     })
