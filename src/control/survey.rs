@@ -137,6 +137,12 @@ impl Node {
             }
             self.note_freed_record(port, &mut label).await?;
         }
+        // A split that was cut short may have written an area's new record, and not yet its label.
+        for area in &mut label.areas {
+            if let Some(record) = records.get(&area.id).filter(|it| it.uuid != area.volume) {
+                (area.volume, area.name) = (record.uuid, record.name.clone());
+            }
+        }
         let owners = records.into_iter().map(|(area, record)| (area, record.uuid)).collect();
         Ok(Content::Labelled(label, owners))
     }

@@ -7,7 +7,7 @@ use crate::control::node::Node;
 use crate::format::frame::{self, FormatError, Kind};
 use crate::format::label::Area;
 use crate::format::ledger::Vote;
-use crate::format::record::{Description, LOG_RECORD_BYTES, LOG_RECORDS, Member, Record};
+use crate::format::record::{Description, LOG_RECORD_BYTES, LOG_RECORDS, Member, Record, Stamp};
 use crate::volume::Members;
 use crate::volume::ports::PortId;
 
@@ -95,6 +95,10 @@ impl Found {
         }
     }
 
+    fn lacks_record(&self) -> bool {
+        matches!(self.record, Err(FormatError::Absent | FormatError::Damaged))
+    }
+
     pub fn is_voted(&self, vote: &Vote) -> bool {
         vote.current.contains(&self.area.id)
             && self.description().is_some_and(|theirs| theirs.stamp.generation >= vote.floor)
@@ -145,7 +149,12 @@ pub fn prove(
     vote: Option<&Vote>,
     traced: u64,
 ) -> Proof {
-    let absent = newest.all() & !present;
+    // A new member that is here, and was never given a record, cannot have served.
+    let is_unused = |member: &Member| {
+        member.held == Stamp::default()
+            && found.iter().any(|found| found.area.id == member.area && found.lacks_record())
+    };
+    let absent = newest.all() & !present & !newest.select(is_unused);
     let is_behind = traced > newest.stamp.generation;
     if let Some(vote) = vote {
         let voted = found.iter().any(|found| found.is_voted(vote));
