@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::{Value, json};
+use uuid::Uuid;
 
-use super::Registers;
+use super::{Entry, Registers};
 
 const MAX_ANSWER: u64 = 4 << 20;
 
@@ -22,6 +23,7 @@ impl Etcd {
     /// `None` without `urls`.
     pub fn new(urls: &[String], cluster: &str, patience: Duration) -> Option<Self> {
         let config = ureq::Agent::config_builder().proxy(None).max_redirects(0);
+        let config = config.http_status_as_error(false);
         (!urls.is_empty()).then(|| Self {
             agent: config.timeout_global(Some(patience)).build().into(),
             urls: urls.iter().map(|url| url.trim_end_matches('/').into()).collect(),
@@ -36,40 +38,82 @@ impl Etcd {
 
     fn call(&self, method: &str, body: &Value) -> Result<Value, String> {
         let failures = self.failures.load(Relaxed);
-        let url = &self.urls[failures % self.urls.len()];
+        self.call_at(&self.urls[failures % self.urls.len()], method, body)
+            .inspect_err(|_| self.failures.store(failures + 1, Relaxed))
+    }
+
+    fn call_at(&self, url: &str, method: &str, body: &Value) -> Result<Value, String> {
+        let no_etcd = |why: &dyn std::fmt::Display| {
+            format!("{url}: {why}; check that etcd 3.4 or later serves clients there")
+        };
         let answer = self.agent.post(format!("{url}/v3/kv/{method}")).send(body.to_string());
-        answer
+        let bytes = answer
             .and_then(|answer| {
                 answer.into_body().into_with_config().limit(MAX_ANSWER).read_to_vec()
             })
-            .map_err(|error| error.to_string())
-            .and_then(|bytes| serde_json::from_slice(&bytes).map_err(|error| error.to_string()))
-            .and_then(|answer: Value| {
-                let is_etcd = answer["header"].is_object();
-                is_etcd.then_some(answer).ok_or("the answer has no header".into())
-            })
-            .map_err(|why| {
-                self.failures.store(failures + 1, Relaxed);
-                format!("{url}: {why}; check that etcd 3.4 or later serves clients there")
-            })
+            .map_err(|error| no_etcd(&error))?;
+        let answer: Value = serde_json::from_slice(&bytes).map_err(|error| no_etcd(&error))?;
+        match answer["message"].as_str() {
+            _ if answer["header"].is_object() => Ok(answer),
+            Some(error) => Err(format!(
+                "{url}: {error:.200}; see etcd's log, and `etcdctl alarm list` if it is full"
+            )),
+            None => Err(no_etcd(&"the answer has no header")),
+        }
+    }
+
+    /// A transaction that stores `value` if every comparison holds.
+    fn put_if(&self, key: &str, value: &[u8], compare: &[Value]) -> Result<Value, String> {
+        let put = json!({ "key": self.key(key), "value": BASE64_STANDARD.encode(value) });
+        self.call("txn", &json!({ "compare": compare, "success": [{ "request_put": put }] }))
     }
 }
 
+fn cluster_id(answer: &Value) -> u64 {
+    answer["header"]["cluster_id"].as_str().and_then(|id| id.parse().ok()).unwrap_or(0)
+}
+
+fn entry(answer: Value) -> Result<Entry, String> {
+    let decode = |pair: &Value| BASE64_STANDARD.decode(pair["value"].as_str().unwrap_or_default());
+    let value = answer["kvs"].get(0).map(decode).transpose();
+    Ok(Entry { value: value.or(Err("etcd's answer is malformed"))?, store: cluster_id(&answer) })
+}
+
 impl Registers for Etcd {
-    fn get(&self, key: &str) -> Result<(Option<Vec<u8>>, u64), String> {
-        let answer = self.call("range", &json!({ "key": self.key(key) }))?;
-        let Some(pair) = answer["kvs"].get(0) else { return Ok((None, 0)) };
-        let value = BASE64_STANDARD.decode(pair["value"].as_str().unwrap_or_default()).ok();
-        let revision = pair["mod_revision"].as_str().and_then(|text| text.parse().ok());
-        let (value, revision) = value.zip(revision).ok_or("etcd's answer is malformed")?;
-        Ok((Some(value), revision))
+    fn get(&self, key: &str) -> Result<Entry, String> {
+        entry(self.call("range", &json!({ "key": self.key(key) }))?)
     }
 
-    fn put(&self, key: &str, value: &[u8], if_revision: Option<u64>) -> Result<bool, String> {
-        let key = self.key(key);
-        let unchanged = |revision: u64| json!({ "key": key, "target": "MOD", "result": "EQUAL", "mod_revision": revision.to_string() });
-        let compare: Vec<Value> = if_revision.map(unchanged).into_iter().collect();
-        let put = json!({ "request_put": { "key": key, "value": BASE64_STANDARD.encode(value) } });
-        Ok(self.call("txn", &json!({ "compare": compare, "success": [put] }))?["succeeded"] == true)
+    fn get_from_each(&self, key: &str) -> Vec<Entry> {
+        let range = json!({ "key": self.key(key) });
+        let get = |url: &String| self.call_at(url, "range", &range).and_then(entry).ok();
+        self.urls.iter().filter(|_| self.urls.len() > 1).filter_map(get).collect()
+    }
+
+    fn put(&self, key: &str, value: &[u8]) -> Result<(), String> {
+        self.put_if(key, value, &[]).map(drop)
+    }
+
+    /// Compares values, as a revision means something else in another etcd or a restored one.
+    fn swap(&self, key: &str, old: &Entry, value: &[u8]) -> Result<bool, String> {
+        let mut unchanged = match &old.value {
+            Some(old) => json!({ "target": "VALUE", "value": BASE64_STANDARD.encode(old) }),
+            None => json!({ "target": "MOD", "mod_revision": "0" }),
+        };
+        (unchanged["key"], unchanged["result"]) = (self.key(key).into(), "EQUAL".into());
+        let answer = self.put_if(key, value, &[unchanged])?;
+        Ok(answer["succeeded"] == true && cluster_id(&answer) == old.store)
+    }
+
+    /// etcd logs a transaction, and checks it against its quota, even if the comparison fails, as
+    /// this one always does. So the probe meets what a write would, and takes no space.
+    fn probe(&self, key: &str) -> Result<(), String> {
+        let never =
+            json!({ "key": self.key(key), "target": "MOD", "result": "LESS", "mod_revision": "0" });
+        self.put_if(key, &[], &[never]).map(drop)
+    }
+
+    fn random_uuid(&self) -> Uuid {
+        Uuid::new_v4()
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! A node's *estate* is the drives that it owns, wherever they are, and the volumes on them. One
 //! node at a time *holds* an estate. Its *keepers* are the sites that have its drives, and the
-//! witness. `docs/cluster.md` gives the argument for safety; `control::cluster` acts on it.
+//! witness. `control::cluster::takeover` opens with the argument for safety.
 
 mod etcd;
 mod key;
@@ -10,16 +10,17 @@ mod link;
 mod message;
 mod quorum;
 mod tcp;
+pub mod voter;
 mod witness;
 
 use std::sync::Arc;
 
 use drivers::{Drive, DriveError};
 
-pub use message::{Beat, Offer, Peer, Reply, Request, Stage};
+pub use message::{Beat, Expected, Known, Offer, Peer, Reply, Report, Request, Stage};
 pub use quorum::Keepers;
 pub use tcp::TcpNetwork;
-pub use witness::{Registers, witness};
+pub use witness::{Entry, Registers, witness};
 
 use crate::volume::VolumeHandle;
 

@@ -3,7 +3,7 @@
 
 use super::Peer;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Keepers {
     pub sites: Vec<Peer>,
     pub has_witness: bool,
@@ -27,6 +27,11 @@ impl Keepers {
     /// Whether those that `agree` let a holder go on, and make its votes count.
     pub fn can_hold(&self, agree: impl Fn(&Peer) -> bool) -> bool {
         if self.has_witness { self.can_take(agree) } else { self.any_site(agree) }
+    }
+
+    /// Whether it takes as many to hold the estate as to take it.
+    pub fn is_symmetric(&self) -> bool {
+        self.has_witness || self.sites.len() == 1
     }
 
     pub fn any_site(&self, agree: impl Fn(&Peer) -> bool) -> bool {

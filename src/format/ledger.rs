@@ -1,6 +1,6 @@
 //! What is known of volumes outside their own members, and which node of a cluster may say so.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
@@ -91,6 +91,92 @@ pub struct Ledger {
     /// Those among whom its holder sought quorums.
     pub keepers: Vec<String>,
     pub volumes: BTreeMap<Uuid, KnownVolume>,
+    /// The first release neither writes this nor keeps it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub membership: Option<Membership>,
+}
+
+/// Which failover group a ledger is of, and who has a say in it.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Membership {
+    /// Drawn by the group's first holder.
+    pub group: Uuid,
+    /// By name, the incarnation of each voter that counts. It is nil for a site that runs the
+    /// first release.
+    pub roster: BTreeMap<String, Uuid>,
+    /// By volume. They decide who tries to serve it, and never whether that is safe.
+    pub sources: BTreeMap<Uuid, Sources>,
+}
+
+/// The drives that a volume's vote names.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Sources {
+    /// How many columns it takes to serve the volume.
+    pub needed: usize,
+    pub columns: Vec<Vec<String>>,
+}
+
+impl Sources {
+    pub fn suffice(&self, is_available: impl Fn(&str) -> bool) -> bool {
+        let has_copy = |drives: &&Vec<String>| drives.iter().any(|drive| is_available(drive));
+        self.columns.iter().filter(has_copy).count() >= self.needed
+    }
+}
+
+/// What tells one failover group from another of the same name. Ledgers of the first release have
+/// no `group`, so a volume in common is proof of kinship too.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Lineage {
+    pub group: Option<Uuid>,
+    pub volumes: BTreeSet<Uuid>,
+}
+
+impl Ledger {
+    /// Whether a holder has written it.
+    pub fn is_issued(&self) -> bool {
+        self.edition.title.epoch > 0
+    }
+
+    pub fn group(&self) -> Option<Uuid> {
+        self.membership.as_ref().map(|membership| membership.group)
+    }
+
+    pub fn lineage(&self) -> Lineage {
+        Lineage { group: self.group(), volumes: self.volumes.keys().copied().collect() }
+    }
+
+    /// Of two copies of one edition, one may have lost its membership to the first release.
+    pub fn supersedes(&self, other: &Self) -> bool {
+        (&self.edition, self.membership.is_some()) > (&other.edition, other.membership.is_some())
+    }
+
+    pub fn is_kin(&self, other: &Lineage) -> bool {
+        self.group().is_some_and(|group| other.group == Some(group))
+            || self.volumes.keys().any(|volume| other.volumes.contains(volume))
+    }
+
+    /// Whether `other` cannot descend from this ledger. A volume comes to exist only after a quorum
+    /// has heard of its creation, so every later ledger of the group names it.
+    pub fn excludes(&self, other: &Lineage) -> bool {
+        let lasts = |known: &KnownVolume| {
+            !known.volatile && matches!(known.existence, Existence::Exists | Existence::Deleted)
+        };
+        self.is_issued() && !self.is_kin(other) && self.volumes.values().any(lasts)
+    }
+
+    /// Whether `other` is neither an ancestor of this ledger nor a descendant.
+    pub fn disowns(&self, other: &Self) -> bool {
+        self.excludes(&other.lineage())
+            && (other.edition > self.edition || other.excludes(&self.lineage()))
+    }
+}
+
+/// How far one incarnation of a voter has come. It never goes back, unless the voter forgets.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Progress {
+    pub incarnation: Uuid,
+    pub title: Title,
+    pub edition: Edition,
 }
 
 /// This node's last title to an estate, and how far its ledger had come.
@@ -100,6 +186,11 @@ pub struct Holding {
     pub keepers: Vec<String>,
     /// The title was forced, and too few keepers have seen it since.
     pub alone: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub membership: Option<Membership>,
+    /// By voter, the most that this node has seen of each of its last few incarnations.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub seen: BTreeMap<String, Vec<Progress>>,
 }
 
 /// What each site and the witness keep for an estate.
@@ -108,9 +199,25 @@ pub struct Deed {
     /// No lower title is obeyed.
     pub title: Title,
     pub ledger: Ledger,
+    /// Drawn anew whenever the voter may have forgotten. The first release leaves it nil.
+    #[serde(default)]
+    pub incarnation: Uuid,
 }
 
 impl Deed {
+    pub fn progress(&self) -> Progress {
+        let (title, edition) = (self.title.clone(), self.ledger.edition.clone());
+        Progress { incarnation: self.incarnation, title, edition }
+    }
+
+    /// Whether this incarnation has been seen to hold more than it now does.
+    pub fn has_regressed(&self, seen: &[Progress]) -> bool {
+        seen.iter().any(|seen| {
+            seen.incarnation == self.incarnation
+                && (seen.title > self.title || seen.edition > self.ledger.edition)
+        })
+    }
+
     /// Raises the fence to `title`, or gives the title that outranks it.
     pub fn admit(&mut self, title: &Title) -> Result<(), Title> {
         if *title < self.title {
@@ -122,7 +229,7 @@ impl Deed {
 
     /// Keeps the newer of the two ledgers, as messages may overtake each other.
     pub fn file(&mut self, ledger: Ledger) {
-        if ledger.edition > self.ledger.edition {
+        if ledger.supersedes(&self.ledger) {
             self.ledger = ledger;
         }
     }

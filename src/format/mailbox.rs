@@ -2,6 +2,7 @@
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use uuid::Uuid;
 
 use super::frame::{self, Kind};
 use super::label::{COPY_BYTES, RESERVED};
@@ -20,6 +21,18 @@ pub struct Pulse {
     pub sequence: u64,
     /// The last that the holder has heard from the other node.
     pub partner_sequence: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub group: Option<Uuid>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub shortfall: Option<Shortfall>,
+}
+
+/// Some volumes are offline at a holder that does not reach every site.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Shortfall {
+    /// How many volumes it does serve.
+    pub online: usize,
+    pub unreached: Vec<String>,
 }
 
 /// Stands in a frame's header, so that the mailbox of a drive from elsewhere is never believed.

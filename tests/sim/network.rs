@@ -4,17 +4,21 @@
 //!   long after the sender has given up.
 //! - A lent drive's commands pass through the lender's real engine, fence included.
 
-use std::cell::RefCell;
+mod etcd;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use ballast::cluster::{Answer, Loan, Network, Peer, Registers, Reply, Request, witness};
+use ballast::cluster::{Answer, Loan, Network, Peer, Reply, Request, witness};
+use ballast::format::ledger::Ledger;
 use ballast::units::MICROSECOND;
 use ballast::volume::{self, Backend, RequestKind};
 use drivers::{Command, Completion, Drive, DriveError, DriveInfo, IoError, Nanos, Op, Queue};
 use fastrand::Rng;
 
 use crate::world::World;
+use etcd::Etcd;
+pub use etcd::Keys;
 
 pub const MEMBERS: [&str; 4] = ["a", "b", "s", "t"];
 
@@ -22,26 +26,13 @@ fn member(name: &str) -> usize {
     MEMBERS.iter().position(|member| *member == name).unwrap()
 }
 
-#[derive(Default)]
-struct Etcd(RefCell<BTreeMap<String, (Vec<u8>, u64)>>);
-
-impl Registers for Etcd {
-    fn get(&self, key: &str) -> Result<(Option<Vec<u8>>, u64), String> {
-        Ok(self
-            .0
-            .borrow()
-            .get(key)
-            .map_or((None, 0), |(value, revision)| (Some(value.clone()), *revision)))
-    }
-
-    fn put(&self, key: &str, value: &[u8], if_revision: Option<u64>) -> Result<bool, String> {
-        let revision = self.get(key)?.1;
-        let matches = if_revision.is_none_or(|expected| expected == revision);
-        if matches {
-            self.0.borrow_mut().insert(key.into(), (value.into(), revision + 1));
-        }
-        Ok(matches)
-    }
+#[derive(Clone, Copy, Default)]
+pub enum Route {
+    #[default]
+    First,
+    Second,
+    /// As through a load balancer.
+    Either,
 }
 
 struct Question {
@@ -86,7 +77,13 @@ pub struct Wires {
     pub dark: BTreeSet<usize>,
     /// A borrower answers its own pings, to prove that they matter.
     pub skips_pings: bool,
-    etcd: Etcd,
+    pub etcds: [Etcd; 2],
+    /// By node, where the witness's URL leads.
+    pub routes: [Route; 2],
+    /// Each ledger that a holder has sent out, until it is taken from here.
+    pub filed: Vec<Ledger>,
+    /// The members that something has reached, likewise.
+    pub woken: Vec<usize>,
     questions: Vec<Question>,
     loans: BTreeMap<usize, Vec<Loan>>,
     connections: Vec<Connection>,
@@ -103,8 +100,9 @@ pub struct Socket {
 }
 
 impl Socket {
-    pub fn all(rng: Rng, timeout: Nanos, members: usize) -> Vec<Self> {
-        let wires = Arc::new(Mutex::new(Wires { rng, timeout, ..Wires::default() }));
+    pub fn all(mut rng: Rng, timeout: Nanos, members: usize) -> Vec<Self> {
+        let etcds = [(); 2].map(|()| Etcd::new(rng.fork()));
+        let wires = Arc::new(Mutex::new(Wires { rng, timeout, etcds, ..Wires::default() }));
         (0..members).map(|member| Self { wires: wires.clone(), member }).collect()
     }
 
@@ -116,6 +114,15 @@ impl Socket {
 impl Wires {
     fn soon(&mut self) -> Nanos {
         self.now + self.rng.u64(20..150) * MICROSECOND
+    }
+
+    fn ask_witness(&mut self, node: usize, request: Request) -> Answer {
+        let etcd = match self.routes[node] {
+            Route::First => 0,
+            Route::Second => 1,
+            Route::Either => self.rng.usize(..2),
+        };
+        witness(&self.etcds[etcd], request)
     }
 
     fn is_cut(&self, connection: &Connection) -> bool {
@@ -159,17 +166,18 @@ impl Wires {
         }
     }
 
-    /// Moves what is due. Returns when more is, or `None` if anything moved.
-    pub fn carry(&mut self, worlds: &mut [World], now: Nanos) -> Option<Nanos> {
+    /// Moves what is due, and returns when more is.
+    pub fn carry(&mut self, worlds: &mut [World], now: Nanos) -> Nanos {
         self.now = now;
-        let moved = self.carry_questions(worlds) | self.carry_transfers(worlds);
+        self.carry_questions(worlds);
+        self.carry_transfers(worlds);
         let times = self.questions.iter().flat_map(|question| [question.due, question.deadline]);
         let times = times.chain(self.transfers.values().map(|transfer| transfer.due));
-        (!moved).then(|| times.filter(|&time| time > now).min().unwrap_or(Nanos::MAX))
+        times.filter(|&time| time > now).min().unwrap_or(Nanos::MAX)
     }
 
-    fn carry_questions(&mut self, worlds: &mut [World]) -> bool {
-        let (mut questions, mut moved) = (std::mem::take(&mut self.questions), false);
+    fn carry_questions(&mut self, worlds: &mut [World]) {
+        let mut questions = std::mem::take(&mut self.questions);
         questions.retain_mut(|question| {
             let to = match &question.to {
                 Peer::Partner => Some(1 - question.from),
@@ -193,11 +201,13 @@ impl Wires {
                         question.request.take().unwrap(),
                         reply,
                     );
-                    moved = true;
+                    self.woken.extend(to);
                     None
                 }
                 Some(Some(_)) => question.reply.lock().unwrap().take().map(Ok),
-                None => question.request.take().map(|request| witness(&self.etcd, request)),
+                None => {
+                    question.request.take().map(|request| self.ask_witness(question.from, request))
+                }
             };
             let answer =
                 answer.or((self.now >= question.deadline).then(|| Err("no answer".into())));
@@ -205,17 +215,16 @@ impl Wires {
                 answer.and_then(|answer| Some((answer, question.answer.take()?)))
             {
                 give(answer);
-                moved = true;
+                self.woken.push(question.from);
                 question.request.take_if(|_| self.rng.bool());
             }
             question.answer.is_some() || question.request.is_some()
         });
         self.questions = questions;
-        moved
     }
 
-    fn carry_transfers(&mut self, worlds: &mut [World]) -> bool {
-        let (mut transfers, mut moved) = (std::mem::take(&mut self.transfers), false);
+    fn carry_transfers(&mut self, worlds: &mut [World]) {
+        let mut transfers = std::mem::take(&mut self.transfers);
         for process in worlds
             .iter_mut()
             .filter(|world| !world.is_frozen())
@@ -241,7 +250,8 @@ impl Wires {
             match lender.filter(|_| self.stands(connection)) {
                 None => (transfer.request, transfer.result) = (None, Some(Err(IoError::Gone))),
                 Some(mut lender) => {
-                    moved |= submit(&mut lender, &connection.loan, tag, transfer).is_some()
+                    let submitted = submit(&mut lender, &connection.loan, tag, transfer);
+                    self.woken.extend(submitted.map(|()| connection.lender));
                 }
             }
             let Some(result) = transfer.result.take() else { return true };
@@ -251,11 +261,10 @@ impl Wires {
                 }
                 self.ended.push((transfer.queue, command.complete(result.map(drop))));
             }
-            moved = true;
+            self.woken.push(connection.borrower);
             false
         });
         self.transfers = transfers;
-        moved
     }
 }
 
@@ -281,6 +290,9 @@ fn submit(lender: &mut dyn Backend, loan: &Loan, tag: u64, transfer: &mut Transf
 impl Network for Socket {
     fn ask(&self, peer: &Peer, request: Request, answer: Box<dyn FnOnce(Answer) + Send>) {
         let mut wires = self.wires();
+        if let Request::File { ledger, .. } = &request {
+            wires.filed.push(ledger.clone());
+        }
         let (due, deadline) = (wires.soon(), wires.now + wires.timeout);
         let (from, to, request, answer) = (self.member, peer.clone(), Some(request), Some(answer));
         wires.questions.push(Question {

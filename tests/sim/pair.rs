@@ -1,97 +1,55 @@
-//! One seed: two nodes under partitions, pauses, kills and power cuts, with hosts that send to
-//! both whatever they are told. There must be one owner and one history.
+//! One seed: two nodes, their shelves and their witness under the mishaps that the seed switches on,
+//! with hosts that send to both nodes. There must be one owner and one history, and the volume must
+//! be served whenever it can be.
 
+mod disaster;
+mod forgetting;
+mod liveness;
+mod mishaps;
+mod plan;
+
+use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::path::Path;
 
 use ballast::api::{Call, VolumeState};
-use ballast::cluster::Peer;
-use ballast::config::Config;
-use ballast::units::{MILLISECOND, MINUTE};
+use ballast::units::MINUTE;
+use ballast::volume::RequestKind;
 use drivers::Nanos;
 use fastrand::Rng;
 
 use crate::hosts::Hosts;
-use crate::network::{MEMBERS, Socket};
-use crate::world::{World, volume_table};
+use crate::model::SECTOR;
+use crate::network::Socket;
+use crate::world::World;
+use forgetting::Forgetting;
+use liveness::Oracle;
+use plan::Plan;
 
-const TIMEOUT: Nanos = 240 * MILLISECOND;
-const MISHAPS: usize = 24;
-/// The site of each plex, and whether there is a witness.
-const PLACES: [([usize; 2], bool); 5] =
-    [([0, 1], true), ([0, 1], false), ([2, 2], false), ([0, 1], true), ([2, 3], true)];
-/// Each with the drives of one plex.
-const LAYOUTS: [(&str, usize); 3] = [("mirror", 1), ("2+1", 3), ("2+0", 2)];
+/// Each has a few mishaps, and ends in a calm.
+const ROUNDS: usize = 3;
+const SECTORS: usize = 512;
 
 struct Pair {
+    plan: Plan,
     rng: Rng,
     now: Nanos,
     worlds: Vec<World>,
+    /// By member. Whatever is done to the cluster from outside wakes them all.
+    idle_until: Vec<Nanos>,
     socket: Socket,
     hosts: Hosts,
-    cuts_power: bool,
+    oracle: Oracle,
+    forgetting: Forgetting,
     /// Until then, what no Flush has covered must survive every takeover too.
     caches_were_lost: bool,
     events_seen: [u64; 2],
     takeovers: u64,
 }
 
-fn config(seed: u64, me: usize, members: usize) -> Config {
-    let ((sites, witness), (layout, width)) =
-        (PLACES[seed as usize % 5], LAYOUTS[seed as usize % 3]);
-    let witness: &[&str] = if witness { &["http://witness"] } else { &[] };
-    let mut text = format!(
-        "state_dir = 'state'\n[cluster]\nname = 'pair'\nnode = '{}'\nsecret_file = 'secret'\n\
-         witness = {witness:?}\ntimeout = '{}ms'\n",
-        MEMBERS[me],
-        TIMEOUT / MILLISECOND
-    );
-    for (index, name) in MEMBERS[..members].iter().enumerate() {
-        text += &format!(
-            "[[cluster.member]]\nname = '{name}'\naddress = '127.0.0.1:1'\nshelf = {}\n",
-            index > 1
-        );
-    }
-    for drive in 0..2 * width {
-        let site = MEMBERS[sites[drive / width]];
-        text += &format!(
-            "[[drive]]\nname = 'd{drive}'\nuri = 'file:d{drive}'\nsite = '{site}'\nowner = 'a'\n"
-        );
-    }
-    text += &volume_table(layout, 2, 2 * width, "chunk = '8KiB'");
-    text +=
-        "[rebuild]\nautomatic = false\n[health]\nrecover_after = '50ms'\nsoft_fail_count = 1000\n";
-    Config::parse(&text, Path::new("/sim/ballast.toml")).unwrap()
-}
-
 /// Returns how many takeovers there were.
 pub fn run(seed: u64, skips_pings: bool) -> u64 {
-    let mut rng = Rng::with_seed(seed);
-    let members = (PLACES[seed as usize % 5].0[1] + 1).max(2);
-    let sockets = Socket::all(rng.fork(), TIMEOUT, members);
-    sockets[0].wires().skips_pings = skips_pings;
-    let world = |(me, socket): (usize, &Socket)| {
-        let mut world = World::new(rng.u64(..), config(seed, me, members));
-        world.drives.iter().for_each(|drive| drive.state().reset_keeps_cache = true);
-        (world.member, world.socket) = (me, Some(socket.clone()));
-        world.boot();
-        world
-    };
-    let worlds = sockets.iter().enumerate().map(world).collect();
-    let mut hosts = Hosts::new(256 << 10, 4096, LAYOUTS[seed as usize % 3].0 == "2+1");
-    hosts.may_be_offline = true;
-    let (socket, cuts_power) = (sockets[0].clone(), rng.bool());
-    let mut pair = Pair {
-        rng,
-        now: 0,
-        worlds,
-        socket,
-        hosts,
-        cuts_power,
-        caches_were_lost: false,
-        events_seen: [0; 2],
-        takeovers: 0,
-    };
+    let mut pair = Pair::new(seed);
+    pair.socket.wires().skips_pings = skips_pings;
     if let Err(panic) = catch_unwind(AssertUnwindSafe(|| pair.live())) {
         eprintln!(
             "replay with: SIM_SEED={seed} SIM_TRACE=1 cargo test --test sim pairs -- --nocapture"
@@ -102,103 +60,79 @@ pub fn run(seed: u64, skips_pings: bool) -> u64 {
 }
 
 impl Pair {
+    fn new(seed: u64) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let plan = Plan::draw(&mut rng);
+        let sockets = Socket::all(rng.fork(), plan.timeout, plan.members());
+        let world = |(me, socket): (usize, &Socket)| {
+            let mut world = World::new(rng.u64(..), plan.config(me));
+            world.drives.iter().for_each(|drive| drive.state().reset_keeps_cache = true);
+            (world.member, world.socket) = (me, Some(socket.clone()));
+            world.boot();
+            world
+        };
+        let worlds = sockets.iter().enumerate().map(world).collect();
+        let mut hosts = Hosts::new(SECTORS * SECTOR, 4096, plan.layout == "2+1");
+        hosts.may_be_offline = true;
+        Self {
+            idle_until: vec![0; plan.members()],
+            plan,
+            rng,
+            now: 0,
+            worlds,
+            socket: sockets[0].clone(),
+            hosts,
+            oracle: Oracle::default(),
+            forgetting: Forgetting::default(),
+            caches_were_lost: false,
+            events_seen: [0; 2],
+            takeovers: 0,
+        }
+    }
+
     fn live(&mut self) {
-        self.await_whole();
-        for round in 1..=MISHAPS {
-            self.load_for(TIMEOUT / 8);
-            self.mishap();
-            let span = self.rng.u64(..3 * TIMEOUT);
-            self.load_for(span);
-            if self.rng.bool() {
-                self.mend();
+        self.note(&format!("{:?}", self.plan));
+        self.await_calm();
+        for _ in 0..ROUNDS {
+            for _ in 0..self.rng.usize(2..7) {
+                self.suffer();
             }
-            if round % 4 == 0 {
-                self.check_everything();
-            }
+            self.check_everything();
         }
         self.run_until("the giveback", |pair| {
             // It is refused until the nodes have heard from each other.
             pair.worlds[1].process().control.call(Call::ClusterGiveback {}, drop);
-            pair.run_to(pair.now + TIMEOUT);
+            pair.run_to(pair.now + pair.plan.timeout / 2);
             pair.serves(0)
         });
         self.check_everything();
     }
 
-    fn mishap(&mut self) {
-        let (node, any) = (self.rng.usize(..2), self.rng.usize(..self.worlds.len()));
-        let site = |member: usize| Peer::Site(MEMBERS[member].into());
-        let apart = |node: usize| [(node, Peer::Partner), (node, site(1 - node))];
-        let cuts: Vec<_> = match self.rng.u8(..12) {
-            0 => return self.end(any, false),
-            1 => return self.end(any, self.cuts_power),
-            2..5 => {
-                let span = self.rng.u64(TIMEOUT / 2..4 * TIMEOUT);
-                return self.worlds[node].freeze(span);
-            }
-            5 => {
-                let takeover = Call::ClusterTakeover {
-                    force: false,
-                    keep_identity: false,
-                    accept_stale: false,
-                    confirm: false,
-                };
-                let call = if self.rng.bool() { takeover } else { Call::ClusterGiveback {} };
-                return self.worlds[node]
-                    .process
-                    .iter()
-                    .for_each(|process| process.control.call(call.clone(), drop));
-            }
-            6 => vec![(0, Peer::Partner), (1, Peer::Partner)],
-            7 => apart(node).into(),
-            8 => [apart(0), apart(1)].concat(),
-            9 => [
-                &apart(0)[..],
-                &apart(1),
-                &[(node, Peer::Witness), (node, site(2)), (node, site(3))],
-            ]
-            .concat(),
-            10 => vec![(node, Peer::Witness)],
-            _ => vec![(node, site(any))],
-        };
-        self.worlds[0].note(&format!("cut: {cuts:?}"));
-        self.socket.wires().cuts.extend(cuts);
-    }
-
-    fn end(&mut self, member: usize, power_cut: bool) {
-        self.hosts.forsake(member);
-        self.worlds[member].crash(power_cut);
-        let mut wires = self.socket.wires();
-        wires.forget(member);
-        if power_cut {
-            wires.dark.insert(member);
-            self.caches_were_lost = true;
-            self.hosts.model.crash(false);
+    fn suffer(&mut self) {
+        let timeout = self.plan.timeout;
+        self.load_for(timeout / 8);
+        self.mishap();
+        // Some mishaps follow each other before anybody has noticed the first.
+        let longest = if self.rng.u8(..3) == 0 { timeout / 6 } else { 3 * timeout };
+        let span = self.rng.u64(..longest);
+        self.load_for(span);
+        if self.rng.bool() {
+            self.check_liveness();
+        }
+        if self.rng.u8(..3) == 0 {
+            self.mend(false);
+            self.check_liveness();
         }
     }
 
-    fn mend(&mut self) {
-        self.worlds[0].note("the network is mended");
-        self.socket.wires().cuts.clear();
-        self.socket.wires().dark.clear();
-        for (member, world) in
-            self.worlds.iter_mut().enumerate().filter(|(_, world)| world.process.is_none())
-        {
-            self.events_seen.get_mut(member).into_iter().for_each(|seen| *seen = 0);
-            world.boot();
-        }
+    fn note(&self, what: &str) {
+        self.worlds[0].note(what);
     }
 
     fn state(&mut self, node: usize) -> Option<(VolumeState, bool)> {
-        let world = &mut self.worlds[node];
-        let volume = world
-            .process
-            .as_ref()
-            .filter(|_| !world.is_frozen())?
-            .control
-            .status()
-            .volumes
-            .pop()?;
+        let world = &self.worlds[node];
+        let process = world.process.as_ref().filter(|_| !world.is_frozen())?;
+        let volume = process.control.status().volumes.into_iter().find(|it| it.name == "vol")?;
         Some((volume.state, volume.rebuild.is_some()))
     }
 
@@ -209,52 +143,83 @@ impl Pair {
     /// Returns the holder.
     fn await_whole(&mut self) -> usize {
         let holder = |pair: &mut Self| {
-            let is_calm = pair.worlds.iter().all(|world| !world.is_frozen());
-            (0..2).find(|&node| is_calm && pair.state(node) == Some((VolumeState::Online, false)))
+            let is_awake = pair.worlds.iter().all(|world| !world.is_frozen());
+            (0..2).find(|&node| is_awake && pair.state(node) == Some((VolumeState::Online, false)))
         };
         self.run_until("the volume to be whole", |pair| holder(pair).is_some());
         holder(self).unwrap()
     }
 
+    /// Whether the node sees nothing in the way of a takeover.
+    fn is_content(&mut self, node: usize) -> bool {
+        let cluster = self.worlds[node].status().cluster.unwrap();
+        let reason = cluster.estates[0].reason.as_deref();
+        cluster.links.iter().all(|link| link.up)
+            && reason.is_none_or(|why| why == "b has taken over")
+    }
+
+    /// Waits until every voter has been taught, and both nodes have seen what each holds.
+    fn await_calm(&mut self) {
+        self.run_until("every voter to count", |pair| {
+            pair.await_whole();
+            let was_content = pair.is_content(0) && pair.is_content(1);
+            pair.oracle = Oracle { newest: pair.oracle.newest.clone(), ..Oracle::default() };
+            let edition = pair.oracle.newest.clone();
+            pair.run_to(pair.now + pair.plan.timeout / 2);
+            was_content && pair.is_content(0) && pair.is_content(1) && pair.oracle.newest == edition
+        });
+        self.back_up();
+    }
+
     fn check_everything(&mut self) {
-        self.mend();
-        for first in (0..512).step_by(128) {
+        self.mend(true);
+        self.check_liveness();
+        for first in (0..SECTORS).step_by(128) {
             // A takeover may still be on its way.
-            loop {
-                let holder = self.await_whole();
-                self.run_until("the requests to end", |pair| pair.hosts.in_flight() == 0);
-                let completed = self.hosts.completed;
-                self.hosts.send(
-                    &mut self.worlds[holder],
-                    ballast::volume::RequestKind::Read,
-                    first..first + 128,
-                );
-                while self.hosts.in_flight() > 0 {
-                    self.step(Nanos::MAX);
-                }
-                if self.hosts.completed > completed {
-                    break;
-                }
-            }
+            self.run_until("a read", |pair| {
+                let holder = pair.await_whole();
+                pair.request(holder, RequestKind::Read, first..first + 128)
+            });
         }
+        self.await_calm();
+    }
+
+    /// Says whether the request succeeded within about a timeout.
+    fn request(&mut self, node: usize, kind: RequestKind, range: Range<usize>) -> bool {
+        // What is in flight elsewhere could be taken for it, and may have its sectors.
+        if !self.drain() {
+            return false;
+        }
+        let completed = self.hosts.completed;
+        self.hosts.send(&mut self.worlds[node], kind, range);
+        self.drain() && self.hosts.completed > completed
+    }
+
+    fn drain(&mut self) -> bool {
+        let deadline = self.now + self.plan.timeout;
+        self.idle_until.fill(0);
+        while self.hosts.in_flight() > 0 && self.now < deadline {
+            self.step(deadline);
+        }
+        self.hosts.in_flight() == 0
+    }
+
+    fn summary(&mut self) -> String {
+        let running = self.worlds.iter_mut().filter(|world| world.process.is_some());
+        let summaries: Vec<_> = running.map(|it| (it.status().cluster, it.summary())).collect();
+        format!("{summaries:#?}")
     }
 
     fn run_until(&mut self, what: &str, mut condition: impl FnMut(&mut Self) -> bool) {
         let deadline = self.now + MINUTE;
         while !condition(self) {
-            if self.now > deadline {
-                let summaries: Vec<_> = self
-                    .worlds
-                    .iter_mut()
-                    .map(|world| (world.status().cluster, world.summary()))
-                    .collect();
-                panic!("waited in vain for {what}: {summaries:#?}");
-            }
-            self.run_to(self.now + 10 * MILLISECOND);
+            assert!(self.now < deadline, "waited in vain for {what}: {}", self.summary());
+            self.run_to(self.now + self.plan.timeout / 12);
         }
     }
 
     fn run_to(&mut self, time: Nanos) {
+        self.idle_until.fill(0);
         while self.now < time {
             self.step(time);
         }
@@ -269,49 +234,59 @@ impl Pair {
                     self.hosts.forsake_writes(node);
                 }
                 let world = &mut self.worlds[node];
-                let is_quiet = world.is_frozen() && self.rng.u8(..16) > 0;
-                for _ in (0..self.rng.usize(..4)).filter(|_| !is_quiet) {
+                let is_quiet = world.is_frozen() && self.rng.u8(..8) > 0;
+                for _ in (0..self.rng.usize(..3)).filter(|_| !is_quiet) {
                     if world.process.is_some() {
                         self.hosts.send_any(world);
                     }
                 }
             }
-            let next = self.now + self.rng.u64(..20 * MILLISECOND);
+            let next = self.now + self.rng.u64(..self.plan.timeout / 6);
             self.run_to(next.min(end));
         }
     }
 
+    /// Most of a seed's time would otherwise go into the turns of members that have nothing to do.
     fn step(&mut self, latest: Nanos) {
-        let mut idle_until = self.socket.wires().carry(&mut self.worlds, self.now);
-        for world in &mut self.worlds {
-            idle_until = idle_until.zip(world.turn()).map(|(a, b)| a.min(b));
-        }
-        for node in 0..2 {
-            if self.worlds[node].process.is_some() && !self.worlds[node].is_frozen() {
-                self.follow_events(node);
-                self.hosts.collect(&mut self.worlds[node]);
+        self.carry();
+        for member in 0..self.worlds.len() {
+            if self.now >= self.idle_until[member] {
+                self.idle_until[member] = self.worlds[member].turn().unwrap_or(0);
+                if member < 2 && self.is_running(member) {
+                    self.follow_events(member);
+                    self.hosts.collect(&mut self.worlds[member]);
+                }
             }
         }
-        let next = self
-            .socket
-            .wires()
-            .carry(&mut self.worlds, self.now)
-            .zip(idle_until)
-            .map(|(a, b)| a.min(b));
-        self.now = (self.now + 5_000).max(next.map_or(0, |next| next.min(latest)));
+        self.follow_votes();
+        let due = self.carry().min(latest);
+        let next = self.idle_until.iter().copied().fold(due, Nanos::min);
+        self.now = (self.now + 5_000).max(next);
         self.worlds.iter_mut().for_each(|world| world.now = self.now);
+    }
+
+    /// Moves what is due on the wires, and returns when more is.
+    fn carry(&mut self) -> Nanos {
+        let mut wires = self.socket.wires();
+        let next = wires.carry(&mut self.worlds, self.now);
+        std::mem::take(&mut wires.woken).into_iter().for_each(|member| self.idle_until[member] = 0);
+        next
     }
 
     fn follow_events(&mut self, node: usize) {
         let world = &mut self.worlds[node];
         for event in world.process().control.events_after(self.events_seen[node]) {
             self.events_seen[node] = event.sequence;
-            if matches!(event.kind.as_str(), "takeover" | "estate-held") {
-                world.epoch = world.status().cluster.unwrap().estates[0].epoch;
-                self.takeovers += u64::from(event.message.ends_with("silent"));
-            }
-            if event.kind == "volume-online" && self.caches_were_lost {
-                self.hosts.model.crash(false);
+            match event.kind.as_str() {
+                "takeover" | "estate-held" => {
+                    world.epoch = world.status().cluster.unwrap().estates[0].epoch;
+                    self.takeovers += u64::from(event.message.ends_with("silent"));
+                }
+                "volume-online" if self.caches_were_lost => self.hosts.model.crash(false),
+                "voter-changed" => {
+                    assert!(self.forgetting.has_happened, "nobody forgot: {}", event.message)
+                }
+                _ => {}
             }
         }
     }

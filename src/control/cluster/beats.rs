@@ -47,11 +47,17 @@ impl Cluster {
         };
         let entry =
             |estate: &Estate| Some((estate.name.clone(), (self.own_pulse(estate), stage(estate)?)));
+        let name = |estate: &Estate| estate.name.clone();
+        let lacks_quorum = |estate: &&Estate| !self.could_take(estate);
+        let hindrance =
+            |estate: &Estate| Some((name(estate), self.hindrances(estate).first()?.to_string()));
         Beat {
             sequence: self.ticks.get(),
             estates: self.estates.iter().filter_map(entry).collect(),
             reaches: self.peers().into_iter().filter(|peer| self.reaches(peer)).collect(),
             leaving: self.leaving.get(),
+            cannot_take: self.estates.iter().filter(lacks_quorum).map(name).collect(),
+            hindrances: self.estates.iter().filter_map(hindrance).collect(),
         }
     }
 

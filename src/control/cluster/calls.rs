@@ -5,7 +5,9 @@ use crate::api::{CallError, ErrorKind};
 use crate::cluster::{Peer, Reply, Request, Stage};
 use crate::control::calls::{Answer, ask, refuse};
 use crate::control::census::Phase;
+use crate::control::node::Node;
 use crate::control::runtime::join_all;
+use crate::format::ledger::Disaster;
 
 /// Ticks for an estate to be flushed here and assembled there.
 const MOVE_PATIENCE: u64 = 12 * PATIENCE;
@@ -15,6 +17,13 @@ const MOVE_PATIENCE: u64 = 12 * PATIENCE;
 pub struct Force {
     pub keep_identity: bool,
     pub accept_stale: bool,
+}
+
+impl Force {
+    pub(super) fn disaster(self, node: &Node) -> Disaster {
+        let identity = (!self.keep_identity).then(|| node.random_uuid());
+        Disaster { identity, accept_stale: self.accept_stale }
+    }
 }
 
 impl Cluster {
@@ -31,6 +40,8 @@ impl Cluster {
             || keepers.any_site(|site| self.reaches(site) && !it_reaches(site))
         {
             Err(format!("{partner} cannot reach every site; `ballast status` there says which"))
+        } else if beat.cannot_take.contains(&estate.name) {
+            Err(format!("{partner} has no quorum; `ballast status` there says why"))
         } else {
             estate.wish.set(Some(Wish::HandOver));
             Ok(())
@@ -136,9 +147,25 @@ impl Cluster {
         for estate in wanted {
             self.await_arrival(estate, me).await?;
         }
+        self.declare_disasters(force).await;
         self.bring_disasters_online(force.accept_stale).await?;
         let hosts = if force.keep_identity { "" } else { "; hosts must connect anew" };
         Ok(format!("{me} serves every volume that it can reach{hosts}"))
+    }
+
+    /// Extends a forced takeover to the volumes that this node held already, but could not serve.
+    async fn declare_disasters(&self, force: Force) {
+        let node = &self.node;
+        for estate in self.estates.iter().filter(|estate| self.phase(estate).is_held()) {
+            let has_settled =
+                || !matches!(self.phase(estate), Phase::Surveying | Phase::Assembling);
+            node.runtime.until(has_settled).await;
+            if estate.keepers.any_site(|site| !self.reaches(site)) {
+                for volume in node.volumes_of(&estate.name) {
+                    volume.declare_disaster(force.disaster(node)).await;
+                }
+            }
+        }
     }
 
     /// Fails with the reasons of the volumes that a forced takeover has left offline.

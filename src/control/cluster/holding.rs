@@ -1,17 +1,35 @@
-//! Serving an estate, filing its ledger with the keepers, and letting it go.
+//! Serving an estate, and letting it go.
 
 use std::cell::Cell;
+use std::rc::Rc;
 
 use super::standby::SUSPICION;
 use super::{Cluster, Estate, PATIENCE, Wish};
-use crate::cluster::{Peer, Reply, Request};
+use crate::cluster::{Peer, Request};
 use crate::control::census::Phase;
 use crate::control::runtime::{Task, join_all};
-use crate::format::ledger::Ledger;
+use crate::format::ledger::Title;
 use crate::format::mailbox::Pulse;
 
 /// Ticks for the volumes to be flushed. Then the other node recovers them as after a crash.
 const FLUSH_PATIENCE: u64 = 4 * PATIENCE;
+
+/// Why a holder must let go.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Loss {
+    #[error("{} has taken its volumes over, in epoch {}", .0.holder, .0.epoch)]
+    Outranked(Title),
+    #[error("a voter has a later record of it than this node's state_dir, so it is claimed anew")]
+    Superseded,
+    #[error(
+        "too few of its sites and the witness answer and count, so its volumes are not served here"
+    )]
+    NoQuorum,
+    #[error(
+        "too few of its sites and the witness can store a vote, so its volumes are not served here"
+    )]
+    Stalled,
+}
 
 impl Cluster {
     /// Returns when the estate is no longer held here, and nothing of it is in use.
@@ -29,6 +47,8 @@ impl Cluster {
             Box::pin(serve),
             Box::pin(self.fill_mailboxes(estate)),
             Box::pin(self.post_to_witness(estate)),
+            Box::pin(self.keep_roster(estate)),
+            Box::pin(self.outdate_backups(estate)),
         ];
         tasks.extend(
             estate.keepers.all().map(|keeper| Box::pin(self.file(estate, keeper)) as Task<'_>),
@@ -37,7 +57,7 @@ impl Cluster {
             .unless(|| flushed.get() || self.why_lost(estate).is_some(), join_all(tasks))
             .await;
         match self.why_lost(estate) {
-            Some(why) => node.warn("estate-lost", &estate.name, why),
+            Some(why) => node.warn("estate-lost", &estate.name, why.to_string()),
             None => node.tell(
                 "estate-released",
                 &estate.name,
@@ -45,20 +65,22 @@ impl Cluster {
             ),
         }
         self.let_go(estate).await;
+        estate.learn(&Rc::new(estate.ledger.borrow().clone()));
+        estate.let_go_at.set(Some(self.ticks.get()));
         estate.released_at.set(flushed.get().then_some(self.ticks.get()));
     }
 
-    fn why_lost(&self, estate: &Estate) -> Option<String> {
-        let title = estate.title.borrow();
-        if *title > estate.ledger.borrow().edition.title {
-            Some(format!("{} has taken its volumes over, in epoch {}", title.holder, title.epoch))
-        } else if !estate.can_hold(self.holding(estate).alone, |keeper| !self.is_lost(keeper)) {
-            Some(
-                "too few of its sites and the witness answer, so its volumes are not served here"
-                    .into(),
-            )
+    pub(super) fn why_lost(&self, estate: &Estate) -> Option<Loss> {
+        let (title, ledger) = (estate.title.borrow(), estate.ledger.borrow());
+        let is_there = |voter: &Peer| !self.is_lost(voter) && estate.counts(&ledger, voter);
+        if *title > ledger.edition.title {
+            Some(Loss::Outranked(title.clone()))
+        } else if estate.newest.borrow().edition > ledger.edition {
+            Some(Loss::Superseded)
+        } else if !estate.can_hold(self.is_alone(estate), is_there) {
+            Some(Loss::NoQuorum)
         } else {
-            None
+            self.is_stalled(estate).then_some(Loss::Stalled)
         }
     }
 
@@ -99,74 +121,13 @@ impl Cluster {
         node.publish_catalog();
     }
 
-    /// Makes a new edition of each ledger that the records' next version changes.
-    pub fn revise_ledgers(&self) {
-        let records = &mut *self.node.records.borrow_mut();
-        for estate in self.estates.iter().filter(|estate| self.phase(estate).is_held()) {
-            let mut ledger = estate.ledger.borrow_mut();
-            if !records.volumes_of(&estate.name).eq(&ledger.volumes) {
-                ledger.volumes = records.copy_volumes(&estate.name);
-                ledger.edition.number = ledger.edition.number.saturating_add(1);
-                records.held.entry(estate.name.clone()).or_default().edition =
-                    ledger.edition.clone();
-                estate.recorded_in.set(self.node.records_changed.get());
-            }
-        }
-    }
-
-    /// Others see a ledger only once it is saved here, so that a restart reuses no edition.
-    pub(super) fn is_saved(&self, estate: &Estate) -> bool {
-        self.node.records_saved.get() >= estate.recorded_in.get()
-    }
-
-    async fn file(&self, estate: &Estate, keeper: &Peer) {
-        let is_behind =
-            || estate.filed.borrow().get(keeper) != Some(&estate.ledger.borrow().edition);
-        loop {
-            self.node
-                .runtime
-                .until(|| is_behind() && self.is_saved(estate) && !self.is_silent(keeper))
-                .await;
-            let ledger: Ledger = estate.ledger.borrow().clone();
-            let edition = ledger.edition.clone();
-            match self.ask(keeper, Request::File { estate: estate.name.clone(), ledger }).await {
-                Ok(Reply::Done) => drop(estate.filed.borrow_mut().insert(keeper.clone(), edition)),
-                Ok(Reply::Outranked(title)) => self.note_title(estate, &title),
-                _ => self.next_tick().await,
-            }
-            let has_quorum =
-                estate.keepers.can_take(|keeper| estate.filed.borrow().contains_key(keeper));
-            if has_quorum && self.holding(estate).alone {
-                self.node.record_soon(|records| {
-                    records.held.entry(estate.name.clone()).or_default().alone = false
-                });
-            }
-            self.node.runtime.until(|| self.why_lost(estate).is_none()).await;
-        }
-    }
-
-    /// Waits until whoever takes the estate next is sure to find its present ledger, and says
-    /// whether that came about. Every site that answers gets it too, for a forced takeover.
-    pub async fn await_filing(&self, estate: &str) -> bool {
-        let Ok(estate) = self.estate(estate) else { return false };
-        let edition = estate.ledger.borrow().edition.clone();
-        let has_it = |keeper: &Peer| estate.filed.borrow().get(keeper) >= Some(&edition);
-        let verdict = || {
-            if !self.phase(estate).is_held() || *estate.title.borrow() != edition.title {
-                return Some(false);
-            }
-            let is_spread =
-                estate.keepers.sites.iter().all(|site| has_it(site) || self.is_silent(site));
-            (is_spread && estate.can_hold(self.holding(estate).alone, has_it)).then_some(true)
-        };
-        self.node.runtime.until_some(verdict).await
-    }
-
     pub(super) fn own_pulse(&self, estate: &Estate) -> Pulse {
         Pulse {
             edition: estate.ledger.borrow().edition.clone(),
             sequence: self.ticks.get(),
             partner_sequence: self.beat.borrow().sequence,
+            group: estate.ledger.borrow().group(),
+            shortfall: self.shortfall(estate),
         }
     }
 
@@ -174,7 +135,7 @@ impl Cluster {
     async fn post_to_witness(&self, estate: &Estate) {
         loop {
             self.next_tick().await;
-            if estate.keepers.has_witness && self.silence(&Peer::Partner) >= SUSPICION {
+            if self.silence(&Peer::Partner) >= SUSPICION && estate.is_ours(&Peer::Witness) {
                 let request =
                     Request::Post { estate: estate.name.clone(), pulse: self.own_pulse(estate) };
                 let _ = self.ask(&Peer::Witness, request).await;

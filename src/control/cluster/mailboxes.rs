@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::de::DeserializeOwned;
 
 use super::{Cluster, Estate};
+use crate::cluster::Peer;
 use crate::control::drive::DriveSlot;
 use crate::control::runtime::join_all;
 use crate::format::frame::Kind;
@@ -49,13 +50,19 @@ impl Cluster {
             drives.contains(&port.drive)
         };
         let fill = async |slot: &DriveSlot| {
-            let mut delivered = None;
+            let (site, mut delivered) = (Peer::Site(slot.spec.site().into()), None);
+            // A site whose drives have a ledger that its deed lacks can then be sure that it forgot.
+            let is_filed = || estate.has_filed(&site, &estate.ledger.borrow().edition);
             loop {
-                self.next_tick().await;
+                let (tick, number) = (self.ticks.get(), estate.ledger.borrow().edition.number);
+                let was_filed = is_filed();
+                let has_news = || {
+                    (!was_filed || estate.ledger.borrow().edition.number != number) && is_filed()
+                };
+                node.runtime.until(|| self.ticks.get() > tick || has_news()).await;
                 let Some(port) = slot.port().filter(is_chosen) else { continue };
                 let pulse = self.own_pulse(estate);
-                let is_new =
-                    delivered != Some((port, pulse.edition.clone())) && self.is_saved(estate);
+                let is_new = delivered != Some((port, pulse.edition.clone())) && is_filed();
                 let ledger = is_new
                     .then(|| mailbox::encode(self.addressee(estate), &*estate.ledger.borrow()));
                 let write = async {
@@ -86,10 +93,8 @@ impl Cluster {
         self.read_letters(estate, PULSE_AT, UNIT.into(), self.period() / 2).await.into_iter().max()
     }
 
-    pub(super) async fn read_ledger(&self, estate: &Estate) -> Option<Ledger> {
-        let ledgers: Vec<Ledger> =
-            self.read_letters(estate, LEDGER_AT, LEDGER_ROOM, 2 * SECOND).await;
-        ledgers.into_iter().max_by(|a, b| a.edition.cmp(&b.edition))
+    pub(super) async fn read_ledgers(&self, estate: &Estate) -> Vec<Ledger> {
+        self.read_letters(estate, LEDGER_AT, LEDGER_ROOM, 2 * SECOND).await
     }
 
     /// From those of this site's drives that answer within `patience`.

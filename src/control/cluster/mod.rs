@@ -5,19 +5,30 @@
 //! | `contact` | Asking other members, and who counts as silent |
 //! | `beats` | Heartbeats, and the volumes that the nodes offer each other |
 //! | `site` | Keeping deeds, and lending drives under them |
-//! | `standby` | Watching an estate that this node does not hold, and claiming it |
-//! | `holding` | Serving an estate, filing its ledger, and letting it go |
+//! | `state_dir` | Whether this member's own records can be believed, and saved |
+//! | `voters` | Watching the voters, and which of them count |
+//! | `standby` | When it is this node's turn to claim an estate |
+//! | `takeover` | Claiming it, and why that is safe |
+//! | `holding` | Serving an estate, and letting it go |
+//! | `filing` | Filing its ledger with the voters, and keeping their roster |
+//! | `sources` | Which node could serve which volume |
 //! | `mailboxes` | Pulses and ledgers on the drives |
-//! | `calls`, `status` | The operator's side |
+//! | `calls`, `status`, `hindrance` | The operator's side |
 
 mod beats;
 mod calls;
 mod contact;
+mod filing;
+mod hindrance;
 mod holding;
 mod mailboxes;
 mod site;
+mod sources;
 mod standby;
+mod state_dir;
 mod status;
+mod takeover;
+mod voters;
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -32,7 +43,7 @@ use super::census::Phase;
 use super::node::Node;
 use crate::cluster::{Beat, Keepers, Network, Offer, Peer, Reply, Request};
 use crate::config::ClusterConfig;
-use crate::format::ledger::{Edition, Ledger, Title};
+use crate::format::ledger::{Edition, Ledger, Progress, Title};
 use crate::format::mailbox::Pulse;
 
 /// Ticks in a timeout. Silence is counted in ticks, so a node's own pause is nobody's silence.
@@ -54,10 +65,13 @@ pub struct Cluster {
     leaving: Cell<bool>,
     /// The mailboxes of this site's drives have been read.
     site_is_open: Cell<bool>,
+    /// A save of this member's records has been failing or hanging for the timeout.
+    cannot_save: Cell<bool>,
     /// By drive.
     loans: RefCell<BTreeMap<usize, site::Lent>>,
 }
 
+#[derive(Default)]
 struct Estate {
     /// Its owner's.
     name: String,
@@ -67,20 +81,31 @@ struct Estate {
     /// The holder's newest, and the tick at which it last gave a sign of life.
     pulse: RefCell<Option<Pulse>>,
     alive_at: Cell<u64>,
-    /// The tick at which the last question that each keeper answered was put.
-    looked: RefCell<BTreeMap<Peer, u64>>,
+    /// The newest that anybody has shown, which a quorum may never have had.
+    newest: RefCell<Rc<Ledger>>,
+    views: RefCell<BTreeMap<Peer, voters::View>>,
     /// Its volumes, for hosts to connect to while they are not served here.
     offers: RefCell<Option<Vec<Offer>>>,
     wish: Cell<Option<Wish>>,
     released_at: Cell<Option<u64>>,
-    /// The last claim failed because the config names other keepers than the ledger.
-    awaits_everybody: Cell<bool>,
+    /// The tick at which this node last stopped holding it, for any reason.
+    let_go_at: Cell<Option<u64>>,
+
+    // As one of its sites.
+    /// The first version of the records that has this site's deed as it is now.
+    deed_recorded_in: Cell<u64>,
+    deed_saved: RefCell<Progress>,
 
     // While it is held here.
     ledger: RefCell<Ledger>,
     /// The first version of the records that has that ledger.
     recorded_in: Cell<u64>,
-    filed: RefCell<BTreeMap<Peer, Edition>>,
+    /// The first version of the records after which a restart would not go on `alone`.
+    rejoined_in: Cell<u64>,
+    /// What each voter has acknowledged.
+    filed: RefCell<BTreeMap<Peer, Progress>>,
+    /// An edition that a volume has waited for, and since which tick.
+    awaited: RefCell<Option<(Edition, u64)>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -97,17 +122,7 @@ impl Cluster {
                 sites: sites.into_iter().map(|site| Peer::Site(site.into())).collect(),
                 has_witness: !config.witness.is_empty(),
             },
-            title: RefCell::default(),
-            pulse: RefCell::default(),
-            alive_at: Cell::new(0),
-            looked: RefCell::default(),
-            offers: RefCell::default(),
-            wish: Cell::new(None),
-            released_at: Cell::new(None),
-            awaits_everybody: Cell::new(false),
-            ledger: RefCell::default(),
-            recorded_in: Cell::new(0),
-            filed: RefCell::default(),
+            ..Estate::default()
         };
         let cluster = Rc::new(Self {
             node: node.clone(),
@@ -121,6 +136,7 @@ impl Cluster {
             offers_mark: Cell::new(0),
             leaving: Cell::new(false),
             site_is_open: Cell::new(false),
+            cannot_save: Cell::new(false),
             loans: RefCell::default(),
         });
         node.runtime.spawn(cluster.clone().run());
@@ -129,12 +145,17 @@ impl Cluster {
 
     async fn run(self: Rc<Self>) {
         let runtime = &self.node.runtime;
+        runtime.spawn(self.clone().watch_state_dir());
         self.open_site().await;
         if self.config.is_node(&self.config.node) {
             runtime.spawn(self.clone().tick());
             runtime.spawn(self.clone().send_beats());
             for (index, estate) in self.estates.iter().enumerate() {
+                self.recall(estate);
                 runtime.spawn(self.clone().tend(index));
+                if estate.keepers.has_witness {
+                    runtime.spawn(self.clone().probe_witness(index));
+                }
                 for keeper in estate.keepers.all() {
                     runtime.spawn(self.clone().watch(index, keeper.clone()));
                 }
@@ -202,6 +223,9 @@ impl Cluster {
     }
 
     fn note_pulse(&self, estate: &Estate, pulse: Pulse) {
+        if pulse.group.zip(estate.newest.borrow().group()).is_some_and(|(its, ours)| its != ours) {
+            return;
+        }
         self.note_title(estate, &pulse.edition.title);
         let is_new = estate.pulse.borrow().as_ref().is_none_or(|last| pulse > *last);
         if is_new && pulse.edition.title == *estate.title.borrow() {

@@ -7,9 +7,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use drivers::{Drive, DriveError};
 
 use super::{Cluster, Estate};
-use crate::cluster::{Answer, Loan, Peer, Reply, Request};
+use crate::cluster::voter::{self, Motion};
+use crate::cluster::{Answer, Expected, Known, Loan, Peer, Reply, Report, Request};
 use crate::control::drive::DriveSlot;
-use crate::format::ledger::{Deed, Title};
+use crate::format::ledger::{Deed, Lineage, Progress, Title};
 use crate::units::SECOND;
 use crate::volume::mailbox::Order;
 use crate::volume::ports::PortId;
@@ -33,79 +34,96 @@ impl Cluster {
         drives
     }
 
-    /// The mailboxes make up for a `state_dir` that was lost or put back in time.
-    pub(super) async fn open_site(&self) {
-        for estate in &self.estates {
-            self.node.await_first_tries(&self.local_drives(estate)).await;
-            if let Some(ledger) = self.read_ledger(estate).await {
-                let title = ledger.edition.title.clone();
-                self.node.record_soon(|records| {
-                    let deed = records.deeds.entry(estate.name.clone()).or_default();
-                    deed.title = title.max(deed.title.clone());
-                    deed.file(ledger);
-                });
-            }
-            self.note_title(estate, &self.deed_title(estate));
-        }
-        self.site_is_open.set(true);
+    pub(super) fn with_deed<T>(&self, estate: &Estate, look: impl FnOnce(&Deed) -> T) -> T {
+        look(self.node.records.borrow().deeds.get(&estate.name).unwrap_or(&Deed::default()))
     }
 
     fn deed_title(&self, estate: &Estate) -> Title {
-        let records = self.node.records.borrow();
-        records.deeds.get(&estate.name).map(|deed| deed.title.clone()).unwrap_or_default()
+        self.with_deed(estate, |deed| deed.title.clone())
     }
 
     pub(super) async fn answer_as_site(&self, from: &str, request: Request) -> Answer {
         self.node.runtime.until(|| self.site_is_open.get()).await;
-        Ok(match request {
-            Request::Look { estate, for_pulse } => {
+        match request {
+            Request::Look { estate, for_pulse, known } => {
                 let estate = self.estate(&estate)?;
                 let pulse = if for_pulse { self.read_pulse(estate).await } else { None };
-                Reply::Seen { title: self.deed_title(estate), pulse }
+                let report = known.map(|known| self.report_deed(estate, &known));
+                Ok(Reply::Seen { title: self.deed_title(estate), pulse, report })
             }
-            Request::Claim { estate, title } => {
-                let grant = |deed: &mut Deed| Reply::Granted(deed.ledger.clone());
-                self.under_deed(self.estate(&estate)?, &title, grant).await
+            Request::Claim { estate, title, expected } => {
+                self.vote(self.estate(&estate)?, &Motion::Claim(title), expected.as_ref()).await
             }
-            Request::File { estate, ledger } => {
-                let title = ledger.edition.title.clone();
-                let file = |deed: &mut Deed| {
-                    deed.file(ledger);
-                    Reply::Done
-                };
-                self.under_deed(self.estate(&estate)?, &title, file).await
+            Request::File { estate, ledger, expected } => {
+                self.vote(self.estate(&estate)?, &Motion::File(ledger), expected.as_ref()).await
             }
-            Request::Borrow { drive, title } => self.lend(from, &drive, &title).await?,
-            _ => return Err("a site does not do that".into()),
-        })
-    }
-
-    /// Raises the fence to `title`, and answers once that and what `apply` did are durable.
-    async fn under_deed(
-        &self,
-        estate: &Estate,
-        title: &Title,
-        apply: impl FnOnce(&mut Deed) -> Reply,
-    ) -> Reply {
-        let before = self.deed_title(estate);
-        if *title > before {
-            self.note_title(estate, title);
-            for slot in
-                self.local_drives(estate).iter().filter(|slot| self.borrower(slot).is_some())
-            {
-                self.node.set_aside(slot);
+            Request::Borrow { drive, title, lineage } => {
+                self.lend(from, &drive, &title, lineage.as_ref()).await
             }
+            _ => Err("a site does not do that".into()),
         }
-        let mut reply = Reply::Done;
-        let saved = self.node.record(|records| {
-            let deed = records.deeds.entry(estate.name.clone()).or_default();
-            reply = deed.admit(title).map_or_else(Reply::Outranked, |()| apply(deed));
-        });
-        saved.await;
-        reply
     }
 
-    async fn lend(&self, borrower: &str, drive: &str, title: &Title) -> Answer {
+    fn report_deed(&self, estate: &Estate, known: &Known) -> Report {
+        if self.with_deed(estate, |deed| deed.has_regressed(&known.seen)) {
+            self.change_deed(estate, |deed| deed.incarnation = self.node.random_uuid());
+        }
+        let mut report = self.with_deed(estate, |deed| voter::report(deed, known));
+        let saved = &mut *estate.deed_saved.borrow_mut();
+        if self.node.records_saved.get() >= estate.deed_recorded_in.get() {
+            saved.clone_from(&report.progress);
+        } else if saved.incarnation != report.progress.incarnation {
+            *saved = Progress { incarnation: report.progress.incarnation, ..Progress::default() };
+        }
+        (report.progress, report.cannot_save) = (saved.clone(), self.cannot_save.get());
+        report
+    }
+
+    /// A fence that is raised takes effect at once, whether or not it can be saved.
+    pub(super) fn change_deed<T>(&self, estate: &Estate, change: impl FnOnce(&mut Deed) -> T) -> T {
+        let (node, mut deed) = (&self.node, self.with_deed(estate, Deed::clone));
+        let (before, outcome) = (deed.title.clone(), change(&mut deed));
+        if deed.title > before {
+            self.note_title(estate, &deed.title);
+            let drives = self.local_drives(estate);
+            let lent = drives.iter().filter(|slot| self.borrower(slot).is_some());
+            lent.for_each(|slot| node.set_aside(slot));
+        }
+        if self.with_deed(estate, |old| *old != deed) {
+            node.record_soon(|records| drop(records.deeds.insert(estate.name.clone(), deed)));
+            estate.deed_recorded_in.set(node.records_changed.get());
+        }
+        outcome
+    }
+
+    /// Says whether the deed is durable, once it is or `state_dir` has been given up on.
+    async fn await_deed(&self, estate: &Estate) -> bool {
+        let version = estate.deed_recorded_in.get();
+        let is_saved = || self.node.records_saved.get() >= version;
+        self.node.runtime.until(|| is_saved() || self.cannot_save.get()).await;
+        is_saved()
+    }
+
+    async fn vote(&self, estate: &Estate, motion: &Motion, expected: Option<&Expected>) -> Answer {
+        let fresh = self.node.random_uuid();
+        let reply = self.change_deed(estate, |deed| voter::vote(deed, motion, expected, fresh));
+        if !matches!(reply, Reply::Outranked(_) | Reply::Refused(_))
+            && !self.await_deed(estate).await
+        {
+            return Err(format!("{} cannot write to its state_dir", self.config.node));
+        }
+        Ok(reply)
+    }
+
+    /// A loan needs no durable fence: it ends with this process, and a holder can put a drive to
+    /// use again only by a vote. So a site that cannot save still lends.
+    async fn lend(
+        &self,
+        borrower: &str,
+        drive: &str,
+        title: &Title,
+        lineage: Option<&Lineage>,
+    ) -> Answer {
         let (node, runtime) = (&self.node, &self.node.runtime);
         let slot = node.visible_drives().into_iter().find(|slot| slot.spec.name == drive);
         let slot = slot.filter(|slot| !slot.borrowed).ok_or_else(|| {
@@ -120,10 +138,14 @@ impl Cluster {
             let why = slot.error.borrow().clone().unwrap_or_else(|| "it is down".into());
             format!("at {}, {why}", self.config.node)
         };
-        if is_down() {
+        if lineage.is_some_and(|theirs| self.with_deed(estate, |deed| deed.ledger.excludes(theirs)))
+        {
+            return Err(voter::FOREIGN.into());
+        } else if is_down() {
             return Err(why_down());
         }
-        self.under_deed(estate, title, |_| Reply::Done).await;
+        self.change_deed(estate, |deed| drop(deed.admit(title)));
+        self.await_deed(estate).await;
         let deadline = runtime.now() + RESET_PATIENCE;
         let attempt = || {
             let fence = self.deed_title(estate);
@@ -178,7 +200,8 @@ impl Cluster {
     pub async fn borrow(&self, slot: &DriveSlot) -> Result<Connect, String> {
         let (estate, site) = (self.estate(slot.spec.owner())?, slot.spec.site().to_owned());
         let title = estate.ledger.borrow().edition.title.clone();
-        let request = Request::Borrow { drive: slot.spec.name.clone(), title };
+        let lineage = Some(estate.ledger.borrow().lineage());
+        let request = Request::Borrow { drive: slot.spec.name.clone(), title, lineage };
         match self.ask_unless_silent(&Peer::Site(site.clone()), request).await? {
             Reply::Lent { token } => {
                 let network = self.network.clone();

@@ -1,21 +1,15 @@
-//! Watching an estate's keepers, and claiming it when it is this node's turn.
+//! When it is this node's turn to claim an estate. Nothing here bears on safety.
 
-use std::collections::BTreeMap;
-use std::rc::Rc;
-
+use super::takeover::Basis;
 use super::{Cluster, Estate, Force, PATIENCE, Wish};
-use crate::cluster::{Peer, Reply, Request, Stage};
-use crate::control::census::Phase;
-use crate::control::runtime::join_all;
-use crate::format::ledger::{Disaster, Edition, Existence, Holding, Ledger, Title};
+use crate::cluster::{Peer, Stage};
+use crate::format::ledger::{Holding, Title};
 
-/// A forced title must outrank whatever the lost site has given itself since it was last heard.
-const FORCED_LEAP: u64 = 1_000_000;
 /// Ticks without a heartbeat after which a pulse is looked for elsewhere.
 pub const SUSPICION: u64 = 2;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Bid {
+pub enum Bid {
     /// With the title that this node had, which nobody has outranked.
     Resume {
         alone: bool,
@@ -31,14 +25,6 @@ impl Estate {
     pub(super) fn can_hold(&self, alone: bool, agree: impl Fn(&Peer) -> bool) -> bool {
         if alone { self.keepers.any_site(agree) } else { self.keepers.can_hold(agree) }
     }
-
-    fn suffices(&self, bid: Bid, agree: impl Fn(&Peer) -> bool) -> bool {
-        match bid {
-            Bid::Resume { alone } => self.can_hold(alone, agree),
-            Bid::Take { .. } => self.keepers.can_take(agree),
-            Bid::Seize(_) => self.can_hold(true, agree),
-        }
-    }
 }
 
 impl Cluster {
@@ -46,163 +32,97 @@ impl Cluster {
         self.ticks.get() - estate.alive_at.get()
     }
 
-    pub(super) async fn watch(self: Rc<Self>, index: usize, keeper: Peer) {
-        let estate = &self.estates[index];
-        loop {
-            let tick = self.ticks.get();
-            let for_pulse =
-                self.phase(estate) == Phase::Standby && self.holders_silence(estate) >= SUSPICION;
-            let request = Request::Look { estate: estate.name.clone(), for_pulse };
-            if let Ok(Reply::Seen { title, pulse }) = self.ask(&keeper, request).await {
-                self.note_title(estate, &title);
-                pulse.into_iter().for_each(|pulse| self.note_pulse(estate, pulse));
-                estate.looked.borrow_mut().insert(keeper.clone(), tick);
-                if title < estate.ledger.borrow().edition.title {
-                    // It may have forgotten what it was told.
-                    estate.filed.borrow_mut().remove(&keeper);
-                }
-            }
-            self.node.runtime.until(|| self.ticks.get() > tick).await;
-        }
+    pub(super) fn with_holding<T>(&self, estate: &Estate, look: impl FnOnce(&Holding) -> T) -> T {
+        look(self.node.records.borrow().held.get(&estate.name).unwrap_or(&Holding::default()))
     }
 
-    pub(super) fn holding(&self, estate: &Estate) -> Holding {
-        self.node.records.borrow().held.get(&estate.name).cloned().unwrap_or_default()
+    pub(super) fn is_alone(&self, estate: &Estate) -> bool {
+        self.with_holding(estate, |holding| holding.alone)
     }
 
     /// Returns when this node holds the estate.
     pub(super) async fn acquire(&self, estate: &Estate) {
         loop {
-            let bid = self.node.runtime.until_some(|| self.bid(estate)).await;
+            let (bid, basis) = self.node.runtime.until_some(|| self.plan(estate)).await;
             estate.released_at.set(None);
-            let epoch = estate.title.borrow().epoch;
-            let after = |leap| Title {
-                epoch: epoch.saturating_add(leap),
-                holder: self.config.node.clone(),
+            let taken = match self.take(estate, bid, basis).await {
+                Err(Some(basis)) => self.take(estate, bid, basis).await,
+                taken => taken,
             };
-            let title = match bid {
-                Bid::Resume { .. } => self.holding(estate).edition.title,
-                Bid::Take { .. } => after(1),
-                Bid::Seize(_) => after(FORCED_LEAP),
-            };
-            let ledger = self.claim(estate, &title, bid).await;
             if matches!(bid, Bid::Seize(_)) {
                 estate.wish.set(None);
             }
-            match ledger {
-                Some(ledger) => return self.adopt(estate, title, bid, ledger),
-                None => self.next_tick().await,
+            if taken.is_ok() {
+                return;
             }
+            self.next_tick().await;
         }
     }
 
-    fn bid(&self, estate: &Estate) -> Option<Bid> {
+    /// A claim deposes the holder, so none is made that the voters' last answers give no hope for.
+    fn plan(&self, estate: &Estate) -> Option<(Bid, Basis)> {
+        let (bid, since) = self.bid(estate)?;
+        if matches!(bid, Bid::Seize(_)) {
+            return Some((bid, Basis::Force));
+        }
+        let has_answered = |peer: &Peer| self.reaches(peer) && estate.was_asked_since(peer, since);
+        let answer = |peer: &Peer| estate.fit_voter(peer).filter(|_| has_answered(peer));
+        let basis = self.basis(estate, bid, answer).filter(|_| self.can_file(estate))?;
+        // The votes are not given up while a voter that may remember them has yet to answer.
+        let has_heard_all =
+            || estate.keepers.all().all(|peer| has_answered(peer) || self.is_silent(peer));
+        (basis == Basis::Quorum || has_heard_all()).then_some((bid, basis))
+    }
+
+    fn can_file(&self, estate: &Estate) -> bool {
+        !self.cannot_save.get() || !self.must_save_first(estate)
+    }
+
+    /// Whether a claim would succeed now.
+    pub(super) fn could_take(&self, estate: &Estate) -> bool {
+        let bid = Bid::Take { why: "" };
+        let answer = |peer: &Peer| estate.fit_voter(peer).filter(|_| self.reaches(peer));
+        self.can_file(estate) && self.basis(estate, bid, answer).is_some()
+    }
+
+    /// With the tick since which a voter must have been asked, for its answer to be recent enough.
+    fn bid(&self, estate: &Estate) -> Option<(Bid, u64)> {
         let (now, me, title) = (self.ticks.get(), &self.config.node, estate.title.borrow());
-        let Holding { edition: Edition { title: ours, .. }, alone, .. } = self.holding(estate);
-        if ours < *title {
+        if estate.ledger.borrow().edition.title < *title {
             estate.released_at.set(None);
         }
-        let mut asked_since = now.saturating_sub(PATIENCE);
+        let mut since = now.saturating_sub(PATIENCE);
         let bid = if self.leaving.get() || self.node.stopping.get() {
             return None;
         } else if let Some(Wish::Seize(force)) = estate.wish.get() {
-            return Some(Bid::Seize(force));
+            Bid::Seize(force)
         } else if estate.released_at.get().is_some_and(|at| now < at + PATIENCE) {
             return None;
-        } else if ours.holder == *me && ours >= *title {
-            Bid::Resume { alone }
+        } else if self.may_resume(estate, &title) {
+            Bid::Resume { alone: self.is_alone(estate) }
         } else if title.holder == *me || (title.epoch == 0 && estate.name == *me) {
             Bid::Take { why: "nobody else does" }
         } else if self.partners_stage(estate) == Some(Stage::Released) {
             Bid::Take { why: "they were handed over" }
         } else if title.epoch > 0 && self.holders_silence(estate) >= PATIENCE {
             // Each keeper has had the time to show a pulse.
-            asked_since = asked_since.max(estate.alive_at.get() + PATIENCE - SUSPICION);
+            since = since.max(estate.alive_at.get() + PATIENCE - SUSPICION);
             Bid::Take { why: "their holder is silent" }
+        } else if self.could_serve_more(estate) {
+            Bid::Take { why: "their holder does not reach a current plex" }
         } else {
             return None;
         };
-        let answers = |keeper: &Peer| {
-            self.reaches(keeper) && estate.looked.borrow().get(keeper) >= Some(&asked_since)
-        };
-        estate.suffices(bid, answers).then_some(bid)
+        Some((bid, since))
     }
 
-    /// Gives the newest ledger, if enough keepers agree. This site comes last, so
-    /// that a claim which fails elsewhere costs the holder none of its drives here.
-    async fn claim(&self, estate: &Estate, title: &Title, bid: Bid) -> Option<Ledger> {
-        let round_of = |keeper: &Peer| {
-            u8::from(*keeper != Peer::Witness) + u8::from(*keeper == self.own_site())
-        };
-        let mut granted = BTreeMap::new();
-        for round in 0..3 {
-            let asked: Vec<&Peer> =
-                estate.keepers.all().filter(|keeper| round_of(keeper) == round).collect();
-            let request = || Request::Claim { estate: estate.name.clone(), title: title.clone() };
-            let answers =
-                join_all(asked.iter().map(|keeper| self.ask_unless_silent(keeper, request())));
-            for (keeper, answer) in asked.iter().zip(answers.await) {
-                match answer {
-                    Ok(Reply::Granted(ledger)) => drop(granted.insert(*keeper, ledger)),
-                    Ok(Reply::Outranked(higher)) => self.note_title(estate, &higher),
-                    _ => {}
-                }
-            }
-            let may_agree =
-                |keeper: &Peer| granted.contains_key(keeper) || round_of(keeper) > round;
-            if *estate.title.borrow() > *title || !estate.suffices(bid, may_agree) {
-                return None;
-            }
-        }
-        // Quorums under two configs need not meet, so a change of keepers takes everybody.
-        let is_unanimous = self.reaches(&Peer::Partner)
-            && !estate.keepers.any_site(|site| !granted.contains_key(site));
-        let Holding { edition, keepers, .. } = self.holding(estate);
-        let ours = Ledger {
-            edition,
-            keepers,
-            volumes: self.node.records.borrow().copy_volumes(&estate.name),
-        };
-        let newest =
-            granted.into_values().fold(ours, |a, b| if b.edition > a.edition { b } else { a });
-        let has_changed = !newest.keepers.is_empty() && newest.keepers != estate.keepers.names();
-        estate.awaits_everybody.set(has_changed && !is_unanimous && !matches!(bid, Bid::Seize(_)));
-        (!estate.awaits_everybody.get()).then_some(newest)
-    }
-
-    fn adopt(&self, estate: &Estate, title: Title, bid: Bid, mut ledger: Ledger) {
-        let node = &self.node;
-        ledger.keepers = estate.keepers.names();
-        ledger.edition =
-            Edition { title: title.clone(), number: ledger.edition.number.saturating_add(1) };
-        for known in ledger.volumes.values_mut() {
-            known.estate.clone_from(&estate.name);
-            known.abandon_creation();
-            if let (Bid::Seize(force), Existence::Exists) = (bid, known.existence) {
-                let identity = (!force.keep_identity).then(|| node.random_uuid());
-                known.disaster = Some(Disaster { identity, accept_stale: force.accept_stale });
-            }
-        }
-        let (alone, why) = match bid {
-            Bid::Resume { alone } => (alone, "it did before"),
-            Bid::Take { why } => (false, why),
-            Bid::Seize(_) => (true, "the operator declared a disaster"),
-        };
-        node.record_soon(|records| {
-            records.volumes.retain(|_, known| known.estate != estate.name);
-            records.volumes.extend(ledger.volumes.clone());
-            records.held.insert(
-                estate.name.clone(),
-                Holding { edition: ledger.edition.clone(), keepers: ledger.keepers.clone(), alone },
-            );
-        });
-        estate.recorded_in.set(node.records_changed.get());
-        estate.ledger.replace(ledger);
-        estate.filed.take();
-        self.note_title(estate, &title);
-        let kind = if estate.name == self.config.node { "estate-held" } else { "takeover" };
-        let what =
-            format!("{} serves its volumes, in epoch {}, as {why}", title.holder, title.epoch);
-        node.tell(kind, &estate.name, what);
+    /// A term is taken up again after a restart only where a new one would take more voters, as
+    /// only there has the holder saved each edition before it sent that out.
+    fn may_resume(&self, estate: &Estate, title: &Title) -> bool {
+        title.holder == self.config.node
+            && self.with_holding(estate, |holding| holding.edition.title == *title)
+            && (estate.ledger.borrow().edition.title == *title
+                || !estate.keepers.is_symmetric()
+                || self.is_alone(estate))
     }
 }

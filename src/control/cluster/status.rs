@@ -17,7 +17,7 @@ impl Cluster {
         let peers = self.peers().into_iter().filter(|peer| is_node && *peer != self.own_site());
         let estate = |estate: &Estate| {
             let title = estate.title.borrow();
-            let (reason, next_step) = split_advice(self.advise(estate).filter(|_| is_node));
+            let (reason, next_step) = if is_node { self.explain(estate) } else { (None, None) };
             EstateStatus {
                 owner: estate.name.clone(),
                 holder: Some(title.holder.clone()).filter(|holder| !holder.is_empty()),
@@ -35,6 +35,23 @@ impl Cluster {
         }
     }
 
+    /// All that is wrong, and all that is to be done.
+    fn explain(&self, estate: &Estate) -> (Option<String>, Option<String>) {
+        let mut hindrances: Vec<_> =
+            self.hindrances(estate).iter().map(ToString::to_string).collect();
+        if hindrances.is_empty() && self.reaches(&Peer::Partner) {
+            let theirs = self.beat.borrow().hindrances.get(&estate.name).cloned();
+            hindrances
+                .extend(theirs.map(|why| format!("as {} sees it, {why}", self.partner_name())));
+        }
+        let advice = self.advise(estate).into_iter().chain(hindrances);
+        let (causes, fixes): (Vec<_>, Vec<_>) = advice.map(Some).map(split_advice).unzip();
+        let join = |parts: Vec<Option<String>>| {
+            parts.into_iter().flatten().reduce(|all, part| format!("{all}. Also, {part}"))
+        };
+        (join(causes), join(fixes))
+    }
+
     fn advise(&self, estate: &Estate) -> Option<String> {
         let (title, owner) = (estate.title.borrow(), &estate.name);
         let is_held = self.phase(estate).is_held()
@@ -48,10 +65,12 @@ impl Cluster {
                     title.holder
                 )
             })
-        } else if estate.awaits_everybody.get() {
+        } else if estate.has_new_keepers() {
             Some("their sites or the witness have changed in the config; restart every member with the same".into())
-        } else if silent.is_empty() {
+        } else if silent.is_empty() && self.could_take(estate) {
             Some("nobody has claimed them yet".into())
+        } else if silent.is_empty() {
+            Some("nobody is known to serve them, as too few voters count".into())
         } else if title.epoch == 0 {
             Some(format!(
                 "they have never been served, and there is no answer from {silent}; start every member"

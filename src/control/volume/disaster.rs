@@ -16,6 +16,20 @@ impl Volume {
         self.node.records.borrow().volumes.get(&self.uuid)?.disaster
     }
 
+    /// If it is offline and has no such orders yet, assembles it again under these.
+    pub async fn declare_disaster(&self, disaster: Disaster) {
+        let node = &self.node;
+        // An attempt that is under way may bring it online without any.
+        node.runtime.until(|| self.is_online() || !self.active.get()).await;
+        if self.is_online() || self.disaster().is_some() {
+            return;
+        }
+        node.note_volume(self.uuid, |known| known.disaster = Some(disaster));
+        let attempts = self.attempts.get();
+        node.drive_changes.set(node.drive_changes.get() + 1);
+        node.runtime.until(|| self.attempts.get() > attempts || self.is_retired()).await;
+    }
+
     /// Takes out the plexes of which no member is left, and gives the volume its new identity.
     pub(super) fn part_from_lost_plexes(&self, state: &mut State, disaster: Disaster) {
         let description = &state.record.description;

@@ -1,0 +1,121 @@
+//! Which node could serve which volume, so that an estate ends up where it is of use.
+
+use std::collections::BTreeMap;
+
+use uuid::Uuid;
+
+use super::{Cluster, Estate, PATIENCE};
+use crate::cluster::Peer;
+use crate::control::census::Phase;
+use crate::control::volume::{State, margin_of};
+use crate::format::ledger::{Existence, KnownVolume, Ledger, Sources, Vote};
+use crate::format::mailbox::Shortfall;
+use crate::volume::{Members, bits};
+
+/// Ticks that a node which has let an estate go leaves the other to do better.
+const RETRY_TICKS: u64 = 3 * PATIENCE;
+
+fn sources(state: &State, vote: &Vote) -> Sources {
+    let description = &state.record.description;
+    let voted = description.select(|member| vote.current.contains(&member.area));
+    let name = |slot: usize| description.member(slot).drive_name.clone();
+    let columns = description.columns().into_iter().take(description.geometry.width());
+    Sources {
+        needed: description.geometry.k.into(),
+        columns: columns.map(|copies| bits(copies & voted).map(name).collect()).collect(),
+    }
+}
+
+fn all_sources(ledger: &Ledger) -> impl Iterator<Item = &Sources> {
+    ledger.membership.iter().flat_map(|membership| membership.sources.values())
+}
+
+impl Cluster {
+    /// Follows the votes by which `volumes` differ from the ledger's.
+    pub(super) fn revise_sources(
+        &self,
+        ledger: &mut Ledger,
+        volumes: &BTreeMap<Uuid, KnownVolume>,
+    ) {
+        let Some(membership) = &mut ledger.membership else { return };
+        let exists = |known: &KnownVolume| known.existence == Existence::Exists;
+        membership.sources.retain(|uuid, _| volumes.get(uuid).is_some_and(exists));
+        for (&uuid, known) in volumes.iter().filter(|(_, known)| exists(known)) {
+            let before = ledger.volumes.get(&uuid).and_then(|known| known.vote.as_ref());
+            let is_new = |vote: &&Vote| before.is_none_or(|old| old.generation != vote.generation);
+            if let Some(vote) = known.vote.as_ref().filter(is_new)
+                && let Some(volume) = self.node.volume(uuid)
+                && let Some(state) = volume.known()
+            {
+                membership.sources.insert(uuid, sources(&state, vote));
+            }
+        }
+    }
+
+    fn site_of(&self, drive: &str) -> Option<Peer> {
+        let spec = self.node.config.drives.iter().find(|spec| spec.name == drive)?;
+        Some(Peer::Site(spec.site().into()))
+    }
+
+    /// Whether some volume could be served by nobody without the sites that `count`.
+    pub(super) fn has_sole_copy(&self, ledger: &Ledger, counts: impl Fn(&Peer) -> bool) -> bool {
+        let is_here = |drive: &String| self.site_of(drive).is_some_and(|site| counts(&site));
+        all_sources(ledger).any(|sources| sources.columns.iter().flatten().all(is_here))
+    }
+
+    pub(super) fn shortfall(&self, estate: &Estate) -> Option<Shortfall> {
+        let unreached = estate.keepers.sites.iter().filter(|site| self.is_silent(site));
+        let unreached: Vec<_> = unreached.map(Peer::to_string).collect();
+        if unreached.is_empty() || self.phase(estate) != Phase::Serving {
+            return None;
+        }
+        let volumes = self.node.volumes_of(&estate.name);
+        let online = volumes.iter().filter(|volume| volume.is_online()).count();
+        (online < volumes.len()).then_some(Shortfall { online, unreached })
+    }
+
+    /// Whether this node could serve more than the living holder does, and would lose nothing of
+    /// that. A vote may name a plex that is still catching up, so this can prove wrong.
+    pub(super) fn could_serve_more(&self, estate: &Estate) -> bool {
+        let pulse = estate.pulse.borrow();
+        let pulse = pulse.as_ref().filter(|pulse| pulse.edition.title == *estate.title.borrow());
+        let Some(Shortfall { online, unreached }) = pulse.and_then(|it| it.shortfall.as_ref())
+        else {
+            return false;
+        };
+        let sites = &estate.keepers.sites;
+        let is_gain =
+            |site: &Peer| self.reaches(site) && unreached.iter().any(|name| site.is_named(name));
+        estate.let_go_at.get().is_none_or(|at| self.ticks.get() >= at + RETRY_TICKS)
+            && sites.iter().any(is_gain)
+            && (*online == 0 || sites.iter().all(|site| self.reaches(site)))
+            && self.servable(estate) > *online
+    }
+
+    /// How many volumes this node might serve. One whose sources are not known counts as such.
+    fn servable(&self, estate: &Estate) -> usize {
+        let (ledger, drives) = (estate.newest.borrow(), self.node.drives_of(&estate.name));
+        let is_available = |name: &str| match drives.iter().find(|slot| slot.spec.name == name) {
+            Some(slot) if slot.borrowed => self.reaches(&Peer::Site(slot.spec.site().into())),
+            slot => slot.is_none_or(|slot| slot.opening().is_some()),
+        };
+        let volumes = ledger.volumes.values().filter(|known| known.existence == Existence::Exists);
+        let beyond_reach = all_sources(&ledger).filter(|sources| !sources.suffice(is_available));
+        volumes.count().saturating_sub(beyond_reach.count())
+    }
+
+    /// A volume that is laid out to outlive this node's site, and now would not.
+    pub(super) fn volume_tied_here(&self, estate: &Estate) -> Option<String> {
+        let is_elsewhere = |name: &str| self.site_of(name).is_some_and(|it| it != self.own_site());
+        let is_tied = |state: &State| {
+            let description = &state.record.description;
+            let far: Members = description.select(|member| is_elsewhere(&member.drive_name));
+            margin_of(description, far).is_some() && state.margin(far & state.writers).is_none()
+        };
+        let volumes = self.node.volumes_of(&estate.name).into_iter();
+        let mut online = volumes.filter(|volume| volume.is_online());
+        online
+            .find(|volume| volume.known().is_some_and(|state| is_tied(&state)))
+            .map(|it| it.title())
+    }
+}
