@@ -6,9 +6,10 @@ use std::net::{TcpListener, TcpStream};
 use ballast::api::NQN_PREFIX;
 use drivers::TcpUri;
 
+use crate::etcd::Etcd;
 use crate::harness::{Rig, wait_for};
 use crate::host::Host;
-use crate::links::{Etcd, new_address};
+use crate::links::new_address;
 use crate::pair::{A, B, BLOCKS, Pair, Third};
 
 fn await_complaint(pair: &Pair, words: &str) {
@@ -52,7 +53,7 @@ fn a_stranger_is_refused_with_the_reason_and_changes_nothing() {
 
 #[test]
 fn a_witness_that_only_one_node_knows_gives_it_nothing() {
-    let (mut pair, etcd) = (Pair::serving(Third::None), Etcd::start());
+    let (mut pair, etcd) = (Pair::serving(Third::None), Etcd::started());
     let add_witness = |node: &mut Rig| {
         node.edit_config("timeout =", &format!("witness = ['http://{}']\ntimeout =", etcd.address));
         node.restart();

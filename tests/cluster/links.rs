@@ -1,16 +1,11 @@
-//! Loopback addresses of a test's own, links that can be cut, and etcd.
+//! Loopback addresses of a test's own, and links that can be cut.
 
 use std::io::{Read, Write};
 use std::net::{Ipv4Addr, Shutdown, SocketAddr, TcpListener, TcpStream};
-use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicBool, AtomicU16, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::thread;
 use std::time::Duration;
-
-use tempfile::TempDir;
-
-use crate::harness::wait_for;
 
 /// Stays free across a restart: the host part is this process's, and the port is never ephemeral.
 pub fn new_address() -> SocketAddr {
@@ -67,40 +62,5 @@ impl Link {
 
     pub fn set_cut(&self, cut: bool) {
         self.is_cut.store(cut, Relaxed);
-    }
-}
-
-pub struct Etcd {
-    pub address: SocketAddr,
-    server: Child,
-    _folder: TempDir,
-}
-
-impl Etcd {
-    pub fn start() -> Self {
-        let (address, peers, folder) =
-            (new_address(), format!("http://{}", new_address()), TempDir::new().unwrap());
-        let mut command = Command::new("etcd");
-        for flag in ["--listen-client-urls", "--advertise-client-urls"] {
-            command.args([flag, &format!("http://{address}")]);
-        }
-        for flag in ["--listen-peer-urls", "--initial-advertise-peer-urls"] {
-            command.args([flag, &peers]);
-        }
-        command
-            .args(["--initial-cluster", &format!("default={peers}")])
-            .current_dir(&folder)
-            .env_clear();
-        let server =
-            command.stderr(Stdio::null()).spawn().expect("etcd is installed; run tools/install");
-        wait_for("etcd to listen", || TcpStream::connect(address).ok());
-        Self { address, server, _folder: folder }
-    }
-}
-
-impl Drop for Etcd {
-    fn drop(&mut self) {
-        let _ = self.server.kill();
-        let _ = self.server.wait();
     }
 }

@@ -9,6 +9,10 @@ mod host;
 
 mod bad_input;
 mod disaster;
+mod etcd;
 mod failures;
 mod links;
 mod pair;
+mod stalls;
+mod upgrade;
+mod voters;

@@ -2,14 +2,17 @@
 
 use std::net::SocketAddr;
 use std::ops::Range;
+use std::path::Path;
+use std::process::Command;
 use std::time::Duration;
 
 use ballast::api::{ClusterStatus, VolumeState};
 use drivers::TcpUri;
 
+use crate::etcd::Etcd;
 use crate::harness::{Rig, drive, wait_for};
 use crate::host::{Host, MIB};
-use crate::links::{Etcd, Link, new_address};
+use crate::links::{Link, new_address};
 
 pub const A: usize = 0;
 pub const B: usize = 1;
@@ -72,10 +75,18 @@ fn member(name: &str, addresses: [[SocketAddr; 2]; 2], third: Third, at: SocketA
     rig
 }
 
+/// Replaces `to`.
+pub fn copy_folder(from: &Path, to: &Path) {
+    if to.exists() {
+        std::fs::remove_dir_all(to).unwrap();
+    }
+    assert!(Command::new("cp").arg("-a").args([from, to]).status().unwrap().success());
+}
+
 impl Pair {
     /// Not started.
     pub fn new(third: Third) -> Self {
-        let etcd = (third == Third::Witness).then(Etcd::start);
+        let etcd = (third == Third::Witness).then(Etcd::started);
         let third_at = etcd.as_ref().map_or_else(new_address, |etcd| etcd.address);
         let own = [(); 2].map(|()| [new_address(), new_address()]);
         let links = [B, A].map(|other| Links {
@@ -105,6 +116,7 @@ impl Pair {
             pair.await_whole(node, node);
             pair.host(node, node).fill(BLOCKS, 1);
         }
+        pair.await_healthy();
         pair
     }
 
@@ -145,6 +157,42 @@ impl Pair {
         let link =
             || self.cluster(node).links.into_iter().find(|link| link.name == name && link.up == up);
         wait_for(&format!("the {name} to change"), link).reason
+    }
+
+    pub fn etcd(&mut self) -> &mut Etcd {
+        self.etcd.as_mut().unwrap()
+    }
+
+    fn passes_check(&self, node: usize) -> bool {
+        self.nodes[node].command("status --check").output().unwrap().status.success()
+    }
+
+    pub fn await_healthy(&self) {
+        wait_for("both checks to pass", || {
+            (self.passes_check(A) && self.passes_check(B)).then_some(())
+        });
+    }
+
+    /// Waits until `node` fails its check, and gives these words about `owner`'s volumes.
+    #[track_caller]
+    pub fn await_reason(&self, node: usize, owner: usize, words: &str) {
+        let reason = || self.cluster(node).estates.remove(owner).reason;
+        wait_for(words, || reason().filter(|why| why.contains(words) && !self.passes_check(node)));
+    }
+
+    pub fn has_event(&self, node: usize, kind: &str) -> bool {
+        self.nodes[node].events().iter().any(|event| event.kind == kind)
+    }
+
+    pub fn await_event(&self, node: usize, kind: &str) {
+        wait_for(kind, || self.has_event(node, kind).then_some(()));
+    }
+
+    /// Cuts the sites apart, and has `a` write version 2 of its volume alone.
+    pub fn leave_b_behind(&self) {
+        self.set_all_apart(true);
+        self.host(A, A).fill(BLOCKS, 2);
+        self.await_state(B, B, VolumeState::Critical);
     }
 
     /// Both volumes are whole and at home.

@@ -1,0 +1,104 @@
+//! A real etcd, and the things that befall one.
+
+use std::net::{SocketAddr, TcpStream};
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use crate::harness::wait_for;
+use crate::links::new_address;
+use crate::pair::copy_folder;
+
+const QUOTA_BYTES: usize = 4 << 20;
+
+pub struct Etcd {
+    pub address: SocketAddr,
+    peers: SocketAddr,
+    server: Option<Child>,
+    folder: TempDir,
+}
+
+impl Etcd {
+    pub fn started() -> Self {
+        let (address, peers, folder) = (new_address(), new_address(), TempDir::new().unwrap());
+        let mut etcd = Self { address, peers, server: None, folder };
+        etcd.start();
+        etcd
+    }
+
+    fn data(&self) -> PathBuf {
+        self.folder.path().join("data")
+    }
+
+    pub fn start(&mut self) {
+        let (clients, peers) =
+            (format!("http://{}", self.address), format!("http://{}", self.peers));
+        let mut command = Command::new("etcd");
+        command.args(["--listen-client-urls", &clients, "--advertise-client-urls", &clients]);
+        command.args(["--listen-peer-urls", &peers, "--initial-advertise-peer-urls", &peers]);
+        command.args(["--initial-cluster", &format!("default={peers}")]);
+        command.args(["--quota-backend-bytes", &QUOTA_BYTES.to_string()]);
+        command.arg("--data-dir").arg(self.data()).env_clear().stderr(Stdio::null());
+        self.server = Some(command.spawn().expect("etcd is installed; run tools/install"));
+        wait_for("etcd to listen", || TcpStream::connect(self.address).ok());
+        wait_for("etcd to answer", || self.call("range", json!({ "key": "AA==" })));
+    }
+
+    pub fn crash(&mut self) {
+        if let Some(mut server) = self.server.take() {
+            let _ = server.kill();
+            let _ = server.wait();
+        }
+    }
+
+    /// It comes back empty, with the same flags and so the same cluster ID.
+    pub fn wipe(&mut self) {
+        self.crash();
+        std::fs::remove_dir_all(self.data()).unwrap();
+        self.start();
+    }
+
+    pub fn back_up(&mut self) {
+        self.crash();
+        copy_folder(&self.data(), &self.folder.path().join("backup"));
+        self.start();
+    }
+
+    pub fn restore(&mut self) {
+        self.crash();
+        copy_folder(&self.folder.path().join("backup"), &self.data());
+        self.start();
+    }
+
+    /// From now on it only reads.
+    pub fn fill(&self) {
+        let filler = vec![0; QUOTA_BYTES / 8];
+        wait_for("etcd to be full", || (!self.put("filler", &filler)).then_some(()));
+    }
+
+    fn call(&self, method: &str, body: Value) -> Option<Value> {
+        let agent: ureq::Agent = ureq::Agent::config_builder().proxy(None).build().into();
+        let url = format!("http://{}/v3/kv/{method}", self.address);
+        let answer = agent.post(url).send(body.to_string()).ok()?;
+        serde_json::from_slice(&answer.into_body().read_to_vec().ok()?).ok()
+    }
+
+    pub fn put(&self, key: &str, value: &[u8]) -> bool {
+        let [key, value] = [key.as_bytes(), value].map(|bytes| BASE64_STANDARD.encode(bytes));
+        self.call("put", json!({ "key": key, "value": value })).is_some()
+    }
+
+    pub fn get(&self, key: &str) -> Vec<u8> {
+        let answer = self.call("range", json!({ "key": BASE64_STANDARD.encode(key) })).unwrap();
+        BASE64_STANDARD.decode(answer["kvs"][0]["value"].as_str().unwrap()).unwrap()
+    }
+}
+
+impl Drop for Etcd {
+    fn drop(&mut self) {
+        self.crash();
+    }
+}
