@@ -25,7 +25,7 @@ pub trait Registers {
 
     fn put(&self, key: &str, value: &[u8]) -> Result<(), String>;
 
-    /// Stores `value` only if the key is still as in `old`, and says whether it is sure that it did.
+    /// Stores `value` only if the key is still as in `old`, and says whether it surely did.
     fn swap(&self, key: &str, old: &Entry, value: &[u8]) -> Result<bool, String>;
 
     /// Fails if a write would, and changes nothing.

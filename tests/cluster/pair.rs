@@ -46,7 +46,8 @@ pub struct Pair {
 /// `addresses` are each node's for its site and for the interconnect, as this member sees them.
 fn member(name: &str, addresses: [[SocketAddr; 2]; 2], third: Third, at: SocketAddr) -> Rig {
     let mut text = format!(
-        "[cluster]\nname = 'pair'\nnode = '{name}'\nsecret_file = 'secret'\ntimeout = '{TIMEOUT:?}'\n"
+        "[cluster]\nname = 'pair'\nnode = '{name}'\nsecret_file = 'secret'\n\
+         timeout = '{TIMEOUT:?}'\n"
     );
     match third {
         Third::None => {}
@@ -57,7 +58,8 @@ fn member(name: &str, addresses: [[SocketAddr; 2]; 2], third: Third, at: SocketA
     }
     for (index, (node, [address, interconnect])) in NAMES.iter().zip(addresses).enumerate() {
         text += &format!(
-            "[[cluster.member]]\nname = '{node}'\naddress = '{address}'\ninterconnect = '{interconnect}'\n"
+            "[[cluster.member]]\nname = '{node}'\naddress = '{address}'\n\
+             interconnect = '{interconnect}'\n"
         );
         for site in NAMES {
             text += &drive(&format!("{node}-at-{site}"));
@@ -67,7 +69,8 @@ fn member(name: &str, addresses: [[SocketAddr; 2]; 2], third: Third, at: SocketA
             );
         }
         text += &format!(
-            "[[volume]]\nname = 'vol{index}'\nsize = '64MiB'\nlayout = 'mirror'\ndrives = ['{node}-at-a', '{node}-at-b']\n"
+            "[[volume]]\nname = 'vol{index}'\nsize = '64MiB'\nlayout = 'mirror'\n\
+             drives = ['{node}-at-a', '{node}-at-b']\n"
         );
     }
     let rig = Rig::new(&(text + "[health]\nrecover_after = '200ms'\n"));

@@ -1,9 +1,8 @@
-//! The first release's files and messages. `tools/test-upgrade` runs the tests that need its binary.
+//! The first release's files and messages. `tools/test-upgrade` runs what needs its binary.
 //!
-//! The fixture is a cluster that was killed with its sites apart, after each node had written alone.
-//! It has
-//! each node's `node.json`, the witness's values, and each drive as a list of pages: an offset (8
-//! bytes), a length (2), and that many bytes. All else on a drive is zeros.
+//! The fixture is a cluster that was killed with its sites apart, after each node had written
+//! alone. It has each node's `node.json`, the witness's values, and each drive as a list of pages:
+//! an offset (8 bytes), a length (2), and that many bytes. All else on a drive is zeros.
 
 use std::fs::{self, File};
 use std::io::Read;

@@ -1,6 +1,6 @@
-//! One seed: two nodes, their shelves and their witness under the mishaps that the seed switches on,
-//! with hosts that send to both nodes. There must be one owner and one history, and the volume must
-//! be served whenever it can be.
+//! One seed: two nodes, their shelves and their witness under the mishaps that the seed switches
+//! on, with hosts that send to both nodes. There must be one owner and one history, and the volume
+//! must be served whenever it can be.
 
 mod disaster;
 mod forgetting;

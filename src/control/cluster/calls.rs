@@ -129,7 +129,8 @@ impl Cluster {
         };
         if self.reaches(&Peer::Partner) || wanted.iter().any(shows_life) {
             return refuse(format!(
-                "{partner} has given a sign of life within the timeout; leave out --force, or stop it first"
+                "{partner} has given a sign of life within the timeout; leave out --force, or \
+                 stop it first"
             ));
         }
         ask(confirmed, || {
@@ -139,8 +140,8 @@ impl Cluster {
                 ""
             };
             format!(
-                "{partner} may still be serving, and whatever it has written alone will never be merged back. \
-                 Keep it down until the two nodes can talk again.{old}"
+                "{partner} may still be serving, and whatever it has written alone will never be \
+                 merged back. Keep it down until the two nodes can talk again.{old}"
             )
         })?;
         wanted.iter().for_each(|estate| estate.wish.set(Some(Wish::Seize(force))));

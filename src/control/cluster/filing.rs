@@ -216,8 +216,8 @@ impl Cluster {
     }
 
     /// Issues editions that say nothing new, so that backups of the voters fall behind what others
-    /// have seen. One comes as soon as a member falls silent, well before a vote against it, in case
-    /// the witness and this node are both lost just after that vote.
+    /// have seen. One comes as soon as a member falls silent, well before a vote against it, in
+    /// case the witness and this node are both lost just after that vote.
     pub(super) async fn outdate_backups(&self, estate: &Estate) {
         let runtime = &self.node.runtime;
         let peers = || estate.keepers.all().chain([&Peer::Partner]);

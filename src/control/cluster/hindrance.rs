@@ -27,7 +27,8 @@ pub enum Hindrance {
     Several(Peer),
     #[error(
         "the witness has no vote, as it is new, wiped or restored, or is not the etcd that the \
-         holder uses; see that both nodes reach the same etcd and every site, and it is taught again"
+         holder uses; see that both nodes reach the same etcd and every site, and it is taught \
+         again"
     )]
     UntaughtWitness,
     #[error(
@@ -36,7 +37,8 @@ pub enum Hindrance {
     )]
     UntaughtSite(Peer),
     #[error(
-        "{volume} has no current plex away from {site}; bring its drives back, and let them catch up"
+        "{volume} has no current plex away from {site}; bring its drives back, and let them \
+         catch up"
     )]
     NoFarPlex { volume: String, site: String },
 }

@@ -51,7 +51,7 @@ impl Cluster {
         };
         let fill = async |slot: &DriveSlot| {
             let (site, mut delivered) = (Peer::Site(slot.spec.site().into()), None);
-            // A site whose drives have a ledger that its deed lacks can then be sure that it forgot.
+            // So a site whose drives have a ledger that its deed lacks knows that it forgot.
             let is_filed = || estate.has_filed(&site, &estate.ledger.borrow().edition);
             loop {
                 let (tick, number) = (self.ticks.get(), estate.ledger.borrow().edition.number);

@@ -66,19 +66,21 @@ impl Cluster {
                 )
             })
         } else if estate.has_new_keepers() {
-            Some("their sites or the witness have changed in the config; restart every member with the same".into())
+            let why = "their sites or the witness have changed in the config";
+            Some(format!("{why}; restart every member with the same"))
         } else if silent.is_empty() && self.could_take(estate) {
             Some("nobody has claimed them yet".into())
         } else if silent.is_empty() {
             Some("nobody is known to serve them, as too few voters count".into())
         } else if title.epoch == 0 {
             Some(format!(
-                "they have never been served, and there is no answer from {silent}; start every member"
+                "they have never been served, and there is no answer from {silent}; start every \
+                 member"
             ))
         } else {
             Some(format!(
-                "nobody is known to serve them, and there is no answer from {silent}; bring that back, \
-                 or if the other site is lost, run `ballast cluster takeover --force`"
+                "nobody is known to serve them, and there is no answer from {silent}; bring that \
+                 back, or if the other site is lost, run `ballast cluster takeover --force`"
             ))
         }
     }

@@ -72,7 +72,8 @@ impl Volume {
             Export { identity: None, hidden: true, reservations: Vec::new(), ..export };
         description.outcasts.clear();
         let what = format!(
-            "{} is back from the lost site; what it holds becomes a read-only volume, and is never merged",
+            "{} is back from the lost site; what it holds becomes a read-only volume, and is \
+             never merged",
             node.drive(port).spec.name
         );
         node.warn("volume-diverged", &self.title(), what);

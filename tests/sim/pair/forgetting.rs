@@ -1,8 +1,8 @@
 //! Voters that are wiped or restored.
 //!
 //! Any number may be wiped at any moment. A restore can be found out only by one who has seen the
-//! voter hold more, so a backup is used only once every member has seen it overtaken, and only while
-//! nobody else has forgotten.
+//! voter hold more, so a backup is used only once every member has seen it overtaken, and only
+//! while nobody else has forgotten.
 
 use ballast::cluster::Peer;
 use ballast::format::ledger::Edition;
