@@ -3,6 +3,7 @@
 use std::rc::Rc;
 
 use drivers::Fault;
+use uuid::Uuid;
 
 use super::calls::{Answer, ask};
 use super::drive::DriveSlot;
@@ -65,6 +66,13 @@ impl Node {
         }
         let slot = self.start_drive(spec.clone());
         self.runtime.until(|| slot.tried.get()).await;
+        if slot.identity().is_some_and(|drive| self.is_added_back(drive, &name)) {
+            self.move_drive(&slot, Move::Up)?;
+            self.record_soon(|records| records.set_failure(&name, slot.identity(), None));
+            slot.tried.set(slot.port().is_some());
+            slot.hurry.set(!slot.tried.get());
+            self.runtime.until(|| slot.tried.get()).await;
+        }
         let is_failed = slot.identity().is_some_and(|id| self.records.borrow().has_failed(id));
         if slot.port().is_none() && !is_failed {
             slot.removed.set(true);
@@ -83,6 +91,12 @@ impl Node {
             ),
             _ => format!("added {name}"),
         })
+    }
+
+    /// Whether it was failed and has no other name now. Adding such a drive restores it.
+    fn is_added_back(&self, drive: Uuid, name: &str) -> bool {
+        let records = self.records.borrow();
+        records.has_failed(drive) && !records.has_failed_elsewhere(drive, name)
     }
 
     /// The volumes that have a member on the drive, with that member's area.
@@ -242,6 +256,7 @@ impl Node {
             self.runtime.unless(|| !self.is_open(port), self.erase_ends(&slot, port)).await;
         erased.and_then(Result::ok).ok_or_else(failed)?;
         slot.content.replace(Content::Blank);
+        self.findings.borrow_mut().exchanged.insert(slot.index);
         self.drive_changes.set(self.drive_changes.get() + 1);
         self.tell("drive-wiped", name, "was wiped by the operator".into());
         Ok(format!("wiped {name}"))

@@ -7,7 +7,6 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::drive::DriveSlot;
-use super::labels::Content;
 use super::node::Node;
 use super::records::Records;
 use super::survey::AreaRecords;
@@ -41,6 +40,12 @@ impl Records {
         self.failures.iter().any(|failure| failure.drive == Some(drive))
     }
 
+    /// Whether the drive is failed under some name other than `name`.
+    pub fn has_failed_elsewhere(&self, drive: Uuid, name: &str) -> bool {
+        let mut in_place = self.failures.iter().filter(|failure| !failure.displaced);
+        in_place.any(|failure| failure.drive == Some(drive) && failure.name != name)
+    }
+
     /// Notes that the operator has failed the drive at `name`, or with `None` restored it.
     pub fn set_failure(&mut self, name: &str, drive: Option<Uuid>, soft: Option<bool>) {
         let mut failures = self.all_failures();
@@ -52,10 +57,11 @@ impl Records {
         self.store_failures(failures);
     }
 
-    /// Notes that there is no drive `name` any more. One that has moved keeps its verdict.
+    /// Notes that there is no drive `name` any more. Its verdict stays, in case paths change.
     pub fn forget_failure_at(&mut self, name: &str) {
         let mut failures = self.all_failures();
-        failures.retain(|failure| !failure.is_at(name));
+        failures.retain(|failure| failure.name != name || failure.drive.is_some());
+        failures.iter_mut().for_each(|failure| failure.displaced |= failure.name == name);
         self.store_failures(failures);
     }
 
@@ -89,9 +95,8 @@ impl Records {
 impl Node {
     /// Whether the operator has failed the drive here, which only reading it once can show.
     pub(super) fn stays_closed(&self, slot: &DriveSlot) -> bool {
-        let is_unread = matches!(*slot.content.borrow(), Content::Unknown);
         self.records.borrow().failed_drives.get(&slot.spec.name) == Some(&false)
-            && (!is_unread || slot.is_for_loan.get())
+            && (slot.info.borrow().is_some() || slot.is_for_loan.get())
     }
 
     /// Gives `slot` the verdict of the drive that has just been read there, and no other's.

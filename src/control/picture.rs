@@ -136,7 +136,7 @@ impl Node {
         slot.is_blank()
             && slot.spec.size.is_some()
             && matches!(slot.spec.uri, DriveUri::File(_))
-            && !self.findings.borrow().hot_swapped.contains(&slot.index)
+            && !self.findings.borrow().exchanged.contains(&slot.index)
     }
 
     /// Whether it has the name of a missing drive that may only be at another path. It is left

@@ -69,7 +69,7 @@ impl Node {
             Fate::SplitOff => volume.hand_over_splits().await,
             Fate::Outcast => volume.receive_outcast(port, area).await,
             Fate::Freed => {
-                if volume.sweep().await.is_ok() {
+                if volume.may_free(port, area).await && volume.sweep().await.is_ok() {
                     self.free_area(&self.drive(port), port, area.id).await;
                 }
             }

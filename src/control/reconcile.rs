@@ -116,6 +116,8 @@ impl Node {
     pub(super) fn check_never_existed(&self, spec: &VolumeSpec) -> Result<(), CallError> {
         let anew = format!("start an empty one with `ballast volume create {}`", spec.name);
         let mut traces = self.traces(|trace| trace.name == spec.name);
+        // Only the drives that had its members are told of a deletion.
+        traces.retain(|(_, trace)| trace.deleted || !self.was_deleted_since(trace.volume));
         traces.sort_by_key(|(_, trace)| trace.deleted);
         let unread: Vec<_> = (self.drives_of(self.estate_of(spec)).iter())
             .filter(|slot| matches!(*slot.content.borrow(), Content::Unknown))

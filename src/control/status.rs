@@ -171,9 +171,9 @@ impl Node {
         let members = self.member_statuses(volume, &state);
         let lost_bytes = description.lost.bytes(&geometry);
         let (reason, next_step) = split_advice(
-            self.vote_obstacle(volume.uuid)
-                .or(volume.problem.borrow().clone())
-                .or_else(|| self.advise(volume, &members, lost_bytes)),
+            self.vote_obstacle(volume.uuid).or(volume.problem.borrow().clone()).or_else(|| {
+                self.with_volatile_warning(volume, self.advise(volume, &members, lost_bytes))
+            }),
         );
         let ((condition, margin), totals, now) =
             (volume.condition(), volume.totals(), self.runtime.now());
@@ -295,7 +295,7 @@ impl Node {
                 volume.base_name
             )
         } else {
-            return self.volatile_warning(volume);
+            return None;
         })
     }
 

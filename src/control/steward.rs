@@ -31,8 +31,8 @@ pub struct Findings {
     pub obstacles: BTreeMap<Uuid, String>,
     /// When the present rebuild began, and the bytes rebuilt before it.
     pub rebuilding_since: BTreeMap<Uuid, (u64, u64)>,
-    /// The paths, by index, at which one drive has followed another since the start.
-    pub hot_swapped: BTreeSet<usize>,
+    /// The paths, by index, whose drive has been exchanged or wiped since the start.
+    pub exchanged: BTreeSet<usize>,
     /// The removed drives, by index, that are open only to be searched for missing members.
     pub searched: BTreeSet<usize>,
     /// A drive has got its first label since the blank drives were last verified.

@@ -102,7 +102,7 @@ impl Node {
     /// What was held against the last drive at this path says nothing about the next.
     fn forget_previous_drive(&self, slot: &DriveSlot, now: &Content) {
         slot.content.take();
-        self.findings.borrow_mut().hot_swapped.insert(slot.index);
+        self.findings.borrow_mut().exchanged.insert(slot.index);
         if !matches!(now, Content::Untouchable(_)) {
             // A drive that is open can always be restored.
             let _ = self.monitor.borrow_mut().command(slot.index, Move::Up, self.runtime.now());

@@ -122,6 +122,10 @@ impl Node {
         };
         let volumes = self.volumes_of(slot.spec.owner());
         let ours = volumes.iter().filter(|volume| volume.is_online() && self.is_home(label.node));
-        ours.filter_map(due).collect()
+        // A volume that is all in memory is meant to be created again at every start.
+        let lasts = |volume: &&Rc<Volume>| {
+            self.records.borrow().volumes.get(&volume.uuid).is_some_and(|known| !known.volatile)
+        };
+        ours.filter(lasts).filter_map(due).collect()
     }
 }

@@ -3,6 +3,7 @@
 use drivers::DriveUri;
 
 use super::node::Node;
+use super::status::split_advice;
 use super::volume::Volume;
 use crate::api::DriveSpec;
 
@@ -28,6 +29,15 @@ impl Node {
         let own = retention(drive);
         own < Retention::Lasting
             && self.drives_of(drive.owner()).iter().any(|other| retention(&other.spec) > own)
+    }
+
+    /// Adds the cause of [`Self::volatile_warning`] to more urgent advice, or gives it whole.
+    pub fn with_volatile_warning(&self, volume: &Volume, advice: Option<String>) -> Option<String> {
+        let Some(warning) = self.volatile_warning(volume) else { return advice };
+        match (split_advice(advice), warning.split_once("; ")) {
+            ((Some(cause), Some(fix)), Some((also, _))) => Some(format!("{cause}, {also}; {fix}")),
+            _ => Some(warning),
+        }
     }
 
     /// Says which of the volume's members are on drives that do not keep data, and what to do.

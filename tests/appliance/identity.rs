@@ -1,8 +1,11 @@
 //! Second paths and mistyped paths, on real files and sockets.
 
 use std::fs;
+use std::io::Read;
+use std::path::Path;
 
 use ballast::api::VolumeState;
+use ballast::format::label::Label;
 
 use crate::harness::{Rig, drives, volume, wait_for};
 use crate::host::{Host, MIB};
@@ -53,4 +56,27 @@ fn a_mistyped_path_leaves_the_member_missing_until_it_is_corrected() {
     rig.await_volume("vol0", VolumeState::Online);
     rig.unplug("d1");
     Host::of(&rig, "vol0").check(0..MIB, 1);
+}
+
+#[test]
+fn a_listed_volume_in_memory_is_created_at_every_start_beside_lasting_drives() {
+    let memory = "[[drive]]\nname = 'r'\nuri = 'ram:'\nsize = '64MiB'\n\
+                  [[volume]]\nname = 'scratch'\nsize = '8MiB'\nlayout = '1+0'\ndrives = ['r']\n";
+    let later = "[[volume]]\nname = 'later'\nsize = '8MiB'\nlayout = '1+0'\ndrives = ['d2']\n";
+    let mut rig = Rig::started(&(drives(2) + memory + &volume("1+0", 1) + later));
+    // Traces are written together, so this one shows that any of `scratch` would be there too.
+    wait_for("a trace", || {
+        let label = Label::decode(&first_bytes(&rig.path("d1.img"))).ok()?;
+        label.traces.iter().any(|trace| trace.name == "later").then_some(())
+    });
+    rig.restart();
+    let scratch = rig.volume("scratch");
+    assert_eq!(scratch.state, VolumeState::Online);
+    assert!(scratch.reason.unwrap().contains("ram: drive"));
+}
+
+fn first_bytes(path: &Path) -> [u8; 4096] {
+    let mut bytes = [0; 4096];
+    fs::File::open(path).unwrap().read_exact(&mut bytes).unwrap();
+    bytes
 }

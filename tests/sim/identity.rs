@@ -188,6 +188,20 @@ fn another_volumes_drive_shows_that_an_old_vote_names_a_stale_plex() {
 }
 
 #[test]
+fn the_newest_plex_is_not_freed_after_an_old_vote_has_had_it_replaced() {
+    let mut world = filled(21, "mirror", 2, MANUAL);
+    let old = backup(&mut world);
+    world.set_condition(0, Condition::Vanished);
+    world.write("vol", 0, &pattern(2));
+    world.stop();
+    start_from(&mut world, old, &[1]);
+    move_member(&mut world, 1, 2);
+    world.set_condition(1, Condition::Good);
+    world.run_for(5 * SECOND);
+    world.assert_holds("vol(1)", 2);
+}
+
+#[test]
 fn a_backup_from_the_middle_of_a_creation_frees_nothing() {
     let mut world = filled(9, "2+1", 3, "");
     let uuid = world.volume("vol").uuid.to_string();
@@ -318,6 +332,23 @@ fn an_old_failure_does_not_shut_out_a_drive_that_was_restored() {
 }
 
 #[test]
+fn a_failed_drive_that_was_removed_stays_failed_until_it_is_added_again() {
+    let mut world = filled(22, "mirror", 2, MANUAL);
+    fail(&mut world, 0, false);
+    move_member(&mut world, 0, 2);
+    world.call(Call::DriveRemove { drive: "d0".into() }).unwrap();
+    world.stop();
+    world.drives.swap(0, 3);
+    world.start();
+    let state_of_d3 = |world: &mut World| world.status().drives[2].state;
+    assert!(!state_of_d3(&mut world).is_open());
+    world.call(Call::DriveRemove { drive: "d3".into() }).unwrap();
+    let spec = world.spec(3).clone();
+    world.call(Call::DriveAdd(spec)).unwrap();
+    assert!(state_of_d3(&mut world).is_open());
+}
+
+#[test]
 fn a_member_at_the_path_of_a_removed_drive_is_found() {
     let mut world = filled(17, "2+0", 2, "");
     for drive in ["d2", "d3"] {
@@ -326,7 +357,7 @@ fn a_member_at_the_path_of_a_removed_drive_is_found() {
     world.stop();
     world.drives.swap(1, 2);
     world.start();
-    world.wait_until_whole();
+    world.run_for(SECOND);
     world.assert_holds("vol", 1);
     assert!(world.status().drives.iter().map(|drive| &drive.name).eq(["d0", "d1", "d2"]));
 }
@@ -391,4 +422,7 @@ fn drives_that_keep_no_data_are_used_only_by_name_and_status_says_so() {
     assert_eq!(world.members("vol"), ["d0", "d1"]);
     move_member(&mut world, 1, 3);
     assert!(world.volume("vol").reason.unwrap().contains("depends on d3"));
+    world.set_condition(0, Condition::Vanished);
+    world.run_for(SECOND);
+    assert!(world.volume("vol").reason.unwrap().contains("without d0, it depends on d3"));
 }

@@ -2,6 +2,7 @@
 
 use drivers::IoError;
 
+use super::Volume;
 use super::state::margin_of;
 use crate::control::node::Node;
 use crate::format::frame::{self, FormatError, Kind};
@@ -99,6 +100,20 @@ impl Found {
         matches!(self.record, Err(FormatError::Absent | FormatError::Damaged))
     }
 
+    /// Whether this area, which `volume` has replaced, had gone on without any area that `volume`
+    /// has had since. It may then hold writes that no other drive has.
+    pub fn went_on_alone(&self, volume: &Description) -> bool {
+        let Some(theirs) = self.description() else { return false };
+        let lists = |description: &Description, area: u64| {
+            description.retired.contains(&area)
+                || description.select(|member| member.area == area) != 0
+        };
+        let (ours, companions) = (volume.areas(volume.all()), theirs.areas(theirs.current()));
+        volume.retired.contains(&self.area.id)
+            && ours.iter().any(|&area| lists(theirs, area))
+            && companions.iter().all(|&area| area == self.area.id || !lists(volume, area))
+    }
+
     pub fn is_voted(&self, vote: &Vote) -> bool {
         vote.current.contains(&self.area.id)
             && self.description().is_some_and(|theirs| theirs.stamp.generation >= vote.floor)
@@ -107,8 +122,8 @@ impl Found {
 
 /// Whether the drives show that the volume went on from `vote`, so that a later vote was lost.
 ///
-/// A vote is durable before any drive has its generation. So a record with a higher one comes
-/// from after the vote, or from a member that was forced online elsewhere, which the vote outranks.
+/// A record with a higher generation than the vote's comes either from after the vote, or from a
+/// member that was forced online elsewhere, which the vote outranks.
 pub fn is_superseded(vote: &Vote, found: &[Found]) -> bool {
     let is_named = |area: u64| vote.current.contains(&area);
     let descends = |area: u64, later: &Description| {
@@ -173,5 +188,30 @@ pub fn prove(
         Proof::Current
     } else {
         Proof::Unproven
+    }
+}
+
+impl Volume {
+    /// Whether an area that is no longer listed can be freed. One that was replaced in the belief
+    /// that it was stale, and shows otherwise, becomes a read-only volume instead.
+    pub async fn may_free(&self, port: PortId, area: &Area) -> bool {
+        let read = read_record(&self.node, port, area.clone(), true);
+        let Some(Ok(found)) = self.node.runtime.unless(|| !self.node.is_open(port), read).await
+        else {
+            return false;
+        };
+        if found.description().is_some_and(|theirs| theirs.uuid != self.uuid) {
+            return false;
+        } else if !found.went_on_alone(&self.description()) {
+            return true;
+        }
+        let history = found.description().map(|theirs| theirs.areas(theirs.current()));
+        let secede = async {
+            let mut areas = self.find_areas().await;
+            areas.retain(|other| history.iter().flatten().any(|&id| id == other.area.id));
+            self.secede_diverged(areas.iter().collect()).await;
+        };
+        let _ = self.during(secede).await;
+        false
     }
 }
