@@ -48,7 +48,7 @@ struct Pair {
 
 /// Returns how many takeovers there were.
 pub fn run(seed: u64, skips_pings: bool) -> u64 {
-    let mut pair = Pair::new(seed);
+    let mut pair = Pair::new(seed, skips_pings);
     pair.socket.wires().skips_pings = skips_pings;
     if let Err(panic) = catch_unwind(AssertUnwindSafe(|| pair.live())) {
         eprintln!(
@@ -60,9 +60,9 @@ pub fn run(seed: u64, skips_pings: bool) -> u64 {
 }
 
 impl Pair {
-    fn new(seed: u64) -> Self {
+    fn new(seed: u64, only_pauses: bool) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let plan = Plan::draw(&mut rng);
+        let plan = if only_pauses { Plan::of_pauses() } else { Plan::draw(&mut rng) };
         let sockets = Socket::all(rng.fork(), plan.timeout, plan.members());
         let world = |(me, socket): (usize, &Socket)| {
             let mut world = World::new(rng.u64(..), plan.config(me));
@@ -234,7 +234,7 @@ impl Pair {
                     self.hosts.forsake_writes(node);
                 }
                 let world = &mut self.worlds[node];
-                let is_quiet = world.is_frozen() && self.rng.u8(..8) > 0;
+                let is_quiet = world.is_frozen() && self.rng.u8(..3) > 0;
                 for _ in (0..self.rng.usize(..3)).filter(|_| !is_quiet) {
                     if world.process.is_some() {
                         self.hosts.send_any(world);

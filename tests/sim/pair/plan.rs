@@ -54,6 +54,12 @@ impl Plan {
         Self { sites, has_witness, layout, width, timeout, mishaps }
     }
 
+    /// Where it matters most that reads are confirmed: a holder wakes with a plex of its own.
+    pub fn of_pauses() -> Self {
+        let (timeout, mishaps) = (SHORT_TIMEOUT, vec![Mishap::Pause]);
+        Self { sites: [0, 1], has_witness: true, layout: "mirror", width: 1, timeout, mishaps }
+    }
+
     pub fn members(&self) -> usize {
         (self.sites[1] + 1).max(2)
     }
