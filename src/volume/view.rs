@@ -67,7 +67,7 @@ pub struct View {
     pub members: Vec<MemberView>,
     /// The copies of each column.
     pub columns: [Members; MAX_WIDTH],
-    /// Every slot in use.
+    /// Every slot that is in use, or that a crash could bring back.
     pub all: Members,
     /// Take every write. The others are skipped, under a stale mark.
     pub writers: Members,

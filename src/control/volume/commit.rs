@@ -259,7 +259,7 @@ impl Volume {
                 state.regions.change(region, set & state.record.map.get(region), 0);
             }
             state.dismissed &= description.current();
-            (state.writers, state.settled) = (description.current(), true);
+            (state.writers, state.removed, state.settled) = (description.current(), 0, true);
             if state.lost != description.lost {
                 state.lost = description.lost.clone();
                 state.revision += 1;

@@ -48,6 +48,7 @@ impl State {
         description.retired.drain(..description.retired.len().saturating_sub(RETIRED_KEPT));
         bits(members).for_each(|slot| self.seats[slot].port = PortId::default());
         self.held_out &= !members;
+        self.removed |= members;
         self.revision += 1;
     }
 }
@@ -105,7 +106,8 @@ impl Volume {
     /// that need a commit.
     fn triage(&self) -> Vec<u32> {
         let state = &mut *self.state_mut();
-        let (needed, mut marks, mut recheck) = (state.write_marks(), Vec::new(), false);
+        let needed = state.write_marks() | state.removed;
+        let (mut marks, mut recheck) = (Vec::new(), false);
         for region in std::mem::take(&mut state.requests.prepare) {
             let (durable, published) = (state.record.map.get(region), state.regions.state(region));
             if published & DISCARDING != 0 {

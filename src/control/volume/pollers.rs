@@ -38,7 +38,7 @@ impl Volume {
             journal_salt: description.journal_salt,
             members: (0..description.members.len()).map(member_view).collect(),
             columns: description.columns(),
-            all: description.all(),
+            all: description.all() | state.removed,
             writers: state.writers,
             settled: state.settled,
             readers,

@@ -73,6 +73,9 @@ pub struct State {
     pub regions: RegionMap,
     pub lost: LostRanges,
     pub writers: Members,
+    /// Removed by the commit in progress. If that is cut short they are members again, so a write
+    /// that skips them must still wait for a stale mark.
+    pub removed: Members,
     pub readers: [Members; 3],
     pub settled: bool,
     pub revision: u64,
@@ -111,6 +114,7 @@ impl State {
             regions,
             lost: record.description.lost.clone(),
             writers: 0,
+            removed: 0,
             readers: [0; 3],
             settled: true,
             revision,
