@@ -20,7 +20,8 @@ use crate::gate::Class;
 struct Half {
     epoch: u64,
     written: u32,
-    /// Written, or set aside for entries that wait, at a header each.
+    /// Written, or set aside for entries that are not durable yet, at a header each. Recovery
+    /// relies on that room to log them again one by one.
     claimed: u32,
 }
 
@@ -131,7 +132,6 @@ impl Lane {
             let start = journal::half(&view.geometry, view.lanes, core.lane, epoch).1;
             let offset = view.members[member].journal + start + u64::from(half.written);
             half.written += len;
-            half.claimed -= (count as u32 - 1) * UNIT;
             let place = Place {
                 salt: view.journal_salt.into(),
                 epoch: epoch.into(),
@@ -152,6 +152,9 @@ impl Lane {
         let log = &mut self.logs[member];
         let carried = log.in_flight.take().map_or(0, |(_, count)| count);
         self.broken |= u64::from(result.is_err()) << member;
+        if let (Ok(()), Some(&Waiting { epoch, .. })) = (result, log.waiting.front()) {
+            log.half(epoch).claimed -= carried.saturating_sub(1) as u32 * UNIT;
+        }
         log.finish(core, member, if result.is_ok() { carried } else { log.waiting.len() }, result);
         !log.waiting.is_empty() && !std::mem::replace(&mut self.due, true)
     }

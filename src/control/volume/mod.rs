@@ -13,6 +13,7 @@ mod history;
 mod keeper;
 mod pollers;
 mod recovery;
+mod replay;
 mod reshape;
 mod resync;
 mod split;

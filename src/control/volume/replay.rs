@@ -1,0 +1,138 @@
+//! Carrying out a [`Recovery`]: writing the journal's updates in place.
+
+use std::collections::BTreeMap;
+
+use drivers::{IoError, Op};
+
+use super::recovery::{Logged, Recovery, Unfinished, data_len};
+use super::{Offline, Volume};
+use crate::control::runtime::join_all;
+use crate::format::journal::{Builder, Entry};
+use crate::parity::Code;
+use crate::volume::{Band, UNIT, bits, drive_offset};
+
+/// How many of a member's parts are written side by side.
+const BATCH: usize = 32;
+
+impl Volume {
+    /// Writes the updates in place, and flushes: a drive may also hold writes of the last process.
+    pub(super) async fn replay(&self, mut recovery: Recovery) -> Result<(), Offline> {
+        self.write_in_place(&recovery.whole).await?;
+        let mut finished = Vec::new();
+        for update in std::mem::take(&mut recovery.unfinished) {
+            finished.extend(self.during(self.finish(update, &mut recovery)).await??);
+        }
+        if finished.is_empty() { Ok(()) } else { self.write_in_place(&finished).await }
+    }
+
+    /// Reconstructs the parts that an update lacks, and logs them, so that it is whole at the next
+    /// recovery too. Returns all its parts, or none.
+    async fn finish(
+        &self,
+        update: Unfinished,
+        recovery: &mut Recovery,
+    ) -> Result<Vec<Logged>, Offline> {
+        let Some(missing) = self.missing_parts(&update).await? else { return Ok(Vec::new()) };
+        let Unfinished { lane, mut parts, lacking } = update;
+        let Logged { epoch, entry, .. } = parts[0];
+        for (slot, data) in bits(lacking).zip(missing) {
+            let entry = Entry { data_len: (data.len() as u32).into(), ..entry };
+            let mut record = vec![0; UNIT as usize + data.len()];
+            let end = recovery.ends.entry((lane, slot, epoch)).or_default();
+            let offset = std::mem::replace(end, *end + record.len() as u64);
+            let mut builder = Builder::new(&mut record);
+            builder.push(&entry, &data);
+            builder.seal(self.place(epoch, offset), 0);
+            let logged = self.node.write(self.port(slot), offset, &record, true).await;
+            logged.map_err(|_| self.fail_recovery(slot))?;
+            parts.push(Logged { slot, epoch, entry, offset: offset + u64::from(UNIT) });
+        }
+        Ok(parts)
+    }
+
+    /// The data to log on each member that lacks the update, if the others can supply it.
+    async fn missing_parts(&self, update: &Unfinished) -> Result<Option<Vec<Vec<u8>>>, Offline> {
+        if data_len(&update.parts) == 0 {
+            return Ok(Some(bits(update.lacking).map(|_| Vec::new()).collect()));
+        }
+        let shards = self.new_shards(update).await?;
+        let (geometry, band) = (self.description().geometry, update.parts[0].entry.band());
+        let (k, m) = (usize::from(geometry.k), usize::from(geometry.m));
+        let have = shards.keys().take(k).map(|shard| 1 << shard).sum();
+        let known: Vec<&[u8]> = shards.values().take(k).map(Vec::as_slice).collect();
+        let part = |slot: usize| {
+            let shard = self.shard_of(slot, band);
+            shards.get(&shard).cloned().or_else(|| {
+                (known.len() == k).then(|| {
+                    let mut data = vec![0; band.len as usize];
+                    Code::shared(k, m).reconstruct(have, &known, shard, &mut data);
+                    data
+                })
+            })
+        };
+        Ok(bits(update.lacking).map(part).collect())
+    }
+
+    /// The shards of the band as they are after the update, as far as members can give them.
+    async fn new_shards(&self, update: &Unfinished) -> Result<BTreeMap<usize, Vec<u8>>, Offline> {
+        let band = update.parts[0].entry.band();
+        let stale = self.state().record.map.get(self.description().geometry.region_of(band.at));
+        let sources = self.description().current() & !stale & !update.lacking;
+        let mut shards = BTreeMap::new();
+        for slot in bits(sources) {
+            let logged = update.parts.iter().find(|part| part.slot == slot);
+            let offset = logged.map_or_else(|| self.destination(slot, band), |part| part.offset);
+            match self.node.read(self.port(slot), offset, band.len.into()).await {
+                Ok(bytes) => drop(shards.insert(self.shard_of(slot, band), bytes)),
+                Err(IoError::Media) => {}
+                Err(_) => return Err(self.fail_recovery(slot)),
+            }
+        }
+        Ok(shards)
+    }
+
+    fn shard_of(&self, slot: usize, band: Band) -> usize {
+        let description = self.description();
+        description.geometry.shard(band.at, description.member(slot).column.into())
+    }
+
+    fn destination(&self, slot: usize, band: Band) -> u64 {
+        drive_offset(&self.description().member(slot).data, band.at)
+    }
+
+    async fn write_in_place(&self, parts: &[Logged]) -> Result<(), Offline> {
+        let overlap = |a: &Logged, b: &Logged| a.entry.band().overlaps(b.entry.band());
+        let replay_on = async |slot: usize| {
+            let mut ours = parts.iter().filter(|part| part.slot == slot).peekable();
+            while ours.peek().is_some() {
+                // Writes go side by side for as long as none overlaps another.
+                let mut batch: Vec<&Logged> = Vec::new();
+                while let Some(next) = ours.next_if(|next| {
+                    batch.len() < BATCH && !batch.iter().any(|part| overlap(part, next))
+                }) {
+                    batch.push(next);
+                }
+                join_all(batch.into_iter().map(|part| self.write_part(part)))
+                    .await
+                    .into_iter()
+                    .try_for_each(|result| result)?;
+            }
+            self.node.flush(self.port(slot)).await
+        };
+        let current = self.description().current();
+        let missed = self
+            .during(self.on_members(current, |slot| self.unfit() >> slot & 1 == 1, replay_on))
+            .await?;
+        if missed == 0 { Ok(()) } else { Err(Offline) }
+    }
+
+    async fn write_part(&self, part: &Logged) -> Result<(), IoError> {
+        let (port, band) = (self.port(part.slot), part.entry.band());
+        let offset = self.destination(part.slot, band);
+        if part.entry.data_len == 0 {
+            return self.node.range(port, Op::Zero, offset, band.len).await;
+        }
+        let data = self.node.read(port, part.offset, band.len.into()).await?;
+        self.node.write(port, offset, &data, false).await
+    }
+}
