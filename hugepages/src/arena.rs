@@ -34,7 +34,7 @@ impl std::fmt::Display for Backing {
     }
 }
 
-/// Zeroed memory that is contiguous both for the CPU and for devices.
+/// Memory that starts as zeros, and is contiguous both for the CPU and for devices.
 pub struct Arena {
     map: ManuallyDrop<MmapRaw>,
     /// Bytes skipped at the start of `map` to reach a huge-page boundary.
@@ -97,6 +97,15 @@ impl Arena {
         let ledger = Arc::new(unsafe { Ledger::new(base, self.io_address + start as u64, pages) });
         ledgers.push(ledger.clone());
         Some(Pool::new(self.clone(), ledger))
+    }
+
+    /// Makes all of it free for new pools, which spares them the page faults of a new mapping. The
+    /// bytes stay as they are. `None` if a pool, a buffer or another reference is still in use.
+    pub fn recycle(mut self: Arc<Self>) -> Option<Arc<Self>> {
+        let ledgers = Arc::get_mut(&mut self)?.ledgers.get_mut();
+        let ledgers = ledgers.unwrap_or_else(PoisonError::into_inner);
+        ledgers.retain(|ledger| !ledger.all_returned());
+        ledgers.is_empty().then_some(self)
     }
 
     pub fn base(&self) -> *mut u8 {

@@ -80,7 +80,7 @@ impl Ledger {
         }
     }
 
-    /// Asked once, after the pool is gone.
+    /// Asked after the pool is gone. Once it has said no, it may go on saying so.
     pub(crate) fn all_returned(&self) -> bool {
         let mut pages = 0;
         self.drain_returned(|_, order| pages += 1 << order);

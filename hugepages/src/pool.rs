@@ -163,6 +163,15 @@ mod tests {
     }
 
     #[test]
+    fn an_arena_is_recycled_only_when_every_buffer_is_back() {
+        let arena = Arena::with_small_pages(PAGE).unwrap();
+        drop(arena.pool(PAGE).unwrap().alloc(PAGE));
+        let arena = arena.recycle().unwrap();
+        let _lent = arena.pool(PAGE).unwrap().alloc(PAGE).unwrap();
+        assert!(arena.recycle().is_none());
+    }
+
+    #[test]
     fn an_arena_gives_out_no_more_than_it_has() {
         let arena = Arena::with_small_pages(3 * PAGE).unwrap();
         let _first = arena.pool(2 * PAGE).unwrap();
