@@ -8,16 +8,22 @@
 //!   rewritten, vanish with or without its cache, and return. It never returns wrong data.
 //! - It starts full of noise, and a deallocated range goes back to noise.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::ops::Range;
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard};
 
 use drivers::{Command, Completion, Drive, DriveError, DriveInfo, IoError, Nanos, Op, Queue};
 use fastrand::Rng;
 
 pub const PAGE: usize = 4096;
 pub const SIZE: u64 = 16 << 20;
+/// The pages between the labels at the two ends.
+const AREAS: Range<u64> = 256..3840;
+const RECENT_PAGES: usize = 32;
 
 type Page = Arc<[u8; PAGE]>;
+
+static ZEROS: LazyLock<Page> = LazyLock::new(|| Arc::new([0; PAGE]));
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Condition {
@@ -34,6 +40,8 @@ struct InFlight {
     due: Nanos,
     /// How many writes had completed when it was submitted.
     covers: u64,
+    /// The drive was slow when it was submitted.
+    delayed: bool,
     command: Command,
 }
 
@@ -48,7 +56,9 @@ pub struct State {
     pub durable: Image,
     /// By page, the writes that are only in the cache, each with its number.
     cached: BTreeMap<u64, Vec<(u64, Page)>>,
-    writes: u64,
+    pub writes: u64,
+    /// The pages that were written last, oldest first.
+    recent: VecDeque<u64>,
     /// Reads of more than a page, which probes are not.
     pub long_reads: u64,
     pub bad: BTreeSet<u64>,
@@ -76,6 +86,7 @@ impl SimDrive {
             durable: Image::default(),
             cached: BTreeMap::new(),
             writes: 0,
+            recent: VecDeque::new(),
             long_reads: 0,
             bad: BTreeSet::new(),
             condition: Condition::Good,
@@ -106,6 +117,10 @@ impl State {
 
     fn put(&mut self, page: u64, content: Page, durable: bool) {
         self.bad.remove(&page);
+        if self.recent.len() == RECENT_PAGES {
+            self.recent.pop_front();
+        }
+        self.recent.push_back(page);
         if durable {
             self.cached.remove(&page);
             self.durable.0.insert(page, content);
@@ -121,13 +136,12 @@ impl State {
             .ignores_fua_of
             .zip(command.buf.as_ref())
             .is_some_and(|(magic, buf)| buf.starts_with(magic));
-        let zeros = Arc::new([0; PAGE]);
         for (index, page) in
             (command.offset / PAGE as u64..).take(command.len as usize / PAGE).enumerate()
         {
             let mut content = match &command.buf {
-                Some(buf) => Arc::new(buf[index * PAGE..][..PAGE].try_into().unwrap()),
-                None if command.op == Op::Zero => zeros.clone(),
+                Some(buf) => Arc::<[u8]>::from(&buf[index * PAGE..][..PAGE]).try_into().unwrap(),
+                None if command.op == Op::Zero => ZEROS.clone(),
                 None => self.noise(page + 1).clone(),
             };
             if torn {
@@ -164,12 +178,17 @@ impl State {
         match (command.op, &mut command.buf) {
             (Op::Read, Some(buf)) => {
                 self.long_reads += u64::from(buf.len() > PAGE);
+                let is_bulk = buf.len() == 64 << 10 && AREAS.contains(&(command.offset >> 12));
                 for (page, bytes) in (command.offset / PAGE as u64..).zip(buf.chunks_mut(PAGE)) {
                     if self.bad.contains(&page) {
                         bytes.fill(0xbd);
                         return Err(IoError::Media);
                     }
-                    bytes.copy_from_slice(&self.page(page)[..]);
+                    let content = self.page(page);
+                    // Copying the unused logs of records would be a tenth of the simulator's work.
+                    let is_unused_log = is_bulk && Arc::ptr_eq(content, self.noise(page));
+                    let len = if is_unused_log { 64 } else { PAGE };
+                    bytes[..len].copy_from_slice(&content[..len]);
                 }
             }
             (Op::Flush, _) => self.cached.retain(|&page, writes| {
@@ -217,6 +236,25 @@ impl State {
     pub fn forget_process(&mut self) {
         self.interrupt();
         self.ended.clear();
+    }
+
+    /// Makes a few pages of its areas unreadable, and returns them.
+    pub fn spoil_pages(&mut self, only_recent: bool) -> Vec<u64> {
+        let (pages, most): (Vec<u64>, _) = if only_recent {
+            (self.recent.iter().copied().filter(|page| AREAS.contains(page)).collect(), 3)
+        } else {
+            (self.durable.0.range(AREAS).map(|(&page, _)| page).collect(), 12)
+        };
+        let count = self.rng.usize(1..=most);
+        let bad: Vec<u64> = (0..count).filter_map(|_| self.rng.choice(&pages).copied()).collect();
+        self.bad.extend(&bad);
+        bad
+    }
+
+    /// Whether it is slow or hung, or still has a command from when it was slow.
+    pub fn is_late(&self) -> bool {
+        matches!(self.condition, Condition::Slow(_) | Condition::Hung)
+            || self.in_flight.iter().any(|in_flight| in_flight.delayed)
     }
 
     /// When the next command completes.
@@ -290,7 +328,8 @@ impl Queue for SimQueue {
             0
         };
         let due = now + delay + state.rng.u64(10_000..120_000);
-        state.in_flight.push(InFlight { queue: self.number, due, covers: state.writes, command });
+        let (queue, covers, delayed) = (self.number, state.writes, delay > 0);
+        state.in_flight.push(InFlight { queue, due, covers, delayed, command });
     }
 
     fn kick(&mut self) {}

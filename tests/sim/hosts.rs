@@ -4,9 +4,30 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use ballast::volume::{Backend, Request, RequestError, RequestKind};
+use fastrand::Rng;
 
+use crate::mix::{Mix, Odds};
 use crate::model::{Model, SECTOR, Snapshot, fill};
 use crate::world::World;
+
+const KINDS: [(RequestKind, u32); 4] = [
+    (RequestKind::Write, 10),
+    (RequestKind::Read, 8),
+    (RequestKind::Zero, 1),
+    (RequestKind::Flush, 1),
+];
+/// The most sectors in a request.
+const LENGTHS: [(usize, u32); 3] = [(8, 2), (32, 1), (160, 1)];
+
+/// What the hosts tend to send.
+#[derive(Debug)]
+pub struct Habits {
+    kinds: Mix<RequestKind>,
+    lengths: Mix<usize>,
+    fua: Odds,
+    /// That a request goes to the first stripes, where it meets others.
+    crowds: Odds,
+}
 
 enum Sent {
     Read(Snapshot),
@@ -29,6 +50,7 @@ struct Flight {
 
 pub struct Hosts {
     pub model: Model,
+    pub habits: Habits,
     /// The sectors in use, and the sectors in a block.
     sectors: usize,
     block: usize,
@@ -49,6 +71,12 @@ impl Hosts {
         let in_flight = BTreeMap::new();
         Self {
             model: Model::new(sectors),
+            habits: Habits {
+                kinds: Mix::usual(&KINDS),
+                lengths: Mix::usual(&LENGTHS),
+                fua: Odds(4),
+                crowds: Odds(8),
+            },
             sectors,
             block,
             journalled,
@@ -59,6 +87,15 @@ impl Hosts {
             may_be_unreadable: false,
             completed: 0,
         }
+    }
+
+    pub fn draw_habits(&mut self, rng: &mut Rng) {
+        self.habits = Habits {
+            kinds: Mix::draw(rng, &KINDS),
+            lengths: Mix::draw(rng, &LENGTHS),
+            fua: Odds::draw(rng, &[0, 4, 4, 16]),
+            crowds: Odds::draw(rng, &[0, 8, 14]),
+        };
     }
 
     pub fn in_flight(&self) -> usize {
@@ -88,20 +125,14 @@ impl Hosts {
 
     pub fn send_any(&mut self, world: &mut World) {
         let rng = &mut world.rng;
-        let kind = match rng.u8(..20) {
-            0..8 => RequestKind::Read,
-            8..18 => RequestKind::Write,
-            18 => RequestKind::Zero,
-            _ => RequestKind::Flush,
-        };
+        let kind = self.habits.kinds.pick(rng);
         let longest = if kind == RequestKind::Zero && rng.bool() {
             self.sectors
         } else {
-            [8, 8, 32, 160][rng.usize(..4)]
+            self.habits.lengths.pick(rng)
         };
         let unit = if rng.bool() { 8 } else { self.block };
-        // Half of the requests crowd into the first stripes, where they meet.
-        let reach = if rng.bool() { self.sectors } else { self.sectors.min(128) };
+        let reach = if self.habits.crowds.hit(rng) { self.sectors.min(128) } else { self.sectors };
         let start = rng.usize(..reach / unit) * unit;
         let end = (start + rng.usize(1..=longest / unit) * unit).min(self.sectors);
         self.send(world, kind, start..end);
@@ -114,7 +145,7 @@ impl Hosts {
         kind: RequestKind,
         range: Range<usize>,
     ) -> Option<()> {
-        let (lane, fua) = (world.rng.usize(..world.pollers), world.rng.u8(..4) == 0);
+        let (lane, fua) = (world.rng.usize(..world.pollers), self.habits.fua.hit(&mut world.rng));
         let process = world.process();
         let (volume, engine) = (process.control.handle_of("vol")?, &mut process.engines[lane]);
         let writes = matches!(kind, RequestKind::Write | RequestKind::Zero);
@@ -141,7 +172,7 @@ impl Hosts {
         let (offset, len) = ((range.start * SECTOR) as u64, (range.len() * SECTOR) as u64);
         engine.submit(Request { volume, kind, fua, offset, len, buf, tag: self.tags });
         let number = if let Sent::Write { number, .. } = sent { number } else { 0 };
-        world.note(&format!(
+        world.note(format_args!(
             "#{} {kind:?} {range:?} fua={fua} write={number} lane={lane}",
             self.tags
         ));
@@ -153,7 +184,7 @@ impl Hosts {
     pub fn collect(&mut self, world: &mut World) {
         for lane in 0..world.pollers {
             while let Some(done) = world.process().engines[lane].next_done() {
-                world.note(&format!("#{} ends {:?}", done.tag, done.result));
+                world.note(format_args!("#{} ends {:?}", done.tag, done.result));
                 let Flight { range, sent, to_deposed, .. } =
                     self.in_flight.remove(&done.tag).expect("a request ends once");
                 match done.result {
@@ -188,26 +219,11 @@ impl Hosts {
         }
     }
 
-    pub fn drain(&mut self, world: &mut World) {
-        world.run_until("the requests to end", |world| {
-            self.collect(world);
-            self.in_flight.is_empty()
-        });
-    }
-
-    pub fn read_everything(&mut self, world: &mut World) {
-        self.drain(world);
-        // Small reads, where one lost block would otherwise hide its neighbours from the check.
+    /// Ranges that cover every sector in use.
+    pub fn all_ranges(&self) -> Vec<Range<usize>> {
+        // Small ones, where one lost block would otherwise hide its neighbours from the check.
         let step = if self.may_be_unreadable { 16 } else { 128 };
-        for start in (0..self.sectors).step_by(step) {
-            while self
-                .send(world, RequestKind::Read, start..(start + step).min(self.sectors))
-                .is_none()
-            {
-                assert!(!self.in_flight.is_empty(), "a read cannot be sent");
-                self.drain(world);
-            }
-        }
-        self.drain(world);
+        let range = |start: usize| start..(start + step).min(self.sectors);
+        (0..self.sectors).step_by(step).map(range).collect()
     }
 }

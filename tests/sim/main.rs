@@ -2,11 +2,14 @@
 
 mod assembly;
 mod drive;
+mod explore;
 mod format;
 mod hosts;
 mod identity;
+mod journal;
 mod layouts;
 mod machine;
+mod mix;
 mod model;
 mod network;
 mod pair;
@@ -19,6 +22,11 @@ mod world;
 
 use machine::Saves;
 use storm::{Sabotage, Tally};
+
+/// A restart makes thousands of allocations, so with the system's allocator they are a fifth of
+/// the simulator's work.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn number(variable: &str) -> Option<u64> {
     std::env::var(variable).ok().map(|value| value.parse().expect("a number"))
@@ -47,10 +55,7 @@ fn without_confirmed_reads_a_deposed_owner_answers() {
 fn storms_break_no_promise() {
     let mut total = Tally::default();
     for seed in seeds(52) {
-        let tally = storm::run(seed, None);
-        total.power_cuts += tally.power_cuts;
-        total.cuts_with_drives_lost += tally.cuts_with_drives_lost;
-        total.requests += tally.requests;
+        total += storm::run(seed, None);
     }
     println!("seeds {:?}: {total:?}", seeds(52));
     assert!(total.power_cuts > 0 && total.requests > 0);

@@ -79,7 +79,11 @@ impl World {
     }
 
     pub fn label(&self, drive: usize) -> Label {
-        Label::decode(&self.drives[drive].state().page(0)[..]).unwrap()
+        self.try_label(drive).unwrap()
+    }
+
+    pub fn try_label(&self, drive: usize) -> Option<Label> {
+        Label::decode(&self.drives[drive].state().page(0)[..]).ok()
     }
 
     /// The first pages of the record, the journal and the data of a drive's first area.

@@ -4,7 +4,7 @@ use ballast::health::DriveState;
 use ballast::units::{MILLISECOND, SECOND};
 
 use crate::drive::Condition;
-use crate::scene::{BYTES, filled, pattern};
+use crate::scene::{BYTES, MANUAL, filled, pattern};
 use crate::world::World;
 
 /// The longest of `count` random reads, each checked against pattern `mark`.
@@ -82,5 +82,28 @@ fn data_is_returned_when_more_drives_stall_than_there_is_parity_and_none_is_ejec
                 .iter()
                 .all(|drive| matches!(drive.state, DriveState::Up | DriveState::Stalled))
         );
+    }
+}
+
+/// The drive is well again and nobody has harmed it since, but what it missed is on the others only.
+#[test]
+fn a_member_that_was_written_around_counts_against_the_margin_until_it_has_caught_up() {
+    for catches_up in [false, true] {
+        let rest = format!("consistency = 'bitmap'\n[health]\nwrite_around = 'always'\n{MANUAL}");
+        let mut world = filled(4, "3+2", 5, &rest);
+        slowest_read(&mut world, 1, 1000);
+        world.set_condition(1, Condition::Slow(100 * MILLISECOND));
+        world.write("vol", 0, &pattern(2));
+        assert_eq!(world.volume("vol").margin, 1);
+        world.set_condition(1, Condition::Good);
+        if catches_up {
+            world.wait_until_whole();
+        }
+        world.restart_without(&[0, 4]);
+        if !catches_up {
+            world.assert_offline("vol", "only on drives that are missing");
+            world.restart_without(&[0]);
+        }
+        world.assert_holds("vol", 2);
     }
 }

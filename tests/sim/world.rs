@@ -1,8 +1,10 @@
 //! The real engines and control core on one thread, with simulated drives, time and `state_dir`.
 
 use std::cell::RefCell;
+use std::fmt::Display;
 use std::path::Path;
 use std::rc::Rc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 
 use ballast::api::{Call, CallError, Event, Status, VolumeState, VolumeStatus};
@@ -17,18 +19,53 @@ use hugepages::Arena;
 use serde_json::Value;
 
 use crate::drive::{Condition, SimDrive};
-use crate::machine::{Machine, StateDir};
+use crate::machine::{Machine, Saves, StateDir};
 use crate::network::{MEMBERS, Socket};
 
 const LIMITS: Limits = Limits { requests: 32, tasks: 32, commands: 256, buffer_bytes: 2 << 20 };
+pub const REGION: u32 = 32 << 10;
+pub const JOURNAL: u32 = 192 << 10;
 const LOAN_BYTES: usize = 1 << 20;
 const CONTROL_BYTES: usize = 8 << 20;
+/// How often the control core turns when nothing wakes it but the other cores are busy.
+const CONTROL_TICK: Nanos = 500 * MICROSECOND;
 
 pub struct Process {
     pub control: Control,
     pub engines: Vec<Engine>,
     machine: Arc<Machine>,
     arena: Arc<Arena>,
+    control_is_woken: Arc<AtomicBool>,
+    next_control_tick: Nanos,
+}
+
+impl Process {
+    /// The control core's turns are most of the simulator's work, so it sleeps as a real one does.
+    fn control_is_due(&self, now: Nanos, drives: &[SimDrive]) -> bool {
+        let has_completion =
+            |drive: &SimDrive| drive.state().next_due().is_some_and(|due| due <= now);
+        self.control_is_woken.load(Ordering::Relaxed)
+            || now >= self.next_control_tick.min(self.control.next_turn())
+            || (self.control.with_waits(|waits| waits.next().is_some())
+                && drives.iter().any(has_completion))
+    }
+
+    /// The control core is the last. Returns whether the core had work.
+    fn turn(&mut self, core: usize, now: Nanos) -> bool {
+        let Some(engine) = self.engines.get_mut(core) else {
+            self.control_is_woken.store(false, Ordering::Relaxed);
+            self.next_control_tick = now + CONTROL_TICK;
+            return self.control.turn(now);
+        };
+        engine.turn(now)
+    }
+
+    fn discount(&mut self, core: usize, gap: Nanos) {
+        match self.engines.get_mut(core) {
+            Some(engine) => engine.discount(gap),
+            None => self.control.discount(gap),
+        }
+    }
 }
 
 pub struct World {
@@ -39,15 +76,19 @@ pub struct World {
     pub state_dir: Arc<Mutex<StateDir>>,
     pub config: Config,
     pub pollers: usize,
+    /// The most time that one step of the cores takes.
+    pub longest_step: Nanos,
     pub process: Option<Process>,
     /// A core that is not running, by number with the control core last, and until when.
-    pub paused: Option<(usize, Nanos, Nanos)>,
+    paused: Option<(usize, Nanos, Nanos)>,
     /// The whole process is not running, since and until.
     frozen: Option<(Nanos, Nanos)>,
     /// In a cluster: its number, its way to the others, and the epoch of its last title.
     pub member: usize,
     pub socket: Option<Socket>,
     pub epoch: u64,
+    /// That of the last process. Mapping a new one would be a tenth of the work of a restart.
+    spare_arena: Option<Arc<Arena>>,
     trace: Option<u64>,
 }
 
@@ -83,25 +124,28 @@ impl World {
             state_dir: Arc::default(),
             config,
             pollers: 2,
+            longest_step: 10 * MICROSECOND,
             process: None,
             paused: None,
             frozen: None,
             member: 0,
             socket: None,
             epoch: 0,
+            spare_arena: None,
             trace,
         }
     }
 
     pub fn boot(&mut self) {
         let loan_bytes = if self.socket.is_some() { LOAN_BYTES } else { 0 };
-        let arena = Arena::with_small_pages(
-            self.pollers * (LIMITS.buffer_bytes + loan_bytes) + CONTROL_BYTES,
-        )
-        .unwrap();
-        let wake: Wake = Arc::new(|| {});
-        let (mut engines, links) =
-            Engine::build(&arena, LIMITS, &vec![wake.clone(); self.pollers], &wake).unwrap();
+        let bytes = self.pollers * (LIMITS.buffer_bytes + loan_bytes) + CONTROL_BYTES;
+        let arena = self.spare_arena.take().filter(|arena| arena.size() >= bytes);
+        let arena = arena.unwrap_or_else(|| Arena::with_small_pages(bytes).unwrap());
+        let control_is_woken = Arc::new(AtomicBool::new(true));
+        let woken = control_is_woken.clone();
+        let wake: Wake = Arc::new(move || woken.store(true, Ordering::Relaxed));
+        let wake_pollers = vec![Arc::new(|| {}) as Wake; self.pollers];
+        let (mut engines, links) = Engine::build(&arena, LIMITS, &wake_pollers, &wake).unwrap();
         for engine in engines.iter_mut().filter(|_| loan_bytes > 0) {
             engine.start_lending(LIMITS.requests, arena.pool(loan_bytes).unwrap());
         }
@@ -112,7 +156,7 @@ impl World {
             platform: machine.clone(),
             links,
             limits: LIMITS,
-            sizing: Sizing { region: 32 << 10, journal: 192 << 10 },
+            sizing: Sizing { region: REGION, journal: JOURNAL },
             pool: arena.pool(CONTROL_BYTES).unwrap(),
             wake,
             surroundings: Surroundings { network, ..Surroundings::default() },
@@ -122,6 +166,8 @@ impl World {
             engines,
             machine,
             arena,
+            control_is_woken,
+            next_control_tick: 0,
         });
         self.trace = self.trace.and(Some(0));
         self.note("boot");
@@ -137,11 +183,12 @@ impl World {
     pub fn crash(&mut self, power_cut: bool) {
         self.note(if power_cut { "power cut" } else { "kill" });
         // An arena that ends while a drive still has a buffer is leaked.
-        let _arena = self.process.take().map(|Process { control, engines, machine, arena }| {
-            drop((control, engines));
-            machine.halt();
-            arena
-        });
+        let arena =
+            self.process.take().map(|Process { control, engines, machine, arena, .. }| {
+                drop((control, engines));
+                machine.halt();
+                arena
+            });
         for drive in &self.drives {
             let mut drive = drive.state();
             if power_cut {
@@ -149,7 +196,18 @@ impl World {
             }
             drive.forget_process();
         }
+        self.spare_arena = arena.and_then(Arena::recycle);
         (self.paused, self.frozen) = (None, None);
+    }
+
+    /// Stops one core for a while, unless one is stopped already. The control core is the last.
+    pub fn pause(&mut self, core: usize, span: Nanos) {
+        self.paused = self.paused.or(Some((core, self.now, self.now + span)));
+    }
+
+    pub fn set_saves(&mut self, saves: Saves) {
+        self.note(format_args!("saves {saves:?}"));
+        self.state_dir.lock().unwrap().saves = saves;
     }
 
     pub fn freeze(&mut self, span: Nanos) {
@@ -172,7 +230,7 @@ impl World {
     }
 
     pub fn set_condition(&mut self, drive: usize, condition: Condition) {
-        self.note(&format!("d{drive} becomes {condition:?}"));
+        self.note(format_args!("d{drive} becomes {condition:?}"));
         let mut state = self.drives[drive].state();
         match condition {
             Condition::Vanished if self.rng.bool() => state.lose_power(),
@@ -183,7 +241,7 @@ impl World {
     }
 
     /// Printed if `SIM_TRACE` is set.
-    pub fn note(&self, what: &str) {
+    pub fn note(&self, what: impl Display) {
         if self.trace.is_some() {
             let who = if self.socket.is_some() { MEMBERS[self.member] } else { "" };
             println!("{:12.6} {who} {what}", self.now as f64 / 1e9);
@@ -193,7 +251,7 @@ impl World {
     /// Gives some of the cores a turn. If none had work, time jumps to the next thing due.
     pub fn step(&mut self) {
         let next = self.turn().filter(|_| self.process.is_some());
-        self.now += self.rng.u64(1..10) * MICROSECOND;
+        self.now += self.rng.u64(MICROSECOND..self.longest_step);
         if let Some(next) = next {
             self.now =
                 next.max(self.now + if self.paused.is_some() { 200 * MICROSECOND } else { 0 });
@@ -210,39 +268,31 @@ impl World {
             return Some(until);
         }
 
-        let (cores, mut worked, mut all_ran) = (process.engines.len() + 1, false, true);
-        let first = rng.usize(..cores);
-        for core in (first..cores).chain(0..first) {
-            match self.paused {
-                Some((paused, _, until)) if paused == core && *now < until => continue,
-                Some((paused, since, _)) if paused == core => {
-                    self.paused = None;
-                    match process.engines.get_mut(core) {
-                        Some(engine) => engine.discount(*now - since),
-                        None => process.control.discount(*now - since),
-                    }
-                }
-                _ => {}
-            }
-            if rng.u8(..5) == 0 {
-                all_ran = false;
-            } else {
-                worked |= process
-                    .engines
-                    .get_mut(core)
-                    .map_or_else(|| process.control.turn(*now), |engine| engine.turn(*now));
-            }
+        if let Some((core, since, _)) = self.paused.take_if(|(.., until)| *now >= *until) {
+            process.discount(core, *now - since);
         }
+        let control = process.engines.len();
+        let first = rng.usize(..=control);
+        let (mut worked, mut control_ran, mut lagging) = (false, false, Vec::new());
+        let mut turn = |core: usize| {
+            let sleeps = core == control && !process.control_is_due(*now, &self.drives);
+            let runs = !sleeps && self.paused.is_none_or(|(paused, ..)| paused != core);
+            control_ran |= runs && core == control;
+            runs && process.turn(core, *now)
+        };
+        for core in (first..=control).chain(0..first) {
+            if rng.u8(..5) == 0 { lagging.push(core) } else { worked |= turn(core) }
+        }
+        // Time may jump only once every core has found that it has nothing to do.
+        worked = worked || lagging.into_iter().any(turn);
         worked |= process.machine.turn(rng);
-        let next = (!worked && all_ran).then(|| {
+        let is_woken = self.paused.is_none() && process.control_is_woken.load(Ordering::Relaxed);
+        let next = (!worked && !is_woken).then(|| {
             let drives = self.drives.iter().filter_map(|drive| drive.state().next_due());
-            let gates = process
-                .engines
-                .iter()
-                .filter_map(|engine| engine.with_waits(|_, deadline| deadline));
-            drives
-                .chain(gates)
-                .fold(process.control.next_turn().min(*now + 20 * MILLISECOND), Nanos::min)
+            let engines = process.engines.iter();
+            let gates = engines.filter_map(|engine| engine.with_waits(|_, deadline| deadline));
+            let tick = if control_ran { Nanos::MAX } else { process.next_control_tick };
+            drives.chain(gates).fold(process.control.next_turn().min(tick), Nanos::min)
         });
         self.print_events();
         next
@@ -252,7 +302,7 @@ impl World {
         let Some(seen) = self.trace else { return };
         let events: Vec<Event> = self.process().control.events_after(seen);
         for event in events {
-            self.note(&format!("    {} {}: {}", event.kind, event.subject, event.message));
+            self.note(format_args!("    {} {}: {}", event.kind, event.subject, event.message));
             self.trace = Some(event.sequence);
         }
     }

@@ -1,0 +1,182 @@
+//! What goes wrong in a storm, while the appliance runs and when it crashes.
+
+use std::sync::Arc;
+
+use ballast::api::{Call, Layout, VolumeSpec};
+use ballast::format::label::{self, Label};
+use ballast::units::{MILLISECOND, SECOND, Size};
+use uuid::Uuid;
+
+use super::Storm;
+use super::plan::Mishap;
+use crate::drive::{Condition, Image, PAGE, SIZE};
+use crate::machine::Saves;
+use crate::world::World;
+
+/// The second volume.
+pub const OTHER: &str = "work";
+
+/// Puts another drive in this one's place. Most have a label with no areas, because a drive with
+/// none is searched for foreign data at every start, which takes longer than all the rest.
+pub fn insert_empty_drive(world: &mut World, drive: usize) {
+    let mut image = Image::default();
+    if world.rng.u8(..32) != 0 {
+        let label = Label {
+            drive: Uuid::from_u128(world.rng.u128(..)),
+            node: Uuid::from_u128(1),
+            name: format!("d{drive}"),
+            transaction: 1,
+            features: Vec::new(),
+            areas: Vec::new(),
+            traces: Vec::new(),
+        };
+        let page = Arc::new(label.encode().try_into().unwrap());
+        let places = label::copies(SIZE).concat();
+        image.0.extend(places.iter().map(|offset| (offset / PAGE as u64, Arc::clone(&page))));
+    }
+    world.note(format_args!("d{drive} is a new one, with {} copies of a label", image.0.len()));
+    let mut state = world.drives[drive].state();
+    state.lose_power();
+    state.bad.clear();
+    (state.durable, state.condition) = (image, Condition::Good);
+}
+
+impl Storm {
+    pub(super) fn mishap(&mut self) {
+        let rng = &mut self.world.rng;
+        let (mishap, any_drive) =
+            (self.plan.mishaps.pick(rng), rng.usize(..self.world.drives.len()));
+        let (delay, size) = (MILLISECOND << rng.u8(..8), Size(rng.u64(4..12) << 18));
+        match mishap {
+            Mishap::DriveVanishes => self.harm(Condition::Vanished),
+            Mishap::DriveHangs => self.harm(Condition::Hung),
+            Mishap::DriveFails => self.harm(Condition::Failing),
+            Mishap::DriveSlows => self.harm(Condition::Slow(delay)),
+            Mishap::BadBlocks => self.spoil_blocks(false),
+            Mishap::FreshBadBlocks => self.spoil_blocks(true),
+            Mishap::DriveRecovers => {
+                let drive = rng.choice(&self.victims).map_or(any_drive, |&drive| drive);
+                self.world.set_condition(drive, Condition::Good);
+            }
+            Mishap::ShortLull => self.lull(300 * MILLISECOND),
+            Mishap::LongLull => {
+                let span = if rng.u8(..8) == 0 { 7 * SECOND } else { 1500 * MILLISECOND };
+                self.lull(span);
+            }
+            Mishap::CorePauses => {
+                let (core, span) = (rng.usize(..=self.world.pollers), rng.u64(..5 * MILLISECOND));
+                self.world.pause(core, span);
+            }
+            Mishap::SavesFail => self.break_state_dir(Saves::Fail),
+            Mishap::SavesHang => self.break_state_dir(Saves::Hang),
+            Mishap::Scrub => self.operate(Call::Scrub { volume: "vol".into(), stop: false }),
+            Mishap::Replace => {
+                self.operate(Call::DriveReplace { drive: format!("d{any_drive}"), with: None });
+            }
+            Mishap::Grow => self.operate(Call::VolumeGrow { volume: "vol".into(), size }),
+            Mishap::OperatorFailsDrive => self.fail_drive(),
+            Mishap::OtherVolume => self.change_other_volume(size),
+        }
+    }
+
+    /// Makes a call and does not wait for its answer, so a crash may cut it short.
+    fn operate(&mut self, call: Call) {
+        self.world.note(format_args!("{call:?}"));
+        self.world.process().control.call(call, drop);
+        self.consider_cut();
+    }
+
+    fn fail_drive(&mut self) {
+        let Some(drive) = self.victim() else { return };
+        let soft = self.world.rng.bool();
+        self.operate(Call::DriveFail { drive: format!("d{drive}"), soft, confirm: true });
+    }
+
+    fn change_other_volume(&mut self, size: Size) {
+        let volume = OTHER.into();
+        let call = match self.world.process().control.handle_of(OTHER) {
+            None => Call::VolumeCreate(VolumeSpec::new(OTHER, size, Layout::Mirror, Vec::new())),
+            Some(_) if self.world.rng.bool() => Call::VolumeGrow { volume, size },
+            Some(_) => Call::VolumeDelete { volume, confirm: true },
+        };
+        self.operate(call);
+    }
+
+    fn break_state_dir(&mut self, saves: Saves) {
+        let longest = [5 * MILLISECOND, 200 * MILLISECOND][self.world.rng.usize(..2)];
+        self.saves_resume_at = Some(self.world.now + self.world.rng.u64(..longest));
+        self.vote_may_lag = true;
+        self.world.set_saves(saves);
+    }
+
+    /// A drive that may be harmed.
+    fn victim(&mut self) -> Option<usize> {
+        let drive = self.world.rng.usize(..self.world.drives.len());
+        let has_room = self.plan.margin.is_none_or(|margin| self.victims.len() < margin);
+        let allowed = has_room || self.victims.contains(&drive);
+        let drive = if allowed { drive } else { *self.world.rng.choice(&self.victims)? };
+        self.victims.insert(drive);
+        self.hosts.may_be_unreadable |= self.plan.bitmap_parity && self.crashed;
+        Some(drive)
+    }
+
+    fn harm(&mut self, condition: Condition) {
+        let Some(drive) = self.victim() else { return };
+        if self.world.drives[drive].state().condition != Condition::Vanished {
+            self.world.set_condition(drive, condition);
+        }
+    }
+
+    /// Beyond the margin, bad blocks would destroy data for good, so a drive only vanishes.
+    fn spoil_blocks(&mut self, fresh: bool) {
+        if self.plan.margin.is_none() {
+            return self.harm(Condition::Vanished);
+        }
+        let Some(drive) = self.victim() else { return };
+        let pages = self.world.drives[drive].state().spoil_pages(fresh);
+        self.world.note(format_args!("d{drive} gets bad pages {pages:?}"));
+    }
+
+    /// Ends the process and starts another. Returns whether the power was cut too.
+    pub(super) fn crash(&mut self) -> bool {
+        let power_cut = self.world.rng.u8(..8) != 0;
+        self.world.crash(power_cut);
+        self.hosts.crash();
+        self.crashed = true;
+        let lost = self.lose_drives();
+        if self.plan.blocks_go_bad.hit(&mut self.world.rng) {
+            self.spoil_blocks(true);
+        }
+        // A lost vote may keep a mirror offline, which only such seeds allow.
+        if self.plan.margin.is_none() && self.plan.state_dir_lost.hit(&mut self.world.rng) {
+            self.world.note("state_dir is lost");
+            self.world.lose_state_dir();
+        }
+        for &drive in &self.victims {
+            if self.plan.drive_returns.hit(&mut self.world.rng) {
+                self.world.set_condition(drive, Condition::Good);
+            }
+        }
+        self.tally.power_cuts += u64::from(power_cut);
+        self.tally.cuts_with_drives_lost += u64::from(power_cut && lost);
+        self.hosts.may_be_unreadable |= self.plan.bitmap_parity && !self.victims.is_empty();
+        self.world.pollers = self.world.rng.usize(1..=3);
+        (self.events_seen, self.is_online) = (0, false);
+        self.world.boot();
+        power_cut
+    }
+
+    fn lose_drives(&mut self) -> bool {
+        let mut lost = false;
+        while self.plan.drive_lost.hit(&mut self.world.rng)
+            && let Some(drive) = self.victim()
+        {
+            lost = true;
+            self.world.set_condition(drive, Condition::Vanished);
+            if self.plan.margin.is_some() && self.plan.swapped.hit(&mut self.world.rng) {
+                insert_empty_drive(&mut self.world, drive);
+            }
+        }
+        lost
+    }
+}

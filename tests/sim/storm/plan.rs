@@ -1,0 +1,163 @@
+//! What one seed is like: its volume, and which faults it has and how often.
+
+use ballast::config::Config;
+use ballast::units::MICROSECOND;
+use drivers::Nanos;
+use fastrand::Rng;
+
+use crate::mix::{Mix, Odds};
+use crate::world::{REGION, config, volume_table};
+
+/// Layout, copies, drives and margin.
+pub const LAYOUTS: [(&str, usize, usize, usize); 13] = [
+    ("mirror", 2, 2, 1),
+    ("mirror", 3, 3, 2),
+    ("2+0", 1, 2, 0),
+    ("2+0", 2, 4, 1),
+    ("1+1", 1, 2, 1),
+    ("2+1", 1, 3, 1),
+    ("5+1", 1, 6, 1),
+    ("2+2", 1, 4, 2),
+    ("4+2", 1, 6, 2),
+    ("3+3", 1, 6, 3),
+    ("5+3", 1, 8, 3),
+    ("2+1", 2, 6, 3),
+    ("3+2", 1, 5, 2),
+];
+
+/// What may happen between two stretches of load.
+#[derive(Clone, Copy, Debug)]
+pub enum Mishap {
+    DriveVanishes,
+    DriveHangs,
+    DriveFails,
+    DriveSlows,
+    /// Anywhere in its areas.
+    BadBlocks,
+    /// Among the blocks written last, which are what a recovery depends on.
+    FreshBadBlocks,
+    DriveRecovers,
+    ShortLull,
+    LongLull,
+    CorePauses,
+    SavesFail,
+    SavesHang,
+    Scrub,
+    Replace,
+    Grow,
+    OperatorFailsDrive,
+    /// The second volume, which no host uses, is created, grown or deleted.
+    OtherVolume,
+}
+
+const MISHAPS: [(Mishap, u32); 17] = [
+    (Mishap::DriveRecovers, 16),
+    (Mishap::DriveVanishes, 24),
+    (Mishap::DriveHangs, 4),
+    (Mishap::DriveFails, 8),
+    (Mishap::DriveSlows, 12),
+    (Mishap::BadBlocks, 8),
+    (Mishap::FreshBadBlocks, 16),
+    (Mishap::ShortLull, 6),
+    (Mishap::LongLull, 1),
+    (Mishap::CorePauses, 8),
+    (Mishap::SavesFail, 4),
+    (Mishap::SavesHang, 4),
+    (Mishap::Scrub, 4),
+    (Mishap::Replace, 12),
+    (Mishap::Grow, 4),
+    (Mishap::OperatorFailsDrive, 4),
+    (Mishap::OtherVolume, 6),
+];
+
+/// In microseconds. A command takes 10 to 120.
+const LONGEST_STEPS: [(u64, u32); 4] = [(10, 1), (80, 5), (160, 13), (320, 13)];
+
+#[derive(Debug)]
+pub struct Plan {
+    pub layout: &'static str,
+    pub copies: usize,
+    pub drives: usize,
+    pub spares: usize,
+    /// How many drives may be harmed at a time, or `None` for any.
+    pub margin: Option<usize>,
+    pub block: usize,
+    chunk_kib: usize,
+    pub journalled: bool,
+    /// It has parity but no journal, so a crash and a lost drive together cost data.
+    pub bitmap_parity: bool,
+    write_around: &'static str,
+    rebuild_wait: &'static str,
+    /// The bytes of the volume that hosts use.
+    pub bytes: usize,
+    pub mishaps: Mix<Mishap>,
+    /// The most mishaps between two crashes, and the longest stretch of load in microseconds.
+    pub most_mishaps: u32,
+    pub longest_load: u64,
+    /// Long steps let the cores find several commands ended at once, and short ones seldom do.
+    pub longest_step: Nanos,
+    /// That the power is cut just after a member is dropped or joins, or the like.
+    pub cut_at_transition: Odds,
+    pub cut_in_recovery: Odds,
+    /// At a crash: that one more drive is lost, that a lost one comes back empty, that a harmed
+    /// one is good again, that blocks which were just written go bad, and that `state_dir` is lost.
+    pub drive_lost: Odds,
+    pub swapped: Odds,
+    pub drive_returns: Odds,
+    pub blocks_go_bad: Odds,
+    pub state_dir_lost: Odds,
+    /// After a recovery: that every fault ends.
+    pub heals: Odds,
+}
+
+impl Plan {
+    pub fn draw(seed: u64, rng: &mut Rng) -> Self {
+        let (layout, copies, drives, margin) = LAYOUTS[(seed % LAYOUTS.len() as u64) as usize];
+        let has_parity = layout != "mirror" && !layout.ends_with('0');
+        let journalled = has_parity && rng.u8(..4) != 0;
+        Self {
+            layout,
+            copies,
+            drives,
+            spares: rng.usize(1..=2),
+            margin: (rng.u8(..4) != 0).then_some(margin),
+            block: [512, 4096][rng.usize(..2)],
+            chunk_kib: 4 << rng.usize(..3),
+            journalled,
+            bitmap_parity: has_parity && !journalled,
+            write_around: ["if-redundant", "always", "never"][rng.usize(..3)],
+            rebuild_wait: ["1s", "1h"][rng.usize(..2)],
+            bytes: [64, 128, 192, 384][rng.usize(..4)] << 10,
+            mishaps: Mix::draw(rng, &MISHAPS),
+            most_mishaps: rng.u32(1..=4),
+            longest_load: 500 << rng.u8(..3),
+            longest_step: Mix::usual(&LONGEST_STEPS).pick(rng) * MICROSECOND,
+            cut_at_transition: Odds::draw(rng, &[0, 4, 8, 12]),
+            cut_in_recovery: Odds::draw(rng, &[4, 9, 11]),
+            drive_lost: Odds::draw(rng, &[0, 4, 8, 12]),
+            swapped: Odds::draw(rng, &[0, 0, 3, 8]),
+            drive_returns: Odds::draw(rng, &[0, 4, 8]),
+            blocks_go_bad: Odds::draw(rng, &[0, 0, 4, 8]),
+            state_dir_lost: Odds::draw(rng, &[0, 0, 1, 4]),
+            heals: Odds::draw(rng, &[1, 2, 4]),
+        }
+    }
+
+    /// The data and parity that each member of a volume of `size` bytes holds.
+    pub fn member_bytes(&self, size: u64) -> u64 {
+        let data_columns = self.layout.split_once('+').map_or(1, |(k, _)| k.parse().unwrap());
+        size.div_ceil(data_columns).next_multiple_of(REGION.into())
+    }
+
+    pub fn config(&self) -> Config {
+        let Self { block, chunk_kib, write_around, rebuild_wait: wait, .. } = self;
+        let consistency = if self.bitmap_parity { "consistency = 'bitmap'" } else { "" };
+        let rest = format!(
+            "block_size = {block}\nchunk = '{chunk_kib}KiB'\n{consistency}\n\
+             [health]\nwrite_around = '{write_around}'\n\
+             [rebuild]\nwait = '{wait}'\ncorrelated_wait = '{wait}'\ncritical_wait = '1s'"
+        );
+        let volume = volume_table(self.layout, self.copies, self.drives, &rest);
+        config(self.drives + self.spares, &volume)
+    }
+}
