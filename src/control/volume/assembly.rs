@@ -7,7 +7,7 @@ use super::state::{Seat, margin_of};
 use super::{Offline, State, Volume};
 use crate::control::runtime::join_all;
 use crate::format::frame::{self, FormatError, Kind};
-use crate::format::ledger::Vote;
+use crate::format::ledger::{Existence, KnownVolume, Vote};
 use crate::format::record::Record;
 use crate::volume::regions::{INTENT, STALE, UNSURE, WRITTEN};
 use crate::volume::{Members, bits};
@@ -339,6 +339,9 @@ impl Volume {
         });
 
         for found in join_all(writes).await.into_iter().flatten() {
+            // Until its label is rewritten, which may fail, the area has its old volume's name.
+            let known = KnownVolume::new(name.clone(), &self.estate, Existence::Exists);
+            node.record_soon(|records| _ = records.volumes.entry(uuid).or_insert(known));
             node.reassign_area(found.port, found.area.id, uuid, name).await;
         }
         node.discover_volumes();
