@@ -1,6 +1,7 @@
 //! The simulated machine under one process: its `state_dir`, and its threads that may block.
 
 use std::io;
+use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::mpsc::{Sender, channel};
 use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
@@ -47,6 +48,8 @@ pub struct Machine {
     /// Where the work that is running on a thread says that it has blocked.
     on_block: Mutex<Option<Sender<Option<Sender<()>>>>>,
     rng: Mutex<Rng>,
+    /// How far the wall clock has been set forward.
+    clock_error: AtomicI64,
 }
 
 impl Machine {
@@ -58,7 +61,12 @@ impl Machine {
             blocked: Mutex::default(),
             on_block: Mutex::default(),
             rng: Mutex::new(rng),
+            clock_error: AtomicI64::new(0),
         })
+    }
+
+    pub fn step_clock(&self, step: i64) {
+        self.clock_error.fetch_add(step, Ordering::Relaxed);
     }
 
     fn saves(&self) -> Saves {
@@ -148,6 +156,7 @@ impl Platform for Machine {
     }
 
     fn wall_clock(&self, now: Nanos) -> u64 {
-        1_800_000_000_000_000_000 + now
+        (1_800_000_000_000_000_000 + now)
+            .saturating_add_signed(self.clock_error.load(Ordering::Relaxed))
     }
 }

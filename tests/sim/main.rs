@@ -18,6 +18,7 @@ mod repair;
 mod scene;
 mod slow;
 mod storm;
+mod troubles;
 mod world;
 
 use machine::Saves;

@@ -33,7 +33,7 @@ const CONTROL_TICK: Nanos = 500 * MICROSECOND;
 pub struct Process {
     pub control: Control,
     pub engines: Vec<Engine>,
-    machine: Arc<Machine>,
+    pub machine: Arc<Machine>,
     arena: Arc<Arena>,
     control_is_woken: Arc<AtomicBool>,
     next_control_tick: Nanos,
