@@ -6,6 +6,7 @@ use ballast::format::frame::{self, Kind};
 use ballast::format::label::Label;
 use ballast::format::record::{LOG_RECORD_BYTES, Record};
 use ballast::volume::drive_offset;
+use ballast_fuzz::edit;
 
 const LABEL: &str = r#"{"drive":"00000000-0000-4000-8000-000000000001","node":"00000000-0000-4000-8000-000000000002",
 "name":"d1","transaction":3,"features":[],"areas":[{"id":7,"volume":"00000000-0000-4000-8000-000000000003","name":"v",
@@ -19,16 +20,6 @@ const DESCRIPTION: &str = r#"{"uuid":"00000000-0000-4000-8000-000000000003","nam
 "held":{"generation":0,"transaction":0},"survivors":[],"replaces":null},null],"retired":[],"journal_lanes":1,
 "journal_salt":5,"watermark":0,"lost":[[0,4096,8192]],
 "export":{"hidden":false,"allow_any_host":false,"hosts":[],"reservations":[]}}"#;
-
-/// Each three bytes of `edits` replace or insert one byte of `text`.
-fn edit(text: &str, edits: &[u8]) -> Vec<u8> {
-    let mut text = text.as_bytes().to_vec();
-    for &[low, high, byte] in edits.as_chunks().0 {
-        let at = usize::from(u16::from_le_bytes([low, high & 0x7f])) % text.len();
-        if high & 0x80 == 0 { text[at] = byte } else { text.insert(at, byte) }
-    }
-    text
-}
 
 fn use_label(bytes: &[u8]) {
     if let Ok(label) = Label::decode(bytes) {

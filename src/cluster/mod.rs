@@ -17,6 +17,8 @@ use std::sync::Arc;
 
 use drivers::{Drive, DriveError};
 
+pub use key::Key;
+pub use link::{Credentials, Link, MAGIC};
 pub use message::{Beat, Expected, Known, Offer, Peer, Reply, Report, Request, Stage};
 pub use quorum::Keepers;
 pub use tcp::TcpNetwork;
