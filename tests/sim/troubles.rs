@@ -18,10 +18,6 @@ const BROKEN: [Saves; 2] = [Saves::Fail, Saves::Hang];
 const MIB: u64 = 1 << 20;
 
 impl World {
-    fn make_saves(&mut self, saves: Saves) {
-        self.state_dir.lock().unwrap().saves = saves;
-    }
-
     fn names_state_dir(&mut self) -> bool {
         self.status().troubles.iter().any(|trouble| trouble.subject == "state_dir")
     }
@@ -62,13 +58,13 @@ fn volumes_that_need_no_new_vote_start_without_state_dir() {
         let mut world = filled(1, layout, drives, MANUAL);
         world.restart_without(absent);
         world.stop();
-        world.make_saves(saves);
+        world.set_saves(saves);
         world.start();
         world.write("vol", 0, &pattern(2));
         world.run_for(6 * SECOND);
         assert!(world.names_state_dir(), "{saves:?} {layout}");
         world.stop();
-        world.make_saves(Saves::Succeed);
+        world.set_saves(Saves::Succeed);
         world.start_without(&[]);
         world.assert_holds("vol", 2);
         assert!(!world.names_state_dir());
@@ -80,10 +76,10 @@ fn a_plex_that_needs_a_vote_to_start_is_offline_until_it_can_be_saved() {
     for saves in BROKEN {
         let mut world = filled(2, "mirror", 2, MANUAL);
         world.stop();
-        world.make_saves(saves);
+        world.set_saves(saves);
         world.start_without(&[1]);
         world.assert_offline("vol", "state_dir");
-        world.make_saves(Saves::Succeed);
+        world.set_saves(Saves::Succeed);
         world.wait_for("the vote", |status| status.volumes[0].state == VolumeState::Critical);
         world.write("vol", 0, &pattern(2));
         world.restart_without(&[0]);
@@ -95,7 +91,7 @@ fn a_plex_that_needs_a_vote_to_start_is_offline_until_it_can_be_saved() {
 fn a_mirror_that_cannot_vote_is_read_while_its_writes_wait() {
     for saves in BROKEN {
         let mut world = filled(3, "mirror", 2, MANUAL);
-        world.make_saves(saves);
+        world.set_saves(saves);
         world.set_condition(1, Condition::Vanished);
         let process = world.process();
         let (volume, buf) =
@@ -108,7 +104,7 @@ fn a_mirror_that_cannot_vote_is_read_while_its_writes_wait() {
         assert!(world.volume("vol").reason.unwrap().contains("state_dir"));
         world.assert_holds("vol", 1);
         assert!(world.call(grow(2 * MIB)).unwrap_err().message.contains("state_dir"));
-        world.make_saves(Saves::Succeed);
+        world.set_saves(Saves::Succeed);
         world.run_for(3 * SECOND);
         assert_eq!(world.process().engines[0].next_done().unwrap().result, Ok(()));
     }
@@ -118,7 +114,7 @@ fn a_mirror_that_cannot_vote_is_read_while_its_writes_wait() {
 fn parity_is_rebuilt_without_state_dir() {
     for saves in BROKEN {
         let mut world = filled(4, "2+2", 4, "");
-        world.make_saves(saves);
+        world.set_saves(saves);
         world.set_condition(0, Condition::Vanished);
         world.write("vol", 0, &pattern(2));
         world.replace(0, 4);
@@ -132,7 +128,7 @@ fn calls_that_need_state_dir_end_and_can_be_repeated() {
     let delete = Call::VolumeDelete { volume: "vol".into(), confirm: true };
     for saves in BROKEN {
         let mut world = filled(5, "mirror", 2, MANUAL);
-        world.make_saves(saves);
+        world.set_saves(saves);
         for call in [create("other", 1, &[]), split(), delete.clone()] {
             let error = world.call(call).unwrap_err();
             assert!(error.kind == ErrorKind::Refused && error.message.contains("state_dir"));
@@ -141,7 +137,7 @@ fn calls_that_need_state_dir_end_and_can_be_repeated() {
         assert!(world.call(set).unwrap_err().message.contains("a restart may undo it"));
         world.call(grow(2 * MIB)).unwrap();
         world.assert_holds("vol", 1);
-        world.make_saves(Saves::Succeed);
+        world.set_saves(Saves::Succeed);
         world.run_for(2 * SECOND);
         for call in [create("other", 1, &[]), split(), delete.clone()] {
             world.call(call).unwrap();
@@ -229,7 +225,7 @@ impl Cut {
         };
         lost.clone().for_each(|drive| world.set_condition(drive, Condition::Vanished));
         if let Self::StateDir = self {
-            world.make_saves(Saves::Fail);
+            world.set_saves(Saves::Fail);
         }
         if !matches!(self, Self::Power) {
             let limit = world.now + 2 * SECOND;
@@ -238,7 +234,7 @@ impl Cut {
         lost.clone().for_each(|drive| world.set_condition(drive, Condition::Good));
         if lost.is_empty() {
             world.crash(true);
-            world.make_saves(Saves::Succeed);
+            world.set_saves(Saves::Succeed);
             world.start();
         }
         world.run_until("the call to end", |_| ended.get() || lost.is_empty());
