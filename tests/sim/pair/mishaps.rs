@@ -75,9 +75,11 @@ impl Pair {
                 let saves = if self.rng.u8(..4) == 0 { Saves::Hang } else { Saves::Fail };
                 self.set_saves(any, saves);
             }
+            Mishap::StateDirForgets if self.rng.u8(..3) == 0 => self.forget_vote_at_site(node),
             Mishap::StateDirForgets => self.make_member_forget(any),
             Mishap::WitnessFails if self.rng.bool() => self.socket.wires().etcds[0].is_full = true,
             Mishap::WitnessFails => self.cut(vec![(0, Peer::Witness), (1, Peer::Witness)]),
+            Mishap::WitnessForgets if self.rng.bool() => self.forget_vote_at_witness(),
             Mishap::WitnessForgets => self.make_witness_forget(),
             Mishap::SecondWitness => {
                 let route = if self.rng.bool() { Route::Second } else { Route::Either };
@@ -86,6 +88,30 @@ impl Pair {
             }
             Mishap::Disaster => self.lose_site(node),
         }
+    }
+
+    /// Only the holder and the witness know of a vote. Chance seldom arranges that both lose it.
+    fn forget_vote_at_witness(&mut self) {
+        self.cut([apart(0), apart(1)].concat());
+        self.load_for(3 * self.plan.timeout);
+        let holder = usize::from(self.serves(1));
+        self.end(holder, false);
+        self.make_witness_forget();
+        self.load_for(2 * self.plan.timeout);
+    }
+
+    /// Likewise for a vote against `plex` that only the sites know of.
+    fn forget_vote_at_site(&mut self, plex: usize) {
+        self.cut(vec![(0, Peer::Witness), (1, Peer::Witness)]);
+        self.set_plex(plex, Condition::Vanished);
+        self.load_for(2 * self.plan.timeout);
+        let [forgetful, other] = [plex, 1 - plex].map(|plex| self.plan.sites[plex]);
+        self.end(other, false);
+        self.make_member_forget(forgetful);
+        self.set_plex(plex, Condition::Good);
+        self.socket.wires().cuts.retain(|(_, peer)| *peer != Peer::Witness);
+        self.boot(forgetful);
+        self.load_for(3 * self.plan.timeout);
     }
 
     fn ask_to_move(&mut self, node: usize) {
