@@ -166,14 +166,20 @@ impl Pair {
         self.etcd.as_mut().unwrap()
     }
 
-    fn passes_check(&self, node: usize) -> bool {
+    pub fn passes_check(&self, node: usize) -> bool {
         self.nodes[node].command("status --check").output().unwrap().status.success()
     }
 
+    /// As `status --check` on both nodes, but for drives that a busy machine makes stall.
     pub fn await_healthy(&self) {
-        wait_for("both checks to pass", || {
-            (self.passes_check(A) && self.passes_check(B)).then_some(())
-        });
+        for node in [A, B] {
+            let is_in_order = || {
+                let ClusterStatus { links, estates, .. } = self.cluster(node);
+                links.iter().all(|link| link.up) && estates.iter().all(|it| it.reason.is_none())
+            };
+            self.await_whole(node, node);
+            wait_for("the cluster to be in order", || is_in_order().then_some(()));
+        }
     }
 
     /// Waits until `node` fails its check, and gives these words about `owner`'s volumes.

@@ -48,6 +48,7 @@ fn the_holder_teaches_a_new_witness() {
     pair.etcd().wipe();
     pair.await_event(A, "voter-changed");
     pair.await_healthy();
+    wait_for("the check to pass", || pair.passes_check(B).then_some(()));
     pair.host(A, A).fill(BLOCKS, 2);
     pair.nodes[A].crash();
     pair.await_state(B, A, Critical);
@@ -158,6 +159,7 @@ fn a_restored_node_does_not_take_up_its_old_term() {
     pair.nodes[A].crash();
     copy_folder(&state, &backup);
     pair.nodes[A].start();
+    pair.give_back();
     pair.await_healthy();
     pair.nodes[A].stop();
     pair.host(B, A).fill(BLOCKS, 2);
@@ -205,6 +207,7 @@ fn another_clusters_state_is_never_believed() {
 
     copy_folder(&other.nodes[B].path("state"), &pair.nodes[B].path("state"));
     pair.nodes[B].start();
+    pair.give_back();
     pair.await_healthy();
     assert_eq!(pair.titles(A)[A], titles[A]);
     pair.host(A, A).check(BLOCKS, 2);
