@@ -9,6 +9,7 @@ use hugepages::{Buf, Pool};
 use super::node::Node;
 use super::runtime::join_all;
 use crate::format::frame::{self, FormatError, Kind};
+use crate::format::record::{LOG_RECORD_BYTES, LOG_RECORDS};
 use crate::gate::Class;
 use crate::volume::UNIT;
 use crate::volume::ports::{Outcome, PortId, Ports};
@@ -90,15 +91,53 @@ impl Node {
     }
 
     pub async fn read(&self, port: PortId, offset: u64, len: u64) -> Result<Vec<u8>, IoError> {
-        let mut bytes = vec![0; len as usize];
-        let pieces =
-            bytes.chunks_mut(PIECE).zip((offset..).step_by(PIECE)).map(async |(piece, offset)| {
-                let buf = self.command(port, piece.len(), |buf| Command::read(offset, buf)).await?;
-                piece.copy_from_slice(&buf.ok_or(IoError::Failed)?);
-                Ok(())
-            });
-        join_all(pieces).await.into_iter().collect::<Result<(), IoError>>()?;
+        self.read_trimmed(port, offset, len, <[u8]>::len).await
+    }
+
+    /// Keeps of each piece only as many bytes as `wanted` says. The rest become zeros, or are left
+    /// out if nothing follows them.
+    async fn read_trimmed(
+        &self,
+        port: PortId,
+        offset: u64,
+        len: u64,
+        wanted: impl Fn(&[u8]) -> usize,
+    ) -> Result<Vec<u8>, IoError> {
+        let pieces = (offset..offset + len).step_by(PIECE).map(async |start| {
+            let piece_len = PIECE.min((offset + len - start) as usize);
+            let buf = self.command(port, piece_len, |buf| Command::read(start, buf)).await?;
+            buf.map(|buf| buf[..wanted(&buf)].to_vec()).ok_or(IoError::Failed)
+        });
+        let mut bytes = Vec::new();
+        for (index, piece) in join_all(pieces).await.into_iter().enumerate() {
+            let piece = piece?;
+            if index == 0 {
+                bytes = piece;
+            } else if !piece.is_empty() {
+                bytes.resize(index * PIECE, 0);
+                bytes.extend(piece);
+            }
+        }
         Ok(bytes)
+    }
+
+    /// Reads the log of an area's record as far as it has ever been used, which is seldom far.
+    pub async fn read_record_log(
+        &self,
+        port: PortId,
+        offset: u64,
+        area: u64,
+    ) -> Result<Vec<u8>, IoError> {
+        let used = |piece: &[u8]| {
+            let is_frame = |unit| frame::size(Kind::Log, area, unit, UNIT.into()).is_ok();
+            piece.chunks(UNIT as usize).rposition(is_frame).map_or(0, |last| last + 1)
+                * UNIT as usize
+        };
+        let len = LOG_RECORDS * LOG_RECORD_BYTES;
+        match self.read_trimmed(port, offset, len, used).await {
+            Err(IoError::Media) => self.read_past_damage(port, offset, len).await,
+            log => log,
+        }
     }
 
     /// Reads around bad blocks, which come back as zeros and so fail their checksums.

@@ -8,7 +8,7 @@ use crate::control::node::Node;
 use crate::format::frame::{self, FormatError, Kind};
 use crate::format::label::Area;
 use crate::format::ledger::Vote;
-use crate::format::record::{Description, LOG_RECORD_BYTES, LOG_RECORDS, Member, Record, Stamp};
+use crate::format::record::{Description, Member, Record, Stamp};
 use crate::volume::Members;
 use crate::volume::ports::PortId;
 
@@ -45,8 +45,7 @@ pub async fn read_record(
         }
     }
     if let (true, Ok(record)) = (with_log, &mut found.record) {
-        let log =
-            node.read_past_damage(port, head + 2 * room, LOG_RECORDS * LOG_RECORD_BYTES).await?;
+        let log = node.read_record_log(port, head + 2 * room, found.area.id).await?;
         if let Err(error) = record.replay(found.area.id, &log) {
             found.record = Err(error);
         }
