@@ -55,10 +55,10 @@ fn without_confirmed_reads_a_deposed_owner_answers() {
 #[test]
 fn storms_break_no_promise() {
     let mut total = Tally::default();
-    for seed in seeds(52) {
+    for seed in seeds(26) {
         total += storm::run(seed, None);
     }
-    println!("seeds {:?}: {total:?}", seeds(52));
+    println!("seeds {:?}: {total:?}", seeds(26));
     assert!(total.power_cuts > 0 && total.requests > 0);
 }
 

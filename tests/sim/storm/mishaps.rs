@@ -83,7 +83,7 @@ impl Storm {
     fn operate(&mut self, call: Call) {
         self.world.note(format_args!("{call:?}"));
         self.world.process().control.call(call, drop);
-        self.consider_cut();
+        self.consider_cut(self.plan.cut_in_call);
     }
 
     fn fail_drive(&mut self) {

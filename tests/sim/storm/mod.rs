@@ -14,7 +14,7 @@ use std::ops::AddAssign;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use ballast::api::{Call, Event};
-use ballast::units::{MICROSECOND, MINUTE, SECOND};
+use ballast::units::{MILLISECOND, MINUTE, SECOND};
 use ballast::volume::RequestKind;
 use drivers::Nanos;
 use fastrand::Rng;
@@ -24,20 +24,10 @@ pub use self::plan::LAYOUTS;
 use self::plan::Plan;
 use crate::hosts::Hosts;
 use crate::machine::Saves;
+use crate::mix::Odds;
 use crate::world::World;
 
 const ROUNDS: u32 = 60;
-/// The events after which the state on the drives is at its most unusual.
-const TRANSITIONS: [&str; 8] = [
-    "member-dropped",
-    "member-joined",
-    "resync-finished",
-    "rebuild-started",
-    "rebuild-finished",
-    "volume-offline",
-    "data-lost",
-    "drive-stalled",
-];
 
 /// An ordering step that the simulated machine quietly leaves out.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -126,14 +116,7 @@ impl Storm {
 
     fn run(mut self) -> Tally {
         for _ in 0..ROUNDS {
-            self.cut_at = None;
-            for _ in 0..self.world.rng.u32(..=self.plan.most_mishaps) {
-                self.load();
-                if !self.is_cut_due() {
-                    self.mishap();
-                }
-            }
-            self.load();
+            self.run_up_to_crash();
             self.tally.cuts_at_transitions += u64::from(self.is_cut_due() & self.crash());
             while self.plan.cut_in_recovery.hit(&mut self.world.rng) {
                 self.begin_recovery();
@@ -154,6 +137,23 @@ impl Storm {
         Tally { requests: self.hosts.completed, ..self.tally }
     }
 
+    fn run_up_to_crash(&mut self) {
+        self.cut_at = None;
+        let mishaps = self.world.rng.u32(..=self.plan.most_mishaps);
+        for _ in 0..mishaps {
+            if self.world.rng.bool() {
+                self.load();
+            }
+            if !self.is_cut_due() {
+                self.mishap();
+            }
+        }
+        if mishaps > 0 && self.plan.awaits_transition.hit(&mut self.world.rng) {
+            self.lull(50 * MILLISECOND);
+        }
+        self.load();
+    }
+
     fn step(&mut self) {
         self.world.step();
         if self.saves_resume_at.take_if(|at| *at <= self.world.now).is_some() {
@@ -161,8 +161,8 @@ impl Storm {
         }
         for event in self.world.process().control.events_after(self.events_seen) {
             self.events_seen = event.sequence;
-            if TRANSITIONS.contains(&event.kind.as_str()) {
-                self.consider_cut();
+            if self.plan.transitions.contains(&event.kind.as_str()) {
+                self.consider_cut(self.plan.cut_at_transition);
             }
             if event.subject == "vol" && matches!(&*event.kind, "volume-offline" | "volume-online")
             {
@@ -186,11 +186,11 @@ impl Storm {
     }
 
     /// Perhaps has the power cut within the time of a few drive commands.
-    fn consider_cut(&mut self) {
+    fn consider_cut(&mut self, odds: Odds) {
         let rng = &mut self.world.rng;
-        if self.cut_at.is_none() && self.plan.cut_at_transition.hit(rng) {
-            let longest = [100, 400, 1000][rng.usize(..3)];
-            self.cut_at = Some(self.world.now + rng.u64(..longest) * MICROSECOND);
+        if self.cut_at.is_none() && odds.hit(rng) {
+            let longest = [2, 6, 12][rng.usize(..3)] * self.plan.round_trip();
+            self.cut_at = Some(self.world.now + rng.u64(..longest));
         }
     }
 
@@ -201,7 +201,8 @@ impl Storm {
     /// Keeps requests in flight for a while. A cut that has been decided on ends it.
     fn load(&mut self) {
         let depth = self.world.rng.usize(1..12);
-        let end = self.world.now + self.world.rng.u64(..self.plan.longest_load) * MICROSECOND;
+        let end =
+            self.world.now + self.world.rng.u64(..self.plan.longest_load * self.plan.round_trip());
         while self.world.now < self.cut_at.unwrap_or(end) {
             for _ in self.hosts.in_flight()..depth {
                 self.hosts.send_any(&mut self.world);
@@ -233,7 +234,7 @@ impl Storm {
             storm.world.drives.iter().map(|drive| drive.state().writes).sum()
         };
         let enough = writes(self) + self.world.rng.u64(..6 * self.plan.drives as u64);
-        let end = self.world.now + self.world.rng.u64(..10_000) * MICROSECOND;
+        let end = self.world.now + self.world.rng.u64(..60 * self.plan.round_trip());
         while writes(self) <= enough && self.world.now < end {
             self.step();
         }

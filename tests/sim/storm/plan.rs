@@ -70,6 +70,18 @@ const MISHAPS: [(Mishap, u32); 17] = [
     (Mishap::OtherVolume, 6),
 ];
 
+/// The events after which the state on the drives is at its most unusual.
+const TRANSITIONS: [&str; 8] = [
+    "member-dropped",
+    "member-joined",
+    "resync-finished",
+    "rebuild-started",
+    "rebuild-finished",
+    "volume-offline",
+    "data-lost",
+    "drive-stalled",
+];
+
 /// In microseconds. A command takes 10 to 120.
 const LONGEST_STEPS: [(u64, u32); 4] = [(10, 1), (80, 5), (160, 13), (320, 13)];
 
@@ -91,13 +103,17 @@ pub struct Plan {
     /// The bytes of the volume that hosts use.
     pub bytes: usize,
     pub mishaps: Mix<Mishap>,
-    /// The most mishaps between two crashes, and the longest stretch of load in microseconds.
+    /// The most mishaps between two crashes, and the longest stretch of load in round trips.
     pub most_mishaps: u32,
     pub longest_load: u64,
     /// Long steps let the cores find several commands ended at once, and short ones seldom do.
     pub longest_step: Nanos,
-    /// That the power is cut just after a member is dropped or joins, or the like.
+    /// That the power is cut just after one of `transitions`, or just after an operator's call.
     pub cut_at_transition: Odds,
+    pub cut_in_call: Odds,
+    pub transitions: Vec<&'static str>,
+    /// That the next crash is put off for a while after a mishap, in case a transition follows.
+    pub awaits_transition: Odds,
     pub cut_in_recovery: Odds,
     /// At a crash: that one more drive is lost, that a lost one comes back empty, that a harmed
     /// one is good again, that blocks which were just written go bad, and that `state_dir` is lost.
@@ -130,9 +146,12 @@ impl Plan {
             bytes: [64, 128, 192, 384][rng.usize(..4)] << 10,
             mishaps: Mix::draw(rng, &MISHAPS),
             most_mishaps: rng.u32(1..=4),
-            longest_load: 500 << rng.u8(..3),
+            longest_load: [6, 12, 24][rng.usize(..3)],
             longest_step: Mix::usual(&LONGEST_STEPS).pick(rng) * MICROSECOND,
-            cut_at_transition: Odds::draw(rng, &[0, 4, 8, 12]),
+            cut_at_transition: Odds::draw(rng, &[0, 8, 14, 14]),
+            cut_in_call: Odds::draw(rng, &[0, 0, 4, 12]),
+            transitions: TRANSITIONS.into_iter().filter(|_| rng.bool()).collect(),
+            awaits_transition: Odds::draw(rng, &[0, 4, 12]),
             cut_in_recovery: Odds::draw(rng, &[4, 9, 11]),
             drive_lost: Odds::draw(rng, &[0, 4, 8, 12]),
             swapped: Odds::draw(rng, &[0, 0, 3, 8]),
@@ -141,6 +160,11 @@ impl Plan {
             state_dir_lost: Odds::draw(rng, &[0, 0, 1, 4]),
             heals: Odds::draw(rng, &[1, 2, 4]),
         }
+    }
+
+    /// About how long it takes to send a command to a drive and to act on its end.
+    pub fn round_trip(&self) -> Nanos {
+        100 * MICROSECOND + self.longest_step / 2
     }
 
     /// The data and parity that each member of a volume of `size` bytes holds.
