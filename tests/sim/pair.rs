@@ -91,7 +91,7 @@ impl Pair {
     }
 
     fn live(&mut self) {
-        self.note(&format!("{:?}", self.plan));
+        self.note(format_args!("{:?}", self.plan));
         self.await_calm();
         for _ in 0..ROUNDS {
             for _ in 0..self.rng.usize(2..7) {

@@ -47,7 +47,7 @@ impl Pair {
             .control
             .call(call, move |result| drop(slot.replace(Some(result))));
         self.run_until("a call", |_| answer.borrow().is_some());
-        self.worlds[node].note(&format!("the call gives {answer:?}"));
+        self.worlds[node].note(format_args!("the call gives {answer:?}"));
         answer.take().unwrap().is_ok()
     }
 

@@ -59,7 +59,7 @@ impl Pair {
     pub(super) fn mishap(&mut self) {
         let (node, any) = (self.rng.usize(..2), self.rng.usize(..self.worlds.len()));
         let mishap = self.plan.mishaps[self.rng.usize(..self.plan.mishaps.len())];
-        self.note(&format!("{mishap:?}"));
+        self.note(format_args!("{mishap:?}"));
         match mishap {
             Mishap::Kill => self.end(any, false),
             Mishap::PowerCut => self.end(any, true),
@@ -140,7 +140,7 @@ impl Pair {
     }
 
     fn cut(&mut self, cuts: Vec<(usize, Peer)>) {
-        self.note(&format!("cut: {cuts:?}"));
+        self.note(format_args!("cut: {cuts:?}"));
         self.socket.wires().cuts.extend(cuts);
     }
 
@@ -148,7 +148,7 @@ impl Pair {
         let before =
             std::mem::replace(&mut self.worlds[member].state_dir.lock().unwrap().saves, saves);
         if before != saves {
-            self.worlds[member].note(&format!("saves {saves:?}"));
+            self.worlds[member].note(format_args!("saves {saves:?}"));
         }
     }
 

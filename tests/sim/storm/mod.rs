@@ -64,7 +64,8 @@ struct Storm {
     crashed: bool,
     /// When the power is to be cut, after a transition.
     cut_at: Option<Nanos>,
-    /// When `state_dir` works again, if it does not.
+    /// When saves begin to hang, and when they work again.
+    saves_hang_at: Option<Nanos>,
     saves_resume_at: Option<Nanos>,
     /// It has failed since the volume was last whole, so its vote may be older than the drives.
     vote_may_lag: bool,
@@ -106,6 +107,7 @@ impl Storm {
             victims: BTreeSet::new(),
             crashed: false,
             cut_at: None,
+            saves_hang_at: None,
             saves_resume_at: None,
             vote_may_lag: false,
             events_seen: 0,
@@ -156,7 +158,10 @@ impl Storm {
 
     fn step(&mut self) {
         self.world.step();
-        if self.saves_resume_at.take_if(|at| *at <= self.world.now).is_some() {
+        if self.saves_hang_at.take_if(|at| *at <= self.world.now).is_some() {
+            self.saves_resume_at = self.saves_resume_at.max(self.cut_at).or(Some(self.world.now));
+            self.world.set_saves(Saves::Hang);
+        } else if self.saves_resume_at.take_if(|at| *at <= self.world.now).is_some() {
             self.world.set_saves(Saves::Succeed);
         }
         for event in self.world.process().control.events_after(self.events_seen) {
@@ -189,8 +194,12 @@ impl Storm {
     fn consider_cut(&mut self, odds: Odds) {
         let rng = &mut self.world.rng;
         if self.cut_at.is_none() && odds.hit(rng) {
-            let longest = [2, 6, 12][rng.usize(..3)] * self.plan.round_trip();
-            self.cut_at = Some(self.world.now + rng.u64(..longest));
+            let longest = [2, 8, 16][rng.usize(..3)] * self.plan.round_trip();
+            let (now, delay) = (self.world.now, rng.u64(..longest));
+            self.cut_at = Some(now + delay);
+            if self.plan.commit_is_held.hit(rng) {
+                self.saves_hang_at = Some(now + rng.u64(..=delay));
+            }
         }
     }
 

@@ -64,7 +64,7 @@ const MISHAPS: [(Mishap, u32); 17] = [
     (Mishap::SavesFail, 4),
     (Mishap::SavesHang, 4),
     (Mishap::Scrub, 4),
-    (Mishap::Replace, 12),
+    (Mishap::Replace, 24),
     (Mishap::Grow, 4),
     (Mishap::OperatorFailsDrive, 4),
     (Mishap::OtherVolume, 6),
@@ -112,6 +112,8 @@ pub struct Plan {
     pub cut_at_transition: Odds,
     pub cut_in_call: Odds,
     pub transitions: Vec<&'static str>,
+    /// That saves stop ending some time before such a cut, which holds a commit half done.
+    pub commit_is_held: Odds,
     /// That the next crash is put off for a while after a mishap, in case a transition follows.
     pub awaits_transition: Odds,
     pub cut_in_recovery: Odds,
@@ -151,7 +153,8 @@ impl Plan {
             cut_at_transition: Odds::draw(rng, &[0, 8, 14, 14]),
             cut_in_call: Odds::draw(rng, &[0, 0, 4, 12]),
             transitions: TRANSITIONS.into_iter().filter(|_| rng.bool()).collect(),
-            awaits_transition: Odds::draw(rng, &[0, 4, 12]),
+            commit_is_held: Odds::draw(rng, &[0, 4, 12]),
+            awaits_transition: Odds::draw(rng, &[0, 8, 14]),
             cut_in_recovery: Odds::draw(rng, &[4, 9, 11]),
             drive_lost: Odds::draw(rng, &[0, 4, 8, 12]),
             swapped: Odds::draw(rng, &[0, 0, 3, 8]),
