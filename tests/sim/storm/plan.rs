@@ -71,15 +71,15 @@ const MISHAPS: [(Mishap, u32); 17] = [
 ];
 
 /// The events after which the state on the drives is at its most unusual.
-const TRANSITIONS: [&str; 8] = [
-    "member-dropped",
-    "member-joined",
-    "resync-finished",
-    "rebuild-started",
-    "rebuild-finished",
-    "volume-offline",
-    "data-lost",
-    "drive-stalled",
+const TRANSITIONS: [(&str, u32); 8] = [
+    ("member-dropped", 6),
+    ("member-joined", 3),
+    ("resync-finished", 3),
+    ("rebuild-started", 1),
+    ("rebuild-finished", 1),
+    ("volume-offline", 1),
+    ("data-lost", 1),
+    ("drive-stalled", 1),
 ];
 
 /// In microseconds. A command takes 10 to 120.
@@ -133,7 +133,7 @@ impl Plan {
         let (layout, copies, drives, margin) = LAYOUTS[(seed % LAYOUTS.len() as u64) as usize];
         let has_parity = layout != "mirror" && !layout.ends_with('0');
         let journalled = has_parity && rng.u8(..4) != 0;
-        Self {
+        let plan = Self {
             layout,
             copies,
             drives,
@@ -152,7 +152,7 @@ impl Plan {
             longest_step: Mix::usual(&LONGEST_STEPS).pick(rng) * MICROSECOND,
             cut_at_transition: Odds::draw(rng, &[0, 8, 14, 14]),
             cut_in_call: Odds::draw(rng, &[0, 0, 4, 12]),
-            transitions: TRANSITIONS.into_iter().filter(|_| rng.bool()).collect(),
+            transitions: TRANSITIONS.iter().map(|&(kind, _)| kind).filter(|_| rng.bool()).collect(),
             commit_is_held: Odds::draw(rng, &[0, 4, 12]),
             awaits_transition: Odds::draw(rng, &[0, 8, 14]),
             cut_in_recovery: Odds::draw(rng, &[4, 9, 11]),
@@ -162,6 +162,22 @@ impl Plan {
             blocks_go_bad: Odds::draw(rng, &[0, 0, 4, 8]),
             state_dir_lost: Odds::draw(rng, &[0, 0, 1, 4]),
             heals: Odds::draw(rng, &[1, 2, 4]),
+        };
+        if rng.u8(..3) == 0 { plan.narrow(rng) } else { plan }
+    }
+
+    /// Keeps two kinds of mishap and one transition, and cuts the power at each of those, so that
+    /// one rare moment is tried dozens of times.
+    fn narrow(self, rng: &mut Rng) -> Self {
+        let mut any_mishap = || (Mix::usual(&MISHAPS).pick(rng), 4);
+        Self {
+            mishaps: Mix::usual(&[(Mishap::DriveRecovers, 1), any_mishap(), any_mishap()]),
+            transitions: vec![Mix::usual(&TRANSITIONS).pick(rng)],
+            cut_at_transition: Odds(16),
+            cut_in_call: Odds(1),
+            awaits_transition: Odds(16),
+            commit_is_held: Odds(10),
+            ..self
         }
     }
 
