@@ -125,7 +125,7 @@ impl Pair {
         }
     }
 
-    fn note(&self, what: &str) {
+    fn note(&self, what: impl std::fmt::Display) {
         self.worlds[0].note(what);
     }
 
