@@ -157,6 +157,9 @@ pub struct Beat {
     /// By estate, what it sees in the way of a takeover.
     #[serde(default)]
     pub hindrances: BTreeMap<String, String>,
+    /// By estate, what the witness has acknowledged to it. A copy of that witness holds less.
+    #[serde(default)]
+    pub witnessed: BTreeMap<String, Progress>,
 }
 
 /// A volume as hosts see it, so that they can connect through the node that does not hold it.

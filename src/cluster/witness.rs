@@ -66,7 +66,8 @@ fn look(store: &impl Registers, estate: &str, for_pulse: bool, known: &Known) ->
         deed.clone()
     })?;
     let key = format!("{estate}/pulse");
-    let pulse = if for_pulse { parse(&key, &store.get(&key)?)? } else { None };
+    // Something else under this key is no sign of life, and must not stand in a takeover's way.
+    let pulse = if for_pulse { parse(&key, &store.get(&key)?).unwrap_or(None) } else { None };
     Ok(Reply::Seen { report: Some(voter::report(&deed, known)), title: deed.title, pulse })
 }
 

@@ -16,7 +16,9 @@ use crate::units::SECOND;
 use crate::volume::VolumeHandle;
 
 /// How long a slow drive may hold up the start. It joins its volumes later.
-const SURVEY_PATIENCE: u64 = 10 * SECOND;
+pub(super) const SURVEY_PATIENCE: u64 = 10 * SECOND;
+/// The same for a takeover, during which hosts are waiting.
+const TAKEOVER_PATIENCE: u64 = 3 * SECOND;
 
 /// What this node is doing with an estate.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -80,8 +82,8 @@ impl Node {
         })
     }
 
-    pub async fn await_first_tries(&self, drives: &[Rc<DriveSlot>]) {
-        let patience = self.runtime.now() + SURVEY_PATIENCE;
+    pub async fn await_first_tries(&self, drives: &[Rc<DriveSlot>], span: u64) {
+        let patience = self.runtime.now() + span;
         self.runtime
             .until(|| drives.iter().all(|slot| slot.tried.get()) || self.runtime.reached(patience))
             .await;
@@ -89,7 +91,8 @@ impl Node {
 
     /// Starts an estate's volumes, and creates those that are listed. It never ends.
     pub async fn take_census(self: &Rc<Self>, estate: &str) {
-        self.await_first_tries(&self.drives_of(estate)).await;
+        let span = if self.config.cluster.is_some() { TAKEOVER_PATIENCE } else { SURVEY_PATIENCE };
+        self.await_first_tries(&self.drives_of(estate), span).await;
         self.settle_identity();
         self.drop_unmatched_failures();
         self.set_phase(estate, Phase::Assembling);

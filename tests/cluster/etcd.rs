@@ -23,10 +23,24 @@ pub struct Etcd {
 
 impl Etcd {
     pub fn started() -> Self {
-        let (address, peers, folder) = (new_address(), new_address(), TempDir::new().unwrap());
-        let mut etcd = Self { address, peers, server: None, folder };
+        let mut etcd = Self::stopped();
         etcd.start();
         etcd
+    }
+
+    fn stopped() -> Self {
+        let (address, peers, folder) = (new_address(), new_address(), TempDir::new().unwrap());
+        Self { address, peers, server: None, folder }
+    }
+
+    /// A second etcd with the same keys and the same cluster ID, as a cloned machine would run.
+    pub fn copy(&mut self) -> Self {
+        let mut copy = Self::stopped();
+        self.crash();
+        copy_folder(&self.data(), &copy.data());
+        self.start();
+        copy.start();
+        copy
     }
 
     fn data(&self) -> PathBuf {

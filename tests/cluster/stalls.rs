@@ -93,3 +93,17 @@ fn the_standby_knows_that_its_plex_is_behind() {
     pair.nodes[B].unplug("a-at-b");
     pair.await_reason(B, A, "vol0 has no current plex away from a");
 }
+
+#[test]
+fn the_holder_fails_its_check_while_only_the_other_node_lacks_the_witness() {
+    let mut pair = Pair::serving(Third::Witness);
+    pair.links[B].witness.set_cut(true);
+    pair.await_reason(A, A, "b does not reach witness");
+
+    // Nor does a foreign value in place of the holder's pulse stop the takeover.
+    pair.links[B].witness.set_cut(false);
+    pair.await_healthy();
+    assert!(pair.etcd().put("ballast/pair/a/pulse", b"something else"));
+    pair.nodes[A].crash();
+    pair.await_state(B, A, Critical);
+}

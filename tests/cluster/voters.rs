@@ -90,6 +90,21 @@ fn two_witnesses_are_named_and_make_no_second_holder() {
 }
 
 #[test]
+fn a_copy_of_the_witness_makes_no_second_holder() {
+    let mut pair = Pair::serving(Third::Witness);
+    pair.nodes[B].stop();
+    let copy = pair.etcd().copy();
+    pair.nodes[B]
+        .edit_config(&pair.links[B].witness.address.to_string(), &copy.address.to_string());
+    pair.nodes[B].start();
+    pair.give_back();
+    [A, B].into_iter().for_each(|node| pair.await_reason(node, A, "the etcd that the holder uses"));
+    pair.leave_b_behind();
+    pair.linger();
+    assert!(pair.state(B, A).is_none());
+}
+
+#[test]
 fn a_witness_of_another_cluster_of_the_same_name_is_left_alone() {
     let (mut first, mut second) = (Pair::serving(Third::Witness), Pair::new(Third::Witness));
     let (titles, shared) = (first.titles(A), first.etcd().address.to_string());

@@ -51,6 +51,9 @@ impl Cluster {
         let lacks_quorum = |estate: &&Estate| !self.could_take(estate);
         let hindrance =
             |estate: &Estate| Some((name(estate), self.hindrances(estate).first()?.to_string()));
+        let witnessed = |estate: &Estate| {
+            Some((name(estate), estate.filed.borrow().get(&Peer::Witness)?.clone()))
+        };
         Beat {
             sequence: self.ticks.get(),
             estates: self.estates.iter().filter_map(entry).collect(),
@@ -58,6 +61,7 @@ impl Cluster {
             leaving: self.leaving.get(),
             cannot_take: self.estates.iter().filter(lacks_quorum).map(name).collect(),
             hindrances: self.estates.iter().filter_map(hindrance).collect(),
+            witnessed: self.estates.iter().filter_map(witnessed).collect(),
         }
     }
 
@@ -65,6 +69,9 @@ impl Cluster {
         for estate in &self.estates {
             if let Some((pulse, _)) = beat.estates.get(&estate.name) {
                 self.note_pulse(estate, pulse.clone());
+            }
+            if let Some(progress) = beat.witnessed.get(&estate.name) {
+                self.remember(estate, &Peer::Witness, progress.clone());
             }
         }
         self.beat.replace(beat);

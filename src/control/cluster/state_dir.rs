@@ -3,6 +3,7 @@
 use std::rc::Rc;
 
 use super::{Cluster, Estate, PATIENCE};
+use crate::control::census::SURVEY_PATIENCE;
 use crate::format::ledger::{Deed, Holding, Ledger};
 
 /// Ticks without a save after which one is made, to find a full `state_dir` before a vote does.
@@ -40,7 +41,7 @@ impl Cluster {
     pub(super) async fn open_site(&self) {
         let mut findings = Vec::new();
         for estate in self.estates.iter().filter(|it| it.keepers.sites.contains(&self.own_site())) {
-            self.node.await_first_tries(&self.local_drives(estate)).await;
+            self.node.await_first_tries(&self.local_drives(estate), SURVEY_PATIENCE).await;
             let ledgers = self.read_ledgers(estate).await;
             findings.push((estate, self.with_deed(estate, |deed| compare(deed, ledgers))));
         }

@@ -40,9 +40,13 @@ impl Cluster {
         let mut hindrances: Vec<_> =
             self.hindrances(estate).iter().map(ToString::to_string).collect();
         if hindrances.is_empty() && self.reaches(&Peer::Partner) {
-            let theirs = self.beat.borrow().hindrances.get(&estate.name).cloned();
-            hindrances
-                .extend(theirs.map(|why| format!("as {} sees it, {why}", self.partner_name())));
+            let (beat, partner) = (self.beat.borrow(), self.partner_name());
+            let theirs = beat.hindrances.get(&estate.name);
+            hindrances.extend(theirs.map(|why| format!("as {partner} sees it, {why}")));
+            let is_missed = |voter: &&Peer| self.reaches(voter) && !beat.reaches.contains(voter);
+            hindrances.extend(estate.keepers.all().filter(is_missed).map(|voter| {
+                format!("{partner} does not reach {voter}; `ballast status` there says why")
+            }));
         }
         let advice = self.advise(estate).into_iter().chain(hindrances);
         let (causes, fixes): (Vec<_>, Vec<_>) = advice.map(Some).map(split_advice).unzip();

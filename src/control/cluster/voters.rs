@@ -239,7 +239,7 @@ impl Cluster {
     }
 
     /// Keeps the most that each incarnation has shown, so that a restored one is found out.
-    fn remember(&self, estate: &Estate, peer: &Peer, mut now: Progress) {
+    pub(super) fn remember(&self, estate: &Estate, peer: &Peer, mut now: Progress) {
         let mut seen = self.seen(estate, peer);
         if let Some(index) = seen.iter().position(|old| old.incarnation == now.incarnation) {
             let old = seen.remove(index);
