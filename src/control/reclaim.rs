@@ -112,8 +112,8 @@ impl Volume {
                 Fate::Trimmed(member.data.clone())
             }
             (Some(_), _) => Fate::Kept,
-            _ if !has_record || description.retired.contains(&area.id) => Fate::Freed,
             (None, Some(outcasts)) if outcasts.name.is_some() => Fate::SplitOff,
+            _ if !has_record || description.retired.contains(&area.id) => Fate::Freed,
             (None, Some(_)) => Fate::Outcast,
             (None, None) => Fate::Kept,
         }

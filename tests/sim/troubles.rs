@@ -363,3 +363,42 @@ fn adding_and_removing_a_drive_can_be_cut_short() {
     };
     cut_at_every_step(scene, Call::DriveAdd(spec));
 }
+
+#[test]
+fn a_plex_is_handed_over_when_the_rest_vanishes_as_the_split_commits() {
+    let mut splits = 0;
+    for steps in 0..24 {
+        let mut world = mirror(steps);
+        world.begin(&split());
+        world.run_until("the last commit to begin", |world| world.members("vol").len() == 1);
+        (0..steps).for_each(|_| world.step());
+        world.set_condition(0, Condition::Vanished);
+        world.run_for(SECOND);
+        world.set_condition(0, Condition::Good);
+        world.run_for(3 * SECOND);
+        if world.members("vol").len() == 1 {
+            world.assert_holds("new", 1);
+            splits += 1;
+        }
+    }
+    assert!(splits > 0);
+}
+
+#[test]
+fn a_plex_is_not_forced_online_on_a_vote_that_the_drives_have_superseded() {
+    let mut world = World::new(8, config(2, &volume_table("mirror", 2, 2, MANUAL)));
+    world.start();
+    world.restart_without(&[1]);
+    world.write("vol", 0, &pattern(1));
+    let vote_for_d0 = world.state_dir.lock().unwrap().records.clone();
+    world.restart_without(&[]);
+    world.wait_until_whole();
+    world.stop();
+    world.state_dir.lock().unwrap().records = vote_for_d0;
+    world.set_saves(Saves::Fail);
+    world.start_without(&[1]);
+    world.assert_offline("vol", "force-online");
+    world.begin(&Call::VolumeForceOnline { volume: "vol".into(), confirm: true });
+    world.run_for(SECOND);
+    assert_eq!(world.volume("vol").state, VolumeState::Offline);
+}

@@ -62,6 +62,10 @@ impl Volume {
             proof => proof,
         };
         self.check_can_start(faithful, proof)?;
+        if proof == Proof::Unproven && self.node.config.cluster.is_none() {
+            // The saved vote guards nothing, so the next must be durable even if it is alike.
+            self.node.note_volume(self.uuid, |known| known.vote = None);
+        }
 
         self.active.set(true);
         self.enter_generation(
@@ -91,10 +95,10 @@ impl Volume {
         Ok(())
     }
 
-    /// The vote, unless the drives show that it is not the last.
+    /// The vote, unless the drives show that it is not the last, or no record could follow it.
     fn standing_vote(&self, found: &[Found]) -> Option<Vote> {
         let vote = self.node.records.borrow().volumes.get(&self.uuid)?.vote.clone();
-        vote.filter(|vote| !is_superseded(vote, found))
+        vote.filter(|vote| vote.generation < 1 << 61 && !is_superseded(vote, found))
     }
 
     fn explain_no_record(&self, found: &[Found]) -> String {
