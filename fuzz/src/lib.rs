@@ -83,7 +83,7 @@ fn beat() -> Value {
     json!({
         "sequence": 5, "estates": { "a": [pulse(), "Serving"] }, "leaving": false,
         "reaches": ["Partner", { "Site": "b" }, "Witness"],
-        "cannot_take": ["b"], "hindrances": { "a": "why" },
+        "cannot_take": ["b"], "hindrances": { "a": "why" }, "witnessed": { "a": progress() },
     })
 }
 
