@@ -6,6 +6,7 @@ use ballast::units::{MILLISECOND, MINUTE};
 
 use super::Storm;
 use super::mishaps::OTHER;
+use super::victims::Victims;
 use crate::drive::Condition;
 use crate::machine::Saves;
 
@@ -43,7 +44,7 @@ impl Storm {
             assert!(round < 2000, "the volume never became whole: {:#?}", self.world.summary());
             self.follow_advice(&status, round % 16 == 15);
         }
-        self.victims.clear();
+        self.victims = Victims::default();
         (self.crashed, self.vote_may_lag) = (false, false);
     }
 

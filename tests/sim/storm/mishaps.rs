@@ -55,7 +55,7 @@ impl Storm {
             Mishap::BadBlocks => self.spoil_blocks(false),
             Mishap::FreshBadBlocks => self.spoil_blocks(true),
             Mishap::DriveRecovers => {
-                let drive = rng.choice(&self.victims).map_or(any_drive, |&drive| drive);
+                let drive = rng.choice(&self.victims.drives).map_or(any_drive, |&drive| drive);
                 self.world.set_condition(drive, Condition::Good);
             }
             Mishap::ShortLull => self.lull(300 * MILLISECOND),
@@ -111,11 +111,7 @@ impl Storm {
 
     /// A drive that may be harmed.
     fn victim(&mut self) -> Option<usize> {
-        let drive = self.world.rng.usize(..self.world.drives.len());
-        let has_room = self.plan.margin.is_none_or(|margin| self.victims.len() < margin);
-        let allowed = has_room || self.victims.contains(&drive);
-        let drive = if allowed { drive } else { *self.world.rng.choice(&self.victims)? };
-        self.victims.insert(drive);
+        let drive = self.victims.choose(&mut self.world, self.plan.margin)?;
         self.hosts.may_be_unreadable |= self.plan.bitmap_parity && self.crashed;
         Some(drive)
     }
@@ -152,7 +148,7 @@ impl Storm {
             self.world.note("state_dir is lost");
             self.world.lose_state_dir();
         }
-        for &drive in &self.victims {
+        for &drive in &self.victims.drives {
             if self.plan.drive_returns.hit(&mut self.world.rng) {
                 self.world.set_condition(drive, Condition::Good);
             }
@@ -174,6 +170,7 @@ impl Storm {
             lost = true;
             self.world.set_condition(drive, Condition::Vanished);
             if self.plan.margin.is_some() && self.plan.swapped.hit(&mut self.world.rng) {
+                self.victims.note_swap(&self.world, drive);
                 insert_empty_drive(&mut self.world, drive);
             }
         }

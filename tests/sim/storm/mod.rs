@@ -8,8 +8,8 @@
 mod healing;
 mod mishaps;
 mod plan;
+mod victims;
 
-use std::collections::BTreeSet;
 use std::ops::AddAssign;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
@@ -22,6 +22,7 @@ use fastrand::Rng;
 use self::mishaps::insert_empty_drive;
 pub use self::plan::LAYOUTS;
 use self::plan::Plan;
+use self::victims::Victims;
 use crate::hosts::Hosts;
 use crate::machine::Saves;
 use crate::mix::Odds;
@@ -59,8 +60,8 @@ struct Storm {
     plan: Plan,
     world: World,
     hosts: Hosts,
-    /// The drives that were harmed, and whether there was a crash, since the volume was last whole.
-    victims: BTreeSet<usize>,
+    victims: Victims,
+    /// Since the volume was last whole.
     crashed: bool,
     /// When the power is to be cut, after a transition.
     cut_at: Option<Nanos>,
@@ -104,7 +105,7 @@ impl Storm {
             plan,
             world,
             hosts,
-            victims: BTreeSet::new(),
+            victims: Victims::default(),
             crashed: false,
             cut_at: None,
             saves_hang_at: None,
