@@ -209,7 +209,8 @@ impl Rig {
     /// Waits for that state, with no rebuild under way.
     pub fn await_volume(&self, name: &str, state: VolumeState) -> VolumeStatus {
         wait_for(&format!("{name} to be {state:?}"), || {
-            Some(self.volume(name)).filter(|now| now.state == state && now.rebuild.is_none())
+            let mut volumes = self.status().volumes.into_iter();
+            volumes.find(|now| now.name == name && now.state == state && now.rebuild.is_none())
         })
     }
 

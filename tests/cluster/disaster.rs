@@ -81,8 +81,10 @@ fn a_plex_known_to_be_out_of_date_must_be_asked_for_again() {
     pair.nodes[B].stop();
     pair.await_state(A, A, Offline);
     pair.nodes[B].start();
-    pair.nodes[A].await_volume("vol0(1)", Online);
-    pair.await_whole(A, A);
-    pair.host(A, A).check(BLOCKS, 1);
-    pair.nodes[A].ok("volume delete vol0(1) --yes");
+    // The only plex is at b, which takes the volume if it is back before a has noticed.
+    let serves = |&node: &usize| pair.state(node, A) == Some(Online);
+    let holder = wait_for("vol0 to be served", || [A, B].into_iter().find(serves));
+    pair.host(holder, A).check(BLOCKS, 1);
+    pair.nodes[holder].await_volume("vol0(1)", Online);
+    pair.nodes[holder].ok("volume delete vol0(1) --yes");
 }
