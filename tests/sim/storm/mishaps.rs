@@ -70,6 +70,9 @@ impl Storm {
             Mishap::SavesFail => self.break_state_dir(Saves::Fail),
             Mishap::SavesHang => self.break_state_dir(Saves::Hang),
             Mishap::Scrub => self.operate(Call::Scrub { volume: "vol".into(), stop: false }),
+            // Without a journal no replacement ends until the lost member is being replaced too, so
+            // this could use up the last free drive and leave the operator to buy another.
+            Mishap::Replace if self.plan.bitmap_parity && self.victims.has_lost_a_member() => {}
             Mishap::Replace => {
                 self.operate(Call::DriveReplace { drive: format!("d{any_drive}"), with: None });
             }

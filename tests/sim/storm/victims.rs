@@ -39,6 +39,11 @@ impl Victims {
         self.drives.is_empty() && self.swapped_out.is_empty()
     }
 
+    /// Whether one left with a drive that was swapped, and so will never be back.
+    pub fn has_lost_a_member(&self) -> bool {
+        !self.swapped_out.is_empty()
+    }
+
     /// How much of the margin they would use up, with `drive` among them.
     fn cost_with(&self, world: &World, drive: usize) -> usize {
         let drives: BTreeSet<usize> = self.drives.iter().copied().chain([drive]).collect();
