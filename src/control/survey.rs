@@ -37,6 +37,9 @@ impl Node {
         slot: &DriveSlot,
         port: PortId,
     ) -> Result<(), IoError> {
+        // A write that was under way when the last user ended may be in the drive's cache alone,
+        // FUA or not. Recovery builds on what it reads, so that must not vanish at a power cut.
+        self.flush(port).await?;
         let Reading { content, label, outdated } = self.read_drive(slot, port).await?;
         if slot.identity().is_some_and(|last| Some(last) != label.map(|label| label.drive)) {
             self.forget_previous_drive(slot, &content);

@@ -142,3 +142,25 @@ fn an_unreadable_log_beyond_the_margin_keeps_the_volume_offline_until_the_lost_d
     scene.world.wait_for("the volume", |status| status.volumes[0].state == VolumeState::Online);
     scene.read_everything();
 }
+
+#[test]
+fn a_record_that_a_killed_process_left_in_a_cache_is_made_durable_before_it_is_replayed() {
+    for seed in 0..8 {
+        let mut scene = Scene::new(seed, "2+1", 3);
+        scene.world.restart_without(&[0]);
+        scene.write(0..32);
+        scene.run_for(5 * MILLISECOND);
+        // This leaves the record as one whose FUA write was still under way could be.
+        scene.world.drives[1].state().ignores_fua_of = Some(b"BLSTJRNL");
+        scene.write(16..32);
+        scene.run_for(MILLISECOND);
+        scene.world.crash(false);
+        scene.world.drives[1].state().ignores_fua_of = None;
+        scene.world.boot();
+        let writes = scene.world.drives[1].state().writes;
+        scene.world.run_until("the recovery", |world| world.drives[1].state().writes > writes);
+        scene.cut_power();
+        scene.world.start();
+        scene.read_everything();
+    }
+}
