@@ -135,6 +135,7 @@ impl Storm {
         }
         self.heal();
         self.read_everything();
+        self.world.set_saves(Saves::Succeed);
         self.check_members_agree();
         self.check_no_space_leaked();
         Tally { requests: self.hosts.completed, ..self.tally }
