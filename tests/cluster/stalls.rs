@@ -38,6 +38,7 @@ fn a_stale_plex_is_accepted_with_a_witness_too() {
     pair.nodes[B].fails("cluster takeover --force --yes", 5, "--accept-stale");
     pair.nodes[B].ok("cluster takeover --force --accept-stale --yes");
     assert_ne!(pair.nodes[B].volume("vol0").uuid, identity);
+    assert!(pair.titles(B)[A].1 > 1_000_000, "the lost site could outrank this term");
     pair.host(B, A).check(BLOCKS, 1);
 
     pair.set_all_apart(false);

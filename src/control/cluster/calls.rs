@@ -1,5 +1,7 @@
 //! Moving estates on purpose: takeover, giveback, and a node that stops.
 
+use std::rc::Rc;
+
 use super::{Cluster, Estate, PATIENCE, Wish};
 use crate::api::{CallError, ErrorKind};
 use crate::cluster::{Peer, Reply, Request, Stage};
@@ -7,6 +9,7 @@ use crate::control::calls::{Answer, ask, refuse};
 use crate::control::census::Phase;
 use crate::control::node::Node;
 use crate::control::runtime::join_all;
+use crate::control::volume::Volume;
 use crate::format::ledger::Disaster;
 
 /// Ticks for an estate to be flushed here and assembled there.
@@ -161,8 +164,14 @@ impl Cluster {
             let has_settled =
                 || !matches!(self.phase(estate), Phase::Surveying | Phase::Assembling);
             node.runtime.until(has_settled).await;
-            if estate.keepers.any_site(|site| !self.reaches(site)) {
-                for volume in node.volumes_of(&estate.name) {
+            let volumes = node.volumes_of(&estate.name);
+            let is_due = |volume: &Rc<Volume>| !volume.is_online() && volume.disaster().is_none();
+            if self.phase(estate).is_held()
+                && estate.keepers.any_site(|site| !self.reaches(site))
+                && volumes.iter().any(is_due)
+            {
+                self.force_term(estate);
+                for volume in volumes {
                     volume.declare_disaster(force.disaster(node)).await;
                 }
             }

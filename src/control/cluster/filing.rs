@@ -57,7 +57,7 @@ impl Cluster {
     }
 
     /// Makes a new edition with the same volumes.
-    fn reissue(&self, estate: &Estate, change: impl FnOnce(&mut Ledger)) {
+    pub(super) fn reissue(&self, estate: &Estate, change: impl FnOnce(&mut Ledger)) {
         self.node.record_soon(|records| {
             let ledger = &mut *estate.ledger.borrow_mut();
             change(ledger);

@@ -60,6 +60,8 @@ use crate::cluster::{Peer, Reply, Request};
 use crate::control::runtime::join_all;
 use crate::format::ledger::{Edition, Existence, Ledger, Membership, Title};
 
+const DISASTER: &str = "the operator declared a disaster";
+
 /// Why a claim may go ahead.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Basis {
@@ -254,7 +256,7 @@ impl Cluster {
         let (alone, why) = match bid {
             Bid::Resume { alone } => (alone, "it did before"),
             Bid::Take { why } => (false, why),
-            Bid::Seize(_) => (true, "the operator declared a disaster"),
+            Bid::Seize(_) => (true, DISASTER),
         };
         if matches!(basis, Basis::EverySite | Basis::SoleCopy) && estate.newest.borrow().is_issued()
         {
@@ -273,9 +275,23 @@ impl Cluster {
         estate.filed.take();
         estate.awaited.take();
         self.note_title(estate, &title);
+        self.announce_term(estate, &title, why);
+    }
+
+    /// Gives the holder the term of a forced takeover. The lost site may have raised its own
+    /// without a quorum, and must not outrank this node when it returns.
+    pub(super) fn force_term(&self, estate: &Estate) {
+        let epoch = estate.title.borrow().epoch.saturating_add(Basis::Force.leap());
+        let title = Title { epoch, holder: self.config.node.clone() };
+        self.reissue(estate, |ledger| ledger.edition.title.clone_from(&title));
+        self.note_title(estate, &title);
+        self.announce_term(estate, &title, DISASTER);
+    }
+
+    fn announce_term(&self, estate: &Estate, title: &Title, why: &str) {
         let kind = if estate.name == self.config.node { "estate-held" } else { "takeover" };
         let what =
             format!("{} serves its volumes, in epoch {}, as {why}", title.holder, title.epoch);
-        node.tell(kind, &estate.name, what);
+        self.node.tell(kind, &estate.name, what);
     }
 }
