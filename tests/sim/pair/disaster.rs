@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 
-use ballast::api::{Call, VolumeState};
+use ballast::api::{Call, MemberState, MemberStatus, VolumeState};
 use ballast::volume::RequestKind;
 
 use super::{Pair, SECTORS};
@@ -67,10 +67,16 @@ impl Pair {
         self.run_until("the lost plex to be refilled", |pair| {
             let holder = pair.await_whole();
             let volumes = pair.worlds[holder].status().volumes;
-            let has_twin = volumes.get(1).is_some_and(|twin| twin.state == VolumeState::Online);
-            if has_twin {
-                let volume = volumes[1].name.clone();
-                pair.call(holder, Call::VolumeResync { volume, confirm: true });
+            if let Some(twin) = volumes.get(1) {
+                let (volume, confirm) = (twin.name.clone(), true);
+                let is_present = |member: &MemberStatus| member.state != MemberState::Missing;
+                if twin.state == VolumeState::Online {
+                    pair.call(holder, Call::VolumeResync { volume, confirm });
+                } else if twin.state == VolumeState::Offline && twin.members.iter().all(is_present)
+                {
+                    // The lost plex was still catching up, so it never had all the data.
+                    pair.call(holder, Call::VolumeForceOnline { volume, confirm });
+                }
             }
             volumes[0].members.len() == pair.plan.drives().len()
         });
