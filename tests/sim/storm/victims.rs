@@ -3,9 +3,10 @@
 use std::collections::BTreeSet;
 
 use ballast::format::frame::{self, Kind};
+use ballast::format::label::{self, Label};
 use ballast::format::record::Record;
 
-use crate::drive::PAGE;
+use crate::drive::{PAGE, SIZE};
 use crate::world::World;
 
 /// A member's plex and column, which its replacement shares.
@@ -28,7 +29,11 @@ fn position(world: &World, drive: usize) -> Option<Position> {
         let (_, member) = record.description.members().find(|(_, member)| member.area == area)?;
         Some((member.plex, member.column))
     };
-    let label = world.try_label(drive)?;
+    // The cut that this drive goes with may have torn any one copy.
+    let copy =
+        |offset: u64| Label::decode(&world.drives[drive].state().page(offset / PAGE as u64)[..]);
+    let copies = label::copies(SIZE).concat().into_iter().filter_map(|offset| copy(offset).ok());
+    let label = copies.max_by_key(|label| label.transaction)?;
     label.areas.iter().filter(|area| area.name == "vol").rev().find_map(|area| {
         (0..2).find_map(|index| in_snapshot(area.id, area.head.start + index * area.snapshot_bytes))
     })
