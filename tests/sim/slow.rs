@@ -85,7 +85,7 @@ fn data_is_returned_when_more_drives_stall_than_there_is_parity_and_none_is_ejec
     }
 }
 
-/// The drive is well again and nobody has harmed it since, but what it missed is on the others only.
+/// The drive is well again, but what it missed is on the others only.
 #[test]
 fn a_member_that_was_written_around_counts_against_the_margin_until_it_has_caught_up() {
     for catches_up in [false, true] {
