@@ -63,6 +63,8 @@ impl Storm {
 
     /// Every copy and all parity must agree in the end.
     pub(super) fn check_members_agree(&mut self) {
+        // The repair of a bad block that was met earlier would be counted as the scrub's.
+        self.world.run_for(100 * MILLISECOND);
         let before = self.world.volume("vol").totals;
         self.world.scrub();
         let after = self.world.volume("vol").totals;
