@@ -187,9 +187,13 @@ impl Task {
         (slot.pending, slot.failed) = (targets & !lane.broken, targets & lane.broken);
         for (shard, column) in view.geometry.columns(band.at).enumerate() {
             let data_len = if slot.shards[shard].is_some() { band.len } else { 0 };
-            for member in bits(view.columns[column] & slot.pending) {
+            for member in bits(view.columns[column] & targets) {
+                // A broken log gets no entry, but a recovery may have to log that there.
                 let log = &mut lane.logs[member];
                 log.half(epoch).claimed += UNIT + data_len;
+                if slot.pending >> member & 1 == 0 {
+                    continue;
+                }
                 log.waiting.push_back(Waiting {
                     task: self.id,
                     shard: shard as u8,
