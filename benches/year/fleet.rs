@@ -1,7 +1,7 @@
 //! The drives and volumes, from one event to the next. Only the moving of bytes is modelled.
 
 use ballast::rebuild::{
-    DriveFacts, MemberFacts, Placer, RebuildPolicy, Snapshot, VolumeFacts, Waits, arbitrate,
+    DriveFacts, MemberFacts, Placer, RebuildPolicy, Topology, VolumeFacts, Waits, arbitrate,
 };
 use ballast::units::MILLISECOND;
 use drivers::Nanos;
@@ -68,7 +68,7 @@ struct Fleet<'a> {
     policy: &'a RebuildPolicy,
     placer: Placer<'a>,
     waits: Waits,
-    snapshot: Snapshot,
+    topology: Topology,
     fates: Vec<Fate>,
     /// By volume.
     members: Vec<Vec<Member>>,
@@ -111,15 +111,15 @@ impl<'a> Fleet<'a> {
         let Layout { k, m, copies } = setup.layout;
         let room = drives.iter().filter(|d| !d.spare).count() * (DRIVE / 2 / MEMBER) as usize;
         let fates = vec![Fate::default(); drives.len()];
-        let (mut snapshot, mut members) = (Snapshot { drives, volumes: Vec::new() }, Vec::new());
+        let (mut topology, mut members) = (Topology { drives, volumes: Vec::new() }, Vec::new());
         for index in 0..room / ((k + m) * copies) {
-            let chosen = placer.volume(&snapshot, (k, m), copies, MEMBER).expect("there is room");
-            chosen.iter().for_each(|&drive| snapshot.drives[drive].free -= MEMBER);
+            let chosen = placer.volume(&topology, (k, m), copies, MEMBER).expect("there is room");
+            chosen.iter().for_each(|&drive| topology.drives[drive].free -= MEMBER);
             let member =
                 |(slot, drive)| Member { column: slot % (k + m), drive, stale: 0, replaces: None };
             members.push(chosen.into_iter().enumerate().map(member).collect());
             let columns = vec![Vec::new(); k + m];
-            snapshot.volumes.push(VolumeFacts {
+            topology.volumes.push(VolumeFacts {
                 name: format!("v{index}"),
                 k,
                 columns,
@@ -127,7 +127,7 @@ impl<'a> Fleet<'a> {
             });
         }
         let (waits, totals) = Default::default();
-        Self { setup, policy, placer, waits, snapshot, fates, members, now: 0, totals }
+        Self { setup, policy, placer, waits, topology, fates, members, now: 0, totals }
     }
 
     fn suffer(&mut self, incident: &Incident) {
@@ -136,19 +136,19 @@ impl<'a> Fleet<'a> {
             Incident::Return(drives) => self.fates[drives].iter_mut().for_each(|f| f.outages -= 1),
             Incident::Break { drive, announced } => {
                 self.fates[drive].broken = true;
-                self.snapshot.drives[drive].known_bad = announced;
+                self.topology.drives[drive].known_bad = announced;
             }
             // One that still holds a member belongs to a lost volume, which stays offline.
-            Incident::Exchange(drive) if self.snapshot.drives[drive].free < DRIVE => {}
+            Incident::Exchange(drive) if self.topology.drives[drive].free < DRIVE => {}
             Incident::Exchange(drive) => {
                 self.fates[drive].broken = false;
-                self.snapshot.drives[drive].known_bad = false;
+                self.topology.drives[drive].known_bad = false;
             }
             Incident::Declare { rack, duration } => {
                 self.waits.maintain(&format!("rack:{rack}"), duration, self.now);
             }
         }
-        for (fate, facts) in self.fates.iter_mut().zip(&mut self.snapshot.drives) {
+        for (fate, facts) in self.fates.iter_mut().zip(&mut self.topology.drives) {
             if !facts.missing {
                 fate.missing_since = self.now;
             }
@@ -162,7 +162,7 @@ impl<'a> Fleet<'a> {
             self.retire(volume);
         }
         let mut time_left = vec![Nanos::MAX; self.fates.len()];
-        for verdict in self.waits.judge(self.policy, &mut self.snapshot, self.now) {
+        for verdict in self.waits.judge(self.policy, &mut self.topology, self.now) {
             time_left[verdict.drive] = match self.setup.rule {
                 Rule::Ballast if verdict.dead => 0,
                 Rule::Ballast => verdict.time_left.unwrap_or(Nanos::MAX),
@@ -185,7 +185,7 @@ impl<'a> Fleet<'a> {
             if new.stale == 0 {
                 self.members[volume][index].replaces = None;
                 self.remove(volume, old);
-            } else if self.setup.abandon && !self.snapshot.drives[old].missing {
+            } else if self.setup.abandon && !self.topology.drives[old].missing {
                 self.remove(volume, new.drive);
             } else {
                 continue;
@@ -206,11 +206,11 @@ impl<'a> Fleet<'a> {
             if !dead(old) || self.members[volume].iter().any(|m| m.replaces == Some(old)) {
                 continue;
             }
-            let facts = &self.snapshot.volumes[volume];
+            let facts = &self.topology.volumes[volume];
             if let Ok(drive) =
-                self.placer.replacement(&self.snapshot, &self.waits, facts, old, MEMBER)
+                self.placer.replacement(&self.topology, &self.waits, facts, old, MEMBER)
             {
-                self.snapshot.drives[drive].free -= MEMBER;
+                self.topology.drives[drive].free -= MEMBER;
                 self.members[volume].push(Member {
                     column,
                     drive,
@@ -224,41 +224,41 @@ impl<'a> Fleet<'a> {
 
     fn remove(&mut self, volume: usize, drive: usize) {
         self.members[volume].retain(|member| member.drive != drive);
-        self.snapshot.drives[drive].free += MEMBER;
+        self.topology.drives[drive].free += MEMBER;
         self.describe(volume);
     }
 
     fn describe(&mut self, volume: usize) {
-        let facts = &mut self.snapshot.volumes[volume];
+        let facts = &mut self.topology.volumes[volume];
         facts.columns.iter_mut().for_each(Vec::clear);
         facts.backlog = 0;
         for &Member { column, drive, stale, .. } in &self.members[volume] {
             facts.columns[column].push(MemberFacts { drive, current: stale == 0 });
-            facts.backlog += if self.snapshot.drives[drive].missing { 0 } else { stale };
+            facts.backlog += if self.topology.drives[drive].missing { 0 } else { stale };
         }
-        if facts.backlog > 0 && self.snapshot.margin(&self.snapshot.volumes[volume]).is_none() {
-            self.snapshot.volumes[volume].backlog = 0;
+        if facts.backlog > 0 && self.topology.margin(&self.topology.volumes[volume]).is_none() {
+            self.topology.volumes[volume].backlog = 0;
         }
     }
 
     /// Lets `limit` pass, or less if a member catches up first.
     fn advance(&mut self, limit: Nanos) {
-        let running = arbitrate(self.policy, &self.snapshot).running;
-        let missing = |member: &Member| self.snapshot.drives[member.drive].missing;
-        let mending = running.iter().flat_map(|&volume| &self.members[volume]);
-        let ms = (mending.filter(|member| member.stale > 0 && !missing(member)))
+        let running = arbitrate(self.policy, &self.topology).running;
+        let missing = |member: &Member| self.topology.drives[member.drive].missing;
+        let repairing = running.iter().flat_map(|&volume| &self.members[volume]);
+        let ms = (repairing.filter(|member| member.stale > 0 && !missing(member)))
             .map(|member| member.stale.div_ceil(REBUILD_RATE))
             .fold(limit.div_ceil(MILLISECOND), u64::min);
         for (index, members) in self.members.iter_mut().enumerate() {
-            let facts = &self.snapshot.volumes[index];
+            let facts = &self.topology.volumes[index];
             if !members.iter().any(|member| member.stale > 0 || missing(member)) {
                 continue;
             }
-            if self.snapshot.margin(facts).is_none() {
+            if self.topology.margin(facts).is_none() {
                 self.totals.offline_ms += ms;
                 continue;
             }
-            self.totals.critical_ms += if self.snapshot.is_critical(facts) { ms } else { 0 };
+            self.totals.critical_ms += if self.topology.is_critical(facts) { ms } else { 0 };
             for member in members {
                 if missing(member) {
                     member.stale = WRITTEN.min(member.stale + ms * STALING_RATE);

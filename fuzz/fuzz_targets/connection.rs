@@ -5,7 +5,7 @@
 //! that many bytes. An admin queue and an I/O queue are connected first, to get past the door.
 #![no_main]
 
-#[path = "../../tests/target/memory.rs"]
+#[path = "../../tests/nvmf/memory.rs"]
 mod memory;
 
 use std::cell::RefCell;
@@ -13,9 +13,9 @@ use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
 use std::sync::{Arc, Mutex};
 
-use ballast::target::{AllowedHost, Catalog, Fabric, Target};
+use ballast::nvmf::{AllowedHost, Catalog, Fabric, Target};
+use ballast::raid::Backend;
 use ballast::units::MILLISECOND;
-use ballast::volume::Backend;
 use drivers::nvme::fabrics::{self, ConnectData};
 use drivers::nvme::pdu::{self, Framing, Initialize, Transfer};
 use drivers::nvme::{Sgl, Sqe, register};

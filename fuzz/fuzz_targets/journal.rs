@@ -2,10 +2,11 @@
 #![no_main]
 
 use ballast::format::journal::{MAX_RECORD, Place, Record};
-use ballast::volume::{Geometry, UNIT};
+use ballast::raid::{Geometry, UNIT};
 use zerocopy::IntoBytes;
 
-const GEOMETRY: Geometry = Geometry { k: 4, m: 2, chunk: 32768, block: 4096, region: 1 << 20, journal: 2 << 20 };
+const GEOMETRY: Geometry =
+    Geometry { k: 4, m: 2, chunk: 32768, block: 4096, region: 1 << 20, journal: 2 << 20 };
 const LIMIT: u64 = 1 << 30;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
@@ -14,7 +15,9 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     unit.resize(UNIT as usize, 0);
     let crc = crc_fast::crc32_iscsi(&unit[12..]);
     unit[8..12].copy_from_slice(&crc.to_le_bytes());
-    for record in [input, &unit].into_iter().filter_map(|unit| Record::parse(unit, place, &GEOMETRY, LIMIT)) {
+    for record in
+        [input, &unit].into_iter().filter_map(|unit| Record::parse(unit, place, &GEOMETRY, LIMIT))
+    {
         assert!(record.data_len < MAX_RECORD);
         record.matches(input);
         for band in record.entries.iter().map(|entry| entry.band()) {

@@ -1,11 +1,11 @@
-//! Labels, snapshots and log records. The input is also tried under a right checksum, and as
+//! Labels, superblocks and log records. The input is also tried under a right checksum, and as
 //! changes to a sound record, as a fuzzer would otherwise never get past the first checks.
 #![no_main]
 
 use ballast::format::frame::{self, Kind};
 use ballast::format::label::Label;
 use ballast::format::record::{LOG_RECORD_BYTES, Record};
-use ballast::volume::drive_offset;
+use ballast::raid::drive_offset;
 use ballast_fuzz::edit;
 
 const LABEL: &str = r#"{"drive":"00000000-0000-4000-8000-000000000001","node":"00000000-0000-4000-8000-000000000002",
@@ -28,8 +28,8 @@ fn use_label(bytes: &[u8]) {
     }
 }
 
-fn use_record(snapshot: &[u8], log: &[u8]) -> Option<()> {
-    let mut record = Record::from_snapshot(snapshot).ok()?;
+fn use_record(superblock: &[u8], log: &[u8]) -> Option<()> {
+    let mut record = Record::from_superblock(superblock).ok()?;
     let sealed = frame::seal(Kind::Log, 7, &log[..log.len().min(4000)]).repeat(2);
     let _ = record.clone().replay(7, log);
     record.replay(7, &[vec![0; LOG_RECORD_BYTES as usize], sealed].concat()).ok()?;
@@ -39,7 +39,7 @@ fn use_record(snapshot: &[u8], log: &[u8]) -> Option<()> {
         description.journal_offset(slot);
     }
     description.columns();
-    assert_eq!(Record::from_snapshot(&record.snapshot()?).as_ref(), Ok(&record));
+    assert_eq!(Record::from_superblock(&record.superblock()?).as_ref(), Ok(&record));
     Some(())
 }
 
@@ -51,9 +51,10 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     use_label(&frame::seal(Kind::Label, 0, rest));
     use_label(&frame::seal(Kind::Label, 0, &edit(LABEL, edits)));
     use_record(rest, log);
-    let snapshot = |json: &[u8], map: &[u8]| [&(json.len() as u32).to_le_bytes(), json, map].concat();
-    use_record(&snapshot(&edit(DESCRIPTION, edits), map), log);
-    let sound = snapshot(DESCRIPTION.as_bytes(), &[0; 8]);
+    let superblock =
+        |json: &[u8], map: &[u8]| [&(json.len() as u32).to_le_bytes(), json, map].concat();
+    use_record(&superblock(&edit(DESCRIPTION, edits), map), log);
+    let sound = superblock(DESCRIPTION.as_bytes(), &[0; 8]);
     assert!(use_record(&sound, &[]).is_some(), "the sound record is not sound");
     use_record(&sound, log);
 });

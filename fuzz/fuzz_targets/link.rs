@@ -96,14 +96,14 @@ fn receive<T: DeserializeOwned + Serialize>(payload: &[u8], has_dialled: bool) -
 }
 
 fn use_request(payload: &[u8]) {
-    if let Some(Request::File { ledger, .. }) = receive(payload, true) {
-        ballast_fuzz::file(ledger);
+    if let Some(Request::File { group_record, .. }) = receive(payload, true) {
+        ballast_fuzz::file(group_record);
     }
 }
 
 fn use_reply(payload: &[u8]) {
     match receive(payload, false) {
-        Some(Reply::Granted(ledger)) => ballast_fuzz::file(ledger),
+        Some(Reply::Granted(group_record)) => ballast_fuzz::file(group_record),
         Some(Reply::Beat { offers: Some(offers), .. }) => {
             for offer in offers.into_values().flatten().filter(Offer::is_sound) {
                 assert!(offer.geometry.region_bytes() > 0);

@@ -1,12 +1,12 @@
-//! The pulse and ledger frames in a drive's mailbox, as they come and under a right checksum.
+//! The drive heartbeat and group record frames in a drive's mailbox, as they come and under a right checksum.
 #![no_main]
 
 use std::fmt::Debug;
 
 use ballast::format::frame::{self, Kind};
-use ballast::format::ledger::Ledger;
-use ballast::format::mailbox::{self, LEDGER_ROOM, Pulse};
-use ballast::volume::UNIT;
+use ballast::format::group_record::GroupRecord;
+use ballast::format::mailbox::{self, DriveHeartbeat, GROUP_RECORD_ROOM};
+use ballast::raid::UNIT;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
@@ -41,15 +41,17 @@ fn frames(sound: &Value, input: &[u8]) -> Vec<Vec<u8>> {
 
 fn check_sound_frames() {
     let sealed = |content: Value| mailbox::encode(ADDRESSEE, &content);
-    assert!(read::<Pulse>(&sealed(ballast_fuzz::pulse()), UNIT.into()).is_some());
-    assert!(read::<Ledger>(&sealed(ballast_fuzz::ledger()), LEDGER_ROOM).is_some());
+    assert!(read::<DriveHeartbeat>(&sealed(ballast_fuzz::heartbeat()), UNIT.into()).is_some());
+    assert!(
+        read::<GroupRecord>(&sealed(ballast_fuzz::group_record()), GROUP_RECORD_ROOM).is_some()
+    );
 }
 
 libfuzzer_sys::fuzz_target!(init: check_sound_frames(), |input: &[u8]| {
-    for frame in frames(&ballast_fuzz::pulse(), input) {
-        read::<Pulse>(&frame, UNIT.into());
+    for frame in frames(&ballast_fuzz::heartbeat(), input) {
+        read::<DriveHeartbeat>(&frame, UNIT.into());
     }
-    for frame in frames(&ballast_fuzz::ledger(), input) {
-        read::<Ledger>(&frame, LEDGER_ROOM).into_iter().for_each(ballast_fuzz::file);
+    for frame in frames(&ballast_fuzz::group_record(), input) {
+        read::<GroupRecord>(&frame, GROUP_RECORD_ROOM).into_iter().for_each(ballast_fuzz::file);
     }
 });

@@ -1,7 +1,7 @@
 //! What the fuzz targets share: sound messages, and ways to turn a fuzzer's input into changes of
 //! them. Random bytes would seldom be JSON, let alone a message.
 
-use ballast::format::ledger::{Deed, Ledger};
+use ballast::format::group_record::{GroupRecord, Promise};
 use serde_json::{Value, json};
 
 const UUID: &str = "00000000-0000-4000-8000-000000000001";
@@ -48,22 +48,22 @@ fn change_value(value: &mut Value, place: &mut usize, how: u8, size: u8) -> bool
     }
 }
 
-fn title() -> Value {
+fn ballot() -> Value {
     json!({ "epoch": 3, "holder": "a" })
 }
 
-fn edition() -> Value {
-    json!({ "title": title(), "number": 9 })
+fn version() -> Value {
+    json!({ "title": ballot(), "number": 9 })
 }
 
-pub fn pulse() -> Value {
+pub fn heartbeat() -> Value {
     json!({
-        "edition": edition(), "sequence": 5, "partner_sequence": 4, "group": UUID,
+        "edition": version(), "sequence": 5, "partner_sequence": 4, "group": UUID,
         "shortfall": { "online": 1, "unreached": ["b"] },
     })
 }
 
-pub fn ledger() -> Value {
+pub fn group_record() -> Value {
     let volume = json!({
         "name": "v", "existence": "exists", "volatile": false, "native": true, "estate": "a",
         "vote": { "generation": 7, "floor": 6, "current": [11, 12] },
@@ -74,37 +74,37 @@ pub fn ledger() -> Value {
         "sources": { UUID: { "needed": 1, "columns": [["d1", "d2"]] } },
     });
     json!({
-        "edition": edition(), "keepers": ["site a", "witness"], "volumes": { UUID: volume },
+        "edition": version(), "keepers": ["site a", "witness"], "volumes": { UUID: volume },
         "membership": membership,
     })
 }
 
 fn beat() -> Value {
     json!({
-        "sequence": 5, "estates": { "a": [pulse(), "Serving"] }, "leaving": false,
+        "sequence": 5, "estates": { "a": [heartbeat(), "Serving"] }, "leaving": false,
         "reaches": ["Partner", { "Site": "b" }, "Witness"],
         "cannot_take": ["b"], "hindrances": { "a": "why" }, "witnessed": { "a": progress() },
     })
 }
 
 fn progress() -> Value {
-    json!({ "incarnation": UUID, "title": title(), "edition": edition() })
+    json!({ "incarnation": UUID, "title": ballot(), "edition": version() })
 }
 
 /// One of each kind.
 pub fn requests() -> Vec<Value> {
     let lineage = json!({ "group": UUID, "volumes": [UUID] });
     let expected = json!({ "seen": [progress()], "lineage": lineage });
-    let known = json!({ "seen": [progress()], "cached": [UUID, edition()] });
+    let known = json!({ "seen": [progress()], "cached": [UUID, version()] });
     vec![
         json!({ "Beat": { "beat": beat(), "offers_known": 1 } }),
         json!({ "Yield": { "estate": "a" } }),
         json!({ "Look": { "estate": "a", "for_pulse": true, "known": known } }),
-        json!({ "Claim": { "estate": "a", "title": title(), "expected": expected } }),
-        json!({ "File": { "estate": "a", "ledger": ledger(), "expected": expected } }),
+        json!({ "Claim": { "estate": "a", "title": ballot(), "expected": expected } }),
+        json!({ "File": { "estate": "a", "ledger": group_record(), "expected": expected } }),
         json!({ "Probe": { "estate": "a" } }),
-        json!({ "Post": { "estate": "a", "pulse": pulse() } }),
-        json!({ "Borrow": { "drive": "d1", "title": title(), "lineage": lineage } }),
+        json!({ "Post": { "estate": "a", "pulse": heartbeat() } }),
+        json!({ "Borrow": { "drive": "d1", "title": ballot(), "lineage": lineage } }),
     ]
 }
 
@@ -117,26 +117,26 @@ pub fn replies() -> Vec<Value> {
             "k": 2, "m": 1, "chunk": 65536, "block": 4096, "region": 1 << 20, "journal": 2 << 20,
         },
     });
-    let report = json!({ "progress": progress(), "ledger": ledger(), "cannot_save": false });
+    let report = json!({ "progress": progress(), "ledger": group_record(), "cannot_save": false });
     vec![
         json!({ "Beat": { "beat": beat(), "offers_mark": 1, "offers": { "a": [offer] } } }),
-        json!({ "Seen": { "title": title(), "pulse": pulse(), "report": report } }),
+        json!({ "Seen": { "title": ballot(), "pulse": heartbeat(), "report": report } }),
         json!({ "Voted": report }),
-        json!({ "Granted": ledger() }),
+        json!({ "Granted": group_record() }),
         json!({ "Lent": { "token": 1 } }),
         json!("Done"),
-        json!({ "Outranked": title() }),
+        json!({ "Outranked": ballot() }),
         json!({ "Refused": "why" }),
     ]
 }
 
-/// Does with a ledger what a voter does, which must never take the voter back.
-pub fn file(theirs: Ledger) {
-    let mut deed = Deed::default();
-    deed.file(serde_json::from_value(ledger()).unwrap());
-    let before = deed.ledger.edition.clone();
-    if deed.admit(&theirs.edition.title).is_ok() {
-        deed.file(theirs);
+/// Does with a group record what a voter does, which must never take the voter back.
+pub fn file(theirs: GroupRecord) {
+    let mut promise = Promise::default();
+    promise.file(serde_json::from_value(group_record()).unwrap());
+    let before = promise.group_record.version.clone();
+    if promise.admit(&theirs.version.ballot).is_ok() {
+        promise.file(theirs);
     }
-    assert!(deed.ledger.edition >= before);
+    assert!(promise.group_record.version >= before);
 }

@@ -12,7 +12,7 @@ pub use spec::{
     VolumeSpec, check_name,
 };
 pub use status::{
-    ClusterStatus, Differences, DomainStatus, DriveStatus, EstateStatus, Latency, LinkStatus,
+    ClusterStatus, Differences, DomainStatus, DriveStatus, GroupStatus, Latency, LinkStatus,
     MemberState, MemberStatus, PollerStatus, Priority, Progress, Status, Trouble, VolumeState,
     VolumeStatus, VolumeTotals,
 };

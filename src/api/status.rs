@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Consistency, Layout};
 use crate::health::{DriveState, GateReport};
-use crate::target::FabricStatus;
-use crate::volume::Extent;
+use crate::nvmf::FabricStatus;
+use crate::raid::Extent;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Status {
@@ -168,17 +168,19 @@ pub struct ClusterStatus {
     pub name: String,
     /// The member that answers.
     pub node: String,
-    pub estates: Vec<EstateStatus>,
+    #[serde(rename = "estates")]
+    pub groups: Vec<GroupStatus>,
     pub links: Vec<LinkStatus>,
 }
 
 /// One node's drives and volumes.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct EstateStatus {
+pub struct GroupStatus {
     pub owner: String,
     /// The node that last claimed them, as far as this member knows.
     pub holder: Option<String>,
-    pub epoch: u64,
+    #[serde(rename = "epoch")]
+    pub term: u64,
     pub served_here: bool,
     pub reason: Option<String>,
     pub next_step: Option<String>,

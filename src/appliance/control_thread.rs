@@ -201,19 +201,19 @@ impl Watchdog {
         if own_gap > STUCK / 2 {
             self.resumed = now;
         }
-        for (lane, (counters, reported)) in
+        for (poller, (counters, reported)) in
             self.pollers.iter_mut().enumerate().filter(|(_, (counters, _))| counters.due.get() > 0)
         {
             let behind = now.saturating_sub(counters.due.get().max(self.resumed));
             if behind > STUCK_FOR_GOOD && !control.is_stopped() {
                 tracing::error!(
-                    "poller {lane} is stuck, so the process ends for its supervisor to restart it"
+                    "poller {poller} is stuck, so the process ends for its supervisor to restart it"
                 );
                 std::process::abort();
             } else if !std::mem::replace(reported, behind > STUCK) && behind > STUCK {
                 control.warn(
                     "poller-stuck",
-                    &format!("poller {lane}"),
+                    &format!("poller {poller}"),
                     "has not turned for a second; the process ends if that lasts for 20".into(),
                 );
             }

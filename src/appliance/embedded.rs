@@ -14,8 +14,8 @@ use super::control_thread::ControlThread;
 use crate::api::{Call, Status, VolumeState};
 use crate::config::Config;
 use crate::poller::{self, Bell, Clock, GAP};
+use crate::raid::{Backend, Engine, Request, RequestError, RequestKind, VolumeHandle};
 use crate::threads;
-use crate::volume::{Backend, Engine, Request, RequestError, RequestKind, VolumeHandle};
 
 const DEPTH: usize = 4096;
 
@@ -62,9 +62,9 @@ pub fn open_volume(config: &Config, name: &str) -> Result<Arc<dyn Drive>, String
         clock: clock.clone(),
         exit: AtomicBool::new(false),
     });
-    for lane in 0..shared.berths.len() {
+    for poller in 0..shared.berths.len() {
         let shared = shared.clone();
-        threads::spawn_vital(&format!("berth-{lane}"), move || shared.tend(lane))?;
+        threads::spawn_vital(&format!("berth-{poller}"), move || shared.tend(poller))?;
     }
     let copies = config.drives.iter().any(|drive| matches!(drive.uri, DriveUri::Pci(_)));
     let mut drive = EmbeddedVolume {
@@ -108,8 +108,8 @@ pub fn open_volume(config: &Config, name: &str) -> Result<Arc<dyn Drive>, String
 }
 
 impl Shared {
-    fn tend(&self, lane: usize) {
-        let berth = &self.berths[lane];
+    fn tend(&self, poller: usize) {
+        let berth = &self.berths[poller];
         while !self.exit.load(Ordering::Relaxed) {
             if berth.wanted.load(Ordering::Relaxed) {
                 std::thread::sleep(std::time::Duration::from_millis(5));
@@ -128,17 +128,17 @@ impl Drive for EmbeddedVolume {
 
     fn open_queue(&self) -> Result<Box<dyn Queue>, DriveError> {
         let berths = &self.shared.berths;
-        let lane = berths.iter().position(|berth| !berth.wanted.swap(true, Ordering::Relaxed));
-        let lane = lane.ok_or_else(|| {
+        let poller = berths.iter().position(|berth| !berth.wanted.swap(true, Ordering::Relaxed));
+        let poller = poller.ok_or_else(|| {
             DriveError(format!(
                 "each job is one poller, and the config has {}; list more `pollers`",
                 berths.len()
             ))
         })?;
         Ok(Box::new(EmbeddedQueue {
-            engine: berths[lane].engine().take(),
+            engine: berths[poller].engine().take(),
             shared: self.shared.clone(),
-            lane,
+            poller,
             volume: self.volume,
             copies: self.copies,
             commands: Slab::new(DEPTH),
@@ -166,7 +166,7 @@ impl Drop for EmbeddedVolume {
 struct EmbeddedQueue {
     engine: Option<Engine>,
     shared: Arc<Shared>,
-    lane: usize,
+    poller: usize,
     volume: VolumeHandle,
     copies: bool,
     /// The caller's tag for each request, and its buffer if that is copied.
@@ -250,7 +250,7 @@ impl Queue for EmbeddedQueue {
 
 impl Drop for EmbeddedQueue {
     fn drop(&mut self) {
-        let berth = &self.shared.berths[self.lane];
+        let berth = &self.shared.berths[self.poller];
         *berth.engine() = self.engine.take();
         berth.wanted.store(false, Ordering::Relaxed);
     }

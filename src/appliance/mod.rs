@@ -23,13 +23,13 @@ pub use machine::drives_in_use;
 use crate::cluster::TcpNetwork;
 use crate::config::Config;
 use crate::control::{Setup, Sizing, Surroundings};
+use crate::nvmf::{Catalog, Fabric, Target};
 use crate::poller::{self, Bell, Clock, Poller, PollerCounters, Stages};
-use crate::target::{Catalog, Fabric, Target};
+use crate::raid::{Engine, Limits};
 use crate::threads;
 use crate::units::Size;
-use crate::volume::{Engine, Limits};
 
-const LEAST_LOAN_BYTES: usize = 8 << 20;
+const LEAST_DRIVE_EXPORT_BYTES: usize = 8 << 20;
 const CONTROL_BYTES: usize = 16 << 20;
 /// How long each stage of a stop waits for a drive that hangs. What is left is recovered later.
 const STOP_PATIENCE: Duration = Duration::from_secs(10);
@@ -39,13 +39,17 @@ fn poller_bytes(config: &Config) -> usize {
 }
 
 /// What each poller has besides, for the other members of a cluster.
-fn loan_bytes(config: &Config) -> usize {
-    if config.cluster.is_some() { (poller_bytes(config) / 4).max(LEAST_LOAN_BYTES) } else { 0 }
+fn drive_export_bytes(config: &Config) -> usize {
+    if config.cluster.is_some() {
+        (poller_bytes(config) / 4).max(LEAST_DRIVE_EXPORT_BYTES)
+    } else {
+        0
+    }
 }
 
 /// All the DMA memory of an appliance.
 pub(crate) fn arena_bytes(config: &Config) -> usize {
-    (poller_bytes(config) + loan_bytes(config)) * config.pollers.len() + CONTROL_BYTES
+    (poller_bytes(config) + drive_export_bytes(config)) * config.pollers.len() + CONTROL_BYTES
 }
 
 /// What both a served and an embedded appliance are made of.
@@ -84,7 +88,7 @@ impl Parts {
         for engine in engines.iter_mut().filter(|_| config.cluster.is_some()) {
             engine.start_lending(
                 limits.requests,
-                arena.pool(loan_bytes(config)).ok_or_else(too_small)?,
+                arena.pool(drive_export_bytes(config)).ok_or_else(too_small)?,
             );
         }
         let note = format!("{} of buffers are on {}", Size(arena.size() as u64), arena.backing());
@@ -128,19 +132,22 @@ impl Appliance {
         setup.surroundings.network = network.clone().map(|network| Arc::new(network) as _);
         setup.surroundings.pollers =
             engines.iter().map(|_| Arc::new(PollerCounters::default())).collect();
-        for (lane, (engine, bell)) in engines.into_iter().zip(bells).enumerate() {
+        for (poller, (engine, bell)) in engines.into_iter().zip(bells).enumerate() {
             let (core, counters, drained) = (
-                config.pollers[lane],
-                setup.surroundings.pollers[lane].clone(),
+                config.pollers[poller],
+                setup.surroundings.pollers[poller].clone(),
                 Arc::new(AtomicBool::new(false)),
             );
-            let (fabric, loans) = (fabric.clone(), network.as_ref().map(TcpNetwork::fabric));
+            let (fabric, drive_exports) =
+                (fabric.clone(), network.as_ref().map(TcpNetwork::fabric));
             let (clock, stages, our_bell, our_drained) =
                 (clock.clone(), stages.clone(), bell.clone(), drained.clone());
-            let thread = threads::spawn_vital(&format!("poller-{lane}"), move || {
+            let thread = threads::spawn_vital(&format!("poller-{poller}"), move || {
                 poller::pin(core);
-                let (target, lender) =
-                    (Target::new(fabric, lane), loans.map(|loans| Target::new(loans, lane)));
+                let (target, lender) = (
+                    Target::new(fabric, poller),
+                    drive_exports.map(|drive_exports| Target::new(drive_exports, poller)),
+                );
                 Poller { engine, target, lender, bell, clock, counters, stages, drained }.run();
             })?;
             pollers.push(PollerThread { thread, bell: our_bell, drained: our_drained });

@@ -53,8 +53,8 @@ impl Key {
         Self(self.tag(parts).into())
     }
 
-    /// The borrower's and the lender's DH-HMAC-CHAP keys for one loan.
-    pub fn loan_secrets(&self, token: u64) -> [Secret; 2] {
+    /// The borrower's and the lender's DH-HMAC-CHAP keys for one drive export.
+    pub fn drive_export_secrets(&self, token: u64) -> [Secret; 2] {
         ["borrower", "lender"]
             .map(|side| Secret::from_key(self.tag(&[side.as_bytes(), &token.to_le_bytes()])))
     }

@@ -10,9 +10,9 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::api::{HostSpec, MAX_HOSTS};
-use crate::format::ledger::{Edition, Ledger, Lineage, Progress, Title};
-use crate::format::mailbox::Pulse;
-use crate::volume::Geometry;
+use crate::format::group_record::{Ballot, GroupRecord, Lineage, Progress, RecordVersion};
+use crate::format::mailbox::DriveHeartbeat;
+use crate::raid::Geometry;
 
 /// With room for an ordinal.
 const MAX_NAME: usize = 80;
@@ -27,7 +27,7 @@ pub enum Peer {
 }
 
 impl Peer {
-    /// Whether it is displayed as `name`, which is how ledgers list a voter.
+    /// Whether it is displayed as `name`, which is how group records list a voter.
     pub fn is_named(&self, name: &str) -> bool {
         match self {
             Self::Partner => false,
@@ -51,36 +51,55 @@ impl fmt::Display for Peer {
 pub enum Request {
     /// The answer has the offers too, unless the asker knows them by this mark.
     Beat { beat: Beat, offers_known: u64 },
-    /// Asks the holder to hand the estate over.
-    Yield { estate: String },
+    /// Asks the holder to hand the failover group over.
+    Yield {
+        #[serde(rename = "estate")]
+        group: String,
+    },
     Look {
-        estate: String,
-        for_pulse: bool,
+        #[serde(rename = "estate")]
+        group: String,
+        #[serde(rename = "for_pulse")]
+        for_heartbeat: bool,
         #[serde(default)]
         known: Option<Known>,
     },
-    /// Fences off every lower title, and asks for the ledger.
+    /// Fences off every lower ballot, and asks for the group record.
     Claim {
-        estate: String,
-        title: Title,
+        #[serde(rename = "estate")]
+        group: String,
+        #[serde(rename = "title")]
+        ballot: Ballot,
         #[serde(default)]
         expected: Option<Expected>,
     },
-    /// Fences off every lower title too.
+    /// Fences off every lower ballot too.
     File {
-        estate: String,
-        ledger: Ledger,
+        #[serde(rename = "estate")]
+        group: String,
+        #[serde(rename = "ledger")]
+        group_record: GroupRecord,
         #[serde(default)]
         expected: Option<Expected>,
     },
     /// For the witness: whether it could store a vote now. It refuses if it is not one store.
-    Probe { estate: String },
+    Probe {
+        #[serde(rename = "estate")]
+        group: String,
+    },
     /// For the witness, which has no mailbox.
-    Post { estate: String, pulse: Pulse },
-    /// Ends the drive's last loan, so that none of its writes can land, and starts a new one.
-    Borrow {
+    Post {
+        #[serde(rename = "estate")]
+        group: String,
+        #[serde(rename = "pulse")]
+        heartbeat: DriveHeartbeat,
+    },
+    /// Ends the drive's last drive export, so that none of its writes can land, and starts a new one.
+    #[serde(rename = "Borrow")]
+    ImportDrive {
         drive: String,
-        title: Title,
+        #[serde(rename = "title")]
+        ballot: Ballot,
         #[serde(default)]
         lineage: Option<Lineage>,
     },
@@ -90,8 +109,8 @@ pub enum Request {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Known {
     pub seen: Vec<Progress>,
-    /// The incarnation and edition of the ledger that need not be sent again.
-    pub cached: Option<(Uuid, Edition)>,
+    /// The incarnation and version of the group record that need not be sent again.
+    pub cached: Option<(Uuid, RecordVersion)>,
 }
 
 /// What a node that asks for a vote takes the voter to be.
@@ -106,7 +125,8 @@ pub struct Expected {
 pub struct Report {
     /// Only what is durable.
     pub progress: Progress,
-    pub ledger: Option<Box<Ledger>>,
+    #[serde(rename = "ledger")]
+    pub group_record: Option<Box<GroupRecord>>,
     pub cannot_save: bool,
 }
 
@@ -118,19 +138,22 @@ pub enum Reply {
         offers: Option<BTreeMap<String, Vec<Offer>>>,
     },
     Seen {
-        title: Title,
-        pulse: Option<Pulse>,
+        #[serde(rename = "title")]
+        ballot: Ballot,
+        #[serde(rename = "pulse")]
+        heartbeat: Option<DriveHeartbeat>,
         #[serde(default)]
         report: Option<Report>,
     },
     /// In place of `Granted` or `Done`.
     Voted(Report),
-    Granted(Ledger),
-    Lent {
+    Granted(GroupRecord),
+    #[serde(rename = "Lent")]
+    Exported {
         token: u64,
     },
     Done,
-    Outranked(Title),
+    Outranked(Ballot),
     /// The member is there, and says why not.
     Refused(String),
 }
@@ -146,18 +169,19 @@ pub enum Stage {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Beat {
     pub sequence: u64,
-    pub estates: BTreeMap<String, (Pulse, Stage)>,
+    #[serde(rename = "estates")]
+    pub groups: BTreeMap<String, (DriveHeartbeat, Stage)>,
     /// Those that answer the sender.
     pub reaches: Vec<Peer>,
     /// It is stopping, and will take nothing.
     pub leaving: bool,
-    /// The estates for which it has no quorum.
+    /// The failover groups for which it has no quorum.
     #[serde(default)]
     pub cannot_take: Vec<String>,
-    /// By estate, what it sees in the way of a takeover.
+    /// By failover group, what it sees in the way of a takeover.
     #[serde(default)]
     pub hindrances: BTreeMap<String, String>,
-    /// By estate, what the witness has acknowledged to it. A copy of that witness holds less.
+    /// By failover group, what the witness has acknowledged to it. A copy of that witness holds less.
     #[serde(default)]
     pub witnessed: BTreeMap<String, Progress>,
 }

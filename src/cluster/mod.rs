@@ -1,7 +1,7 @@
 //! How the members of a cluster talk, and the rules for who may hold what.
 //!
-//! A node's *estate* is the drives that it owns, wherever they are, and the volumes on them. One
-//! node at a time *holds* an estate. Its *keepers* are the sites that have its drives, and the
+//! A node's *failover group* is the drives that it owns, wherever they are, and the volumes on them. One
+//! node at a time *holds* a failover group. Its *voters* are the sites that have its drives, and the
 //! witness. `control::cluster::takeover` opens with the argument for safety.
 
 mod etcd;
@@ -20,17 +20,17 @@ use drivers::{Drive, DriveError};
 pub use key::Key;
 pub use link::{Credentials, Link, MAGIC};
 pub use message::{Beat, Expected, Known, Offer, Peer, Reply, Report, Request, Stage};
-pub use quorum::Keepers;
+pub use quorum::Voters;
 pub use tcp::TcpNetwork;
 pub use witness::{Entry, Registers, witness};
 
-use crate::volume::VolumeHandle;
+use crate::raid::VolumeHandle;
 
 pub type Answer = Result<Reply, String>;
 
 /// One opening of a drive of this appliance, which another member may use.
 #[derive(Clone, Debug)]
-pub struct Loan {
+pub struct DriveExport {
     pub token: u64,
     pub borrower: String,
     pub drive: String,
@@ -46,9 +46,9 @@ pub trait Network: Send + Sync {
     /// that failed may still take effect later.
     fn ask(&self, peer: &Peer, request: Request, answer: Box<dyn FnOnce(Answer) + Send>);
 
-    /// Serves these loans, and no others.
-    fn lend(&self, loans: Vec<Loan>);
+    /// Serves these drive exports, and no others.
+    fn lend(&self, drive_exports: Vec<DriveExport>);
 
-    /// Connects to a loan of `site`. May block. A reset only cuts the drive off.
+    /// Connects to a drive export of `site`. May block. A reset only cuts the drive off.
     fn borrow(&self, site: &str, token: u64, queues: usize) -> Result<Arc<dyn Drive>, DriveError>;
 }

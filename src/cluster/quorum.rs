@@ -1,15 +1,15 @@
-//! Which of an estate's keepers are enough. Every set that can take an estate shares a keeper with
+//! Which of a failover group's voters are enough. Every set that can take a failover group shares a voter with
 //! every set that can hold it, so a new holder fences the old one and finds its last votes.
 
 use super::Peer;
 
 #[derive(Clone, Debug, Default)]
-pub struct Keepers {
+pub struct Voters {
     pub sites: Vec<Peer>,
     pub has_witness: bool,
 }
 
-impl Keepers {
+impl Voters {
     pub fn all(&self) -> impl Iterator<Item = &Peer> {
         self.sites.iter().chain(self.has_witness.then_some(&Peer::Witness))
     }
@@ -18,7 +18,7 @@ impl Keepers {
         self.all().map(Peer::to_string).collect()
     }
 
-    /// Whether those that `agree` can give the estate a new holder.
+    /// Whether those that `agree` can give the failover group a new holder.
     pub fn can_take(&self, agree: impl Fn(&Peer) -> bool) -> bool {
         self.sites.iter().all(&agree)
             || (self.has_witness && agree(&Peer::Witness) && self.any_site(&agree))
@@ -29,7 +29,7 @@ impl Keepers {
         if self.has_witness { self.can_take(agree) } else { self.any_site(agree) }
     }
 
-    /// Whether it takes as many to hold the estate as to take it.
+    /// Whether it takes as many to hold the failover group as to take it.
     pub fn is_symmetric(&self) -> bool {
         self.has_witness || self.sites.len() == 1
     }
@@ -47,17 +47,17 @@ mod tests {
     fn whoever_can_take_meets_whoever_can_hold() {
         for (count, has_witness) in (1..=4).flat_map(|count| [(count, false), (count, true)]) {
             let sites = (0..count).map(|site: u32| Peer::Site(site.to_string())).collect();
-            let keepers = Keepers { sites, has_witness };
-            let all: Vec<&Peer> = keepers.all().collect();
+            let voters = Voters { sites, has_witness };
+            let all: Vec<&Peer> = voters.all().collect();
             let within = |set: u32| {
                 let all = &all;
                 move |peer: &Peer| set >> all.iter().position(|one| *one == peer).unwrap() & 1 == 1
             };
             let sets = || 0..1u32 << all.len();
-            assert!(sets().any(|set| keepers.can_take(within(set))));
-            for takers in sets().filter(|&set| keepers.can_take(within(set))) {
-                assert!(keepers.can_hold(within(takers)));
-                assert!(!keepers.can_hold(within(!takers)), "{keepers:?}: {takers:b}");
+            assert!(sets().any(|set| voters.can_take(within(set))));
+            for takers in sets().filter(|&set| voters.can_take(within(set))) {
+                assert!(voters.can_hold(within(takers)));
+                assert!(!voters.can_hold(within(!takers)), "{voters:?}: {takers:b}");
             }
         }
     }

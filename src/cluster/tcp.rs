@@ -11,10 +11,10 @@ use drivers::{Drive, DriveError, TcpDrive, TcpOptions, TcpUri};
 use super::etcd::Etcd;
 use super::key::Key;
 use super::link::{Credentials, Link, MAGIC};
-use super::{Answer, Loan, Network, Peer, Request, witness};
+use super::{Answer, DriveExport, Network, Peer, Request, witness};
 use crate::api::{DriveSpec, NQN_PREFIX};
 use crate::config::ClusterConfig;
-use crate::target::{Access, AllowedHost, Catalog, Export, ExportKind, Fabric};
+use crate::nvmf::{Access, AllowedHost, Catalog, Export, ExportKind, Fabric};
 use crate::threads;
 
 const IDLE_LINKS: usize = 4;
@@ -27,7 +27,7 @@ pub struct TcpNetwork(Arc<Shared>);
 struct Shared {
     us: Credentials,
     etcd: Option<Etcd>,
-    /// Serves the loans, apart from the hosts.
+    /// Serves the drive exports, apart from the hosts.
     fabric: Arc<Fabric>,
     listeners: Mutex<Vec<TcpListener>>,
     idle: Mutex<BTreeMap<SocketAddr, Vec<Link>>>,
@@ -37,7 +37,7 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-fn loan_nqn(token: u64) -> String {
+fn drive_export_nqn(token: u64) -> String {
     format!("{NQN_PREFIX}loan:{token:016x}")
 }
 
@@ -48,7 +48,7 @@ fn node_nqn(name: &str) -> String {
 fn shape(config: &ClusterConfig, drives: &[DriveSpec]) -> u64 {
     let members: BTreeMap<_, _> = config.members.iter().map(|m| (&m.name, m.shelf)).collect();
     let shape =
-        serde_json::json!([members, config.witness.is_empty(), ClusterConfig::estates(drives)]);
+        serde_json::json!([members, config.witness.is_empty(), ClusterConfig::groups(drives)]);
     crc_fast::checksum(crc_fast::CrcAlgorithm::Crc64Nvme, shape.to_string().as_bytes())
 }
 
@@ -141,7 +141,7 @@ impl Shared {
         };
         let member = member.ok_or("there is no such member")?;
         let address = member.interconnect.filter(|_| over_interconnect).unwrap_or(member.address);
-        let is_slow = matches!(request, Request::Borrow { .. });
+        let is_slow = matches!(request, Request::ImportDrive { .. });
         let exchange = |mut link: Link| {
             let patience = if is_slow { LONG_PATIENCE } else { self.patience() };
             link.stream.set_read_timeout(Some(patience))?;
@@ -162,19 +162,21 @@ impl Shared {
         })
     }
 
-    fn export(&self, loan: Loan) -> Export {
-        let [secret, controller_secret] = self.us.key.loan_secrets(loan.token).map(Some);
-        let borrower = AllowedHost { nqn: node_nqn(&loan.borrower), secret, controller_secret };
+    fn export(&self, drive_export: DriveExport) -> Export {
+        let [secret, controller_secret] =
+            self.us.key.drive_export_secrets(drive_export.token).map(Some);
+        let borrower =
+            AllowedHost { nqn: node_nqn(&drive_export.borrower), secret, controller_secret };
         Export {
             kind: ExportKind::Drive,
-            volume: loan.handle,
-            name: loan.drive,
-            nqn: loan_nqn(loan.token),
-            uuid: uuid::Uuid::from_u64_pair(loan.token, loan.token),
-            size: loan.size,
-            block_size: loan.sector,
-            chunk: loan.sector,
-            stripe: loan.sector,
+            volume: drive_export.handle,
+            name: drive_export.drive,
+            nqn: drive_export_nqn(drive_export.token),
+            uuid: uuid::Uuid::from_u64_pair(drive_export.token, drive_export.token),
+            size: drive_export.size,
+            block_size: drive_export.sector,
+            chunk: drive_export.sector,
+            stripe: drive_export.sector,
             read_only: false,
             health: Default::default(),
             ana: Default::default(),
@@ -190,8 +192,9 @@ impl Network for TcpNetwork {
         threads::offload(move || answer(shared.ask(&peer, request)));
     }
 
-    fn lend(&self, loans: Vec<Loan>) {
-        let exports = loans.into_iter().map(|loan| self.0.export(loan)).collect();
+    fn lend(&self, drive_exports: Vec<DriveExport>) {
+        let exports =
+            drive_exports.into_iter().map(|drive_export| self.0.export(drive_export)).collect();
         self.0.fabric.publish(Catalog { exports, ..Catalog::default() });
     }
 
@@ -200,8 +203,8 @@ impl Network for TcpNetwork {
         let member = config.member(site).ok_or(DriveError("there is no such member".into()))?;
         let (host, port) = (member.address.ip().to_string(), member.address.port());
         let host_nqn = Some(node_nqn(&config.node));
-        let uri = TcpUri { host_nqn, ..TcpUri::new(&host, port, &loan_nqn(token)) };
-        let [secret, target_secret] = key.loan_secrets(token).map(Some);
+        let uri = TcpUri { host_nqn, ..TcpUri::new(&host, port, &drive_export_nqn(token)) };
+        let [secret, target_secret] = key.drive_export_secrets(token).map(Some);
         let options = TcpOptions { queues, borrowed: true, secret, target_secret, unfenced: false };
         Ok(Arc::new(TcpDrive::connect(&uri, options)?))
     }

@@ -1,58 +1,63 @@
-//! What a voter does with its deed, be it a site or the witness.
+//! What a voter does with its promise, be it a site or the witness.
 
 use uuid::Uuid;
 
 use super::{Expected, Known, Reply, Report};
-use crate::format::ledger::{Deed, Ledger, Lineage, Title};
+use crate::format::group_record::{Ballot, GroupRecord, Lineage, Promise};
 
 pub const FOREIGN: &str = "it has the records of another cluster of this name";
 
 /// What a voter is asked to agree to.
 pub enum Motion {
-    Claim(Title),
-    File(Ledger),
+    Claim(Ballot),
+    File(GroupRecord),
 }
 
-/// The reply may be sent only once `deed` is durable. The voter becomes the incarnation `fresh` if
+/// The reply may be sent only once `promise` is durable. The voter becomes the incarnation `fresh` if
 /// it has none, or has gone back behind what the asker has seen of it.
-pub fn vote(deed: &mut Deed, motion: &Motion, expected: Option<&Expected>, fresh: Uuid) -> Reply {
-    if expected.is_some_and(|expected| deed.ledger.excludes(&expected.lineage)) {
+pub fn vote(
+    promise: &mut Promise,
+    motion: &Motion,
+    expected: Option<&Expected>,
+    fresh: Uuid,
+) -> Reply {
+    if expected.is_some_and(|expected| promise.group_record.excludes(&expected.lineage)) {
         return Reply::Refused(FOREIGN.into());
     }
-    if deed.incarnation.is_nil() || expected.is_some_and(|it| deed.has_regressed(&it.seen)) {
-        deed.incarnation = fresh;
+    if promise.incarnation.is_nil() || expected.is_some_and(|it| promise.has_regressed(&it.seen)) {
+        promise.incarnation = fresh;
     }
-    let title = match motion {
-        Motion::Claim(title) => title,
-        Motion::File(ledger) => &ledger.edition.title,
+    let ballot = match motion {
+        Motion::Claim(ballot) => ballot,
+        Motion::File(group_record) => &group_record.version.ballot,
     };
-    if let Err(higher) = deed.admit(title) {
+    if let Err(higher) = promise.admit(ballot) {
         return Reply::Outranked(higher);
     }
-    let ledger = match motion {
-        Motion::Claim(_) => Some(deed.ledger.clone()),
-        Motion::File(ledger) => {
-            deed.file(ledger.clone());
+    let group_record = match motion {
+        Motion::Claim(_) => Some(promise.group_record.clone()),
+        Motion::File(group_record) => {
+            promise.file(group_record.clone());
             None
         }
     };
     if expected.is_none() {
-        return ledger.map_or(Reply::Done, Reply::Granted);
+        return group_record.map_or(Reply::Done, Reply::Granted);
     }
-    let ledger = ledger.map(Box::new);
-    Reply::Voted(Report { progress: deed.progress(), ledger, cannot_save: false })
+    let group_record = group_record.map(Box::new);
+    Reply::Voted(Report { progress: promise.progress(), group_record, cannot_save: false })
 }
 
-pub fn report(deed: &Deed, known: &Known) -> Report {
-    let is_cached = known.cached.as_ref().is_some_and(|(incarnation, edition)| {
-        *incarnation == deed.incarnation && *edition == deed.ledger.edition
+pub fn report(promise: &Promise, known: &Known) -> Report {
+    let is_cached = known.cached.as_ref().is_some_and(|(incarnation, version)| {
+        *incarnation == promise.incarnation && *version == promise.group_record.version
     });
-    let ledger = (!is_cached).then(|| Box::new(deed.ledger.clone()));
-    Report { progress: deed.progress(), ledger, cannot_save: false }
+    let group_record = (!is_cached).then(|| Box::new(promise.group_record.clone()));
+    Report { progress: promise.progress(), group_record, cannot_save: false }
 }
 
-/// Whether the witness's `ledger` is not for a node of this lineage to touch. Unlike a site, a
+/// Whether the witness's `group_record` is not for a node of this lineage to touch. Unlike a site, a
 /// witness may be shared, so even a group with no volumes keeps its place there.
-pub fn is_taken(ledger: &Ledger, by: &Lineage) -> bool {
-    ledger.excludes(by) || (ledger.group().is_some() && !ledger.is_kin(by))
+pub fn is_taken(group_record: &GroupRecord, by: &Lineage) -> bool {
+    group_record.excludes(by) || (group_record.group_id().is_some() && !group_record.is_kin(by))
 }

@@ -1,4 +1,4 @@
-//! The witness as a keeper of deeds, on any store that can compare and swap.
+//! The witness as a voter of promises, on any store that can compare and swap.
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -6,7 +6,7 @@ use uuid::Uuid;
 
 use super::voter::{self, Motion};
 use super::{Answer, Expected, Known, Reply, Request};
-use crate::format::ledger::Deed;
+use crate::format::group_record::Promise;
 
 const ATTEMPTS: usize = 4;
 
@@ -37,52 +37,58 @@ pub trait Registers {
 /// May block.
 pub fn witness(store: &impl Registers, request: Request) -> Answer {
     match request {
-        Request::Look { estate, for_pulse, known } => {
-            look(store, &estate, for_pulse, &known.unwrap_or_default())
+        Request::Look { group, for_heartbeat, known } => {
+            look(store, &group, for_heartbeat, &known.unwrap_or_default())
         }
-        Request::Post { estate, pulse } => {
-            store.put(&format!("{estate}/pulse"), &json(&pulse)).map(|()| Reply::Done)
+        Request::Post { group, heartbeat } => {
+            store.put(&format!("{group}/pulse"), &json(&heartbeat)).map(|()| Reply::Done)
         }
-        Request::Probe { estate } => probe(store, &deed_key(&estate)),
-        Request::Claim { estate, title, expected } => {
-            vote(store, &estate, &Motion::Claim(title), &expected.unwrap_or_default())
+        Request::Probe { group } => probe(store, &promise_key(&group)),
+        Request::Claim { group, ballot, expected } => {
+            vote(store, &group, &Motion::Claim(ballot), &expected.unwrap_or_default())
         }
-        Request::File { estate, ledger, expected } => {
-            vote(store, &estate, &Motion::File(ledger), &expected.unwrap_or_default())
+        Request::File { group, group_record, expected } => {
+            vote(store, &group, &Motion::File(group_record), &expected.unwrap_or_default())
         }
-        _ => Err("a witness only keeps deeds".into()),
+        _ => Err("a witness only keeps promises".into()),
     }
 }
 
-fn deed_key(estate: &str) -> String {
-    format!("{estate}/deed")
+fn promise_key(group: &str) -> String {
+    format!("{group}/deed")
 }
 
-fn look(store: &impl Registers, estate: &str, for_pulse: bool, known: &Known) -> Answer {
-    let deed = change(store, estate, |deed| {
-        if deed.has_regressed(&known.seen) {
-            deed.incarnation = store.random_uuid();
+fn look(store: &impl Registers, group: &str, for_heartbeat: bool, known: &Known) -> Answer {
+    let promise = change(store, group, |promise| {
+        if promise.has_regressed(&known.seen) {
+            promise.incarnation = store.random_uuid();
         }
-        deed.clone()
+        promise.clone()
     })?;
-    let key = format!("{estate}/pulse");
+    let key = format!("{group}/pulse");
     // Something else under this key is no sign of life, and must not stand in a takeover's way.
-    let pulse = if for_pulse { parse(&key, &store.get(&key)?).unwrap_or(None) } else { None };
-    Ok(Reply::Seen { report: Some(voter::report(&deed, known)), title: deed.title, pulse })
+    let heartbeat =
+        if for_heartbeat { parse(&key, &store.get(&key)?).unwrap_or(None) } else { None };
+    Ok(Reply::Seen {
+        report: Some(voter::report(&promise, known)),
+        ballot: promise.ballot,
+        heartbeat,
+    })
 }
 
-fn vote(store: &impl Registers, estate: &str, motion: &Motion, expected: &Expected) -> Answer {
-    change(store, estate, |deed| {
-        if voter::is_taken(&deed.ledger, &expected.lineage) {
+fn vote(store: &impl Registers, group: &str, motion: &Motion, expected: &Expected) -> Answer {
+    change(store, group, |promise| {
+        if voter::is_taken(&promise.group_record, &expected.lineage) {
             return Reply::Refused(voter::FOREIGN.into());
         }
-        voter::vote(deed, motion, Some(expected), store.random_uuid())
+        voter::vote(promise, motion, Some(expected), store.random_uuid())
     })
 }
 
 fn probe(store: &impl Registers, key: &str) -> Answer {
     store.probe(key)?;
-    let incarnation = |entry: &Entry| read_deed(key, entry).map(|deed| deed.incarnation).ok();
+    let incarnation =
+        |entry: &Entry| read_promise(key, entry).map(|promise| promise.incarnation).ok();
     let entries = store.get_from_each(key);
     let is_one = entries.windows(2).all(|pair| incarnation(&pair[0]) == incarnation(&pair[1]));
     Ok(if is_one { Reply::Done } else { Reply::Refused("its addresses disagree".into()) })
@@ -90,33 +96,33 @@ fn probe(store: &impl Registers, key: &str) -> Answer {
 
 fn change<T>(
     store: &impl Registers,
-    estate: &str,
-    apply: impl Fn(&mut Deed) -> T,
+    group: &str,
+    apply: impl Fn(&mut Promise) -> T,
 ) -> Result<T, String> {
-    let key = deed_key(estate);
+    let key = promise_key(group);
     for _ in 0..ATTEMPTS {
         let entry = store.get(&key)?;
-        let before = read_deed(&key, &entry)?;
-        let mut deed = before.clone();
-        let outcome = apply(&mut deed);
-        if deed == before || store.swap(&key, &entry, &json(&bind(deed, entry.store)))? {
+        let before = read_promise(&key, &entry)?;
+        let mut promise = before.clone();
+        let outcome = apply(&mut promise);
+        if promise == before || store.swap(&key, &entry, &json(&bind(promise, entry.store)))? {
             return Ok(outcome);
         }
     }
     Err(format!("{key} keeps changing"))
 }
 
-fn read_deed(key: &str, entry: &Entry) -> Result<Deed, String> {
+fn read_promise(key: &str, entry: &Entry) -> Result<Promise, String> {
     Ok(bind(parse(key, entry)?.unwrap_or_default(), entry.store))
 }
 
-/// Mixes the store's number into the incarnation, or takes it out again. A deed that is copied into
+/// Mixes the store's number into the incarnation, or takes it out again. A promise that is copied into
 /// a store of another number thereby becomes another incarnation.
-fn bind(mut deed: Deed, store: u64) -> Deed {
-    if !deed.incarnation.is_nil() {
-        deed.incarnation = Uuid::from_u128(deed.incarnation.as_u128() ^ u128::from(store));
+fn bind(mut promise: Promise, store: u64) -> Promise {
+    if !promise.incarnation.is_nil() {
+        promise.incarnation = Uuid::from_u128(promise.incarnation.as_u128() ^ u128::from(store));
     }
-    deed
+    promise
 }
 
 fn parse<T: DeserializeOwned>(key: &str, entry: &Entry) -> Result<Option<T>, String> {
@@ -125,5 +131,5 @@ fn parse<T: DeserializeOwned>(key: &str, entry: &Entry) -> Result<Option<T>, Str
 }
 
 fn json(value: &impl Serialize) -> Vec<u8> {
-    serde_json::to_vec(value).expect("deeds and pulses are plain data")
+    serde_json::to_vec(value).expect("promises and heartbeats are plain data")
 }

@@ -68,12 +68,12 @@ impl ClusterConfig {
     }
 
     /// By owner, the sites that have its drives.
-    pub fn estates(drives: &[DriveSpec]) -> BTreeMap<&str, BTreeSet<&str>> {
-        let mut estates = BTreeMap::<_, BTreeSet<_>>::new();
+    pub fn groups(drives: &[DriveSpec]) -> BTreeMap<&str, BTreeSet<&str>> {
+        let mut groups = BTreeMap::<_, BTreeSet<_>>::new();
         for drive in drives {
-            estates.entry(drive.owner()).or_default().insert(drive.site());
+            groups.entry(drive.owner()).or_default().insert(drive.site());
         }
-        estates
+        groups
     }
 
     /// Fills in where a drive is and whose, and makes its site a failure domain.

@@ -86,7 +86,7 @@ Call::Fault { drive, fault } => self.set_fault(&drive, fault),
     ) -> Answer {
         let impact = self.records.borrow().waits.maintenance_impact(
             &self.policy.borrow().rebuild,
-            &self.picture().snapshot,
+            &self.picture().topology,
             domain,
         );
         let impact = impact.map_err(|why| ErrorKind::NotFound.because(why))?;

@@ -4,10 +4,8 @@ use super::node::Node;
 use super::volume::Volume;
 use crate::api::{HostSpec, NQN_PREFIX, Secret, VolumeState};
 use crate::cluster::Offer;
-use crate::target::{
-    Access, AllowedHost, AnaState, Catalog, Condition, Export, ExportKind, Health,
-};
-use crate::volume::VolumeHandle;
+use crate::nvmf::{Access, AllowedHost, AnaState, Catalog, Condition, Export, ExportKind, Health};
+use crate::raid::VolumeHandle;
 
 impl Volume {
     /// `None` while it is hidden, or has no name or no record yet.
@@ -75,8 +73,8 @@ fn standing_by(offer: Offer, loopback_only: bool) -> Export {
 }
 
 impl Node {
-    pub fn offers(&self, estate: &str) -> Vec<Offer> {
-        self.volumes_of(estate).iter().filter_map(|volume| volume.offer()).collect()
+    pub fn offers(&self, group: &str) -> Vec<Offer> {
+        self.volumes_of(group).iter().filter_map(|volume| volume.offer()).collect()
     }
 
     pub fn publish_catalog(&self) {

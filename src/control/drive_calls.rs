@@ -102,7 +102,7 @@ impl Node {
     /// The volumes that have a member on the drive, with that member's area.
     fn users_of(&self, name: &str) -> Vec<(Rc<Volume>, u64)> {
         let picture = self.picture();
-        let is_it = |drive: usize| picture.snapshot.drives[drive].name == name;
+        let is_it = |drive: usize| picture.topology.drives[drive].name == name;
         let on_it = |(volume, members): &(Rc<_>, Placed)| {
             members
                 .iter()
@@ -114,10 +114,10 @@ impl Node {
     }
 
     fn check_dispensable(&self, name: &str) -> Result<(), CallError> {
-        let snapshot = self.picture().snapshot;
-        let index = snapshot.drives.iter().position(|drive| drive.name == name);
+        let topology = self.picture().topology;
+        let index = topology.drives.iter().position(|drive| drive.name == name);
         index
-            .map_or(Ok(()), |index| snapshot.check_dispensable(index))
+            .map_or(Ok(()), |index| topology.check_dispensable(index))
             .map_err(|why| ErrorKind::Refused.because(why))
     }
 
@@ -126,7 +126,7 @@ impl Node {
             Some((volume, _)) => Err(ErrorKind::Refused.because(format!(
                 "volume {} uses drive {name}; move it off with `ballast drive replace {name}`, \
                  or delete it",
-                volume.title()
+                volume.ballot()
             ))),
             None => Ok(()),
         }
@@ -210,7 +210,7 @@ impl Node {
                 (started, ..) => started?,
             }
         }
-        let volumes: Vec<String> = users.iter().map(|(volume, _)| volume.title()).collect();
+        let volumes: Vec<String> = users.iter().map(|(volume, _)| volume.ballot()).collect();
         let started = format!(
             "{name} is being replaced in {}; `ballast status` shows the progress",
             volumes.join(", ")

@@ -14,8 +14,8 @@ use super::labels::{Content, newest_label};
 use super::node::Node;
 use crate::api::{CallError, ErrorKind};
 use crate::format::label::{Area, Label};
+use crate::raid::ports::PortId;
 use crate::units::SECOND;
-use crate::volume::ports::PortId;
 
 /// How long one drive waits for another to show or to rewrite its label.
 const PATIENCE: u64 = 2 * SECOND;

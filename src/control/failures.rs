@@ -96,7 +96,7 @@ impl Node {
     /// Whether the operator has failed the drive here, which only reading it once can show.
     pub(super) fn stays_closed(&self, slot: &DriveSlot) -> bool {
         self.records.borrow().failed_drives.get(&slot.spec.name) == Some(&false)
-            && (slot.info.borrow().is_some() || slot.is_for_loan.get())
+            && (slot.info.borrow().is_some() || slot.is_for_drive_export.get())
     }
 
     /// Gives `slot` the verdict of the drive that has just been read there, and no other's.

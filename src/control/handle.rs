@@ -9,8 +9,8 @@ use drivers::Nanos;
 use hugepages::Pool;
 use serde_json::Value;
 
-use super::census::Phase;
 use super::cluster::Cluster;
+use super::discovery::Phase;
 use super::io::Io;
 use super::node::{Node, Surroundings};
 use super::platform::Platform;
@@ -21,9 +21,9 @@ use crate::api::{Call, CallError, Event, Status};
 use crate::cluster::{Reply, Request};
 use crate::config::Config;
 use crate::health::Monitor;
+use crate::raid::channel::Wake;
+use crate::raid::{Limits, PollerLink, VolumeHandle};
 use crate::units::MILLISECOND;
-use crate::volume::mailbox::Wake;
-use crate::volume::{Limits, PollerLink, VolumeHandle};
 
 pub struct Setup {
     pub config: Config,
@@ -108,10 +108,10 @@ impl Control {
             None => {
                 node.set_phase("", Phase::Surveying);
                 let alone = node.clone();
-                node.runtime.spawn(async move { alone.take_census("").await });
+                node.runtime.spawn(async move { alone.discover("").await });
             }
         }
-        node.runtime.spawn(node.clone().steward());
+        node.runtime.spawn(node.clone().scheduler());
         node.runtime.spawn(node.clone().store_reservations());
         Ok(Self { node, tasks: Vec::new(), stopped: Rc::default(), unsent: false })
     }

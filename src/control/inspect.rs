@@ -10,7 +10,7 @@ use super::labels::newest_label;
 use crate::format::frame::{self, Kind};
 use crate::format::label::{self, Area, COPY_BYTES, Label, MIN_DRIVE};
 use crate::format::record::{LOG_RECORD_BYTES, LOG_RECORDS, Record};
-use crate::volume::regions::{INTENT, WRITTEN};
+use crate::raid::regions::{INTENT, WRITTEN};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -40,15 +40,16 @@ impl Reader {
     }
 
     fn record(&mut self, area: &Area) -> Result<Value, String> {
-        let (head, room) = (area.head.start, area.snapshot_bytes);
-        let snapshots = self.read(head, 2 * room)?;
-        let parse =
-            |frame| Record::from_snapshot(frame::open(Kind::Snapshot, area.id, frame).ok()?).ok();
-        let newest = snapshots
+        let (head, room) = (area.head.start, area.superblock_bytes);
+        let superblocks = self.read(head, 2 * room)?;
+        let parse = |frame| {
+            Record::from_superblock(frame::open(Kind::Superblock, area.id, frame).ok()?).ok()
+        };
+        let newest = superblocks
             .chunks(room.max(1) as usize)
             .filter_map(parse)
             .max_by_key(|record| record.description.stamp);
-        let mut record = newest.ok_or("neither snapshot can be read")?;
+        let mut record = newest.ok_or("neither superblock can be read")?;
         let log = self.read(head + 2 * room, LOG_RECORDS * LOG_RECORD_BYTES)?;
         record.replay(area.id, &log).map_err(|error| error.to_string())?;
         let Record { mut description, map } = record;

@@ -11,8 +11,8 @@ use super::runtime::join_all;
 use crate::format::frame::{self, FormatError, Kind};
 use crate::format::record::{LOG_RECORD_BYTES, LOG_RECORDS};
 use crate::gate::Class;
-use crate::volume::UNIT;
-use crate::volume::ports::{Outcome, PortId, Ports};
+use crate::raid::UNIT;
+use crate::raid::ports::{Outcome, PortId, Ports};
 
 /// With these two limits, a hung drive holds at most 1 MiB of the pool.
 const PIECE: usize = 64 << 10;

@@ -13,7 +13,7 @@ use crate::format::frame::FormatError;
 use crate::format::label::{self, Area, COPY_BYTES, Label, RESERVED};
 use crate::format::mailbox;
 use crate::format::record::{Description, Member, record_bytes};
-use crate::volume::ports::PortId;
+use crate::raid::ports::PortId;
 
 #[derive(Clone, Debug, Default)]
 pub enum Content {
@@ -229,7 +229,7 @@ impl Node {
     }
 
     /// The areas of `volume` on the drives that can be written now.
-    pub fn areas_of(&self, volume: Uuid, estate: &str) -> Vec<(PortId, Area)> {
+    pub fn areas_of(&self, volume: Uuid, group: &str) -> Vec<(PortId, Area)> {
         let ours = |slot: &DriveSlot| {
             let port = slot.port().filter(|_| !slot.has_orphans());
             slot.areas()
@@ -237,7 +237,7 @@ impl Node {
                 .filter(|(_, owner, _)| *owner == volume)
                 .filter_map(move |(area, ..)| Some((port?, area)))
         };
-        self.drives_of(estate).iter().flat_map(|slot| ours(slot).collect::<Vec<_>>()).collect()
+        self.drives_of(group).iter().flat_map(|slot| ours(slot).collect::<Vec<_>>()).collect()
     }
 
     pub fn area(&self, port: PortId, id: u64) -> Option<Area> {
@@ -255,9 +255,9 @@ impl Node {
     pub fn holds(&self, port: PortId, area: &Area, member: &Member, volume: &Description) -> bool {
         self.drive(port).identity() == Some(member.drive)
             && area.head.start == member.head
-            && area.snapshot_bytes == volume.snapshot_bytes
+            && area.superblock_bytes == volume.superblock_bytes
             && area.head.len
-                >= record_bytes(area.snapshot_bytes) + u64::from(volume.geometry.journal)
+                >= record_bytes(area.superblock_bytes) + u64::from(volume.geometry.journal)
             && area.begins_with(&member.data)
     }
 }

@@ -5,8 +5,8 @@
 
 mod calls;
 mod catalog;
-mod census;
 mod cluster;
+mod discovery;
 mod drive;
 mod drive_calls;
 mod duplicates;
@@ -24,8 +24,8 @@ mod reconcile;
 mod records;
 mod runtime;
 mod saving;
+mod scheduler;
 mod status;
-mod steward;
 mod survey;
 mod traces;
 mod volatile;

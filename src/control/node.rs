@@ -7,24 +7,24 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use uuid::Uuid;
 
-use super::census::Phase;
 use super::cluster::Cluster;
+use super::discovery::Phase;
 use super::drive::DriveSlot;
 use super::io::Io;
 use super::platform::Platform;
 use super::records::Records;
 use super::runtime::Runtime;
 use super::saving::Saving;
-use super::steward::Findings;
+use super::scheduler::Findings;
 use super::volume::{Sizing, Volume};
 use crate::api::{CallError, Event, VolumeSpec};
 use crate::cluster::Network;
 use crate::config::{Config, Policy};
 use crate::health::{Monitor, WriteAround};
+use crate::nvmf::Fabric;
 use crate::poller::PollerCounters;
-use crate::target::Fabric;
-use crate::volume::mailbox::{JobResult, Message, Order, Report, Wake};
-use crate::volume::{Limits, PollerLink, RequestError};
+use crate::raid::channel::{JobResult, Message, Order, Report, Wake};
+use crate::raid::{Limits, PollerLink, RequestError};
 
 /// What runs beside the control core, for the catalog and for status.
 #[derive(Default)]
@@ -61,7 +61,7 @@ pub struct Node {
     pub volumes: RefCell<Vec<Option<Rc<Volume>>>>,
     /// Listed in the config but not created, and why.
     pub uncreated: RefCell<Vec<(VolumeSpec, CallError)>>,
-    /// By estate. Outside a cluster there is one, with no name.
+    /// By failover group. Outside a cluster there is one, with no name.
     pub phases: RefCell<BTreeMap<String, Phase>>,
     pub(super) cluster: RefCell<Option<Rc<Cluster>>>,
     /// Every volume has been assembled or created, or has a reason why not.
@@ -92,15 +92,15 @@ impl Node {
 
     pub(super) fn take_messages(&self) -> bool {
         let mut any = false;
-        for lane in 0..self.pollers {
-            while let Ok(message) = { self.links.borrow_mut()[lane].messages.pop() } {
+        for poller in 0..self.pollers {
+            while let Ok(message) = { self.links.borrow_mut()[poller].messages.pop() } {
                 any = true;
                 match message {
                     Message::Volume(handle, report) => {
                         let volume = self.volumes.borrow().get(handle.index()).cloned().flatten();
                         match volume.filter(|volume| volume.handle == handle) {
-                            Some(volume) => volume.hear(lane, report),
-                            None => self.refuse(lane, &report),
+                            Some(volume) => volume.hear(poller, report),
+                            None => self.refuse(poller, &report),
                         }
                     }
                     Message::Finished { ticket, result } => {
@@ -117,22 +117,22 @@ impl Node {
     }
 
     /// Answers what a poller asks about a volume that is offline.
-    pub fn refuse(&self, lane: usize, report: &Report) {
+    pub fn refuse(&self, poller: usize, report: &Report) {
         match *report {
-            Report::Lost { task, .. } => self.order(lane, Order::Recorded { task, done: false }),
+            Report::Lost { task, .. } => self.order(poller, Order::Recorded { task, done: false }),
             Report::Discard { part, .. } => {
-                self.order(lane, Order::Discarded { part, result: Err(RequestError::Offline) })
+                self.order(poller, Order::Discarded { part, result: Err(RequestError::Offline) })
             }
             _ => {}
         }
     }
 
-    pub fn order(&self, lane: usize, order: Order) {
-        self.links.borrow_mut()[lane].orders.send(order);
+    pub fn order(&self, poller: usize, order: Order) {
+        self.links.borrow_mut()[poller].orders.send(order);
     }
 
     pub fn broadcast(&self, mut order: impl FnMut(usize) -> Order) {
-        (0..self.pollers).for_each(|lane| self.order(lane, order(lane)));
+        (0..self.pollers).for_each(|poller| self.order(poller, order(poller)));
     }
 
     /// A number that has not been given out before.
@@ -140,7 +140,7 @@ impl Node {
         self.tickets.replace(self.tickets.get() + 1)
     }
 
-    pub async fn run_job(&self, lane: usize, ticket: u64, job: Order) -> JobResult {
+    pub async fn run_job(&self, poller: usize, ticket: u64, job: Order) -> JobResult {
         struct Waiting<'a>(&'a Node, u64);
         impl Drop for Waiting<'_> {
             fn drop(&mut self) {
@@ -149,7 +149,7 @@ impl Node {
         }
         self.jobs.borrow_mut().insert(ticket, None);
         let _waiting = Waiting(self, ticket);
-        self.order(lane, job);
+        self.order(poller, job);
         self.runtime.until_some(|| self.jobs.borrow_mut().get_mut(&ticket)?.take()).await
     }
 
@@ -158,13 +158,13 @@ impl Node {
         &self,
         work: impl FnOnce(&dyn Platform) -> T + Send + 'static,
     ) -> T {
-        let (platform, (fulfil, result)) = (self.platform.clone(), self.promise());
+        let (platform, (fulfil, result)) = (self.platform.clone(), self.oneshot());
         self.platform.offload(Box::new(move || fulfil(work(&*platform))));
         result.await
     }
 
     /// A value that another thread will supply.
-    pub fn promise<T: Send + 'static>(
+    pub fn oneshot<T: Send + 'static>(
         &self,
     ) -> (impl FnOnce(T) + Send + use<T>, impl Future<Output = T>) {
         let (value, wake) = (Arc::new(Mutex::new(None)), self.wake.clone());

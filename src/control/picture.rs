@@ -10,13 +10,13 @@ use super::node::Node;
 use super::volume::Volume;
 use crate::format::record::Member;
 use crate::health::DriveState;
-use crate::rebuild::{DriveFacts, MemberFacts, Snapshot, VolumeFacts};
-use crate::volume::regions::UNSURE;
+use crate::raid::regions::NEEDS_RESYNC;
+use crate::rebuild::{DriveFacts, MemberFacts, Topology, VolumeFacts};
 
-/// The policies' snapshot, with what its indices stand for.
+/// The policies' topology, with what its indices stand for.
 pub struct Picture {
-    pub snapshot: Snapshot,
-    /// The snapshot has more drives after these: those that only a volume's record remembers.
+    pub topology: Topology,
+    /// The topology has more drives after these: those that only a volume's record remembers.
     pub slots: Vec<Rc<DriveSlot>>,
     pub volumes: Vec<(Rc<Volume>, Placed)>,
 }
@@ -58,7 +58,7 @@ impl Node {
 
     pub fn picture(&self) -> Picture {
         let slots = self.drives();
-        let mut snapshot = Snapshot {
+        let mut topology = Topology {
             drives: slots.iter().map(|slot| self.drive_facts(slot)).collect(),
             volumes: Vec::new(),
         };
@@ -69,8 +69,8 @@ impl Node {
             let mut columns = vec![Vec::new(); description.geometry.width()];
             let mut members = Vec::new();
             for (slot, member) in description.members() {
-                let drive = self.locate(&slots, &mut snapshot.drives, volume.uuid, member);
-                let facts = &mut snapshot.drives[drive];
+                let drive = self.locate(&slots, &mut topology.drives, volume.uuid, member);
+                let facts = &mut topology.drives[drive];
                 if facts.missing {
                     facts.identity = facts.identity.or(Some(member.drive));
                     facts.generations.insert(member.area, member.held.generation);
@@ -78,22 +78,26 @@ impl Node {
                 columns[usize::from(member.column)].push(MemberFacts {
                     drive,
                     current: map.count(1 << slot) == 0
-                        && (member.current || snapshot.drives[drive].missing),
+                        && (member.current || topology.drives[drive].missing),
                 });
                 members.push((member.clone(), drive));
             }
-            let unsure = u64::from(map.count(UNSURE)) * u64::from(description.geometry.region);
-            let backlog =
-                if volume.is_rebuilding() { volume.stale_bytes(state.writers) + unsure } else { 0 };
-            snapshot.volumes.push(VolumeFacts {
-                name: volume.title(),
+            let needs_resync =
+                u64::from(map.count(NEEDS_RESYNC)) * u64::from(description.geometry.region);
+            let backlog = if volume.is_rebuilding() {
+                volume.stale_bytes(state.writers) + needs_resync
+            } else {
+                0
+            };
+            topology.volumes.push(VolumeFacts {
+                name: volume.ballot(),
                 k: description.geometry.k.into(),
                 columns,
                 backlog,
             });
             volumes.push((volume.clone(), members));
         }
-        Picture { snapshot, slots, volumes }
+        Picture { topology, slots, volumes }
     }
 
     /// The index in `drives` of the drive that has, or had, this member.
@@ -141,10 +145,10 @@ impl Node {
 
     /// Whether it has the name of a missing drive that may only be at another path. It is left
     /// blank for as long as that drive would be waited for if no volume were at risk.
-    pub(super) fn is_in_doubt(&self, slot: &DriveSlot, snapshot: &Snapshot) -> bool {
+    pub(super) fn is_in_doubt(&self, slot: &DriveSlot, topology: &Topology) -> bool {
         let (name, wait) = (former(&slot.spec.name), self.policy.borrow().rebuild.wait.0);
         self.may_be_mistyped(slot)
-            && snapshot.drives.iter().any(|drive| drive.name == name && !drive.known_bad)
+            && topology.drives.iter().any(|drive| drive.name == name && !drive.known_bad)
             && self.records.borrow().waits.missing_for(&name, self.wall_clock()) < wait
     }
 }

@@ -8,8 +8,8 @@ use super::volume::Volume;
 use crate::api::{Call, CallError};
 use crate::format::label::{Area, Label};
 use crate::health::DriveState;
-use crate::volume::Extent;
-use crate::volume::ports::PortId;
+use crate::raid::Extent;
+use crate::raid::ports::PortId;
 
 impl Node {
     /// Clears the way for a call, so that nothing left by an earlier try refuses it, and refuses
@@ -69,7 +69,7 @@ impl Node {
             Fate::SplitOff => volume.hand_over_splits().await,
             Fate::Outcast => volume.receive_outcast(port, area).await,
             Fate::Freed => {
-                if volume.may_free(port, area).await && volume.sweep().await.is_ok() {
+                if volume.may_free(port, area).await && volume.checkpoint().await.is_ok() {
                     self.free_area(&self.drive(port), port, area.id).await;
                 }
             }

@@ -10,8 +10,8 @@ use super::labels::Content;
 use super::node::Node;
 use super::volume::Volume;
 use crate::api::{CallError, DriveSpec, ErrorKind, VolumeSpec};
+use crate::format::group_record::{Existence, KnownVolume, Vote};
 use crate::format::label::Label;
-use crate::format::ledger::{Existence, KnownVolume, Vote};
 use crate::format::record::Description;
 use crate::health::Move;
 
@@ -119,7 +119,7 @@ impl Node {
         // Only the drives that had its members are told of a deletion.
         traces.retain(|(_, trace)| trace.deleted || !self.was_deleted_since(trace.volume));
         traces.sort_by_key(|(_, trace)| trace.deleted);
-        let unread: Vec<_> = (self.drives_of(self.estate_of(spec)).iter())
+        let unread: Vec<_> = (self.drives_of(self.group_of(spec)).iter())
             .filter(|slot| matches!(*slot.content.borrow(), Content::Unknown))
             .map(|slot| slot.spec.name.clone())
             .collect();

@@ -9,7 +9,7 @@ use super::failures::Failure;
 use super::node::Node;
 use crate::api::{CallError, DriveSpec, ErrorKind};
 use crate::config::Config;
-use crate::format::ledger::{Deed, Existence, Holding, KnownVolume};
+use crate::format::group_record::{Existence, Holding, KnownVolume, Promise};
 use crate::rebuild::Waits;
 
 const VERSION: u32 = 1;
@@ -31,11 +31,11 @@ pub struct Records {
     /// Settings changed at run time, in order. They win over the config file.
     pub policies: Vec<(String, String)>,
     pub waits: Waits,
-    /// By estate: what this node has held, and what it keeps as a site.
+    /// By failover group: what this node has held, and what it keeps as a site.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub held: BTreeMap<String, Holding>,
-    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    pub deeds: BTreeMap<String, Deed>,
+    #[serde(rename = "deeds", skip_serializing_if = "BTreeMap::is_empty")]
+    pub promises: BTreeMap<String, Promise>,
 }
 
 impl Records {
@@ -64,26 +64,26 @@ impl Records {
 
     /// Volumes from before the cluster are this node's own. The config alone lists a cluster's drives.
     fn join(&mut self, node: &str) {
-        for known in self.volumes.values_mut().filter(|known| known.estate.is_empty()) {
-            known.estate = node.into();
+        for known in self.volumes.values_mut().filter(|known| known.group.is_empty()) {
+            known.group = node.into();
         }
         (self.added_drives, self.removed_drives) = Default::default();
     }
 
     /// Votes from a cluster may have been overruled there.
     fn stand_alone(&mut self) {
-        for known in self.volumes.values_mut().filter(|known| !known.estate.is_empty()) {
-            (known.estate, known.vote, known.disaster) = Default::default();
+        for known in self.volumes.values_mut().filter(|known| !known.group.is_empty()) {
+            (known.group, known.vote, known.disaster) = Default::default();
         }
-        (self.held, self.deeds) = Default::default();
+        (self.held, self.promises) = Default::default();
     }
 
-    pub fn volumes_of(&self, estate: &str) -> impl Iterator<Item = (&Uuid, &KnownVolume)> {
-        self.volumes.iter().filter(move |(_, known)| known.estate == estate)
+    pub fn volumes_of(&self, group: &str) -> impl Iterator<Item = (&Uuid, &KnownVolume)> {
+        self.volumes.iter().filter(move |(_, known)| known.group == group)
     }
 
-    pub fn copy_volumes(&self, estate: &str) -> BTreeMap<Uuid, KnownVolume> {
-        self.volumes_of(estate).map(|(&uuid, known)| (uuid, known.clone())).collect()
+    pub fn copy_volumes(&self, group: &str) -> BTreeMap<Uuid, KnownVolume> {
+        self.volumes_of(group).map(|(&uuid, known)| (uuid, known.clone())).collect()
     }
 
     /// The config's drives, less those removed and with those added since.
@@ -111,7 +111,7 @@ impl Node {
         change(&mut self.records.borrow_mut());
         let version = self.records_changed.get() + 1;
         self.records_changed.set(version);
-        self.cluster().inspect(|cluster| cluster.revise_ledgers());
+        self.cluster().inspect(|cluster| cluster.revise_group_records());
         self.runtime.until(move || self.records_saved.get() >= version)
     }
 
@@ -119,7 +119,7 @@ impl Node {
         drop(self.record(change));
     }
 
-    /// Changes what is known of a volume. [`Self::settle_ledger`] waits for that to be durable.
+    /// Changes what is known of a volume. [`Self::settle_group_record`] waits for that to be durable.
     pub fn note_volume(&self, uuid: Uuid, change: impl FnOnce(&mut KnownVolume)) {
         self.record_soon(|records| {
             let Some(known) = records.volumes.get_mut(&uuid) else { return };
@@ -131,13 +131,13 @@ impl Node {
         });
     }
 
-    /// Waits until what is known of an estate's volumes is durable, for whoever serves them next.
-    pub async fn settle_ledger(&self, estate: &str) -> Result<(), CallError> {
+    /// Waits until what is known of a failover group's volumes is durable, for whoever serves them next.
+    pub async fn settle_group_record(&self, group: &str) -> Result<(), CallError> {
         let why =
             "this node lost the volume meanwhile; see on the other node whether that took effect";
         match self.cluster() {
             None => self.confirm_saved().await?,
-            Some(cluster) if cluster.await_filing(estate).await => {}
+            Some(cluster) if cluster.await_filing(group).await => {}
             Some(_) => return Err(ErrorKind::Failed.because(why)),
         }
         Ok(())

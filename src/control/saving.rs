@@ -15,11 +15,11 @@ use super::node::Node;
 use super::records::Records;
 use super::volume::margin_of;
 use crate::api::{CallError, ErrorKind, Trouble};
-use crate::format::ledger::KnownVolume;
+use crate::format::group_record::KnownVolume;
 use crate::format::record::Description;
+use crate::raid::Members;
 use crate::troubles::Resource;
 use crate::units::SECOND;
-use crate::volume::Members;
 
 /// A save that takes this long is a trouble, and what can do without it goes on.
 const SLOW: Nanos = 5 * SECOND;

@@ -14,26 +14,26 @@ use crate::api::{
 use crate::health::DriveState;
 use crate::stats::Counter;
 
+use crate::raid::VolumeCounters;
+use crate::raid::regions::NEEDS_RESYNC;
 use crate::units::{MILLISECOND, SECOND, Size};
-use crate::volume::VolumeCounters;
-use crate::volume::regions::UNSURE;
 
 impl Volume {
     pub fn totals(&self) -> VolumeTotals {
         let sum = |counter: fn(&VolumeCounters) -> &Counter| {
-            self.counters.iter().map(|lane| counter(lane).get()).sum()
+            self.counters.iter().map(|poller| counter(poller).get()).sum()
         };
         VolumeTotals {
-            reads: sum(|lane| &lane.reads),
-            read_bytes: sum(|lane| &lane.read_bytes),
-            writes: sum(|lane| &lane.writes),
-            written_bytes: sum(|lane| &lane.written_bytes),
-            errors: sum(|lane| &lane.errors),
-            hedges: sum(|lane| &lane.hedges),
-            hedges_won: sum(|lane| &lane.hedges_won),
-            rebuilt_bytes: sum(|lane| &lane.rebuilt_bytes),
-            repaired_bytes: sum(|lane| &lane.repaired_bytes),
-            mismatches: sum(|lane| &lane.mismatches),
+            reads: sum(|poller| &poller.reads),
+            read_bytes: sum(|poller| &poller.read_bytes),
+            writes: sum(|poller| &poller.writes),
+            written_bytes: sum(|poller| &poller.written_bytes),
+            errors: sum(|poller| &poller.errors),
+            hedges: sum(|poller| &poller.hedges),
+            hedges_won: sum(|poller| &poller.hedges_won),
+            rebuilt_bytes: sum(|poller| &poller.rebuilt_bytes),
+            repaired_bytes: sum(|poller| &poller.repaired_bytes),
+            mismatches: sum(|poller| &poller.mismatches),
         }
     }
 
@@ -156,7 +156,7 @@ impl Node {
     fn volume_status(&self, volume: &Volume) -> VolumeStatus {
         let listed = self.config.volumes.iter().find(|spec| spec.name == volume.base_name).cloned();
         let spec = VolumeSpec {
-            name: volume.title(),
+            name: volume.ballot(),
             ..listed.unwrap_or_else(|| VolumeSpec::new("", Size(0), Layout::Mirror, Vec::new()))
         };
         let unknown = unknown_volume(&spec, volume.uuid, volume.problem.borrow().clone());
@@ -164,9 +164,9 @@ impl Node {
         let (description, geometry) =
             (&state.record.description, state.record.description.geometry);
         let [reads, writes] = &mut *volume.latency.borrow_mut();
-        for lane in &volume.counters {
-            lane.read_latency.drain_into(reads);
-            lane.write_latency.drain_into(writes);
+        for poller in &volume.counters {
+            poller.read_latency.drain_into(reads);
+            poller.write_latency.drain_into(writes);
         }
         let members = self.member_statuses(volume, &state);
         let lost_bytes = description.lost.bytes(&geometry);
@@ -184,10 +184,11 @@ impl Node {
                 .get(&volume.uuid)
                 .copied()
                 .unwrap_or((now, totals.rebuilt_bytes));
-            let unsure = u64::from(state.record.map.count(UNSURE)) * u64::from(geometry.region);
+            let needs_resync =
+                u64::from(state.record.map.count(NEEDS_RESYNC)) * u64::from(geometry.region);
             progress(
                 totals.rebuilt_bytes - before,
-                volume.stale_bytes(state.writers) + unsure,
+                volume.stale_bytes(state.writers) + needs_resync,
                 now - since,
             )
         });
@@ -269,7 +270,7 @@ impl Node {
                 .collect::<Vec<_>>()
         };
         let (missing, stale) = (named(MemberState::Missing), named(MemberState::Stale));
-        let name = volume.title();
+        let name = volume.ballot();
         Some(if lost_bytes > 0 {
             format!(
                 "{:#} cannot be read from any drive; have a host write those blocks again, from a backup",

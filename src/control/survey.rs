@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use drivers::{BALLAST_LABEL, IoError, PROBE_BYTES};
 
-use super::census::Phase;
+use super::discovery::Phase;
 use super::drive::DriveSlot;
 use super::labels::{Content, newest_label};
 use super::node::Node;
@@ -15,8 +15,8 @@ use crate::format::frame::{FormatError, Kind};
 use crate::format::label::{self, COPY_BYTES, Label};
 use crate::format::record::Description;
 use crate::health::Move;
+use crate::raid::ports::PortId;
 use crate::units::Size;
-use crate::volume::ports::PortId;
 
 /// What a drive holds at this moment, before it is compared with the other drives.
 pub struct Reading {

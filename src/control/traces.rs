@@ -9,13 +9,13 @@ use super::drive::DriveSlot;
 use super::node::Node;
 use super::volume::{Volume, margin_of};
 use crate::format::frame::{self, Kind};
+use crate::format::group_record::Existence;
 use crate::format::label::{Area, Label, RESERVED, Trace};
-use crate::format::ledger::Existence;
-use crate::format::record::{MAX_SNAPSHOT, Record};
+use crate::format::record::{MAX_SUPERBLOCK, Record};
 use crate::health::DriveState;
+use crate::raid::UNIT;
+use crate::raid::ports::PortId;
 use crate::units::MILLISECOND;
-use crate::volume::UNIT;
-use crate::volume::ports::PortId;
 
 const PERIOD: u64 = 500 * MILLISECOND;
 
@@ -72,10 +72,12 @@ impl Node {
         }
         let start = self.read_past_damage(port, RESERVED, UNIT.into()).await?;
         let (area, room) = (frame::owner(&start), self.drive(port).size() - RESERVED);
-        let frame =
-            self.read_frame(port, RESERVED, room.min(MAX_SNAPSHOT), Kind::Snapshot, area).await?;
-        let record = frame
-            .and_then(|frame| Record::from_snapshot(frame::open(Kind::Snapshot, area, &frame)?));
+        let frame = self
+            .read_frame(port, RESERVED, room.min(MAX_SUPERBLOCK), Kind::Superblock, area)
+            .await?;
+        let record = frame.and_then(|frame| {
+            Record::from_superblock(frame::open(Kind::Superblock, area, &frame)?)
+        });
         let served = record.iter().map(|record| &record.description).find(|description| {
             description.stamp.generation > 1
                 && description.select(|member| member.drive == label.drive) != 0

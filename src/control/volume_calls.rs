@@ -46,7 +46,7 @@ impl Node {
             volume.retire(false).await;
             volume.note_deletion();
             self.forget_volume(&volume);
-            self.settle_ledger(&volume.estate).await?;
+            self.settle_group_record(&volume.group).await?;
         }
         self.free_areas().await;
         self.tell("volume-deleted", name, "was deleted by the operator".into());
@@ -154,9 +154,9 @@ impl Node {
         let index = self.picture().index_of(volume.uuid).unwrap_or_default();
         let drives = match drives.len() {
             0 => self.place(
-                |drive| drive.owner() == volume.estate,
-                |placer, snapshot| {
-                    placer.plex(snapshot, &snapshot.volumes[index], area_bytes(&description))
+                |drive| drive.owner() == volume.group,
+                |placer, topology| {
+                    placer.plex(topology, &topology.volumes[index], area_bytes(&description))
                 },
             )?,
             named if named == width => {
@@ -189,7 +189,7 @@ impl Node {
         let is_twin = |ours: &Description| {
             ours.restricted && !theirs.restricted && ours.geometry == theirs.geometry
         };
-        let Some(ours) = ours.filter(|ours| is_twin(ours) && loser.estate == winner.estate) else {
+        let Some(ours) = ours.filter(|ours| is_twin(ours) && loser.group == winner.group) else {
             return Err(ErrorKind::Refused.because(format!(
                 "{name} is not a read-only history of another volume; name one such as '{base}(1)'"
             )));

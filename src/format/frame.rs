@@ -1,16 +1,16 @@
-//! The checksummed envelope around labels, snapshots and log records.
+//! The checksummed envelope around labels, superblocks and log records.
 
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use crate::volume::UNIT;
+use crate::raid::UNIT;
 
 pub const VERSION: u32 = 1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Label,
-    Snapshot,
+    Superblock,
     Log,
     Mailbox,
 }
@@ -19,7 +19,7 @@ impl Kind {
     fn magic(self) -> [u8; 8] {
         match self {
             Self::Label => *b"BALLAST\0",
-            Self::Snapshot => *b"BLSTSNAP",
+            Self::Superblock => *b"BLSTSNAP",
             Self::Log => *b"BLSTVLOG",
             Self::Mailbox => *b"BLSTMBOX",
         }

@@ -1,7 +1,7 @@
 //! Where an area's data goes on when its volume grows.
 
 use super::label::{Area, Label, RESERVED};
-use crate::volume::{Extent, UNIT};
+use crate::raid::{Extent, UNIT};
 
 /// Every member's extents must fit in its volume's record.
 const MAX_EXTENTS: usize = 64;
@@ -92,7 +92,7 @@ mod tests {
             id,
             volume: uuid::Uuid::nil(),
             name: String::new(),
-            snapshot_bytes: 0,
+            superblock_bytes: 0,
             head: Extent { start: (1 + 2 * id) * MIB, len: MIB },
             data: vec![Extent { start: (2 + 2 * id) * MIB, len: MIB }],
         };

@@ -7,16 +7,16 @@
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use crate::volume::{Band, Geometry, UNIT};
+use crate::raid::{Band, Geometry, UNIT};
 
 const MAGIC: [u8; 8] = *b"BLSTJRNL";
 pub const MAX_ENTRIES: usize = (UNIT as usize - size_of::<Header>()) / size_of::<Entry>();
 pub const MAX_RECORD: u32 = 512 << 10;
 
 /// The size of a half, and where it starts within a member's journal.
-pub fn half(geometry: &Geometry, lanes: usize, lane: usize, epoch: u64) -> (u32, u64) {
-    let len = geometry.journal / (2 * lanes as u32) / UNIT * UNIT;
-    (len, u64::from(len) * (2 * lane as u64 + epoch % 2))
+pub fn half(geometry: &Geometry, pollers: usize, poller: usize, epoch: u64) -> (u32, u64) {
+    let len = geometry.journal / (2 * pollers as u32) / UNIT * UNIT;
+    (len, u64::from(len) * (2 * poller as u64 + epoch % 2))
 }
 
 /// Ties a record to its place. Whatever else is found there is an older record, or noise.
@@ -37,7 +37,7 @@ struct Header {
     header_crc: U32,
     data_crc: U32,
     place: Place,
-    /// Every update of this lane up to here was logged on all its participants, or excused.
+    /// Every update of this poller up to here was logged on all its participants, or excused.
     logged_through: U64,
     entries: U64,
     reserved: [u8; 8],
@@ -49,7 +49,7 @@ struct Header {
 )]
 #[repr(C)]
 pub struct Entry {
-    /// Numbers the updates of a lane, from 1.
+    /// Numbers the updates of a poller, from 1.
     pub sequence: U64,
     pub at: U64,
     pub len: U32,

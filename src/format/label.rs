@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::frame::{self, FormatError, Kind};
-use crate::volume::{Extent, UNIT};
+use crate::raid::{Extent, UNIT};
 
 pub const COPY_BYTES: u64 = 256 << 10;
 /// Kept at each end of the drive, for two copies of the label. Areas start on multiples of it.
@@ -19,8 +19,9 @@ pub struct Area {
     /// These two stand in when the area's own record cannot be read.
     pub volume: Uuid,
     pub name: String,
-    /// The size of each of the record's two snapshots.
-    pub snapshot_bytes: u64,
+    /// The size of each of the record's two superblocks.
+    #[serde(rename = "snapshot_bytes")]
+    pub superblock_bytes: u64,
     /// The volume's record and the journal.
     pub head: Extent,
     pub data: Vec<Extent>,
@@ -93,9 +94,9 @@ impl Label {
             && label.transaction < u64::MAX / 2
             && label.traces.iter().all(|trace| trace.generation < 1 << 61)
             && label.areas.iter().all(|area| {
-                area.snapshot_bytes <= super::record::MAX_SNAPSHOT
-                    && area.snapshot_bytes.is_multiple_of(UNIT.into())
-                    && super::record::record_bytes(area.snapshot_bytes) <= area.head.len
+                area.superblock_bytes <= super::record::MAX_SUPERBLOCK
+                    && area.superblock_bytes.is_multiple_of(UNIT.into())
+                    && super::record::record_bytes(area.superblock_bytes) <= area.head.len
             });
         if sound { Ok(label) } else { Err(FormatError::Damaged) }
     }

@@ -1,28 +1,29 @@
-//! A drive's mailbox: the holder's pulse, and a copy of its ledger.
+//! A drive's mailbox: the holder's drive heartbeat, and a copy of its group record.
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::frame::{self, Kind};
+use super::group_record::RecordVersion;
 use super::label::{COPY_BYTES, RESERVED};
-use super::ledger::Edition;
-use crate::volume::UNIT;
+use crate::raid::UNIT;
 
-pub const PULSE_AT: u64 = 2 * COPY_BYTES;
-pub const LEDGER_AT: u64 = PULSE_AT + UNIT as u64;
-pub const LEDGER_ROOM: u64 = RESERVED - LEDGER_AT;
+pub const HEARTBEAT_AT: u64 = 2 * COPY_BYTES;
+pub const GROUP_RECORD_AT: u64 = HEARTBEAT_AT + UNIT as u64;
+pub const GROUP_RECORD_ROOM: u64 = RESERVED - GROUP_RECORD_AT;
 
 /// A sign of life. Of two, the greater is the newer.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Pulse {
-    /// Its title tells whether the estate is taken over. Every start makes a new edition.
-    pub edition: Edition,
+pub struct DriveHeartbeat {
+    /// Its ballot tells whether the failover group is taken over. Every start makes a new version.
+    #[serde(rename = "edition")]
+    pub version: RecordVersion,
     pub sequence: u64,
     /// The last that the holder has heard from the other node.
     pub partner_sequence: u64,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub group: Option<Uuid>,
+    #[serde(rename = "group", default, skip_serializing_if = "Option::is_none")]
+    pub group_id: Option<Uuid>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub shortfall: Option<Shortfall>,
 }
@@ -36,8 +37,8 @@ pub struct Shortfall {
 }
 
 /// Stands in a frame's header, so that the mailbox of a drive from elsewhere is never believed.
-pub fn addressee(cluster: &str, estate: &str) -> u64 {
-    crc_fast::checksum(crc_fast::CrcAlgorithm::Crc64Nvme, format!("{cluster}\0{estate}").as_bytes())
+pub fn addressee(cluster: &str, group: &str) -> u64 {
+    crc_fast::checksum(crc_fast::CrcAlgorithm::Crc64Nvme, format!("{cluster}\0{group}").as_bytes())
 }
 
 pub fn encode(addressee: u64, letter: &impl Serialize) -> Vec<u8> {

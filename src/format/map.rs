@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 
 use super::frame::FormatError;
-use crate::volume::regions::{INTENT, RegionState, STALE, UNSURE, WRITTEN};
-use crate::volume::{Members, bits};
+use crate::raid::regions::{INTENT, NEEDS_RESYNC, RegionState, STALE, WRITTEN};
+use crate::raid::{Members, bits};
 
 pub const MAX_REGIONS: usize = 1 << 18;
-const DURABLE: RegionState = STALE | WRITTEN | INTENT | UNSURE;
+const DURABLE: RegionState = STALE | WRITTEN | INTENT | NEEDS_RESYNC;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Map {

@@ -1,10 +1,10 @@
 //! What Ballast keeps on drives, as plain functions over bytes. `docs/format.md` describes it.
 
 pub mod frame;
+pub mod group_record;
 mod growth;
 pub mod journal;
 pub mod label;
-pub mod ledger;
 pub mod mailbox;
 pub mod map;
 pub mod record;

@@ -1,6 +1,6 @@
 //! A volume's record: its description and its maps, kept whole on every current member.
 //!
-//! A member's area begins with two snapshots, written in turn, and a log of the changes since the
+//! A member's area begins with two superblocks, written in turn, and a log of the changes since the
 //! newer one. The journal follows.
 
 use serde::{Deserialize, Serialize};
@@ -11,12 +11,12 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 use super::frame::{self, FormatError, Kind};
 use super::map::{MAX_REGIONS, Map};
 use crate::api::HostSpec;
-use crate::volume::regions::RegionState;
-use crate::volume::{Extent, Geometry, LostRanges, MAX_MEMBERS, MAX_WIDTH, Members, UNIT, bits};
+use crate::raid::regions::RegionState;
+use crate::raid::{Extent, Geometry, LostRanges, MAX_MEMBERS, MAX_WIDTH, Members, UNIT, bits};
 
-/// The room for the description in a snapshot.
+/// The room for the description in a superblock.
 pub const MAX_DESCRIPTION: usize = 384 << 10;
-pub const MAX_SNAPSHOT: u64 = 4 << 20;
+pub const MAX_SUPERBLOCK: u64 = 4 << 20;
 pub const LOG_RECORDS: u64 = 32;
 /// A log record is one unit, written twice over, so that one bad sector cannot undo a commit.
 pub const LOG_RECORD_BYTES: u64 = 2 * UNIT as u64;
@@ -28,13 +28,13 @@ pub fn max_members(width: usize) -> usize {
     (6 * width).min(MAX_MEMBERS)
 }
 
-pub fn snapshot_bytes(width: usize) -> u64 {
+pub fn superblock_bytes(width: usize) -> u64 {
     (Map::max_bytes(max_members(width)) + MAX_DESCRIPTION as u64 + 64).next_multiple_of(UNIT.into())
 }
 
 /// Where the journal starts within an area's head.
-pub fn record_bytes(snapshot_bytes: u64) -> u64 {
-    2 * snapshot_bytes + LOG_RECORDS * LOG_RECORD_BYTES
+pub fn record_bytes(superblock_bytes: u64) -> u64 {
+    2 * superblock_bytes + LOG_RECORDS * LOG_RECORD_BYTES
 }
 
 /// Orders the versions of a record.
@@ -80,7 +80,8 @@ pub struct Description {
     pub restricted: bool,
     pub geometry: Geometry,
     pub size: u64,
-    pub snapshot_bytes: u64,
+    #[serde(rename = "snapshot_bytes")]
+    pub superblock_bytes: u64,
     pub stamp: Stamp,
     /// By slot.
     pub members: Vec<Option<Member>>,
@@ -89,7 +90,8 @@ pub struct Description {
     /// The plexes that the latest splits and forced takeovers left behind.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub outcasts: Vec<Outcasts>,
-    pub journal_lanes: usize,
+    #[serde(rename = "journal_lanes")]
+    pub journal_pollers: usize,
     pub journal_salt: u64,
     /// The last epoch whose writes are all flushed in place.
     pub watermark: u64,
@@ -176,7 +178,7 @@ impl Description {
     }
 
     pub fn journal_offset(&self, slot: usize) -> u64 {
-        self.member(slot).head + record_bytes(self.snapshot_bytes)
+        self.member(slot).head + record_bytes(self.superblock_bytes)
     }
 
     /// Notes that a commit has reached every current member.
@@ -203,10 +205,10 @@ impl Description {
         geometry.is_valid()
             && (1..=MAX_REGIONS as u64).contains(&geometry.regions_for(self.size))
             && self.size.is_multiple_of(geometry.block.into())
-            && self.snapshot_bytes == snapshot_bytes(geometry.width())
+            && self.superblock_bytes == superblock_bytes(geometry.width())
             && self.members.len() <= max_members(geometry.width())
             && self.members().all(|(_, member)| member_is_sound(member))
-            && (1..=geometry.max_lanes().min(u16::MAX.into())).contains(&self.journal_lanes)
+            && (1..=geometry.max_pollers().min(u16::MAX.into())).contains(&self.journal_pollers)
             && (self.stamp.generation | self.stamp.transaction | self.watermark) < 1 << 62
             && self.lost.is_valid(geometry.width(), self.member_bytes())
     }
@@ -215,10 +217,10 @@ impl Description {
 #[derive(FromBytes, IntoBytes, KnownLayout, Immutable)]
 #[repr(C)]
 struct LogHeader {
-    /// The stamp of the snapshot that the log continues.
+    /// The stamp of the superblock that the log continues.
     generation: U64,
     base: U64,
-    /// Its place in the log. Record 0 changes nothing, and shows that its snapshot was whole.
+    /// Its place in the log. Record 0 changes nothing, and shows that its superblock was whole.
     index: U64,
     watermark: U64,
 }
@@ -246,8 +248,8 @@ impl Record {
         }
     }
 
-    /// The payload of a snapshot, or `None` if the description has outgrown its room.
-    pub fn snapshot(&self) -> Option<Vec<u8>> {
+    /// The payload of a superblock, or `None` if the description has outgrown its room.
+    pub fn superblock(&self) -> Option<Vec<u8>> {
         let json = serde_json::to_vec(&self.description)
             .ok()
             .filter(|json| json.len() <= MAX_DESCRIPTION)?;
@@ -256,7 +258,7 @@ impl Record {
         Some(payload)
     }
 
-    pub fn from_snapshot(payload: &[u8]) -> Result<Self, FormatError> {
+    pub fn from_superblock(payload: &[u8]) -> Result<Self, FormatError> {
         let split = payload
             .split_first_chunk()
             .and_then(|(len, rest)| rest.split_at_checked(u32::from_le_bytes(*len) as usize));
@@ -286,10 +288,10 @@ impl Record {
         payload
     }
 
-    /// Applies an area's log to its newest readable snapshot. Fails if the log shows that a commit
+    /// Applies an area's log to its newest readable superblock. Fails if the log shows that a commit
     /// which was once whole can no longer be read.
     pub fn replay(&mut self, area: u64, log: &[u8]) -> Result<(), FormatError> {
-        let snapshot = self.description.stamp;
+        let superblock = self.description.stamp;
         for (index, copies) in (0..).zip(log.chunks(LOG_RECORD_BYTES as usize)) {
             let payloads = copies
                 .chunks(UNIT as usize)
@@ -299,12 +301,12 @@ impl Record {
             {
                 let base =
                     Stamp { generation: header.generation.get(), transaction: header.base.get() };
-                let applied = self.description.stamp.transaction - snapshot.transaction;
-                if base > snapshot
-                    || (base == snapshot && (index > applied + 1 || header.index != index))
+                let applied = self.description.stamp.transaction - superblock.transaction;
+                if base > superblock
+                    || (base == superblock && (index > applied + 1 || header.index != index))
                 {
                     return Err(FormatError::Damaged);
-                } else if base == snapshot && index == applied + 1 {
+                } else if base == superblock && index == applied + 1 {
                     self.apply(header.watermark.get(), changes).ok_or(FormatError::Damaged)?;
                 }
             }

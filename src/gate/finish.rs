@@ -41,10 +41,10 @@ impl Gate {
         self.share.end(entry.class, entry.weight());
         if result == Err(IoError::Busy) {
             let (run, class) = (entry.run, entry.class);
-            self.link.lane.sums[Sum::Retries].add(1);
+            self.link.poller.sums[Sum::Retries].add(1);
             self.signal_congestion(run.stream, Severity::Busy);
             let waited = self.clock - self.table.entry(slot).submitted;
-            if !run.unwanted && waited < self.link.lane.order(Order::AbortAfter) {
+            if !run.unwanted && waited < self.link.poller.order(Order::AbortAfter) {
                 self.table.entry_mut(slot).buf = buf;
                 self.table.move_to_front(slot, List::waiting(class));
                 self.retry_at = Some(self.clock + RETRY_AFTER);
@@ -65,8 +65,8 @@ impl Gate {
     #[inline]
     fn count_success(&mut self, entry: &Entry) {
         self.retry_at = None;
-        let (lane, run, kind) = (&*self.link.lane, &entry.run, Kind::of(entry.op));
-        let (sums, time) = (&lane.sums, self.clock - run.started);
+        let (poller, run, kind) = (&*self.link.poller, &entry.run, Kind::of(entry.op));
+        let (sums, time) = (&poller.sums, self.clock - run.started);
         sums[Sum::Count(kind)].add(1);
         sums[Sum::Time(kind)].add(time);
         sums[Sum::Units(kind)].add(units(entry.len));
@@ -74,10 +74,10 @@ impl Gate {
         sums[Sum::Bytes(entry.class)].add(entry.data().into());
         // Rebuild's waits say nothing of the drive, nor do commands whose time grows with a range.
         if entry.class != Class::Rebuild && (kind != Kind::Long || entry.op == Op::Flush) {
-            let shared = &lane.latency[kind as usize];
+            let shared = &poller.latency[kind as usize];
             self.latency[kind as usize].record(self.clock - entry.submitted, self.clock, shared);
         }
-        if kind != Kind::Long && run.stream == lane.order(Order::Stream) {
+        if kind != Kind::Long && run.stream == poller.order(Order::Stream) {
             sums[Sum::StreamCount].add(1);
             sums[Sum::StreamTime].add(time);
         }
@@ -92,15 +92,15 @@ impl Gate {
         match (entry.op, entry.class) {
             (Op::Read, Class::Host) => {
                 sums[Sum::HostReads].add(1);
-                self.hedge_debt = self.hedge_debt.saturating_sub(lane.order(Order::HedgeRate));
+                self.hedge_debt = self.hedge_debt.saturating_sub(poller.order(Order::HedgeRate));
                 if time > self.slow_after(entry) {
                     self.count_slow_read(entry);
                 }
             }
             (Op::Read, Class::Meta) => {
                 let seen = self.polled.saturating_sub(run.started) + self.outlasted.by(run.serial);
-                let queueing = run.load.saturating_mul(lane.order(Order::UnitCost));
-                lane.gauge(Gauge::ProbeAge).set(seen.saturating_sub(queueing));
+                let queueing = run.load.saturating_mul(poller.order(Order::UnitCost));
+                poller.gauge(Gauge::ProbeAge).set(seen.saturating_sub(queueing));
             }
             (Op::Write, _) if !entry.fua => sums[Sum::Cached].add(units(entry.len)),
             (Op::Flush, _) => sums[Sum::Flushes].add(1),
@@ -110,7 +110,7 @@ impl Gate {
 
     #[cold]
     fn count_slow_read(&mut self, &Entry { offset, len, .. }: &Entry) {
-        self.link.lane.sums[Sum::SlowReads].add(1);
+        self.link.poller.sums[Sum::SlowReads].add(1);
         // Half of the ring is kept for weightier signals.
         let signals = &mut self.link.signals;
         if signals.slots() > signals.buffer().capacity() / 2 {
@@ -138,8 +138,8 @@ impl Gate {
             (_, Op::Read) => Sum::FailedReads,
             _ => Sum::FailedWrites,
         };
-        self.link.lane.sums[sum].add(1);
-        self.link.lane.sums[Sum::Errors].add(1);
+        self.link.poller.sums[sum].add(1);
+        self.link.poller.sums[Sum::Errors].add(1);
         self.wake_control();
     }
 }

@@ -42,7 +42,7 @@ pub fn units(len: u32) -> u64 {
 /// From the monitor. Times are in nanoseconds.
 #[derive(Clone, Copy)]
 pub enum Order {
-    /// This lane's part of the queue limit.
+    /// This poller's part of the queue limit.
     Allowance,
     Stream,
     /// Nonzero while the drive is not up.
@@ -55,7 +55,7 @@ pub enum Order {
     AbortAfter,
     /// The time that one unit adds to a read.
     UnitCost,
-    /// Units running in the other lanes.
+    /// Units running in the other pollers.
     OtherLoad,
     /// Nonzero if rebuild has used the drive lately.
     Shared,
@@ -197,7 +197,7 @@ pub enum Severity {
 /// A rare event with details. One is dropped if the monitor is far behind.
 #[derive(Clone, Copy, Debug)]
 pub enum Signal {
-    /// `running` is the lane's count at the time.
+    /// `running` is the poller's count at the time.
     Congestion {
         stream: u64,
         severity: Severity,
@@ -214,7 +214,7 @@ pub enum Signal {
 }
 
 #[derive(Default)]
-pub struct Lane {
+pub struct Poller {
     orders: CachePadded<[Counter; Order::HostWindow as usize + 1]>,
     gauges: CachePadded<[Counter; Gauge::ProbeAge as usize + 1]>,
     pub sums: CachePadded<Sums<Counter>>,
@@ -222,7 +222,7 @@ pub struct Lane {
     pub latency: CachePadded<[SharedLatency; 3]>,
 }
 
-impl Lane {
+impl Poller {
     #[inline]
     pub fn order(&self, order: Order) -> u64 {
         self.orders[order as usize].get()
@@ -245,9 +245,9 @@ pub type Wake = Arc<dyn Fn() + Send + Sync>;
 
 /// A gate's end of its connection to the monitor.
 pub struct GateLink {
-    pub(crate) lane: Arc<Lane>,
+    pub(crate) poller: Arc<Poller>,
     pub(crate) signals: rtrb::Producer<Signal>,
-    /// Of every lane of the drive.
+    /// Of every poller of the drive.
     pub(crate) traffic: Arc<[CachePadded<Traffic>]>,
     pub(crate) index: usize,
     pub(crate) max_commands: usize,

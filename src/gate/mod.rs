@@ -114,7 +114,7 @@ impl Gate {
     pub fn poll(&mut self, now: Nanos, events: &mut Vec<GateEvent>) {
         self.advance(now);
         if self.running() > 0 || self.retry_at.is_some() {
-            self.link.lane.sums[Sum::BusyTime].add(self.clock - self.polled);
+            self.link.poller.sums[Sum::BusyTime].add(self.clock - self.polled);
         }
         self.reap(now, events);
         self.polled = self.clock;
@@ -197,14 +197,14 @@ impl Gate {
     fn has_room(&self, class: Class) -> bool {
         let limit = match class {
             Class::Meta => self.depth,
-            _ => self.depth.min(self.link.lane.order(Order::Allowance)),
+            _ => self.depth.min(self.link.poller.order(Order::Allowance)),
         };
         self.running() < limit && self.retry_at.is_none()
     }
 
     #[inline]
     fn is_shared(&self) -> bool {
-        self.link.lane.order(Order::Shared) != 0
+        self.link.poller.order(Order::Shared) != 0
     }
 
     #[inline]
@@ -212,7 +212,7 @@ impl Gate {
         let entry = self.table.entry(slot);
         let free = entry.class == Class::Meta || (entry.class == Class::Host && !self.is_shared());
         self.has_room(entry.class)
-            && (free || self.share.admits(entry.class, entry.weight(), &self.link.lane, now))
+            && (free || self.share.admits(entry.class, entry.weight(), &self.link.poller, now))
     }
 
     fn dispatch(&mut self, now: Nanos) {
@@ -232,12 +232,12 @@ impl Gate {
         // A command that was held may have been held for rebuild.
         let held = self.table.entry(slot).submitted < self.clock;
         let behind_rebuild = held || (self.is_shared() && self.share.rebuild_is_running());
-        let (lane, entry) = (&self.link.lane, self.table.entry_mut(slot));
-        let (kind, stream) = (Kind::of(entry.op), lane.order(Order::Stream));
+        let (poller, entry) = (&self.link.poller, self.table.entry_mut(slot));
+        let (kind, stream) = (Kind::of(entry.op), poller.order(Order::Stream));
         self.load[kind as usize] += units(entry.len);
         self.serial += 1;
         self.share.start(entry.class, entry.weight());
-        let load = self.load[0] + self.load[1] + lane.order(Order::OtherLoad);
+        let load = self.load[0] + self.load[1] + poller.order(Order::OtherLoad);
         let (started, serial) = (self.clock, self.serial);
         entry.run = Run { started, serial, stream, load, behind_rebuild, ..Run::default() };
         let Entry { op, fua, offset, len, .. } = *entry;

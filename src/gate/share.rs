@@ -1,7 +1,7 @@
 //! Divides a drive's bytes between hosts and rebuild.
 //!
 //! The two may run on different pollers, so while rebuild is active each gate looks at the other
-//! lanes' counters now and then, and keeps its own copy of the drive-wide balance. A class that is
+//! pollers' counters now and then, and keeps its own copy of the drive-wide balance. A class that is
 //! within its share always goes. One that is ahead goes only where it is not in the other's way.
 
 use std::sync::Arc;
@@ -10,14 +10,14 @@ use crossbeam_utils::CachePadded;
 use drivers::Nanos;
 
 use super::Class;
-use super::link::{Lane, Order};
+use super::link::{Order, Poller};
 use crate::stats::Counter;
 use crate::units::{MICROSECOND, MILLISECOND, SECOND};
 
 pub const LOOK_EVERY: Nanos = 50 * MICROSECOND;
 /// A class that has been absent for this long has no claim.
 const ABSENT_AFTER: Nanos = 50 * MILLISECOND;
-/// No class is held for longer, whatever the other lanes do or fail to do.
+/// No class is held for longer, whatever the other pollers do or fail to do.
 const LONGEST_HOLD: [Nanos; 2] = [100 * MILLISECOND, SECOND];
 /// Shares are parts of this.
 pub const WHOLE: u64 = 1000;
@@ -27,7 +27,7 @@ const SAVED_HOST_BYTES: i64 = 32 << 10;
 const HOST: usize = Class::Host as usize;
 const REBUILD: usize = Class::Rebuild as usize;
 
-/// One lane's bytes, by class.
+/// One poller's bytes, by class.
 #[derive(Default)]
 pub struct Traffic {
     started: [Counter; 3],
@@ -43,7 +43,7 @@ pub fn weight(data: u32) -> u64 {
 pub struct Share {
     traffic: Arc<[CachePadded<Traffic>]>,
     index: usize,
-    /// The other lanes' started and running bytes, at the last look.
+    /// The other pollers' started and running bytes, at the last look.
     others: [(u64, u64); 2],
     next_look: Nanos,
     /// Drive-wide started bytes that are in the balance.
@@ -97,8 +97,8 @@ impl Share {
             self.next_look = now + LOOK_EVERY;
             self.others = [HOST, REBUILD].map(|class| {
                 let others = self.traffic.iter().enumerate().filter(|&(at, _)| at != self.index);
-                let lanes = others.map(|(_, traffic)| Self::read(traffic, class));
-                lanes.fold((0, 0), |sum, lane| (sum.0 + lane.0, sum.1 + lane.1))
+                let pollers = others.map(|(_, traffic)| Self::read(traffic, class));
+                pollers.fold((0, 0), |sum, poller| (sum.0 + poller.0, sum.1 + poller.1))
             });
         }
         let new = [HOST, REBUILD].map(|class| {
@@ -116,9 +116,9 @@ impl Share {
     }
 
     /// Whether a host or rebuild command may go to the drive now.
-    pub fn admits(&mut self, class: Class, weight: u64, lane: &Lane, now: Nanos) -> bool {
-        let hosts_first = lane.order(Order::HostsFirst) != 0;
-        let rebuild_share = lane.order(Order::RebuildShare) as i64;
+    pub fn admits(&mut self, class: Class, weight: u64, poller: &Poller, now: Nanos) -> bool {
+        let hosts_first = poller.order(Order::HostsFirst) != 0;
+        let rebuild_share = poller.order(Order::RebuildShare) as i64;
         self.update(rebuild_share, now);
         // Saved-up credit would let rebuild out in a burst, which hosts would feel.
         let credit = if hosts_first { rebuild_share * SAVED_HOST_BYTES } else { MAX_LEAD };
@@ -132,10 +132,10 @@ impl Share {
         }
         let running = self.running(HOST) + self.running(REBUILD);
         let goes = if class == Class::Host {
-            let fits = running == 0 || running + weight <= lane.order(Order::HostWindow);
+            let fits = running == 0 || running + weight <= poller.order(Order::HostWindow);
             hosts_first || self.balance <= 0 || fits
         } else {
-            self.balance > 0 || (running == 0 && lane.order(Order::Anticipate) == 0)
+            self.balance > 0 || (running == 0 && poller.order(Order::Anticipate) == 0)
         };
         goes || now.saturating_sub(self.last_start[own]) >= LONGEST_HOLD[own]
     }

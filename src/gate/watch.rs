@@ -63,27 +63,27 @@ impl Gate {
 
     #[inline]
     fn is_avoided(&self) -> bool {
-        self.link.lane.order(Order::Avoided) != 0
+        self.link.poller.order(Order::Avoided) != 0
     }
 
     #[inline]
     fn can_hedge(&self) -> bool {
-        self.hedge_debt + HEDGE <= self.link.lane.order(Order::HedgeBurst) * HEDGE
+        self.hedge_debt + HEDGE <= self.link.poller.order(Order::HedgeBurst) * HEDGE
     }
 
     #[inline]
     fn hedge_at(&self, read: &Entry) -> Nanos {
-        let lane = &self.link.lane;
-        let size = (units(read.len) - 1) * lane.order(Order::UnitCost);
-        read.submitted + lane.order(Order::HedgeAfter) + size
+        let poller = &self.link.poller;
+        let size = (units(read.len) - 1) * poller.order(Order::UnitCost);
+        read.submitted + poller.order(Order::HedgeAfter) + size
     }
 
     /// Time spent behind other commands is load, not slowness.
     #[inline]
     pub(super) fn slow_after(&self, entry: &Entry) -> Nanos {
-        let lane = &self.link.lane;
-        let queueing = entry.run.load.saturating_mul(2 * lane.order(Order::UnitCost));
-        queueing.saturating_add(lane.order(Order::SlowAfter))
+        let poller = &self.link.poller;
+        let queueing = entry.run.load.saturating_mul(2 * poller.order(Order::UnitCost));
+        queueing.saturating_add(poller.order(Order::SlowAfter))
     }
 
     #[inline]
@@ -100,7 +100,7 @@ impl Gate {
             && self.can_hedge()
         {
             self.hedge_debt += HEDGE;
-            self.link.lane.sums[Sum::Hedges].add(1);
+            self.link.poller.sums[Sum::Hedges].add(1);
             self.call_late(slot, events);
         }
     }
@@ -119,8 +119,8 @@ impl Gate {
     /// Publishes the gate's state, and acts on its oldest commands.
     #[inline]
     pub(super) fn watch_oldest(&mut self) {
-        let (lane, age) = (&*self.link.lane, self.age(List::Running));
-        let set = |gauge, value| lane.gauge(gauge).set(value);
+        let (poller, age) = (&*self.link.poller, self.age(List::Running));
+        let set = |gauge, value| poller.gauge(gauge).set(value);
         set(Gauge::Running, self.running());
         set(Gauge::Waiting, self.waiting());
         set(Gauge::Load, self.load[Kind::Read as usize] + self.load[Kind::Write as usize]);
@@ -130,7 +130,7 @@ impl Gate {
         let Some(head) = self.table.first(List::Running).map(|slot| self.table.entry(slot)) else {
             return;
         };
-        if lane.gauge(Gauge::HeadSerial).get() != head.run.serial {
+        if poller.gauge(Gauge::HeadSerial).get() != head.run.serial {
             set(Gauge::HeadSerial, head.run.serial);
             set(Gauge::HeadStarted, head.run.started + self.skew);
             set(Gauge::HeadIsWrite, (head.op == Op::Write).into());
@@ -148,7 +148,7 @@ impl Gate {
         if age < 20 * WAKE_EVERY {
             self.wake_control();
         }
-        let abort_after = self.link.lane.order(Order::AbortAfter);
+        let abort_after = self.link.poller.order(Order::AbortAfter);
         let mut next = self.table.first(List::Running);
         while let Some(slot) = next
             && let run = &mut self.table.entry_mut(slot).run

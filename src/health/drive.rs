@@ -3,9 +3,9 @@
 use drivers::{DriveInfo, Nanos};
 
 use super::backoff::Backoff;
+use super::gates::{Gates, Sample};
 use super::headroom::Headroom;
 use super::history::{History, Thresholds};
-use super::lanes::{Lanes, Sample};
 use super::life::Life;
 use super::monitor::Action;
 use super::peers::Pace;
@@ -19,7 +19,7 @@ use crate::units::SECOND;
 pub struct Watched {
     pub index: usize,
     pub life: Life,
-    pub lanes: Lanes,
+    pub pollers: Gates,
     pub sample: Sample,
     pub totals: Sums,
     /// Drives of one model are expected to be equally fast.
@@ -43,13 +43,13 @@ pub struct Watched {
 }
 
 impl Watched {
-    pub fn new(index: usize, policy: &HealthPolicy, lanes: usize, now: Nanos) -> Self {
-        let (lanes, history) = (Lanes::new(lanes), History::default());
+    pub fn new(index: usize, policy: &HealthPolicy, pollers: usize, now: Nanos) -> Self {
+        let (pollers, history) = (Gates::new(pollers), History::default());
         Self {
             index,
             life: Life::new(index, now),
-            backoff: Backoff::new(policy, lanes.pollers()),
-            lanes,
+            backoff: Backoff::new(policy, pollers.pollers()),
+            pollers,
             sample: Sample::default(),
             totals: Sums::default(),
             model: String::new(),
@@ -90,7 +90,7 @@ impl Watched {
 
     /// Forgets the present gates, and all that was running in them.
     pub fn close(&mut self) {
-        self.lanes.detach();
+        self.pollers.detach();
         (self.sample, self.tests, self.pace, self.prober) = Default::default();
         (self.finding, self.resetting, self.may_abort) = (None, false, false);
     }
@@ -109,7 +109,7 @@ impl Watched {
 
     /// Reads the gates' figures, acts on errors, and runs the tests.
     pub fn measure(&mut self, policy: &HealthPolicy, elapsed: Nanos, now: Nanos) {
-        self.lanes.sample(&mut self.sample);
+        self.pollers.sample(&mut self.sample);
         let new = self.sample.new;
         self.totals.add(&new);
         self.history.add(&new);
@@ -175,20 +175,20 @@ impl Watched {
     }
 
     pub fn publish(&mut self, policy: &HealthPolicy, hosts_press: bool) {
-        let (lanes, thresholds) = (&mut self.lanes, &self.thresholds);
+        let (pollers, thresholds) = (&mut self.pollers, &self.thresholds);
         let burst = if policy.hedge_percent > 0.0 { policy.hedge_burst } else { 0 };
         // A drive that is not open yet is read for its labels, with nothing to race those reads.
         let avoided = self.life.state.is_open() && self.life.state != DriveState::Up;
-        lanes.order(Order::Avoided, avoided.into());
-        lanes.order(Order::Stream, self.backoff.stream);
-        lanes.order(Order::HedgeAfter, thresholds.hedge);
-        lanes.order(Order::HedgeRate, (policy.hedge_percent * 10_000.0) as u64);
-        lanes.order(Order::HedgeBurst, burst.into());
-        lanes.order(Order::SlowAfter, thresholds.slow);
-        lanes.order(Order::UnitCost, thresholds.cost[Kind::Read as usize]);
-        lanes
+        pollers.order(Order::Avoided, avoided.into());
+        pollers.order(Order::Stream, self.backoff.stream);
+        pollers.order(Order::HedgeAfter, thresholds.hedge);
+        pollers.order(Order::HedgeRate, (policy.hedge_percent * 10_000.0) as u64);
+        pollers.order(Order::HedgeBurst, burst.into());
+        pollers.order(Order::SlowAfter, thresholds.slow);
+        pollers.order(Order::UnitCost, thresholds.cost[Kind::Read as usize]);
+        pollers
             .order(Order::AbortAfter, if self.may_abort { policy.abort_after.0 } else { u64::MAX });
-        lanes.share_out(self.backoff.limit, self.sample.load);
-        self.headroom.publish(policy, lanes, hosts_press);
+        pollers.share_out(self.backoff.limit, self.sample.load);
+        self.headroom.publish(policy, pollers, hosts_press);
     }
 }

@@ -5,7 +5,7 @@
 
 use drivers::Nanos;
 
-use super::lanes::Lanes;
+use super::gates::Gates;
 use super::policy::HealthPolicy;
 use crate::gate::Class;
 use crate::gate::link::{Order, Sum, Sums};
@@ -121,19 +121,19 @@ impl Headroom {
     }
 
     /// `hosts_press` says that hosts are waiting on some drive for much of the time.
-    pub fn publish(&self, policy: &HealthPolicy, lanes: &Lanes, hosts_press: bool) {
+    pub fn publish(&self, policy: &HealthPolicy, pollers: &Gates, hosts_press: bool) {
         let (hosts_first, owed) = match self.arbitration {
             Arbitration::HostsFirst => (true, policy.rebuild_floor_percent),
             Arbitration::RebuildFirst { host_percent } => (false, 100 - host_percent.clamp(1, 99)),
         };
         let harmless = if self.standing_back { 0.0 } else { self.harmless / (1.0 + self.harmless) };
         let share = (u64::from(owed) * WHOLE / 100).max((harmless * WHOLE as f64) as u64);
-        lanes.order(Order::Shared, (self.rebuild_seen.is_some() || !hosts_first).into());
-        lanes.order(Order::HostsFirst, hosts_first.into());
-        lanes.order(Order::RebuildShare, share.min(WHOLE - 1));
-        lanes.order(Order::Anticipate, (hosts_first && hosts_press).into());
+        pollers.order(Order::Shared, (self.rebuild_seen.is_some() || !hosts_first).into());
+        pollers.order(Order::HostsFirst, hosts_first.into());
+        pollers.order(Order::RebuildShare, share.min(WHOLE - 1));
+        pollers.order(Order::Anticipate, (hosts_first && hosts_press).into());
         if !hosts_first {
-            lanes.order(Order::HostWindow, self.host_window);
+            pollers.order(Order::HostWindow, self.host_window);
         }
     }
 }

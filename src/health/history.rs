@@ -3,7 +3,7 @@
 use drivers::Nanos;
 use hdrhistogram::Histogram;
 
-use super::lanes::Lanes;
+use super::gates::Gates;
 use super::policy::HealthPolicy;
 use crate::gate::link::{Kind, Sum, Sums};
 use crate::stats::histogram;
@@ -61,7 +61,7 @@ impl History {
     }
 
     /// Collects the gates' latencies, and learns from them if they are `typical`.
-    pub fn learn(&mut self, lanes: &Lanes, typical: bool, now: Nanos) {
+    pub fn learn(&mut self, pollers: &Gates, typical: bool, now: Nanos) {
         let sums = std::mem::take(&mut self.sums);
         for kind in Kind::ALL {
             let usual = &mut self.usual[kind as usize];
@@ -69,7 +69,7 @@ impl History {
             {
                 follow(&mut usual.cost, cost);
             }
-            lanes.drain_latency(kind, &mut self.fresh);
+            pollers.drain_latency(kind, &mut self.fresh);
             if self.fresh.is_empty() {
                 continue;
             }

@@ -104,7 +104,8 @@ impl Monitor {
     pub fn probed(&mut self, drive: usize, offset: u64, result: Result<(), IoError>, now: Nanos) {
         let watched = &self.drives[drive];
         let Some(began) = watched.prober.began(offset) else { return };
-        let latency = now.saturating_sub(began).min(watched.lanes.probe_age().unwrap_or(u64::MAX));
+        let latency =
+            now.saturating_sub(began).min(watched.pollers.probe_age().unwrap_or(u64::MAX));
         let Thresholds { slow, stall, .. } = watched.thresholds;
         let grade = match result {
             Err(error) => Grade::Failed(error),
@@ -129,7 +130,7 @@ impl Monitor {
         let is_up = |drive: &Watched| drive.life.state == DriveState::Up;
         let any_up = self.drives.iter().any(is_up);
         for drive in &mut self.drives {
-            drive.history.learn(&drive.lanes, is_up(drive) || !any_up, now);
+            drive.history.learn(&drive.pollers, is_up(drive) || !any_up, now);
         }
         let mut alike = Vec::new();
         for index in 0..self.drives.len() {

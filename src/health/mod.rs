@@ -1,15 +1,15 @@
 //! The control core's judgement of drives: stalls, recovery and queue limits.
 //!
-//! Each tick, the [`Monitor`] samples every drive's gates (`lanes`), runs the tests (`stall`)
+//! Each tick, the [`Monitor`] samples every drive's gates (`pollers`), runs the tests (`stall`)
 //! against thresholds that it has learned (`history`), hears the other drives (`peers`), changes
 //! states (`judge`, `life`), and sends the gates their orders (`backoff`, `headroom`).
 
 mod backoff;
 mod drive;
+mod gates;
 mod headroom;
 mod history;
 mod judge;
-mod lanes;
 mod life;
 mod monitor;
 mod peers;

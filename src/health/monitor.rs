@@ -30,7 +30,7 @@ pub struct Monitor {
     pub(super) policy: HealthPolicy,
     pub(super) drives: Vec<Watched>,
     pub(super) next_soft_fail: Nanos,
-    lanes: usize,
+    pollers: usize,
     max_commands: usize,
     wake_control: Wake,
     ticked: Nanos,
@@ -41,10 +41,10 @@ pub struct Monitor {
 }
 
 impl Monitor {
-    /// The last of `lanes` is the control core's. Tags are below `max_commands`.
+    /// The last of `pollers` is the control core's. Tags are below `max_commands`.
     pub fn new(
         policy: HealthPolicy,
-        lanes: usize,
+        pollers: usize,
         max_commands: usize,
         wake_control: Arc<dyn Fn() + Send + Sync>,
     ) -> Self {
@@ -52,7 +52,7 @@ impl Monitor {
             policy,
             drives: Vec::new(),
             next_soft_fail: 0,
-            lanes,
+            pollers,
             max_commands,
             wake_control,
             ticked: 0,
@@ -64,14 +64,14 @@ impl Monitor {
 
     /// The drive starts down.
     pub fn add_drive(&mut self, now: Nanos) -> usize {
-        self.drives.push(Watched::new(self.drives.len(), &self.policy, self.lanes, now));
+        self.drives.push(Watched::new(self.drives.len(), &self.policy, self.pollers, now));
         self.drives.len() - 1
     }
 
-    /// Replaces the lane's last link. It may be called before or after [`Self::opened`].
-    pub fn link(&mut self, drive: usize, lane: usize) -> GateLink {
+    /// Replaces the poller's last link. It may be called before or after [`Self::opened`].
+    pub fn link(&mut self, drive: usize, poller: usize) -> GateLink {
         let drive = &mut self.drives[drive];
-        let link = drive.lanes.attach(lane, self.max_commands, self.wake_control.clone());
+        let link = drive.pollers.attach(poller, self.max_commands, self.wake_control.clone());
         drive.publish(&self.policy, self.hosts_press);
         link
     }

@@ -3,7 +3,7 @@
 
 use drivers::Nanos;
 
-use super::lanes::Sample;
+use super::gates::Sample;
 use crate::gate::link::{Kind, Sum};
 use crate::units::MILLISECOND;
 

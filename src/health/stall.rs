@@ -2,8 +2,8 @@
 
 use drivers::Nanos;
 
+use super::gates::Sample;
 use super::history::Thresholds;
-use super::lanes::Sample;
 use super::policy::HealthPolicy;
 use crate::gate::link::{Kind, Sum};
 use crate::units::Span;

@@ -10,8 +10,8 @@ use crossbeam_utils::CachePadded;
 use drivers::Nanos;
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 
+use crate::raid::channel::Wake;
 use crate::units::MILLISECOND;
-use crate::volume::mailbox::Wake;
 
 const MAX_WAITS: usize = 64;
 

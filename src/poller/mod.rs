@@ -11,10 +11,10 @@ use drivers::Nanos;
 pub use bell::Bell;
 pub use clock::Clock;
 
+use crate::nvmf::Target;
+use crate::raid::{Backend, Engine};
 use crate::stats::Counter;
-use crate::target::Target;
 use crate::units::{MICROSECOND, MILLISECOND, SECOND};
-use crate::volume::{Backend, Engine};
 
 /// How long a poller spins after its last work. It covers a host's round trip at depth 1.
 const SPIN: Nanos = 200 * MICROSECOND;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::{RebuildPolicy, Scope, Snapshot, VolumeFacts};
+use super::{RebuildPolicy, Scope, Topology, VolumeFacts};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Arbitration {
@@ -15,16 +15,16 @@ pub struct Arbitration {
 }
 
 /// Keeps no state, so priority returns to hosts in the cycle that a volume regains margin.
-pub fn arbitrate(policy: &RebuildPolicy, snapshot: &Snapshot) -> Arbitration {
-    let volumes = &snapshot.volumes;
+pub fn arbitrate(policy: &RebuildPolicy, topology: &Topology) -> Arbitration {
+    let volumes = &topology.volumes;
     // A volume that never had redundancy is being moved, not saved.
     let endangered =
-        |volume: &VolumeFacts| snapshot.margin(volume) < Some(1) && volume.is_redundant();
+        |volume: &VolumeFacts| topology.margin(volume) < Some(1) && volume.is_redundant();
     let mut running: Vec<_> = (0..volumes.len()).filter(|&v| volumes[v].backlog > 0).collect();
     // Among equals the nearest to its end goes first, which also keeps a slot from changing hands.
     running.sort_by_cached_key(|&index| {
         let volume = &volumes[index];
-        (!endangered(volume), snapshot.margin(volume), volume.backlog)
+        (!endangered(volume), topology.margin(volume), volume.backlog)
     });
     running.truncate(policy.slots);
 
@@ -36,7 +36,7 @@ pub fn arbitrate(policy: &RebuildPolicy, snapshot: &Snapshot) -> Arbitration {
         Scope::Appliance => !urgent.is_empty(),
     };
     let rebuild_first: Vec<_> = volumes.iter().enumerate().map(in_scope).collect();
-    let mut host_percent = vec![None; snapshot.drives.len()];
+    let mut host_percent = vec![None; topology.drives.len()];
     for (volume, _) in volumes.iter().zip(&rebuild_first).filter(|&(_, &first)| first) {
         volume.drives().for_each(|drive| host_percent[drive] = Some(policy.host_share.percent()));
     }

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use drivers::Nanos;
 
 use super::domains::{domains_of, is_out};
-use super::{DriveFacts, RebuildPolicy, Snapshot, Waits};
+use super::{DriveFacts, RebuildPolicy, Topology, Waits};
 
 /// What a domain's outage would do, on top of missing drives and other declared outages.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -20,11 +20,11 @@ impl Waits {
     pub fn maintenance_impact(
         &self,
         policy: &RebuildPolicy,
-        snapshot: &Snapshot,
+        topology: &Topology,
         domain: &str,
     ) -> Result<Impact, String> {
         let known: BTreeSet<_> =
-            snapshot.drives.iter().flat_map(|drive| domains_of(policy, drive)).collect();
+            topology.drives.iter().flat_map(|drive| domains_of(policy, drive)).collect();
         if !known.contains(domain) {
             let advice = match known.is_empty() {
                 true => "list it under a drive's `domains`".into(),
@@ -33,7 +33,7 @@ impl Waits {
             return Err(format!("no drive is in domain {domain:?}; {advice}"));
         }
         let out_with = |failed: &[&str]| -> Vec<bool> {
-            snapshot.drives.iter().map(|drive| is_out(policy, drive, failed)).collect()
+            topology.drives.iter().map(|drive| is_out(policy, drive, failed)).collect()
         };
         let mut failed: Vec<_> = self.maintenance().map(|(name, _)| name).collect();
         failed.retain(|&name| name != domain);
@@ -44,11 +44,11 @@ impl Waits {
 
         let mut impact = Impact::default();
         let drives = (0..out.len()).filter(|&drive| taken(drive));
-        impact.drives.extend(drives.map(|drive| snapshot.drives[drive].name.clone()));
-        for volume in snapshot.volumes.iter().filter(|volume| volume.drives().any(taken)) {
-            match snapshot.margin_without(volume, |drive| out[drive]) {
+        impact.drives.extend(drives.map(|drive| topology.drives[drive].name.clone()));
+        for volume in topology.volumes.iter().filter(|volume| volume.drives().any(taken)) {
+            match topology.margin_without(volume, |drive| out[drive]) {
                 // Repairing a domain that is dark already needs no force.
-                None if snapshot.margin(volume).is_none() => {}
+                None if topology.margin(volume).is_none() => {}
                 None => impact.offline.push(volume.name.clone()),
                 Some(0) => impact.critical.push(volume.name.clone()),
                 Some(_) => {}

@@ -1,6 +1,6 @@
 //! When to rebuild, onto what, and ahead of whom: pure, deterministic policies.
 //!
-//! The control core describes the appliance in a [`Snapshot`], asks, and does the I/O itself.
+//! The control core describes the appliance in a [`Topology`], asks, and does the I/O itself.
 //!
 //! | Question | Call |
 //! | --- | --- |
@@ -9,7 +9,7 @@
 //! | What would an outage cost? | [`Waits::maintenance_impact`], then [`Waits::maintain`] |
 //! | Where do new members go? | [`Placer::volume`], [`Placer::plex`], [`Placer::replacement`] |
 //! | Is this placement safe? | [`Placer::warnings`] |
-//! | May this drive be taken away? | [`Snapshot::check_dispensable`] |
+//! | May this drive be taken away? | [`Topology::check_dispensable`] |
 //!
 //! [`Waits`] is the only state. Times are wall-clock nanoseconds, so that they outlast a restart.
 
@@ -21,7 +21,7 @@ mod maintenance;
 mod margin;
 mod placement;
 mod policy;
-mod snapshot;
+mod topology;
 mod waiting;
 
 pub use arbitration::{Arbitration, arbitrate};
@@ -29,5 +29,5 @@ pub use maintenance::Impact;
 pub use margin::margin;
 pub use placement::Placer;
 pub use policy::{HostShare, RebuildPolicy, Scope};
-pub use snapshot::{DriveFacts, Hardware, MemberFacts, Snapshot, VolumeFacts};
+pub use topology::{DriveFacts, Hardware, MemberFacts, Topology, VolumeFacts};
 pub use waiting::{Verdict, Waits};

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::domains::{Outage, outages};
-use super::{DriveFacts, MemberFacts, RebuildPolicy, Snapshot, VolumeFacts, Waits, margin};
+use super::{DriveFacts, MemberFacts, RebuildPolicy, Topology, VolumeFacts, Waits, margin};
 use crate::units::Size;
 
 /// Good for as long as the policy, the list of drives and their domains stay the same.
@@ -46,45 +46,45 @@ impl<'a> Placer<'a> {
     /// Drives for a new volume whose members take `bytes` each, listed plex by plex.
     pub fn volume(
         &self,
-        snapshot: &Snapshot,
+        topology: &Topology,
         (k, m): (usize, usize),
         copies: usize,
         bytes: u64,
     ) -> Result<Vec<usize>, String> {
-        self.extend(snapshot, k, vec![Vec::new(); k + m], copies, bytes)
+        self.extend(topology, k, vec![Vec::new(); k + m], copies, bytes)
     }
 
     /// A drive for one more copy of each column.
     pub fn plex(
         &self,
-        snapshot: &Snapshot,
+        topology: &Topology,
         volume: &VolumeFacts,
         bytes: u64,
     ) -> Result<Vec<usize>, String> {
-        self.extend(snapshot, volume.k, plan_of(volume), 1, bytes)
+        self.extend(topology, volume.k, plan_of(volume), 1, bytes)
     }
 
     /// The drive to take over the member of `bytes` that `volume` has on the drive `leaving`.
-    /// Take the result's space out of the snapshot before asking for the next volume.
+    /// Take the result's space out of the topology before asking for the next volume.
     pub fn replacement(
         &self,
-        snapshot: &Snapshot,
+        topology: &Topology,
         waits: &Waits,
         volume: &VolumeFacts,
         leaving: usize,
         bytes: u64,
     ) -> Result<usize, String> {
-        let (name, drives) = (&volume.name, &snapshot.drives);
+        let (name, drives) = (&volume.name, &topology.drives);
         let holds_it = |column: &Vec<MemberFacts>| column.iter().any(|m| m.drive == leaving);
         let Some(column) = volume.columns.iter().position(holds_it) else {
             return Err(format!("volume {name} has no member on drive {}", drives[leaving].name));
         };
-        if snapshot.margin(volume).is_none() {
+        if topology.margin(volume).is_none() {
             return Err(format!("volume {name} is offline; bring its missing drives back"));
         }
         let mut plan = plan_of(volume);
         let (fitting, small): (Vec<_>, Vec<_>) =
-            outsiders(snapshot, &plan).partition(|&drive| drives[drive].free >= bytes);
+            outsiders(topology, &plan).partition(|&drive| drives[drive].free >= bytes);
         plan[column].retain(|&drive| drive != Some(leaving));
         plan[column].insert(0, None);
         let mut hazards = BTreeMap::new();
@@ -115,17 +115,17 @@ impl<'a> Placer<'a> {
     }
 
     /// One warning for each domain whose loss would take a redundant volume offline.
-    pub fn warnings(&self, snapshot: &Snapshot, volume: &VolumeFacts) -> Vec<String> {
+    pub fn warnings(&self, topology: &Topology, volume: &VolumeFacts) -> Vec<String> {
         // No placement avoids a bus that every drive hangs on, and nobody asked to be told of it.
         let unavoidable = |outage: &Outage| {
-            let mut known = snapshot.drives.iter().filter_map(|d| d.hardware.as_ref()).peekable();
+            let mut known = topology.drives.iter().filter_map(|d| d.hardware.as_ref()).peekable();
             known.peek().is_some() && known.all(|found| found.domains.contains(&outage.domains[0]))
         };
         let warning = |outage: &Outage| {
             let inside = |drive: &usize| outage.drives.binary_search(drive).is_ok();
             volume.margin_of(|member| !inside(&member.drive)).is_none().then(|| {
                 let names =
-                    volume.drives().filter(inside).map(|d| snapshot.drives[d].name.as_str());
+                    volume.drives().filter(inside).map(|d| topology.drives[d].name.as_str());
                 format!(
                     "volume {} goes offline if {} is lost, which holds its drives {}; \
                      spread it over more domains",
@@ -142,14 +142,14 @@ impl<'a> Placer<'a> {
     /// Adds `copies` to each column: greedily, then by single moves and swaps while any helps.
     fn extend(
         &self,
-        snapshot: &Snapshot,
+        topology: &Topology,
         k: usize,
         mut plan: Plan,
         copies: usize,
         bytes: u64,
     ) -> Result<Vec<usize>, String> {
-        let drives = &snapshot.drives;
-        let mut pool: Vec<_> = outsiders(snapshot, &plan)
+        let drives = &topology.drives;
+        let mut pool: Vec<_> = outsiders(topology, &plan)
             .filter(|&drive| !drives[drive].spare && drives[drive].free >= bytes)
             .collect();
         let slots: Vec<_> = (0..copies)
@@ -232,9 +232,9 @@ fn plan_of(volume: &VolumeFacts) -> Plan {
 }
 
 /// The sound drives that hold no member of the plan.
-fn outsiders(snapshot: &Snapshot, plan: &Plan) -> impl Iterator<Item = usize> {
-    (0..snapshot.drives.len()).filter(|&drive| {
-        let facts = &snapshot.drives[drive];
+fn outsiders(topology: &Topology, plan: &Plan) -> impl Iterator<Item = usize> {
+    (0..topology.drives.len()).filter(|&drive| {
+        let facts = &topology.drives[drive];
         !facts.missing && !facts.known_bad && !plan.iter().flatten().any(|&d| d == Some(drive))
     })
 }

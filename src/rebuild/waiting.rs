@@ -6,7 +6,7 @@ use drivers::Nanos;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::{DriveFacts, Hardware, RebuildPolicy, Snapshot, correlation};
+use super::{DriveFacts, Hardware, RebuildPolicy, Topology, correlation};
 
 /// All that must survive a restart. It changes only when something happens, so store it whenever
 /// it differs from the stored copy.
@@ -61,17 +61,17 @@ impl Waits {
     pub fn judge(
         &mut self,
         policy: &RebuildPolicy,
-        snapshot: &mut Snapshot,
+        topology: &mut Topology,
         now: Nanos,
     ) -> Vec<Verdict> {
         self.maintenance.retain(|_, end| *end > now);
-        self.recall_hardware(snapshot);
-        self.track_absences(snapshot, now);
-        let risks = self.track_risks(snapshot, now);
-        let mut evidence = self.evidence(policy, snapshot, now);
+        self.recall_hardware(topology);
+        self.track_absences(topology, now);
+        let risks = self.track_risks(topology, now);
+        let mut evidence = self.evidence(policy, topology, now);
 
         let mut verdicts = Vec::new();
-        for (drive, facts) in snapshot.drives.iter().enumerate().filter(|(_, d)| d.missing) {
+        for (drive, facts) in topology.drives.iter().enumerate().filter(|(_, d)| d.missing) {
             let planned = self.planned_outage(policy, facts);
             let Some(absence) = self.absences.get_mut(&facts.name) else { continue };
             let (deadline, reason) = match &absence.death {
@@ -103,9 +103,9 @@ impl Waits {
         absences.chain(others).for_each(|time| *time = time.saturating_add_signed(step));
     }
 
-    fn recall_hardware(&mut self, snapshot: &mut Snapshot) {
+    fn recall_hardware(&mut self, topology: &mut Topology) {
         let mut known = 0;
-        for drive in &mut snapshot.drives {
+        for drive in &mut topology.drives {
             match (&drive.hardware, self.hardware.get(&drive.name)) {
                 (None, last) => drive.hardware = last.cloned(),
                 (Some(seen), last) if last != Some(seen) => {
@@ -116,7 +116,7 @@ impl Waits {
             known += usize::from(drive.hardware.is_some());
         }
         if self.hardware.len() > known {
-            self.hardware.retain(|name, _| snapshot.drives.iter().any(|d| d.name == *name));
+            self.hardware.retain(|name, _| topology.drives.iter().any(|d| d.name == *name));
         }
     }
 
@@ -126,9 +126,9 @@ impl Waits {
     }
 
     /// A time in the future means that the clock was set back, and must not lengthen the wait.
-    fn track_absences(&mut self, snapshot: &Snapshot, now: Nanos) {
+    fn track_absences(&mut self, topology: &Topology, now: Nanos) {
         let before = std::mem::take(&mut self.absences);
-        for (index, drive) in snapshot.drives.iter().enumerate().filter(|(_, d)| d.missing) {
+        for (index, drive) in topology.drives.iter().enumerate().filter(|(_, d)| d.missing) {
             let by_name = before.get(&drive.name).filter(|absence| {
                 absence.identity.zip(drive.identity).is_none_or(|(then, now)| then == now)
             });
@@ -137,7 +137,7 @@ impl Waits {
             };
             let mut absence = by_name.or_else(by_identity).cloned();
             if absence.take_if(|absence| absence.has_ended(drive)).is_some() {
-                let on_it = snapshot.volumes.iter().filter(|v| v.drives().any(|d| d == index));
+                let on_it = topology.volumes.iter().filter(|v| v.drives().any(|d| d == index));
                 on_it.for_each(|volume| _ = self.critical_since.remove(&volume.name));
             }
             let mut absence = absence.unwrap_or(Absence { since: now, ..Absence::default() });
@@ -148,16 +148,16 @@ impl Waits {
         }
     }
 
-    fn track_risks<'a>(&mut self, snapshot: &'a Snapshot, now: Nanos) -> Vec<Risk<'a>> {
+    fn track_risks<'a>(&mut self, topology: &'a Topology, now: Nanos) -> Vec<Risk<'a>> {
         let before = std::mem::take(&mut self.critical_since);
-        let mut risks = vec![Risk::default(); snapshot.drives.len()];
-        for volume in &snapshot.volumes {
-            let missing = || volume.drives().filter(|&drive| snapshot.drives[drive].missing);
+        let mut risks = vec![Risk::default(); topology.drives.len()];
+        for volume in &topology.volumes {
+            let missing = || volume.drives().filter(|&drive| topology.drives[drive].missing);
             if missing().next().is_none() {
                 continue;
             }
-            let serving = snapshot.margin(volume).is_some();
-            let critical = snapshot.is_critical(volume).then(|| {
+            let serving = topology.margin(volume).is_some();
+            let critical = topology.is_critical(volume).then(|| {
                 let since = before.get(&volume.name).map_or(now, |&since| since.min(now));
                 self.critical_since.insert(volume.name.clone(), since);
                 (since, volume.name.as_str())
@@ -175,7 +175,7 @@ impl Waits {
     fn evidence(
         &self,
         policy: &RebuildPolicy,
-        snapshot: &Snapshot,
+        topology: &Topology,
         now: Nanos,
     ) -> BTreeMap<usize, String> {
         if self.absences.len() < 2 || self.absences.values().all(|a| a.death.is_some()) {
@@ -186,10 +186,10 @@ impl Waits {
             absence.death.is_none()
                 || absence.correlated && now - absence.since <= policy.correlated_wait.0
         };
-        let witnesses: Vec<bool> = (snapshot.drives.iter())
+        let witnesses: Vec<bool> = (topology.drives.iter())
             .map(|d| !d.known_bad && self.absences.get(&d.name).is_none_or(bears_witness))
             .collect();
-        correlation::evidence(policy, &snapshot.drives, &witnesses)
+        correlation::evidence(policy, &topology.drives, &witnesses)
     }
 }
 

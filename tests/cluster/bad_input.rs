@@ -20,7 +20,7 @@ fn await_complaint(pair: &Pair, words: &str) {
 fn a_stranger_is_refused_with_the_reason_and_changes_nothing() {
     let mut pair = Pair::serving(Third::None);
     pair.nodes[B].crash();
-    let (titles, config) = (pair.titles(A), pair.nodes[B].read("ballast.toml"));
+    let (ballots, config) = (pair.ballots(A), pair.nodes[B].read("ballast.toml"));
     std::fs::write(pair.nodes[B].path("other"), "the secret of some other cluster altogether")
         .unwrap();
     let swapped = config.replace("'a'", "'?'").replace("'b'", "'a'").replace("'?'", "'b'");
@@ -44,7 +44,7 @@ fn a_stranger_is_refused_with_the_reason_and_changes_nothing() {
         stranger.start();
         await_complaint(&pair, words);
         assert!(stranger.status().volumes.is_empty());
-        assert_eq!(pair.titles(A), titles);
+        assert_eq!(pair.ballots(A), ballots);
     }
     pair.nodes[B].start();
     pair.give_back();
@@ -59,7 +59,7 @@ fn a_witness_that_only_one_node_knows_gives_it_nothing() {
         node.restart();
     };
     add_witness(&mut pair.nodes[A]);
-    let advice = || pair.cluster(A).estates.remove(A).reason;
+    let advice = || pair.cluster(A).groups.remove(A).reason;
     wait_for("the advice", || advice().filter(|why| why.contains("changed in the config")));
     assert!(pair.nodes[A].status().volumes.is_empty());
     pair.host(B, A).fill(BLOCKS, 2);
@@ -107,16 +107,16 @@ fn the_clusters_port_gives_nothing_to_others() {
             ..TcpUri::new(&port.ip().to_string(), port.port(), nqn)
         })
     };
-    // A lent drive's serial number begins with the token that names the loan.
-    let loan = format!("{NQN_PREFIX}loan:{}", &pair.nodes[A].drive("a-at-b").serial[..16]);
+    // A lent drive's serial number begins with the token that names the drive export.
+    let drive_export = format!("{NQN_PREFIX}loan:{}", &pair.nodes[A].drive("a-at-b").serial[..16]);
     for (nqn, host, words) in [
         (&format!("{NQN_PREFIX}vol1"), "a", "no volume has that NQN"),
-        (&loan, "c", "not on the volume's list"),
+        (&drive_export, "c", "not on the volume's list"),
     ] {
         assert!(connect(nqn, &format!("{NQN_PREFIX}node:{host}")).is_err());
         wait_for(words, || pair.nodes[B].read("log").contains(words).then_some(()));
     }
-    let refusal = connect(&loan, &format!("{NQN_PREFIX}node:a")).err().unwrap();
+    let refusal = connect(&drive_export, &format!("{NQN_PREFIX}node:a")).err().unwrap();
     assert!(refusal.0.contains("secret"), "{refusal}");
     pair.host(A, A).fill(BLOCKS, 2);
     pair.await_whole(A, A);

@@ -9,7 +9,7 @@ use crate::pair::{A, B, BLOCKS, Pair, Third};
 
 /// Waits until `b` can no longer hope to hear from `a`.
 fn await_silence(pair: &Pair) {
-    let advice = || pair.cluster(B).estates.remove(A).next_step;
+    let advice = || pair.cluster(B).groups.remove(A).next_step;
     wait_for("the advice", || advice().filter(|advice| advice.contains("takeover --force")));
     pair.await_link(B, "interconnect", false);
 }

@@ -68,21 +68,21 @@ fn a_shelf_needs_no_witness() {
 #[test]
 fn a_cut_interconnect_with_live_mailboxes_is_no_failure() {
     let pair = Pair::serving(Third::None);
-    let titles = pair.titles(A);
+    let ballots = pair.ballots(A);
     pair.links.iter().for_each(|links| links.interconnect.set_cut(true));
     pair.await_link(B, "interconnect", false);
     pair.linger();
     for node in [A, B] {
         pair.host(node, node).fill(BLOCKS, 2);
         pair.await_whole(node, node);
-        assert_eq!(pair.titles(node), titles);
+        assert_eq!(pair.ballots(node), ballots);
     }
     pair.nodes[B].fails("cluster takeover --force --yes", 5, "sign of life");
 }
 
 /// Each node goes on with its own volume, and both are whole again afterwards.
 fn ride_out(pair: &Pair, set_cut: impl Fn(bool)) {
-    let titles = pair.titles(A);
+    let ballots = pair.ballots(A);
     set_cut(true);
     pair.host(A, A).fill(BLOCKS, 2);
     pair.await_state(A, A, Critical);
@@ -92,7 +92,7 @@ fn ride_out(pair: &Pair, set_cut: impl Fn(bool)) {
     set_cut(false);
     for node in [A, B] {
         pair.await_whole(node, node);
-        assert_eq!(pair.titles(node), titles);
+        assert_eq!(pair.ballots(node), ballots);
     }
     pair.await_link(A, "interconnect", true);
     wait_for("the takeover", || {
@@ -193,7 +193,7 @@ fn volumes_and_votes_survive_the_loss_of_state_dir() {
     pair.start_both();
     pair.await_whole(B, B);
     pair.host(B, B).check(BLOCKS, 1);
-    wait_for("a to serve", || pair.cluster(A).estates[A].served_here.then_some(()));
+    wait_for("a to serve", || pair.cluster(A).groups[A].served_here.then_some(()));
     let names: Vec<_> =
         pair.nodes[A].status().volumes.into_iter().map(|volume| volume.name).collect();
     assert_eq!(names, ["more"], "the mailboxes remember the deletion");

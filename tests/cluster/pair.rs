@@ -133,9 +133,9 @@ impl Pair {
         self.nodes[node].status().cluster.unwrap()
     }
 
-    /// Of each estate, as `node` sees it.
-    pub fn titles(&self, node: usize) -> Vec<(Option<String>, u64)> {
-        self.cluster(node).estates.into_iter().map(|estate| (estate.holder, estate.epoch)).collect()
+    /// Of each failover group, as `node` sees it.
+    pub fn ballots(&self, node: usize) -> Vec<(Option<String>, u64)> {
+        self.cluster(node).groups.into_iter().map(|group| (group.holder, group.term)).collect()
     }
 
     /// Of `owner`'s volume at `node`, once no resync is under way.
@@ -174,8 +174,8 @@ impl Pair {
     pub fn await_healthy(&self) {
         for node in [A, B] {
             let is_in_order = || {
-                let ClusterStatus { links, estates, .. } = self.cluster(node);
-                links.iter().all(|link| link.up) && estates.iter().all(|it| it.reason.is_none())
+                let ClusterStatus { links, groups, .. } = self.cluster(node);
+                links.iter().all(|link| link.up) && groups.iter().all(|it| it.reason.is_none())
             };
             self.await_whole(node, node);
             wait_for("the cluster to be in order", || is_in_order().then_some(()));
@@ -185,7 +185,7 @@ impl Pair {
     /// Waits until `node` fails its check, and gives these words about `owner`'s volumes.
     #[track_caller]
     pub fn await_reason(&self, node: usize, owner: usize, words: &str) {
-        let reason = || self.cluster(node).estates.remove(owner).reason;
+        let reason = || self.cluster(node).groups.remove(owner).reason;
         wait_for(words, || reason().filter(|why| why.contains(words) && !self.passes_check(node)));
     }
 

@@ -26,9 +26,9 @@ fn a_holder_that_cannot_serve_gives_way() {
     pair.nodes[A].start();
     pair.await_state(A, A, Critical);
     pair.host(A, A).check(BLOCKS, 2);
-    let titles = pair.titles(A);
+    let ballots = pair.ballots(A);
     pair.linger();
-    assert_eq!(pair.titles(A), titles, "b took it back");
+    assert_eq!(pair.ballots(A), ballots, "b took it back");
 }
 
 #[test]
@@ -38,7 +38,7 @@ fn a_stale_plex_is_accepted_with_a_witness_too() {
     pair.nodes[B].fails("cluster takeover --force --yes", 5, "--accept-stale");
     pair.nodes[B].ok("cluster takeover --force --accept-stale --yes");
     assert_ne!(pair.nodes[B].volume("vol0").uuid, identity);
-    assert!(pair.titles(B)[A].1 > 1_000_000, "the lost site could outrank this term");
+    assert!(pair.ballots(B)[A].1 > 1_000_000, "the lost site could outrank this term");
     pair.host(B, A).check(BLOCKS, 1);
 
     pair.set_all_apart(false);
@@ -101,7 +101,7 @@ fn the_holder_fails_its_check_while_only_the_other_node_lacks_the_witness() {
     pair.links[B].witness.set_cut(true);
     pair.await_reason(A, A, "b does not reach witness");
 
-    // Nor does a foreign value in place of the holder's pulse stop the takeover.
+    // Nor does a foreign value in place of the holder's drive heartbeat stop the takeover.
     pair.links[B].witness.set_cut(false);
     pair.await_healthy();
     assert!(pair.etcd().put("ballast/pair/a/pulse", b"something else"));

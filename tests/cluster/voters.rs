@@ -107,7 +107,7 @@ fn a_copy_of_the_witness_makes_no_second_holder() {
 #[test]
 fn a_witness_of_another_cluster_of_the_same_name_is_left_alone() {
     let (mut first, mut second) = (Pair::serving(Third::Witness), Pair::new(Third::Witness));
-    let (titles, shared) = (first.titles(A), first.etcd().address.to_string());
+    let (ballots, shared) = (first.ballots(A), first.etcd().address.to_string());
     for (node, links) in second.nodes.iter().zip(&second.links) {
         node.edit_config(&links.witness.address.to_string(), &shared);
     }
@@ -115,7 +115,7 @@ fn a_witness_of_another_cluster_of_the_same_name_is_left_alone() {
     second.await_whole(A, A);
     second.await_reason(A, A, "another cluster of this name");
     drop(second);
-    assert_eq!(first.titles(A), titles);
+    assert_eq!(first.ballots(A), ballots);
     first.nodes[A].crash();
     first.await_state(B, A, Critical);
     first.host(B, A).check(BLOCKS, 1);
@@ -209,7 +209,7 @@ fn another_clusters_state_is_never_believed() {
     other.nodes[A].stop();
     other.nodes[B].crash();
     pair.nodes[B].crash();
-    let titles = pair.titles(A);
+    let ballots = pair.ballots(A);
 
     // With the other cluster's drives too, the member is a stranger.
     other.nodes[B]
@@ -217,14 +217,14 @@ fn another_clusters_state_is_never_believed() {
     other.nodes[B].start();
     pair.await_reason(A, A, "different clusters");
     pair.host(A, A).fill(BLOCKS, 2);
-    assert_eq!(pair.titles(A), titles);
+    assert_eq!(pair.ballots(A), ballots);
     other.nodes[B].crash();
 
     copy_folder(&other.nodes[B].path("state"), &pair.nodes[B].path("state"));
     pair.nodes[B].start();
     pair.give_back();
     pair.await_healthy();
-    assert_eq!(pair.titles(A)[A], titles[A]);
+    assert_eq!(pair.ballots(A)[A], ballots[A]);
     pair.host(A, A).check(BLOCKS, 2);
     pair.host(B, B).check(BLOCKS, 1);
 }
@@ -234,14 +234,14 @@ fn a_mistyped_name_gives_no_vote() {
     let mut pair = Pair::serving(Third::Witness);
     pair.nodes[B].stop();
     pair.host(A, A).fill(BLOCKS, 2);
-    let (titles, config) = (pair.titles(A), pair.nodes[B].read("ballast.toml"));
+    let (ballots, config) = (pair.ballots(A), pair.nodes[B].read("ballast.toml"));
     let swapped = config.replace("'a'", "'?'").replace("'b'", "'a'").replace("'?'", "'b'");
     for wrong in [config.replace("'pair'", "'Pair'"), swapped] {
         fs::write(pair.nodes[B].path("ballast.toml"), wrong).unwrap();
         pair.nodes[B].start();
         pair.linger();
         assert!(pair.nodes[B].status().volumes.iter().all(|volume| volume.state == Offline));
-        assert_eq!(pair.titles(A), titles);
+        assert_eq!(pair.ballots(A), ballots);
         pair.nodes[B].crash();
     }
     fs::write(pair.nodes[B].path("ballast.toml"), config).unwrap();

@@ -55,8 +55,8 @@ fn a_drive_that_is_only_far_away_keeps_its_depth() {
 fn the_limit_holds_across_pollers_and_starves_neither() {
     let mut rig = Rig::with(1, HealthPolicy { max_queue_limit: 16, ..HealthPolicy::default() });
     rig.models[0].delay(100 * US);
-    rig.job(Op::Read, 200).lanes = 0..1;
-    rig.job(Op::Read, 2).lanes = 1..2;
+    rig.job(Op::Read, 200).pollers = 0..1;
+    rig.job(Op::Read, 2).pollers = 1..2;
     rig.run(10 * MS);
     rig.models[0].state().most_in_flight = 0;
     rig.run(100 * MS);

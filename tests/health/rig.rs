@@ -20,7 +20,7 @@ pub struct Job {
     pub op: Op,
     pub len: u32,
     pub depth: u32,
-    pub lanes: Range<usize>,
+    pub pollers: Range<usize>,
     pub drives: Range<usize>,
     pub done: u64,
     pub failed: u64,
@@ -39,7 +39,7 @@ struct Request {
     began: Nanos,
 }
 
-struct Lane {
+struct Poller {
     /// With its drive. A drive's newest gate is its last.
     gates: Vec<(usize, Gate)>,
     waiters: Slab<Waiter>,
@@ -55,7 +55,7 @@ pub struct Rig {
     pub step: Nanos,
     /// All but probes, since the drives were first opened.
     pub log: Vec<(Nanos, Action)>,
-    lanes: Vec<Lane>,
+    pollers: Vec<Poller>,
     requests: BTreeMap<u64, Request>,
     serial: u64,
     random: fastrand::Rng,
@@ -67,7 +67,8 @@ impl Rig {
     }
 
     pub fn with(drives: usize, policy: HealthPolicy) -> Self {
-        let lane = |_| Lane { gates: Vec::new(), waiters: Slab::new(MAX_COMMANDS), asleep: 0..0 };
+        let poller =
+            |_| Poller { gates: Vec::new(), waiters: Slab::new(MAX_COMMANDS), asleep: 0..0 };
         let mut rig = Self {
             monitor: Monitor::new(policy, CONTROL + 1, MAX_COMMANDS, Arc::new(|| {})),
             models: (0..drives as u64).map(Model::healthy).collect(),
@@ -75,7 +76,7 @@ impl Rig {
             now: SECOND,
             step: 20 * MICROSECOND,
             log: Vec::new(),
-            lanes: (0..=CONTROL).map(lane).collect(),
+            pollers: (0..=CONTROL).map(poller).collect(),
             requests: BTreeMap::new(),
             serial: 0,
             random: fastrand::Rng::with_seed(1),
@@ -96,7 +97,7 @@ impl Rig {
             op,
             len: if op == Op::Flush { 0 } else { 4096 },
             depth,
-            lanes: 0..CONTROL,
+            pollers: 0..CONTROL,
             drives: 0..self.models.len(),
             done: 0,
             failed: 0,
@@ -127,8 +128,8 @@ impl Rig {
         self.now - began
     }
 
-    pub fn deschedule(&mut self, lane: usize, time: Nanos) {
-        self.lanes[lane].asleep = self.now..self.now + time;
+    pub fn deschedule(&mut self, poller: usize, time: Nanos) {
+        self.pollers[poller].asleep = self.now..self.now + time;
     }
 
     pub fn changes(&self, of: usize) -> Vec<DriveState> {
@@ -145,19 +146,19 @@ impl Rig {
 
     fn reopen(&mut self, drive: usize) {
         self.models[drive].state().resets += 1;
-        for (index, lane) in self.lanes.iter_mut().enumerate() {
-            lane.gates.retain(|(owner, gate)| *owner != drive || !gate.is_idle());
+        for (index, poller) in self.pollers.iter_mut().enumerate() {
+            poller.gates.retain(|(owner, gate)| *owner != drive || !gate.is_idle());
             let gate = Gate::new(self.models[drive].open(), self.monitor.link(drive, index));
-            lane.gates.push((drive, gate));
+            poller.gates.push((drive, gate));
         }
         self.monitor.opened(drive, &DriveInfo { size: 1 << 30, ..DriveInfo::default() }, self.now);
     }
 
     fn turn(&mut self) {
         self.now += self.step;
-        for lane in 0..=CONTROL {
-            if !self.lanes[lane].asleep.contains(&self.now) {
-                self.poll(lane);
+        for poller in 0..=CONTROL {
+            if !self.pollers[poller].asleep.contains(&self.now) {
+                self.poll(poller);
             }
         }
         for job in 0..self.jobs.len() {
@@ -165,17 +166,17 @@ impl Rig {
                 self.serial += 1;
                 self.jobs[job].running += 1;
                 self.requests.insert(self.serial, Request { job, began: self.now });
-                let lane = self.random.usize(self.jobs[job].lanes.clone());
-                self.send(self.serial, lane, None);
+                let poller = self.random.usize(self.jobs[job].pollers.clone());
+                self.send(self.serial, poller, None);
             }
         }
-        if self.now % MILLISECOND < self.step && !self.lanes[CONTROL].asleep.contains(&self.now) {
+        if self.now % MILLISECOND < self.step && !self.pollers[CONTROL].asleep.contains(&self.now) {
             self.tick();
         }
     }
 
     /// Sends a request to a drive that is up. With none, a first attempt goes to any.
-    fn send(&mut self, id: u64, lane: usize, late: Option<usize>) {
+    fn send(&mut self, id: u64, poller: usize, late: Option<usize>) {
         let Some(request) = self.requests.get(&id) else { return };
         let Job { class, op, len, ref drives, .. } = self.jobs[request.job];
         let up =
@@ -183,31 +184,31 @@ impl Rig {
         let choice = self.random.choice(drives.clone().filter(up).collect::<Vec<_>>());
         if let Some(drive) = choice.or(late.is_none().then_some(drives.start)) {
             let command = Command::range(op, id % 1000 * 4096, len);
-            self.submit(lane, drive, command, class, Waiter::Request(id));
+            self.submit(poller, drive, command, class, Waiter::Request(id));
         }
     }
 
-    fn submit(&mut self, lane: usize, drive: usize, command: Command, class: Class, who: Waiter) {
-        let Lane { gates, waiters, asleep } = &mut self.lanes[lane];
+    fn submit(&mut self, poller: usize, drive: usize, command: Command, class: Class, who: Waiter) {
+        let Poller { gates, waiters, asleep } = &mut self.pollers[poller];
         let now = if asleep.contains(&self.now) { asleep.start } else { self.now };
         let (_, gate) = gates.iter_mut().rfind(|(owner, _)| *owner == drive).unwrap();
         gate.submit(command.tagged(waiters.insert(who).into()), class, now);
     }
 
-    fn poll(&mut self, lane: usize) {
-        let gap = std::mem::take(&mut self.lanes[lane].asleep);
+    fn poll(&mut self, poller: usize) {
+        let gap = std::mem::take(&mut self.pollers[poller].asleep);
         let mut events = Vec::new();
-        for at in 0..self.lanes[lane].gates.len() {
-            let (drive, ref mut gate) = self.lanes[lane].gates[at];
+        for at in 0..self.pollers[poller].gates.len() {
+            let (drive, ref mut gate) = self.pollers[poller].gates[at];
             if !gate.is_idle() {
                 gate.discount(gap.end - gap.start);
                 gate.poll(self.now, &mut events);
             }
             for event in events.drain(..) {
-                let waiters = &mut self.lanes[lane].waiters;
+                let waiters = &mut self.pollers[poller].waiters;
                 match event {
                     GateEvent::Late(tag) => match waiters[tag as u16] {
-                        Waiter::Request(id) => self.send(id, lane, Some(drive)),
+                        Waiter::Request(id) => self.send(id, poller, Some(drive)),
                         Waiter::Probe(_) => panic!("a probe was called late"),
                     },
                     GateEvent::Done(done) => match waiters.remove(done.tag as u16) {

@@ -13,8 +13,8 @@ const RATE: u64 = 50_000_000;
 const DRIVES: usize = 4;
 
 /// Job 0 is the hosts'. The rest are rebuild's, one to a drive.
-fn contend(arbitration: Arbitration, depths: (u32, u32), len: u32, lanes: Range<usize>) -> Rig {
-    contend_at(RATE, arbitration, depths, len, lanes)
+fn contend(arbitration: Arbitration, depths: (u32, u32), len: u32, pollers: Range<usize>) -> Rig {
+    contend_at(RATE, arbitration, depths, len, pollers)
 }
 
 fn contend_at(
@@ -22,10 +22,10 @@ fn contend_at(
     arbitration: Arbitration,
     depths: (u32, u32),
     len: u32,
-    lanes: Range<usize>,
+    pollers: Range<usize>,
 ) -> Rig {
     let mut rig = Rig::new(DRIVES);
-    rig.job(Op::Read, depths.0).lanes = lanes;
+    rig.job(Op::Read, depths.0).pollers = pollers;
     for drive in 0..DRIVES {
         rig.models[drive].fifo(rate);
         rig.monitor.set_arbitration(drive, arbitration);
@@ -65,8 +65,8 @@ fn with_hosts_first_they_keep_their_speed_and_rebuild_still_moves() {
 #[test]
 fn with_rebuild_first_hosts_get_their_share_and_the_drives_stay_full() {
     for host_percent in [10, 25, 50, 75] {
-        for (depth, len, lanes) in [(64, 32 << 10, 0..1), (256, 128 << 10, 0..2)] {
-            let rig = contend(RebuildFirst { host_percent }, (depth, 8), len, lanes);
+        for (depth, len, pollers) in [(64, 32 << 10, 0..1), (256, 128 << 10, 0..2)] {
+            let rig = contend(RebuildFirst { host_percent }, (depth, 8), len, pollers);
             let (hosts, rebuild) = percents(&rig);
             let good = hosts.abs_diff(host_percent.into()) <= 8 && hosts + rebuild >= 90;
             assert!(good, "{host_percent}% at depth {depth}: {hosts} and {rebuild}");

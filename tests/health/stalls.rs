@@ -150,7 +150,7 @@ fn cores_that_hardly_run_still_find_a_slow_drive() {
     let mut rig = reading(3, 8);
     rig.models[0].delay(50 * MS);
     for _ in 0..100 {
-        (0..3).for_each(|lane| rig.deschedule(lane, 3 * MS));
+        (0..3).for_each(|poller| rig.deschedule(poller, 3 * MS));
         rig.run(3 * MS + 1100 * US);
     }
     assert_eq!([0, 1, 2].map(|drive| rig.changes(drive)), [vec![Stalled], vec![], vec![]]);

@@ -4,7 +4,7 @@ use ballast::units::{HOUR, MINUTE};
 use crate::site::{Site, assert_says};
 
 fn impact(site: &Site, domain: &str) -> Impact {
-    site.waits.maintenance_impact(&site.policy, &site.snapshot, domain).unwrap()
+    site.waits.maintenance_impact(&site.policy, &site.topology, domain).unwrap()
 }
 
 fn nested() -> Site {
@@ -52,7 +52,7 @@ fn drives_that_are_missing_already_count() {
 #[test]
 fn an_unknown_domain_is_refused_with_the_known_ones() {
     let site = nested();
-    let error = site.waits.maintenance_impact(&site.policy, &site.snapshot, "shelf:z").unwrap_err();
+    let error = site.waits.maintenance_impact(&site.policy, &site.topology, "shelf:z").unwrap_err();
     assert_says(&error, "shelf:a, shelf:b, shelf:c");
 }
 

@@ -5,11 +5,11 @@ use proptest::prelude::*;
 use crate::site::{GIB, Site, assert_says};
 
 fn replacement(site: &Site, leaving: usize) -> Result<usize, String> {
-    site.placer().replacement(&site.snapshot, &site.waits, &site.snapshot.volumes[0], leaving, GIB)
+    site.placer().replacement(&site.topology, &site.waits, &site.topology.volumes[0], leaving, GIB)
 }
 
 fn warnings(site: &Site) -> Vec<String> {
-    site.placer().warnings(&site.snapshot, &site.snapshot.volumes[0])
+    site.placer().warnings(&site.topology, &site.topology.volumes[0])
 }
 
 /// By trying every order of losses.
@@ -61,9 +61,9 @@ fn placement_is_safe_whenever_a_full_search_finds_that_it_can_be() {
         let mut room: Vec<_> = (0..rng.usize(1..=4)).map(|_| rng.usize(1..=5)).collect();
         let groups: Vec<_> = room.iter().copied().zip(["a", "b", "c", "d"]).collect();
         let mut site = Site::new(&groups);
-        site.snapshot.drives.iter_mut().for_each(|drive| drive.free += rng.u64(..GIB));
-        let Ok(chosen) = site.placer().volume(&site.snapshot, shape, copies, GIB) else {
-            assert!(site.snapshot.drives.len() < slots);
+        site.topology.drives.iter_mut().for_each(|drive| drive.free += rng.u64(..GIB));
+        let Ok(chosen) = site.placer().volume(&site.topology, shape, copies, GIB) else {
+            assert!(site.topology.drives.len() < slots);
             continue;
         };
         assert_eq!(std::collections::BTreeSet::from_iter(&chosen).len(), slots);
@@ -78,11 +78,11 @@ fn placement_is_safe_whenever_a_full_search_finds_that_it_can_be() {
 #[test]
 fn a_new_volume_takes_no_spare_and_no_unfit_drive() {
     let mut site = Site::new(&[(7, "")]);
-    site.missing([0]).snapshot.drives[1].spare = true;
-    site.snapshot.drives[2].free = GIB - 1;
-    site.snapshot.drives[3].known_bad = true;
-    assert_eq!(site.placer().volume(&site.snapshot, (2, 1), 1, GIB), Ok(vec![4, 5, 6]));
-    let error = site.placer().volume(&site.snapshot, (2, 2), 1, GIB).unwrap_err();
+    site.missing([0]).topology.drives[1].spare = true;
+    site.topology.drives[2].free = GIB - 1;
+    site.topology.drives[3].known_bad = true;
+    assert_eq!(site.placer().volume(&site.topology, (2, 1), 1, GIB), Ok(vec![4, 5, 6]));
+    let error = site.placer().volume(&site.topology, (2, 2), 1, GIB).unwrap_err();
     assert_says(&error, "4 drives with 1GiB free");
     assert_says(&error, "there are 3");
 }
@@ -90,17 +90,17 @@ fn a_new_volume_takes_no_spare_and_no_unfit_drive() {
 #[test]
 fn a_new_plex_keeps_each_columns_copies_apart() {
     let site = Site::new(&[(2, "shelf:a"), (2, "shelf:b")]).with_volume((2, 0), &[0, 2]);
-    assert_eq!(site.placer().plex(&site.snapshot, &site.snapshot.volumes[0], GIB), Ok(vec![3, 1]));
+    assert_eq!(site.placer().plex(&site.topology, &site.topology.volumes[0], GIB), Ok(vec![3, 1]));
 }
 
 #[test]
 fn a_replacement_is_safe_first_and_a_spare_second() {
     let mut site = Site::new(&[(2, "shelf:a"), (2, "shelf:b"), (1, "shelf:c")]);
     site = site.with_volume((1, 0), &[0, 2]);
-    site.missing([0]).snapshot.drives[3].spare = true;
-    site.snapshot.drives[1].free = 2 * GIB;
+    site.missing([0]).topology.drives[3].spare = true;
+    site.topology.drives[1].free = 2 * GIB;
     assert_eq!(replacement(&site, 0), Ok(1), "the only spare shares the survivor's shelf");
-    site.snapshot.drives[4].spare = true;
+    site.topology.drives[4].spare = true;
     assert_eq!(replacement(&site, 0), Ok(4));
     site.waits.maintain("shelf:c", HOUR, 0);
     assert_eq!(replacement(&site, 0), Ok(1));
@@ -110,15 +110,15 @@ fn a_replacement_is_safe_first_and_a_spare_second() {
 #[test]
 fn a_spare_that_would_let_one_loss_make_the_volume_critical_comes_last() {
     let mut site = Site::new(&[(2, "a"), (2, "b"), (1, "c")]).with_volume((1, 2), &[0, 2, 4]);
-    site.missing([0]).snapshot.drives[3].spare = true;
+    site.missing([0]).topology.drives[3].spare = true;
     assert_eq!(replacement(&site, 0), Ok(1));
 }
 
 #[test]
 fn without_a_fit_spare_the_error_says_what_is_needed() {
     let mut site = Site::new(&[(4, "")]).with_volume((2, 1), &[0, 1, 2]);
-    site.snapshot.drives[3].spare = true;
-    site.snapshot.drives[3].free = GIB / 2;
+    site.topology.drives[3].spare = true;
+    site.topology.drives[3].free = GIB / 2;
     let error = replacement(site.missing([0]), 0).unwrap_err();
     assert_says(&error, "needs 1GiB");
     assert_says(&error, "spare d3 is too small, with 512MiB free");
@@ -130,10 +130,10 @@ fn without_a_fit_spare_the_error_says_what_is_needed() {
 #[test]
 fn a_drive_that_a_volume_depends_on_is_not_dispensable() {
     let mut site = Site::new(&[(4, "")]).with_volume((2, 1), &[0, 1, 2]);
-    assert_eq!(site.snapshot.check_dispensable(1), Ok(()));
-    assert_eq!(site.missing([0]).snapshot.check_dispensable(0), Ok(()));
-    assert_says(&site.snapshot.check_dispensable(1).unwrap_err(), "v0 cannot do without drive d1");
-    assert_eq!(site.snapshot.check_dispensable(3), Ok(()));
+    assert_eq!(site.topology.check_dispensable(1), Ok(()));
+    assert_eq!(site.missing([0]).topology.check_dispensable(0), Ok(()));
+    assert_says(&site.topology.check_dispensable(1).unwrap_err(), "v0 cannot do without drive d1");
+    assert_eq!(site.topology.check_dispensable(3), Ok(()));
 }
 
 #[test]
@@ -142,7 +142,7 @@ fn only_a_single_avoidable_loss_is_warned_of() {
     let mut site = Site::new(&[(3, &format!("shelf:a {feeds}")), (3, feeds)]);
     site = site.with_volume((4, 2), &[0, 1, 2, 3, 4, 5]);
     let found = Hardware { domains: vec!["pcie:root".into()], ..Default::default() };
-    site.snapshot.drives.iter_mut().for_each(|drive| drive.hardware = Some(found.clone()));
+    site.topology.drives.iter_mut().for_each(|drive| drive.hardware = Some(found.clone()));
     let [warning] = &warnings(&site)[..] else { panic!("{:?}", warnings(&site)) };
     assert_says(warning, "if shelf:a is lost, which holds its drives d0, d1, d2");
 }

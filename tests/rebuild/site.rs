@@ -1,7 +1,7 @@
 //! An appliance on paper.
 
 use ballast::rebuild::{
-    DriveFacts, MemberFacts, Placer, RebuildPolicy, Snapshot, Verdict, VolumeFacts, Waits,
+    DriveFacts, MemberFacts, Placer, RebuildPolicy, Topology, Verdict, VolumeFacts, Waits,
 };
 use drivers::Nanos;
 
@@ -10,7 +10,7 @@ pub const GIB: u64 = 1 << 30;
 #[derive(Default)]
 pub struct Site {
     pub policy: RebuildPolicy,
-    pub snapshot: Snapshot,
+    pub topology: Topology,
     pub waits: Waits,
 }
 
@@ -25,7 +25,7 @@ impl Site {
             ..Default::default()
         };
         let drives = each.enumerate().map(drive).collect();
-        Self { snapshot: Snapshot { drives, volumes: Vec::new() }, ..Default::default() }
+        Self { topology: Topology { drives, volumes: Vec::new() }, ..Default::default() }
     }
 
     pub fn with_policy(self, text: &str) -> Self {
@@ -38,22 +38,22 @@ impl Site {
         for (slot, &drive) in drives.iter().enumerate() {
             columns[slot % (k + m)].push(MemberFacts { drive, current: true });
         }
-        let name = format!("v{}", self.snapshot.volumes.len());
-        self.snapshot.volumes.push(VolumeFacts { name, k, columns, backlog: 0 });
+        let name = format!("v{}", self.topology.volumes.len());
+        self.topology.volumes.push(VolumeFacts { name, k, columns, backlog: 0 });
         self
     }
 
     /// These drives, and no others, are missing.
     pub fn missing(&mut self, drives: impl IntoIterator<Item = usize>) -> &mut Self {
-        self.snapshot.drives.iter_mut().for_each(|drive| drive.missing = false);
-        drives.into_iter().for_each(|drive| self.snapshot.drives[drive].missing = true);
+        self.topology.drives.iter_mut().for_each(|drive| drive.missing = false);
+        drives.into_iter().for_each(|drive| self.topology.drives[drive].missing = true);
         self
     }
 
     /// Runs a cycle, after a restart: only what was stored is carried over.
     pub fn judge(&mut self, now: Nanos) -> Vec<Verdict> {
         self.waits = serde_json::from_str(&serde_json::to_string(&self.waits).unwrap()).unwrap();
-        self.waits.judge(&self.policy, &mut self.snapshot, now)
+        self.waits.judge(&self.policy, &mut self.topology, now)
     }
 
     pub fn verdict(&mut self, drive: usize, now: Nanos) -> Verdict {
@@ -61,7 +61,7 @@ impl Site {
     }
 
     pub fn placer(&self) -> Placer<'_> {
-        Placer::new(&self.policy, &self.snapshot.drives)
+        Placer::new(&self.policy, &self.topology.drives)
     }
 }
 

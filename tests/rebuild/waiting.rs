@@ -80,7 +80,7 @@ fn neighbours_count_where_the_test_has_no_power() {
 fn type_supports_a_domains_evidence_and_is_not_enough_alone() {
     let correlated = |old_firmware: &[usize], missing: &[usize]| {
         let mut site = Site::new(&[(8, "shelf:a"), (8, "shelf:b"), (8, "shelf:c")]);
-        for (index, drive) in site.snapshot.drives.iter_mut().enumerate() {
+        for (index, drive) in site.topology.drives.iter_mut().enumerate() {
             let firmware = if old_firmware.contains(&index) { "1" } else { "2" }.into();
             drive.hardware = Some(Hardware { model: "M".into(), firmware, domains: vec![] });
         }
@@ -95,9 +95,9 @@ fn type_supports_a_domains_evidence_and_is_not_enough_alone() {
 fn found_domains_are_remembered_for_drives_that_cannot_be_opened() {
     let mut site = Site::new(&[(4, "")]);
     let found = Hardware { domains: vec!["pcie:0000:00:08.0".into()], ..Default::default() };
-    site.snapshot.drives[..2].iter_mut().for_each(|drive| drive.hardware = Some(found.clone()));
+    site.topology.drives[..2].iter_mut().for_each(|drive| drive.hardware = Some(found.clone()));
     site.judge(0);
-    site.snapshot.drives.iter_mut().for_each(|drive| drive.hardware = None);
+    site.topology.drives.iter_mut().for_each(|drive| drive.hardware = None);
     assert_says(&site.missing([0, 1]).verdict(0, 0).reason, "pcie:0000:00:08.0");
 }
 
@@ -110,7 +110,7 @@ fn the_loss_of_both_feeds_is_a_common_cause() {
 #[test]
 fn risk_removes_a_lone_wait() {
     let mut site = shelves().with_volume((1, 0), &[0, 40]);
-    site.snapshot.drives[20].known_bad = true;
+    site.topology.drives[20].known_bad = true;
     assert!(site.missing([0, 20]).verdict(20, 0).dead);
     let verdict = site.verdict(0, 2 * SECOND);
     assert!(verdict.dead);

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use ballast::volume::{Backend, Request, RequestError, RequestKind};
+use ballast::raid::{Backend, Request, RequestError, RequestKind};
 use fastrand::Rng;
 
 use crate::mix::{Mix, Odds};
-use crate::model::{Model, SECTOR, Snapshot, fill};
+use crate::model::{Model, SECTOR, Superblock, fill};
 use crate::world::World;
 
 const KINDS: [(RequestKind, u32); 4] = [
@@ -30,12 +30,12 @@ pub struct Habits {
 }
 
 enum Sent {
-    Read(Snapshot),
+    Read(Superblock),
     Write {
         number: u64,
         durable: bool,
     },
-    Flush(Snapshot),
+    Flush(Superblock),
     /// A write that the host has given up on.
     Forsaken,
 }
@@ -59,7 +59,7 @@ pub struct Hosts {
     in_flight: BTreeMap<u64, Flight>,
     tags: u64,
     /// Of the latest holder that has answered.
-    epoch: u64,
+    term: u64,
     pub may_be_offline: bool,
     pub may_be_unreadable: bool,
     pub completed: u64,
@@ -82,7 +82,7 @@ impl Hosts {
             journalled,
             in_flight,
             tags: 0,
-            epoch: 0,
+            term: 0,
             may_be_offline: false,
             may_be_unreadable: false,
             completed: 0,
@@ -145,9 +145,9 @@ impl Hosts {
         kind: RequestKind,
         range: Range<usize>,
     ) -> Option<()> {
-        let (lane, fua) = (world.rng.usize(..world.pollers), self.habits.fua.hit(&mut world.rng));
+        let (poller, fua) = (world.rng.usize(..world.pollers), self.habits.fua.hit(&mut world.rng));
         let process = world.process();
-        let (volume, engine) = (process.control.handle_of("vol")?, &mut process.engines[lane]);
+        let (volume, engine) = (process.control.handle_of("vol")?, &mut process.engines[poller]);
         let writes = matches!(kind, RequestKind::Write | RequestKind::Zero);
         if engine.room() == 0 || (writes && self.model.is_writing(range.clone())) {
             return None;
@@ -158,8 +158,8 @@ impl Hosts {
             None
         };
         let sent = match kind {
-            RequestKind::Read => Sent::Read(self.model.snapshot(range.clone())),
-            RequestKind::Flush => Sent::Flush(self.model.snapshot(0..self.sectors)),
+            RequestKind::Read => Sent::Read(self.model.superblock(range.clone())),
+            RequestKind::Flush => Sent::Flush(self.model.superblock(0..self.sectors)),
             _ => Sent::Write {
                 number: self.model.begin_write(range.clone(), kind == RequestKind::Zero),
                 durable: fua || self.journalled,
@@ -173,17 +173,17 @@ impl Hosts {
         engine.submit(Request { volume, kind, fua, offset, len, buf, tag: self.tags });
         let number = if let Sent::Write { number, .. } = sent { number } else { 0 };
         world.note(format_args!(
-            "#{} {kind:?} {range:?} fua={fua} write={number} lane={lane}",
+            "#{} {kind:?} {range:?} fua={fua} write={number} lane={poller}",
             self.tags
         ));
-        let to_deposed = world.epoch < self.epoch && kind != RequestKind::Flush;
+        let to_deposed = world.term < self.term && kind != RequestKind::Flush;
         self.in_flight.insert(self.tags, Flight { range, sent, member: world.member, to_deposed });
         Some(())
     }
 
     pub fn collect(&mut self, world: &mut World) {
-        for lane in 0..world.pollers {
-            while let Some(done) = world.process().engines[lane].next_done() {
+        for poller in 0..world.pollers {
+            while let Some(done) = world.process().engines[poller].next_done() {
                 world.note(format_args!("#{} ends {:?}", done.tag, done.result));
                 let Flight { range, sent, to_deposed, .. } =
                     self.in_flight.remove(&done.tag).expect("a request ends once");
@@ -213,7 +213,7 @@ impl Hosts {
                 }
                 if done.result.is_ok() {
                     assert!(!to_deposed, "request #{} was answered by a second owner", done.tag);
-                    self.epoch = self.epoch.max(world.epoch);
+                    self.term = self.term.max(world.term);
                 }
             }
         }

@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use ballast::api::VolumeState;
+use ballast::raid::{Geometry, RequestKind};
 use ballast::units::{MILLISECOND, SECOND};
-use ballast::volume::{Geometry, RequestKind};
 
 use crate::drive::{Condition, PAGE};
 use crate::hosts::Hosts;
@@ -128,7 +128,7 @@ fn updates_that_a_damaged_log_has_lost_are_neither_dropped_nor_replayed_out_of_o
 #[test]
 fn an_unreadable_log_beyond_the_margin_keeps_the_volume_offline_until_the_lost_drive_returns() {
     let mut scene = Scene::new(1, "4+1", 5);
-    // The first write after a lull is swept at once, and the second stays in the journal.
+    // The first write after a lull is checkpointed at once, and the second stays in the journal.
     for _ in 0..2 {
         scene.write(0..64);
         scene.run_for(5 * MILLISECOND);

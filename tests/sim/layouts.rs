@@ -1,7 +1,7 @@
 //! Random I/O on every layout, with every tolerable loss of drives, against a plain byte array.
 
 use ballast::api::VolumeState;
-use ballast::volume::{RequestError, RequestKind};
+use ballast::raid::{RequestError, RequestKind};
 
 use crate::drive::Condition;
 use crate::storm::LAYOUTS;

@@ -102,6 +102,6 @@ fn without_the_vote_hosts_read_wrong_data() {
         world.start_without(&[0]);
         world.read("vol", 0, scene::BYTES)
     };
-    assert!(take_turns(Saves::Succeed) == Err(ballast::volume::RequestError::Offline));
+    assert!(take_turns(Saves::Succeed) == Err(ballast::raid::RequestError::Offline));
     assert!(take_turns(Saves::AreLost) == Ok(scene::pattern(1)));
 }

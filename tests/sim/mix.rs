@@ -1,7 +1,7 @@
 //! Weighted choices whose weights each seed draws for itself.
 //!
 //! With every kind of event always on, they get in each other's way: a drive seldom stays away
-//! for long if drives are also mended all the time. So a seed switches some kinds off, and
+//! for long if drives are also repaired all the time. So a seed switches some kinds off, and
 //! favours a few of the rest.
 
 use fastrand::Rng;

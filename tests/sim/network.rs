@@ -1,6 +1,6 @@
 //! A simulated network between the members of a cluster, with its witness.
 //!
-//! - A link can be cut in one direction. What was sent waits, and may arrive when it is mended,
+//! - A link can be cut in one direction. What was sent waits, and may arrive when it is repaired,
 //!   long after the sender has given up.
 //! - A lent drive's commands pass through the lender's real engine, fence included.
 
@@ -9,10 +9,10 @@ mod etcd;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use ballast::cluster::{Answer, Loan, Network, Peer, Reply, Request, witness};
-use ballast::format::ledger::Ledger;
+use ballast::cluster::{Answer, DriveExport, Network, Peer, Reply, Request, witness};
+use ballast::format::group_record::GroupRecord;
+use ballast::raid::{self, Backend, RequestKind};
 use ballast::units::MICROSECOND;
-use ballast::volume::{self, Backend, RequestKind};
 use drivers::{Command, Completion, Drive, DriveError, DriveInfo, IoError, Nanos, Op, Queue};
 use fastrand::Rng;
 
@@ -50,7 +50,7 @@ struct Question {
 struct Connection {
     borrower: usize,
     lender: usize,
-    loan: Loan,
+    drive_export: DriveExport,
     is_cut_off: bool,
 }
 
@@ -80,12 +80,12 @@ pub struct Wires {
     pub etcds: [Etcd; 2],
     /// By node, where the witness's URL leads.
     pub routes: [Route; 2],
-    /// Each ledger that a holder has sent out, until it is taken from here.
-    pub filed: Vec<Ledger>,
+    /// Each group record that a holder has sent out, until it is taken from here.
+    pub filed: Vec<GroupRecord>,
     /// The members that something has reached, likewise.
     pub woken: Vec<usize>,
     questions: Vec<Question>,
-    loans: BTreeMap<usize, Vec<Loan>>,
+    drive_exports: BTreeMap<usize, Vec<DriveExport>>,
     connections: Vec<Connection>,
     transfers: BTreeMap<u64, Transfer>,
     ended: Vec<(u64, Completion)>,
@@ -133,14 +133,16 @@ impl Wires {
     }
 
     fn stands(&self, connection: &Connection) -> bool {
-        self.loans
-            .get(&connection.lender)
-            .is_some_and(|loans| loans.iter().any(|loan| loan.token == connection.loan.token))
+        self.drive_exports.get(&connection.lender).is_some_and(|drive_exports| {
+            drive_exports
+                .iter()
+                .any(|drive_export| drive_export.token == connection.drive_export.token)
+        })
     }
 
     /// The member's process has ended. What it has sent may still arrive.
     pub fn forget(&mut self, member: usize) {
-        self.loans.remove(&member);
+        self.drive_exports.remove(&member);
         self.questions
             .iter_mut()
             .filter(|question| question.from == member)
@@ -245,12 +247,13 @@ impl Wires {
             if self.now < transfer.due || self.is_cut(connection) || world.is_frozen() {
                 return true;
             }
-            let lane = transfer.queue as usize % world.pollers;
-            let lender = world.process.as_mut().and_then(|process| process.engines[lane].lender());
+            let poller = transfer.queue as usize % world.pollers;
+            let lender =
+                world.process.as_mut().and_then(|process| process.engines[poller].lender());
             match lender.filter(|_| self.stands(connection)) {
                 None => (transfer.request, transfer.result) = (None, Some(Err(IoError::Gone))),
                 Some(mut lender) => {
-                    let submitted = submit(&mut lender, &connection.loan, tag, transfer);
+                    let submitted = submit(&mut lender, &connection.drive_export, tag, transfer);
                     self.woken.extend(submitted.map(|()| connection.lender));
                 }
             }
@@ -268,14 +271,19 @@ impl Wires {
     }
 }
 
-fn submit(lender: &mut dyn Backend, loan: &Loan, tag: u64, transfer: &mut Transfer) -> Option<()> {
+fn submit(
+    lender: &mut dyn Backend,
+    drive_export: &DriveExport,
+    tag: u64,
+    transfer: &mut Transfer,
+) -> Option<()> {
     let &(kind, fua, offset, len, ref data) =
         transfer.request.as_ref().filter(|_| lender.room() > 0)?;
     let moves_data = matches!(kind, RequestKind::Read | RequestKind::Write);
     let mut buf = if moves_data { Some(lender.alloc(len as usize)?) } else { None };
     buf.iter_mut().for_each(|buf| buf[..data.len()].copy_from_slice(data));
-    lender.submit(volume::Request {
-        volume: loan.handle,
+    lender.submit(raid::Request {
+        volume: drive_export.handle,
         kind,
         fua,
         offset,
@@ -290,8 +298,8 @@ fn submit(lender: &mut dyn Backend, loan: &Loan, tag: u64, transfer: &mut Transf
 impl Network for Socket {
     fn ask(&self, peer: &Peer, request: Request, answer: Box<dyn FnOnce(Answer) + Send>) {
         let mut wires = self.wires();
-        if let Request::File { ledger, .. } = &request {
-            wires.filed.push(ledger.clone());
+        if let Request::File { group_record, .. } = &request {
+            wires.filed.push(group_record.clone());
         }
         let (due, deadline) = (wires.soon(), wires.now + wires.timeout);
         let (from, to, request, answer) = (self.member, peer.clone(), Some(request), Some(answer));
@@ -306,19 +314,25 @@ impl Network for Socket {
         });
     }
 
-    fn lend(&self, loans: Vec<Loan>) {
-        self.wires().loans.insert(self.member, loans);
+    fn lend(&self, drive_exports: Vec<DriveExport>) {
+        self.wires().drive_exports.insert(self.member, drive_exports);
     }
 
     fn borrow(&self, site: &str, token: u64, _queues: usize) -> Result<Arc<dyn Drive>, DriveError> {
         let (mut wires, lender) = (self.wires(), member(site));
-        let loan = wires
-            .loans
+        let drive_export = wires
+            .drive_exports
             .get(&lender)
-            .and_then(|loans| loans.iter().find(|loan| loan.token == token))
+            .and_then(|drive_exports| {
+                drive_exports.iter().find(|drive_export| drive_export.token == token)
+            })
             .cloned();
-        let connection =
-            loan.map(|loan| Connection { borrower: self.member, lender, loan, is_cut_off: false });
+        let connection = drive_export.map(|drive_export| Connection {
+            borrower: self.member,
+            lender,
+            drive_export,
+            is_cut_off: false,
+        });
         let connection = connection.filter(|connection| !wires.is_cut(connection));
         wires.connections.push(connection.ok_or(DriveError("it cannot be reached".into()))?);
         Ok(Arc::new(Borrowed {
@@ -339,7 +353,8 @@ struct Borrowed {
 
 impl Drive for Borrowed {
     fn info(&self) -> DriveInfo {
-        let Loan { size, sector, .. } = self.socket.wires().connections[self.connection].loan;
+        let DriveExport { size, sector, .. } =
+            self.socket.wires().connections[self.connection].drive_export;
         DriveInfo { size, sector, persistent: true, ..DriveInfo::default() }
     }
 

@@ -12,8 +12,8 @@ use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use ballast::api::{Call, VolumeState};
+use ballast::raid::RequestKind;
 use ballast::units::MINUTE;
-use ballast::volume::RequestKind;
 use drivers::Nanos;
 use fastrand::Rng;
 
@@ -120,7 +120,7 @@ impl Pair {
             self.check_liveness();
         }
         if self.rng.u8(..3) == 0 {
-            self.mend(false);
+            self.repair(false);
             self.check_liveness();
         }
     }
@@ -153,7 +153,7 @@ impl Pair {
     /// Whether the node sees nothing in the way of a takeover.
     fn is_content(&mut self, node: usize) -> bool {
         let cluster = self.worlds[node].status().cluster.unwrap();
-        let reason = cluster.estates[0].reason.as_deref();
+        let reason = cluster.groups[0].reason.as_deref();
         cluster.links.iter().all(|link| link.up)
             && reason.is_none_or(|why| why == "b has taken over")
     }
@@ -164,15 +164,15 @@ impl Pair {
             pair.await_whole();
             let was_content = pair.is_content(0) && pair.is_content(1);
             pair.oracle = Oracle { newest: pair.oracle.newest.clone(), ..Oracle::default() };
-            let edition = pair.oracle.newest.clone();
+            let version = pair.oracle.newest.clone();
             pair.run_to(pair.now + pair.plan.timeout / 2);
-            was_content && pair.is_content(0) && pair.is_content(1) && pair.oracle.newest == edition
+            was_content && pair.is_content(0) && pair.is_content(1) && pair.oracle.newest == version
         });
         self.back_up();
     }
 
     fn check_everything(&mut self) {
-        self.mend(true);
+        self.repair(true);
         self.check_liveness();
         for first in (0..SECTORS).step_by(128) {
             // A takeover may still be on its way.
@@ -279,7 +279,7 @@ impl Pair {
             self.events_seen[node] = event.sequence;
             match event.kind.as_str() {
                 "takeover" | "estate-held" => {
-                    world.epoch = world.status().cluster.unwrap().estates[0].epoch;
+                    world.term = world.status().cluster.unwrap().groups[0].term;
                     self.takeovers += u64::from(event.message.ends_with("silent"));
                 }
                 "volume-online" if self.caches_were_lost => self.hosts.model.crash(false),

@@ -1,6 +1,6 @@
 //! Bad blocks and silent damage.
 
-use ballast::volume::RequestError;
+use ballast::raid::RequestError;
 
 use crate::drive::Condition;
 use crate::scene::{BYTES, MANUAL, filled, pattern};

@@ -89,7 +89,7 @@ impl World {
     /// The first pages of the record, the journal and the data of a drive's first area.
     pub fn pages(&self, drive: usize) -> [u64; 3] {
         let area = &self.label(drive).areas[0];
-        [area.head.start, area.head.start + record_bytes(area.snapshot_bytes), area.data[0].start]
+        [area.head.start, area.head.start + record_bytes(area.superblock_bytes), area.data[0].start]
             .map(|offset| offset / PAGE as u64)
     }
 

@@ -6,8 +6,8 @@ use std::rc::Rc;
 use ballast::api::{
     Call, DriveSpec, ErrorKind, Layout, Status, VolumeSpec, VolumeState, VolumeStatus,
 };
+use ballast::raid::{Backend, Request, RequestKind};
 use ballast::units::{MINUTE, SECOND, Size, Span};
-use ballast::volume::{Backend, Request, RequestKind};
 
 use crate::drive::Condition;
 use crate::machine::Saves;

@@ -10,9 +10,9 @@ use std::sync::{Arc, Mutex};
 use ballast::api::{Call, CallError, Event, Status, VolumeState, VolumeStatus};
 use ballast::config::Config;
 use ballast::control::{Control, Setup, Sizing, Surroundings};
+use ballast::raid::channel::Wake;
+use ballast::raid::{Backend, Done, Engine, Limits, Request, RequestError, RequestKind};
 use ballast::units::{MICROSECOND, MILLISECOND, MINUTE};
-use ballast::volume::mailbox::Wake;
-use ballast::volume::{Backend, Done, Engine, Limits, Request, RequestError, RequestKind};
 use drivers::Nanos;
 use fastrand::Rng;
 use hugepages::Arena;
@@ -25,7 +25,7 @@ use crate::network::{MEMBERS, Socket};
 const LIMITS: Limits = Limits { requests: 32, tasks: 32, commands: 256, buffer_bytes: 2 << 20 };
 pub const REGION: u32 = 32 << 10;
 pub const JOURNAL: u32 = 192 << 10;
-const LOAN_BYTES: usize = 1 << 20;
+const DRIVE_EXPORT_BYTES: usize = 1 << 20;
 const CONTROL_BYTES: usize = 8 << 20;
 /// How often the control core turns when nothing wakes it but the other cores are busy.
 const CONTROL_TICK: Nanos = 500 * MICROSECOND;
@@ -83,10 +83,10 @@ pub struct World {
     paused: Option<(usize, Nanos, Nanos)>,
     /// The whole process is not running, since and until.
     frozen: Option<(Nanos, Nanos)>,
-    /// In a cluster: its number, its way to the others, and the epoch of its last title.
+    /// In a cluster: its number, its way to the others, and the term of its last ballot.
     pub member: usize,
     pub socket: Option<Socket>,
-    pub epoch: u64,
+    pub term: u64,
     /// That of the last process. Mapping a new one would be a tenth of the work of a restart.
     spare_arena: Option<Arc<Arena>>,
     trace: Option<u64>,
@@ -130,15 +130,15 @@ impl World {
             frozen: None,
             member: 0,
             socket: None,
-            epoch: 0,
+            term: 0,
             spare_arena: None,
             trace,
         }
     }
 
     pub fn boot(&mut self) {
-        let loan_bytes = if self.socket.is_some() { LOAN_BYTES } else { 0 };
-        let bytes = self.pollers * (LIMITS.buffer_bytes + loan_bytes) + CONTROL_BYTES;
+        let drive_export_bytes = if self.socket.is_some() { DRIVE_EXPORT_BYTES } else { 0 };
+        let bytes = self.pollers * (LIMITS.buffer_bytes + drive_export_bytes) + CONTROL_BYTES;
         let arena = self.spare_arena.take().filter(|arena| arena.size() >= bytes);
         let arena = arena.unwrap_or_else(|| Arena::with_small_pages(bytes).unwrap());
         let control_is_woken = Arc::new(AtomicBool::new(true));
@@ -146,8 +146,8 @@ impl World {
         let wake: Wake = Arc::new(move || woken.store(true, Ordering::Relaxed));
         let wake_pollers = vec![Arc::new(|| {}) as Wake; self.pollers];
         let (mut engines, links) = Engine::build(&arena, LIMITS, &wake_pollers, &wake).unwrap();
-        for engine in engines.iter_mut().filter(|_| loan_bytes > 0) {
-            engine.start_lending(LIMITS.requests, arena.pool(loan_bytes).unwrap());
+        for engine in engines.iter_mut().filter(|_| drive_export_bytes > 0) {
+            engine.start_lending(LIMITS.requests, arena.pool(drive_export_bytes).unwrap());
         }
         let network = self.socket.clone().map(|socket| Arc::new(socket) as _);
         let machine = Machine::new(self.drives.clone(), self.state_dir.clone(), self.rng.fork());
@@ -382,17 +382,25 @@ impl World {
         offset: u64,
         data: &[u8],
     ) -> Result<Vec<u8>, RequestError> {
-        let lane = self.rng.usize(..self.pollers);
+        let poller = self.rng.usize(..self.pollers);
         let process = self.process();
         let volume = process.control.handle_of(name).ok_or(RequestError::Offline)?;
         let moves_data = !matches!(kind, RequestKind::Zero | RequestKind::Flush);
-        let mut buf = moves_data.then(|| process.engines[lane].alloc(data.len()).unwrap());
+        let mut buf = moves_data.then(|| process.engines[poller].alloc(data.len()).unwrap());
         buf.iter_mut().for_each(|buf| buf.copy_from_slice(data));
         let len = data.len() as u64 / if kind == RequestKind::CompareAndWrite { 2 } else { 1 };
-        process.engines[lane].submit(Request { volume, kind, fua: true, offset, len, buf, tag: 0 });
+        process.engines[poller].submit(Request {
+            volume,
+            kind,
+            fua: true,
+            offset,
+            len,
+            buf,
+            tag: 0,
+        });
         let mut done: Option<Done> = None;
         self.run_until("a request", |world| {
-            done = world.process().engines[lane].next_done();
+            done = world.process().engines[poller].next_done();
             done.is_some()
         });
         let done = done.unwrap();

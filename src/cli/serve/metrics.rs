@@ -3,12 +3,12 @@
 use std::fmt::Display;
 
 use crate::api::{
-    DriveStatus, EstateStatus, Latency, LinkStatus, PollerStatus, Priority, Progress, Status,
+    DriveStatus, GroupStatus, Latency, LinkStatus, PollerStatus, Priority, Progress, Status,
     VolumeStatus,
 };
 use crate::cli::show::word;
 use crate::health::DriveState;
-use crate::target::FabricStatus;
+use crate::nvmf::FabricStatus;
 
 const VOLUME_STATES: [&str; 4] = ["online", "degraded", "critical", "offline"];
 /// Bucket `i` ends at `2^i` µs: from 8 µs to 33 s.
@@ -77,9 +77,9 @@ const TARGET: &[Family<FabricStatus>] = &[
 ];
 
 #[rustfmt::skip]
-const ESTATE: &[Family<EstateStatus>] = &[
+const GROUP: &[Family<GroupStatus>] = &[
     ("served_here", "1 while this node serves that owner's volumes.", |e| whole(e.served_here.into())),
-    ("epoch", "Rises whenever they move.", |e| whole(e.epoch)),
+    ("epoch", "Rises whenever they move.", |e| whole(e.term)),
 ];
 
 const LINK: &[Family<LinkStatus>] = &[("up", "1 while it answers.", |l| whole(l.up.into()))];
@@ -106,11 +106,11 @@ pub fn render(status: &Status) -> String {
     page.families("drive", DRIVE, &drives);
     page.families("poller", POLLER, &pollers);
     page.families("target", TARGET, &[(String::new(), &status.target)]);
-    let estates = status.cluster.iter().flat_map(|cluster| &cluster.estates);
+    let groups = status.cluster.iter().flat_map(|cluster| &cluster.groups);
     page.families(
         "cluster",
-        ESTATE,
-        &estates.map(|e| (label("owner", &e.owner), e)).collect::<Vec<_>>(),
+        GROUP,
+        &groups.map(|e| (label("owner", &e.owner), e)).collect::<Vec<_>>(),
     );
     let links = status.cluster.iter().flat_map(|cluster| &cluster.links);
     page.families(

@@ -17,7 +17,7 @@ pub fn is_healthy(status: &Status) -> bool {
     let well = |drive: &DriveStatus| matches!(drive.state, DriveState::Up | DriveState::Gone);
     let is_in_order = |cluster: &ClusterStatus| {
         cluster.links.iter().all(|link| link.up)
-            && cluster.estates.iter().all(|estate| estate.reason.is_none())
+            && cluster.groups.iter().all(|group| group.reason.is_none())
     };
     status.troubles.is_empty()
         && status.cluster.iter().all(is_in_order)
@@ -111,14 +111,14 @@ fn describe_cluster(report: &mut Report, cluster: &ClusterStatus) {
         let state = link.reason.as_ref().map_or("up".into(), |why| format!("down: {why}"));
         report.field("link", format!("{} is {state}", link.name));
     }
-    for estate in &cluster.estates {
-        let holder = estate.holder.as_deref().unwrap_or("nobody");
+    for group in &cluster.groups {
+        let holder = group.holder.as_deref().unwrap_or("nobody");
         report.field(
             "volumes",
-            format!("of {} are held by {holder}, in epoch {}", estate.owner, estate.epoch),
+            format!("of {} are held by {holder}, in epoch {}", group.owner, group.term),
         );
-        report.optional("status", estate.reason.as_ref());
-        report.optional("action", estate.next_step.as_ref());
+        report.optional("status", group.reason.as_ref());
+        report.optional("action", group.next_step.as_ref());
     }
     report.gap();
 }

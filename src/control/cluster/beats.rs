@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use super::{Cluster, Estate};
+use super::{Cluster, FailoverGroup};
 use crate::cluster::{Beat, Offer, Peer, Reply, Request, Stage};
-use crate::control::census::Phase;
+use crate::control::discovery::Phase;
 use crate::control::volume::MAX_VOLUMES;
 
 impl Cluster {
@@ -30,9 +30,9 @@ impl Cluster {
 
     pub(super) fn answer_beat(&self, beat: Beat, offers_known: u64) -> Reply {
         self.hear(beat);
-        let served = self.estates.iter().filter(|estate| self.phase(estate) == Phase::Serving);
+        let served = self.groups.iter().filter(|group| self.phase(group) == Phase::Serving);
         let offers: BTreeMap<_, _> =
-            served.map(|estate| (estate.name.clone(), self.node.offers(&estate.name))).collect();
+            served.map(|group| (group.name.clone(), self.node.offers(&group.name))).collect();
         let bytes = serde_json::to_vec(&offers).expect("offers are plain data");
         let offers_mark = crc_fast::checksum(crc_fast::CrcAlgorithm::Crc64Nvme, &bytes);
         let offers = (offers_mark != offers_known).then_some(offers);
@@ -40,68 +40,70 @@ impl Cluster {
     }
 
     fn own_beat(&self) -> Beat {
-        let stage = |estate: &Estate| match self.phase(estate) {
-            Phase::Standby => estate.released_at.get().map(|_| Stage::Released),
+        let stage = |group: &FailoverGroup| match self.phase(group) {
+            Phase::Standby => group.released_at.get().map(|_| Stage::Released),
             Phase::Serving => Some(Stage::Serving),
             _ => Some(Stage::Starting),
         };
-        let entry =
-            |estate: &Estate| Some((estate.name.clone(), (self.own_pulse(estate), stage(estate)?)));
-        let name = |estate: &Estate| estate.name.clone();
-        let lacks_quorum = |estate: &&Estate| !self.could_take(estate);
-        let hindrance =
-            |estate: &Estate| Some((name(estate), self.hindrances(estate).first()?.to_string()));
-        let witnessed = |estate: &Estate| {
-            Some((name(estate), estate.filed.borrow().get(&Peer::Witness)?.clone()))
+        let entry = |group: &FailoverGroup| {
+            Some((group.name.clone(), (self.own_heartbeat(group), stage(group)?)))
+        };
+        let name = |group: &FailoverGroup| group.name.clone();
+        let lacks_quorum = |group: &&FailoverGroup| !self.could_take(group);
+        let hindrance = |group: &FailoverGroup| {
+            Some((name(group), self.hindrances(group).first()?.to_string()))
+        };
+        let witnessed = |group: &FailoverGroup| {
+            Some((name(group), group.filed.borrow().get(&Peer::Witness)?.clone()))
         };
         Beat {
             sequence: self.ticks.get(),
-            estates: self.estates.iter().filter_map(entry).collect(),
+            groups: self.groups.iter().filter_map(entry).collect(),
             reaches: self.peers().into_iter().filter(|peer| self.reaches(peer)).collect(),
             leaving: self.leaving.get(),
-            cannot_take: self.estates.iter().filter(lacks_quorum).map(name).collect(),
-            hindrances: self.estates.iter().filter_map(hindrance).collect(),
-            witnessed: self.estates.iter().filter_map(witnessed).collect(),
+            cannot_take: self.groups.iter().filter(lacks_quorum).map(name).collect(),
+            hindrances: self.groups.iter().filter_map(hindrance).collect(),
+            witnessed: self.groups.iter().filter_map(witnessed).collect(),
         }
     }
 
     fn hear(&self, beat: Beat) {
-        for estate in &self.estates {
-            if let Some((pulse, _)) = beat.estates.get(&estate.name) {
-                self.note_pulse(estate, pulse.clone());
+        for group in &self.groups {
+            if let Some((heartbeat, _)) = beat.groups.get(&group.name) {
+                self.note_heartbeat(group, heartbeat.clone());
             }
-            if let Some(progress) = beat.witnessed.get(&estate.name) {
-                self.remember(estate, &Peer::Witness, progress.clone());
+            if let Some(progress) = beat.witnessed.get(&group.name) {
+                self.remember(group, &Peer::Witness, progress.clone());
             }
         }
         self.beat.replace(beat);
     }
 
-    /// What the partner last said of an estate, if it has the title.
-    pub(super) fn partners_stage(&self, estate: &Estate) -> Option<Stage> {
+    /// What the partner last said of a failover group, if it has the ballot.
+    pub(super) fn partners_stage(&self, group: &FailoverGroup) -> Option<Stage> {
         let beat = self.beat.borrow();
-        let (pulse, stage) = beat.estates.get(&estate.name)?;
-        (pulse.edition.title == *estate.title.borrow()).then_some(*stage)
+        let (heartbeat, stage) = beat.groups.get(&group.name)?;
+        (heartbeat.version.ballot == *group.ballot.borrow()).then_some(*stage)
     }
 
-    fn take_offers(&self, estate: &str, offers: Vec<Offer>) {
-        let Ok(estate) = self.estate(estate) else { return };
+    fn take_offers(&self, group: &str, offers: Vec<Offer>) {
+        let Ok(group) = self.group(group) else { return };
         let sound = offers.into_iter().filter(Offer::is_sound).take(MAX_VOLUMES);
-        estate.offers.replace(Some(sound.collect()));
+        group.offers.replace(Some(sound.collect()));
         self.node.publish_catalog();
     }
 
     /// The volumes that hosts may connect to here, though no record of them has been read here.
     pub fn offers(&self) -> Vec<Offer> {
-        let of = |estate: &Estate| {
+        let of = |group: &FailoverGroup| {
             let is_missed = |offer: &Offer| {
-                self.phase(estate) != Phase::Serving
+                self.phase(group) != Phase::Serving
                     || self
                         .node
                         .volume_named(&offer.name)
                         .is_ok_and(|volume| volume.known().is_none())
             };
-            estate
+            group
                 .offers
                 .borrow()
                 .iter()
@@ -110,6 +112,6 @@ impl Cluster {
                 .cloned()
                 .collect::<Vec<_>>()
         };
-        self.estates.iter().flat_map(of).collect()
+        self.groups.iter().flat_map(of).collect()
     }
 }

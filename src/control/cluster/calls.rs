@@ -1,18 +1,18 @@
-//! Moving estates on purpose: takeover, giveback, and a node that stops.
+//! Moving failover groups on purpose: takeover, giveback, and a node that stops.
 
 use std::rc::Rc;
 
-use super::{Cluster, Estate, PATIENCE, Wish};
+use super::{Cluster, FailoverGroup, PATIENCE, Wish};
 use crate::api::{CallError, ErrorKind};
 use crate::cluster::{Peer, Reply, Request, Stage};
 use crate::control::calls::{Answer, ask, refuse};
-use crate::control::census::Phase;
+use crate::control::discovery::Phase;
 use crate::control::node::Node;
 use crate::control::runtime::join_all;
 use crate::control::volume::Volume;
-use crate::format::ledger::Disaster;
+use crate::format::group_record::Disaster;
 
-/// Ticks for an estate to be flushed here and assembled there.
+/// Ticks for a failover group to be flushed here and assembled there.
 const MOVE_PATIENCE: u64 = 12 * PATIENCE;
 
 /// The operator's choices for a forced takeover.
@@ -30,60 +30,60 @@ impl Force {
 }
 
 impl Cluster {
-    /// Starts to give an estate to the partner, if that could serve all that this node does.
-    pub(super) fn hand_over(&self, estate: &Estate) -> Result<(), String> {
+    /// Starts to give a failover group to the partner, if that could serve all that this node does.
+    pub(super) fn hand_over(&self, group: &FailoverGroup) -> Result<(), String> {
         let (beat, partner) = (self.beat.borrow(), self.partner_name());
-        let it_reaches = |keeper: &Peer| beat.reaches.contains(keeper);
-        let keepers = &estate.keepers;
-        if !self.phase(estate).is_held() {
-            Err(format!("{} does not serve the volumes of {}", self.config.node, estate.name))
+        let it_reaches = |voter: &Peer| beat.reaches.contains(voter);
+        let voters = &group.voters;
+        if !self.phase(group).is_held() {
+            Err(format!("{} does not serve the volumes of {}", self.config.node, group.name))
         } else if !self.reaches(&Peer::Partner) || beat.leaving {
             Err(format!("{partner} does not answer, or is stopping; try again when it is up"))
-        } else if !keepers.can_take(it_reaches)
-            || keepers.any_site(|site| self.reaches(site) && !it_reaches(site))
+        } else if !voters.can_take(it_reaches)
+            || voters.any_site(|site| self.reaches(site) && !it_reaches(site))
         {
             Err(format!("{partner} cannot reach every site; `ballast status` there says which"))
-        } else if beat.cannot_take.contains(&estate.name) {
+        } else if beat.cannot_take.contains(&group.name) {
             Err(format!("{partner} has no quorum; `ballast status` there says why"))
         } else {
-            estate.wish.set(Some(Wish::HandOver));
+            group.wish.set(Some(Wish::HandOver));
             Ok(())
         }
     }
 
-    fn is_served_by(&self, estate: &Estate, node: &str) -> bool {
+    fn is_served_by(&self, group: &FailoverGroup, node: &str) -> bool {
         if node == self.config.node {
-            self.phase(estate) == Phase::Serving && estate.wish.get().is_none()
+            self.phase(group) == Phase::Serving && group.wish.get().is_none()
         } else {
-            self.reaches(&Peer::Partner) && self.partners_stage(estate) == Some(Stage::Serving)
+            self.reaches(&Peer::Partner) && self.partners_stage(group) == Some(Stage::Serving)
         }
     }
 
-    async fn await_arrival(&self, estate: &Estate, at: &str) -> Result<(), CallError> {
+    async fn await_arrival(&self, group: &FailoverGroup, at: &str) -> Result<(), CallError> {
         let deadline = self.ticks.get() + MOVE_PATIENCE;
         let is_off = || {
             at != self.config.node && (self.beat.borrow().leaving || self.is_silent(&Peer::Partner))
         };
         self.node
             .runtime
-            .until(|| self.is_served_by(estate, at) || is_off() || self.ticks.get() >= deadline)
+            .until(|| self.is_served_by(group, at) || is_off() || self.ticks.get() >= deadline)
             .await;
-        self.is_served_by(estate, at).then_some(()).ok_or_else(|| {
+        self.is_served_by(group, at).then_some(()).ok_or_else(|| {
             let why = format!(
                 "{at} does not serve the volumes of {} yet; `ballast status` there says why",
-                estate.name
+                group.name
             );
             ErrorKind::Failed.because(why)
         })
     }
 
-    async fn bring(&self, estate: &Estate, to: &str) -> Result<(), CallError> {
-        if self.is_served_by(estate, to) {
+    async fn bring(&self, group: &FailoverGroup, to: &str) -> Result<(), CallError> {
+        if self.is_served_by(group, to) {
             return Ok(());
         } else if to != self.config.node {
-            self.hand_over(estate).or_else(refuse)?;
-        } else if !self.phase(estate).is_held() {
-            let request = Request::Yield { estate: estate.name.clone() };
+            self.hand_over(group).or_else(refuse)?;
+        } else if !self.phase(group).is_held() {
+            let request = Request::Yield { group: group.name.clone() };
             match self.ask_unless_silent(&Peer::Partner, request).await {
                 Ok(Reply::Refused(why)) => refuse(why)?,
                 Ok(_) => {}
@@ -93,7 +93,7 @@ impl Cluster {
                 ))?,
             }
         }
-        self.await_arrival(estate, to).await
+        self.await_arrival(group, to).await
     }
 
     fn check_is_node(&self) -> Result<(), CallError> {
@@ -103,16 +103,16 @@ impl Cluster {
 
     pub async fn give_back(&self) -> Answer {
         self.check_is_node()?;
-        for estate in &self.estates {
-            self.bring(estate, &estate.name).await?;
+        for group in &self.groups {
+            self.bring(group, &group.name).await?;
         }
         Ok("each node serves its own volumes".into())
     }
 
     pub async fn take_over(&self) -> Answer {
         self.check_is_node()?;
-        for estate in &self.estates {
-            self.bring(estate, &self.config.node).await?;
+        for group in &self.groups {
+            self.bring(group, &self.config.node).await?;
         }
         Ok(format!(
             "{} serves every volume; `ballast cluster giveback` undoes that",
@@ -123,12 +123,13 @@ impl Cluster {
     pub async fn seize(&self, force: Force, confirmed: bool) -> Answer {
         self.check_is_node()?;
         let (me, partner) = (&self.config.node, self.partner_name());
-        let is_within_reach = |estate: &&Estate| estate.keepers.any_site(|site| self.reaches(site));
-        let is_unserved = |estate: &&Estate| self.phase(estate) == Phase::Standby;
-        let wanted: Vec<&Estate> =
-            self.estates.iter().filter(is_within_reach).filter(is_unserved).collect();
-        let shows_life = |estate: &&Estate| {
-            estate.title.borrow().holder != *me && self.holders_silence(estate) < PATIENCE
+        let is_within_reach =
+            |group: &&FailoverGroup| group.voters.any_site(|site| self.reaches(site));
+        let is_unserved = |group: &&FailoverGroup| self.phase(group) == Phase::Standby;
+        let wanted: Vec<&FailoverGroup> =
+            self.groups.iter().filter(is_within_reach).filter(is_unserved).collect();
+        let shows_life = |group: &&FailoverGroup| {
+            group.ballot.borrow().holder != *me && self.holders_silence(group) < PATIENCE
         };
         if self.reaches(&Peer::Partner) || wanted.iter().any(shows_life) {
             return refuse(format!(
@@ -147,9 +148,9 @@ impl Cluster {
                  merged back. Keep it down until the two nodes can talk again.{old}"
             )
         })?;
-        wanted.iter().for_each(|estate| estate.wish.set(Some(Wish::Seize(force))));
-        for estate in wanted {
-            self.await_arrival(estate, me).await?;
+        wanted.iter().for_each(|group| group.wish.set(Some(Wish::Seize(force))));
+        for group in wanted {
+            self.await_arrival(group, me).await?;
         }
         self.declare_disasters(force).await;
         self.bring_disasters_online(force.accept_stale).await?;
@@ -160,17 +161,16 @@ impl Cluster {
     /// Extends a forced takeover to the volumes that this node held already, but could not serve.
     async fn declare_disasters(&self, force: Force) {
         let node = &self.node;
-        for estate in self.estates.iter().filter(|estate| self.phase(estate).is_held()) {
-            let has_settled =
-                || !matches!(self.phase(estate), Phase::Surveying | Phase::Assembling);
+        for group in self.groups.iter().filter(|group| self.phase(group).is_held()) {
+            let has_settled = || !matches!(self.phase(group), Phase::Surveying | Phase::Assembling);
             node.runtime.until(has_settled).await;
-            let volumes = node.volumes_of(&estate.name);
+            let volumes = node.volumes_of(&group.name);
             let is_due = |volume: &Rc<Volume>| !volume.is_online() && volume.disaster().is_none();
-            if self.phase(estate).is_held()
-                && estate.keepers.any_site(|site| !self.reaches(site))
+            if self.phase(group).is_held()
+                && group.voters.any_site(|site| !self.reaches(site))
                 && volumes.iter().any(is_due)
             {
-                self.force_term(estate);
+                self.force_term(group);
                 for volume in volumes {
                     volume.declare_disaster(force.disaster(node)).await;
                 }
@@ -207,7 +207,7 @@ impl Cluster {
     pub async fn leave(&self) {
         self.leaving.set(true);
         self.has_news.set(true);
-        let going = self.estates.iter().filter(|estate| self.hand_over(estate).is_ok());
-        join_all(going.map(|estate| self.await_arrival(estate, self.partner_name()))).await;
+        let going = self.groups.iter().filter(|group| self.hand_over(group).is_ok());
+        join_all(going.map(|group| self.await_arrival(group, self.partner_name()))).await;
     }
 }

@@ -22,7 +22,7 @@ impl Cluster {
         let answer = if *peer == self.own_site() {
             Ok(self.answer(&self.config.node, request).await)
         } else {
-            let (fulfil, answer) = self.node.promise();
+            let (fulfil, answer) = self.node.oneshot();
             self.network.ask(peer, request, Box::new(fulfil));
             answer.await
         };
@@ -73,8 +73,8 @@ impl Cluster {
     }
 
     pub(super) fn peers(&self) -> Vec<Peer> {
-        let keepers = self.estates.iter().flat_map(|estate| estate.keepers.all().cloned());
-        let peers: BTreeSet<_> = keepers.chain([Peer::Partner]).collect();
+        let voters = self.groups.iter().flat_map(|group| group.voters.all().cloned());
+        let peers: BTreeSet<_> = voters.chain([Peer::Partner]).collect();
         peers.into_iter().collect()
     }
 

@@ -1,6 +1,6 @@
 //! What would make a takeover fail, though every link is up.
 
-use super::{Cluster, Estate, PATIENCE};
+use super::{Cluster, FailoverGroup, PATIENCE};
 use crate::cluster::Peer;
 
 /// Ticks for which a voter that has answered as two is still reported.
@@ -44,25 +44,25 @@ pub enum Hindrance {
 }
 
 impl Cluster {
-    pub(super) fn hindrances(&self, estate: &Estate) -> Vec<Hindrance> {
+    pub(super) fn hindrances(&self, group: &FailoverGroup) -> Vec<Hindrance> {
         let me = || self.config.node.clone();
-        let voters = estate.keepers.all().filter(|peer| self.reaches(peer));
-        let mut all: Vec<_> = voters.filter_map(|peer| self.hindrance_at(estate, peer)).collect();
-        if self.cannot_save.get() && !estate.keepers.sites.contains(&self.own_site()) {
+        let voters = group.voters.all().filter(|peer| self.reaches(peer));
+        let mut all: Vec<_> = voters.filter_map(|peer| self.hindrance_at(group, peer)).collect();
+        if self.cannot_save.get() && !group.voters.sites.contains(&self.own_site()) {
             all.push(Hindrance::OwnStateDir(me()));
         }
-        let tied = self.volume_tied_here(estate);
+        let tied = self.volume_tied_here(group);
         all.extend(tied.map(|volume| Hindrance::NoFarPlex { volume, site: me() }));
         all
     }
 
-    fn hindrance_at(&self, estate: &Estate, peer: &Peer) -> Option<Hindrance> {
-        let (newest, held) = (estate.newest.borrow(), estate.ledger.borrow());
-        let ledger = if held.supersedes(&newest) { &*held } else { &**newest };
-        let is_untaught = ledger.is_issued() && !estate.counts(ledger, peer);
+    fn hindrance_at(&self, group: &FailoverGroup, peer: &Peer) -> Option<Hindrance> {
+        let (newest, held) = (group.newest.borrow(), group.group_record.borrow());
+        let group_record = if held.supersedes(&newest) { &*held } else { &**newest };
+        let is_untaught = group_record.is_issued() && !group.counts(group_record, peer);
         let is_recent = |tick: u64| self.ticks.get() < tick + ALTERNATION_TICKS;
         let is_witness = *peer == Peer::Witness;
-        estate.view(peer, |view| match &view.fault {
+        group.view(peer, |view| match &view.fault {
             _ if view.is_foreign && is_witness => Some(Hindrance::SharedWitness),
             _ if view.is_foreign => Some(Hindrance::ForeignSite(peer.clone())),
             Some(why) => Some(Hindrance::CannotSave(peer.clone(), why.clone())),

@@ -4,15 +4,15 @@
 //! | --- | --- |
 //! | `contact` | Asking other members, and who counts as silent |
 //! | `beats` | Heartbeats, and the volumes that the nodes offer each other |
-//! | `site` | Keeping deeds, and lending drives under them |
+//! | `site` | Keeping promises, and lending drives under them |
 //! | `state_dir` | Whether this member's own records can be believed, and saved |
 //! | `voters` | Watching the voters, and which of them count |
-//! | `standby` | When it is this node's turn to claim an estate |
+//! | `standby` | When it is this node's turn to claim a failover group |
 //! | `takeover` | Claiming it, and why that is safe |
-//! | `holding` | Serving an estate, and letting it go |
-//! | `filing` | Filing its ledger with the voters, and keeping their roster |
+//! | `holding` | Serving a failover group, and letting it go |
+//! | `filing` | Filing its group record with the voters, and keeping their roster |
 //! | `sources` | Which node could serve which volume |
-//! | `mailboxes` | Pulses and ledgers on the drives |
+//! | `mailboxes` | Drive heartbeats and group records on the drives |
 //! | `calls`, `status`, `hindrance` | The operator's side |
 
 mod beats;
@@ -39,12 +39,12 @@ use drivers::Nanos;
 
 pub use calls::Force;
 
-use super::census::Phase;
+use super::discovery::Phase;
 use super::node::Node;
-use crate::cluster::{Beat, Keepers, Network, Offer, Peer, Reply, Request};
+use crate::cluster::{Beat, Network, Offer, Peer, Reply, Request, Voters};
 use crate::config::ClusterConfig;
-use crate::format::ledger::{Edition, Ledger, Progress, Title};
-use crate::format::mailbox::Pulse;
+use crate::format::group_record::{Ballot, GroupRecord, Progress, RecordVersion};
+use crate::format::mailbox::DriveHeartbeat;
 
 /// Ticks in a timeout. Silence is counted in ticks, so a node's own pause is nobody's silence.
 const PATIENCE: u64 = 6;
@@ -53,7 +53,7 @@ pub struct Cluster {
     node: Rc<Node>,
     pub config: ClusterConfig,
     network: Arc<dyn Network>,
-    estates: Vec<Estate>,
+    groups: Vec<FailoverGroup>,
     ticks: Cell<u64>,
     contacts: RefCell<BTreeMap<Peer, contact::Contact>>,
     /// The partner's last.
@@ -68,21 +68,21 @@ pub struct Cluster {
     /// A save of this member's records has been failing or hanging for the timeout.
     cannot_save: Cell<bool>,
     /// By drive.
-    loans: RefCell<BTreeMap<usize, site::Lent>>,
+    drive_exports: RefCell<BTreeMap<usize, site::Exported>>,
 }
 
 #[derive(Default)]
-struct Estate {
+struct FailoverGroup {
     /// Its owner's.
     name: String,
-    keepers: Keepers,
+    voters: Voters,
     /// The highest that anybody has shown.
-    title: RefCell<Title>,
+    ballot: RefCell<Ballot>,
     /// The holder's newest, and the tick at which it last gave a sign of life.
-    pulse: RefCell<Option<Pulse>>,
+    heartbeat: RefCell<Option<DriveHeartbeat>>,
     alive_at: Cell<u64>,
     /// The newest that anybody has shown, which a quorum may never have had.
-    newest: RefCell<Rc<Ledger>>,
+    newest: RefCell<Rc<GroupRecord>>,
     views: RefCell<BTreeMap<Peer, voters::View>>,
     /// Its volumes, for hosts to connect to while they are not served here.
     offers: RefCell<Option<Vec<Offer>>>,
@@ -92,20 +92,20 @@ struct Estate {
     let_go_at: Cell<Option<u64>>,
 
     // As one of its sites.
-    /// The first version of the records that has this site's deed as it is now.
-    deed_recorded_in: Cell<u64>,
-    deed_saved: RefCell<Progress>,
+    /// The first version of the records that has this site's promise as it is now.
+    promise_recorded_in: Cell<u64>,
+    promise_saved: RefCell<Progress>,
 
     // While it is held here.
-    ledger: RefCell<Ledger>,
-    /// The first version of the records that has that ledger.
+    group_record: RefCell<GroupRecord>,
+    /// The first version of the records that has that group record.
     recorded_in: Cell<u64>,
     /// The first version of the records after which a restart would not go on `alone`.
     rejoined_in: Cell<u64>,
     /// What each voter has acknowledged.
     filed: RefCell<BTreeMap<Peer, Progress>>,
-    /// An edition that a volume has waited for, and since which tick.
-    awaited: RefCell<Option<(Edition, u64)>>,
+    /// A version that a volume has waited for, and since which tick.
+    awaited: RefCell<Option<(RecordVersion, u64)>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -116,19 +116,19 @@ enum Wish {
 
 impl Cluster {
     pub fn new(node: &Rc<Node>, config: &ClusterConfig, network: Arc<dyn Network>) -> Rc<Self> {
-        let estate = |(name, sites): (&str, std::collections::BTreeSet<&str>)| Estate {
+        let group = |(name, sites): (&str, std::collections::BTreeSet<&str>)| FailoverGroup {
             name: name.into(),
-            keepers: Keepers {
+            voters: Voters {
                 sites: sites.into_iter().map(|site| Peer::Site(site.into())).collect(),
                 has_witness: !config.witness.is_empty(),
             },
-            ..Estate::default()
+            ..FailoverGroup::default()
         };
         let cluster = Rc::new(Self {
             node: node.clone(),
             config: config.clone(),
             network,
-            estates: ClusterConfig::estates(&node.config.drives).into_iter().map(estate).collect(),
+            groups: ClusterConfig::groups(&node.config.drives).into_iter().map(group).collect(),
             ticks: Cell::new(0),
             contacts: RefCell::default(),
             beat: RefCell::default(),
@@ -137,7 +137,7 @@ impl Cluster {
             leaving: Cell::new(false),
             site_is_open: Cell::new(false),
             cannot_save: Cell::new(false),
-            loans: RefCell::default(),
+            drive_exports: RefCell::default(),
         });
         node.runtime.spawn(cluster.clone().run());
         cluster
@@ -150,33 +150,33 @@ impl Cluster {
         if self.config.is_node(&self.config.node) {
             runtime.spawn(self.clone().tick());
             runtime.spawn(self.clone().send_beats());
-            for (index, estate) in self.estates.iter().enumerate() {
-                self.recall(estate);
+            for (index, group) in self.groups.iter().enumerate() {
+                self.recall(group);
                 runtime.spawn(self.clone().tend(index));
-                if estate.keepers.has_witness {
+                if group.voters.has_witness {
                     runtime.spawn(self.clone().probe_witness(index));
                 }
-                for keeper in estate.keepers.all() {
-                    runtime.spawn(self.clone().watch(index, keeper.clone()));
+                for voter in group.voters.all() {
+                    runtime.spawn(self.clone().watch(index, voter.clone()));
                 }
             }
-            let is_settled = |estate: &Estate| match self.phase(estate) {
+            let is_settled = |group: &FailoverGroup| match self.phase(group) {
                 Phase::Standby => {
-                    estate.offers.borrow().is_some() || self.ticks.get() > 2 * PATIENCE
+                    group.offers.borrow().is_some() || self.ticks.get() > 2 * PATIENCE
                 }
                 phase => phase == Phase::Serving,
             };
-            runtime.until(|| self.estates.iter().all(is_settled)).await;
+            runtime.until(|| self.groups.iter().all(is_settled)).await;
         }
         self.node.publish_catalog();
         self.node.ready.set(true);
     }
 
     async fn tend(self: Rc<Self>, index: usize) {
-        let estate = &self.estates[index];
+        let group = &self.groups[index];
         loop {
-            self.acquire(estate).await;
-            self.hold(estate).await;
+            self.acquire(group).await;
+            self.hold(group).await;
         }
     }
 
@@ -185,21 +185,21 @@ impl Cluster {
         let answer = match request {
             _ if !self.config.is_node(from) => Err(format!("{from} is not a node")),
             Request::Beat { beat, offers_known } => Ok(self.answer_beat(beat, offers_known)),
-            Request::Yield { estate } => {
-                self.estate(&estate).and_then(|estate| self.hand_over(estate)).map(|()| Reply::Done)
+            Request::Yield { group } => {
+                self.group(&group).and_then(|group| self.hand_over(group)).map(|()| Reply::Done)
             }
             request => self.answer_as_site(from, request).await,
         };
         answer.unwrap_or_else(Reply::Refused)
     }
 
-    fn estate(&self, name: &str) -> Result<&Estate, String> {
-        let found = self.estates.iter().find(|estate| estate.name == name);
+    fn group(&self, name: &str) -> Result<&FailoverGroup, String> {
+        let found = self.groups.iter().find(|group| group.name == name);
         found.ok_or_else(|| format!("{name:?} owns no drives"))
     }
 
-    fn phase(&self, estate: &Estate) -> Phase {
-        self.node.phase(&estate.name)
+    fn phase(&self, group: &FailoverGroup) -> Phase {
+        self.node.phase(&group.name)
     }
 
     fn own_site(&self) -> Peer {
@@ -214,23 +214,27 @@ impl Cluster {
         self.config.timeout.0 / PATIENCE
     }
 
-    /// A new title is a sign of its holder's life. If the estate is held here, that now ends.
-    fn note_title(&self, estate: &Estate, title: &Title) {
-        if *title > *estate.title.borrow() {
-            estate.title.replace(title.clone());
-            estate.alive_at.set(self.ticks.get());
+    /// A new ballot is a sign of its holder's life. If the failover group is held here, that now ends.
+    fn note_ballot(&self, group: &FailoverGroup, ballot: &Ballot) {
+        if *ballot > *group.ballot.borrow() {
+            group.ballot.replace(ballot.clone());
+            group.alive_at.set(self.ticks.get());
         }
     }
 
-    fn note_pulse(&self, estate: &Estate, pulse: Pulse) {
-        if pulse.group.zip(estate.newest.borrow().group()).is_some_and(|(its, ours)| its != ours) {
+    fn note_heartbeat(&self, group: &FailoverGroup, heartbeat: DriveHeartbeat) {
+        if heartbeat
+            .group_id
+            .zip(group.newest.borrow().group_id())
+            .is_some_and(|(its, ours)| its != ours)
+        {
             return;
         }
-        self.note_title(estate, &pulse.edition.title);
-        let is_new = estate.pulse.borrow().as_ref().is_none_or(|last| pulse > *last);
-        if is_new && pulse.edition.title == *estate.title.borrow() {
-            estate.pulse.replace(Some(pulse));
-            estate.alive_at.set(self.ticks.get());
+        self.note_ballot(group, &heartbeat.version.ballot);
+        let is_new = group.heartbeat.borrow().as_ref().is_none_or(|last| heartbeat > *last);
+        if is_new && heartbeat.version.ballot == *group.ballot.borrow() {
+            group.heartbeat.replace(Some(heartbeat));
+            group.alive_at.set(self.ticks.get());
         }
     }
 }

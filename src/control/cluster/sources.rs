@@ -1,18 +1,18 @@
-//! Which node could serve which volume, so that an estate ends up where it is of use.
+//! Which node could serve which volume, so that a failover group ends up where it is of use.
 
 use std::collections::BTreeMap;
 
 use uuid::Uuid;
 
-use super::{Cluster, Estate, PATIENCE};
+use super::{Cluster, FailoverGroup, PATIENCE};
 use crate::cluster::Peer;
-use crate::control::census::Phase;
+use crate::control::discovery::Phase;
 use crate::control::volume::{State, margin_of};
-use crate::format::ledger::{Existence, KnownVolume, Ledger, Sources, Vote};
+use crate::format::group_record::{Existence, GroupRecord, KnownVolume, Sources, Vote};
 use crate::format::mailbox::Shortfall;
-use crate::volume::{Members, bits};
+use crate::raid::{Members, bits};
 
-/// Ticks that a node which has let an estate go leaves the other to do better.
+/// Ticks that a node which has let a failover group go leaves the other to do better.
 const RETRY_TICKS: u64 = 3 * PATIENCE;
 
 fn sources(state: &State, vote: &Vote) -> Sources {
@@ -26,22 +26,22 @@ fn sources(state: &State, vote: &Vote) -> Sources {
     }
 }
 
-fn all_sources(ledger: &Ledger) -> impl Iterator<Item = &Sources> {
-    ledger.membership.iter().flat_map(|membership| membership.sources.values())
+fn all_sources(group_record: &GroupRecord) -> impl Iterator<Item = &Sources> {
+    group_record.membership.iter().flat_map(|membership| membership.sources.values())
 }
 
 impl Cluster {
-    /// Follows the votes by which `volumes` differ from the ledger's.
+    /// Follows the votes by which `volumes` differ from the group record's.
     pub(super) fn revise_sources(
         &self,
-        ledger: &mut Ledger,
+        group_record: &mut GroupRecord,
         volumes: &BTreeMap<Uuid, KnownVolume>,
     ) {
-        let Some(membership) = &mut ledger.membership else { return };
+        let Some(membership) = &mut group_record.membership else { return };
         let exists = |known: &KnownVolume| known.existence == Existence::Exists;
         membership.sources.retain(|uuid, _| volumes.get(uuid).is_some_and(exists));
         for (&uuid, known) in volumes.iter().filter(|(_, known)| exists(known)) {
-            let before = ledger.volumes.get(&uuid).and_then(|known| known.vote.as_ref());
+            let before = group_record.volumes.get(&uuid).and_then(|known| known.vote.as_ref());
             let is_new = |vote: &&Vote| before.is_none_or(|old| old.generation != vote.generation);
             if let Some(vote) = known.vote.as_ref().filter(is_new)
                 && let Some(volume) = self.node.volume(uuid)
@@ -58,64 +58,72 @@ impl Cluster {
     }
 
     /// Whether some volume could be served by nobody without the sites that `count`.
-    pub(super) fn has_sole_copy(&self, ledger: &Ledger, counts: impl Fn(&Peer) -> bool) -> bool {
+    pub(super) fn has_sole_copy(
+        &self,
+        group_record: &GroupRecord,
+        counts: impl Fn(&Peer) -> bool,
+    ) -> bool {
         let is_here = |drive: &String| self.site_of(drive).is_some_and(|site| counts(&site));
-        all_sources(ledger).any(|sources| sources.columns.iter().flatten().all(is_here))
+        all_sources(group_record).any(|sources| sources.columns.iter().flatten().all(is_here))
     }
 
-    pub(super) fn shortfall(&self, estate: &Estate) -> Option<Shortfall> {
-        let unreached = estate.keepers.sites.iter().filter(|site| self.is_silent(site));
+    pub(super) fn shortfall(&self, group: &FailoverGroup) -> Option<Shortfall> {
+        let unreached = group.voters.sites.iter().filter(|site| self.is_silent(site));
         let unreached: Vec<_> = unreached.map(Peer::to_string).collect();
-        if unreached.is_empty() || self.phase(estate) != Phase::Serving {
+        if unreached.is_empty() || self.phase(group) != Phase::Serving {
             return None;
         }
-        let volumes = self.node.volumes_of(&estate.name);
+        let volumes = self.node.volumes_of(&group.name);
         let online = volumes.iter().filter(|volume| volume.is_online()).count();
         (online < volumes.len()).then_some(Shortfall { online, unreached })
     }
 
     /// Whether this node could serve more than the living holder does, and would lose nothing of
     /// that. A vote may name a plex that is still catching up, so this can prove wrong.
-    pub(super) fn could_serve_more(&self, estate: &Estate) -> bool {
-        let pulse = estate.pulse.borrow();
-        let pulse = pulse.as_ref().filter(|pulse| pulse.edition.title == *estate.title.borrow());
-        let Some(Shortfall { online, unreached }) = pulse.and_then(|it| it.shortfall.as_ref())
+    pub(super) fn could_serve_more(&self, group: &FailoverGroup) -> bool {
+        let heartbeat = group.heartbeat.borrow();
+        let heartbeat = heartbeat
+            .as_ref()
+            .filter(|heartbeat| heartbeat.version.ballot == *group.ballot.borrow());
+        let Some(Shortfall { online, unreached }) = heartbeat.and_then(|it| it.shortfall.as_ref())
         else {
             return false;
         };
-        let sites = &estate.keepers.sites;
+        let sites = &group.voters.sites;
         let is_gain =
             |site: &Peer| self.reaches(site) && unreached.iter().any(|name| site.is_named(name));
-        estate.let_go_at.get().is_none_or(|at| self.ticks.get() >= at + RETRY_TICKS)
+        group.let_go_at.get().is_none_or(|at| self.ticks.get() >= at + RETRY_TICKS)
             && sites.iter().any(is_gain)
             && (*online == 0 || sites.iter().all(|site| self.reaches(site)))
-            && self.servable(estate) > *online
+            && self.servable(group) > *online
     }
 
     /// How many volumes this node might serve. One whose sources are not known counts as such.
-    fn servable(&self, estate: &Estate) -> usize {
-        let (ledger, drives) = (estate.newest.borrow(), self.node.drives_of(&estate.name));
+    fn servable(&self, group: &FailoverGroup) -> usize {
+        let (group_record, drives) = (group.newest.borrow(), self.node.drives_of(&group.name));
         let is_available = |name: &str| match drives.iter().find(|slot| slot.spec.name == name) {
             Some(slot) if slot.borrowed => self.reaches(&Peer::Site(slot.spec.site().into())),
             slot => slot.is_none_or(|slot| slot.opening().is_some()),
         };
-        let volumes = ledger.volumes.values().filter(|known| known.existence == Existence::Exists);
-        let beyond_reach = all_sources(&ledger).filter(|sources| !sources.suffice(is_available));
+        let volumes =
+            group_record.volumes.values().filter(|known| known.existence == Existence::Exists);
+        let beyond_reach =
+            all_sources(&group_record).filter(|sources| !sources.suffice(is_available));
         volumes.count().saturating_sub(beyond_reach.count())
     }
 
     /// A volume that is laid out to outlive this node's site, and now would not.
-    pub(super) fn volume_tied_here(&self, estate: &Estate) -> Option<String> {
+    pub(super) fn volume_tied_here(&self, group: &FailoverGroup) -> Option<String> {
         let is_elsewhere = |name: &str| self.site_of(name).is_some_and(|it| it != self.own_site());
         let is_tied = |state: &State| {
             let description = &state.record.description;
             let far: Members = description.select(|member| is_elsewhere(&member.drive_name));
             margin_of(description, far).is_some() && state.margin(far & state.writers).is_none()
         };
-        let volumes = self.node.volumes_of(&estate.name).into_iter();
+        let volumes = self.node.volumes_of(&group.name).into_iter();
         let mut online = volumes.filter(|volume| volume.is_online());
         online
             .find(|volume| volume.known().is_some_and(|state| is_tied(&state)))
-            .map(|it| it.title())
+            .map(|it| it.ballot())
     }
 }

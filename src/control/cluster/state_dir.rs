@@ -2,14 +2,14 @@
 
 use std::rc::Rc;
 
-use super::{Cluster, Estate, PATIENCE};
-use crate::control::census::SURVEY_PATIENCE;
-use crate::format::ledger::{Deed, Holding, Ledger};
+use super::{Cluster, FailoverGroup, PATIENCE};
+use crate::control::discovery::SURVEY_PATIENCE;
+use crate::format::group_record::{GroupRecord, Holding, Promise};
 
 /// Ticks without a save after which one is made, to find a full `state_dir` before a vote does.
 const PROBE_TICKS: u64 = 2 * PATIENCE;
 
-/// How a site's deed stands to the ledgers in its own drives' mailboxes.
+/// How a site's promise stands to the group records in its own drives' mailboxes.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Finding {
     Agrees,
@@ -17,17 +17,22 @@ enum Finding {
     Foreign,
 }
 
-/// With the newest of the mailboxes' ledgers that is to be believed.
-fn compare(deed: &Deed, mut ledgers: Vec<Ledger>) -> (Finding, Option<Ledger>) {
-    // One drive of another cluster among ours says nothing against the deed.
-    let is_stranger = |ledger: &Ledger| {
-        deed.ledger.disowns(ledger) || (deed.ledger.is_issued() && ledger.disowns(&deed.ledger))
+/// With the newest of the mailboxes' group records that is to be believed.
+fn compare(
+    promise: &Promise,
+    mut group_records: Vec<GroupRecord>,
+) -> (Finding, Option<GroupRecord>) {
+    // One drive of another cluster among ours says nothing against the promise.
+    let is_stranger = |group_record: &GroupRecord| {
+        promise.group_record.disowns(group_record)
+            || (promise.group_record.is_issued() && group_record.disowns(&promise.group_record))
     };
-    let is_foreign = !ledgers.is_empty() && ledgers.iter().all(is_stranger);
-    ledgers.retain(|ledger| is_foreign || !is_stranger(ledger));
-    let newest = ledgers.into_iter().max_by(|a, b| a.edition.cmp(&b.edition));
+    let is_foreign = !group_records.is_empty() && group_records.iter().all(is_stranger);
+    group_records.retain(|group_record| is_foreign || !is_stranger(group_record));
+    let newest = group_records.into_iter().max_by(|a, b| a.version.cmp(&b.version));
     // The first release writes to a mailbox without waiting for its site.
-    let is_ahead = |it: &Ledger| it.membership.is_some() && it.edition > deed.ledger.edition;
+    let is_ahead =
+        |it: &GroupRecord| it.membership.is_some() && it.version > promise.group_record.version;
     let finding = match &newest {
         _ if is_foreign => Finding::Foreign,
         Some(newest) if is_ahead(newest) => Finding::Restored,
@@ -40,29 +45,31 @@ impl Cluster {
     /// What the drives prove beats what `state_dir` remembers.
     pub(super) async fn open_site(&self) {
         let mut findings = Vec::new();
-        for estate in self.estates.iter().filter(|it| it.keepers.sites.contains(&self.own_site())) {
-            self.node.await_first_tries(&self.local_drives(estate), SURVEY_PATIENCE).await;
-            let ledgers = self.read_ledgers(estate).await;
-            findings.push((estate, self.with_deed(estate, |deed| compare(deed, ledgers))));
+        for group in self.groups.iter().filter(|it| it.voters.sites.contains(&self.own_site())) {
+            self.node.await_first_tries(&self.local_drives(group), SURVEY_PATIENCE).await;
+            let group_records = self.read_group_records(group).await;
+            findings
+                .push((group, self.with_promise(group, |promise| compare(promise, group_records))));
         }
-        // All the deeds are in one file, so what has befallen one has befallen the others.
+        // All the promises are in one file, so what has befallen one has befallen the others.
         let has_forgotten = findings.iter().any(|(_, (finding, _))| *finding != Finding::Agrees);
         if has_forgotten {
             let what = "is new, or older than this site's drives, or another cluster's; this site \
                         has no vote until it has been taught again";
             self.node.warn("voter-changed", "state_dir", what.into());
         }
-        for (estate, (finding, ledger)) in findings {
+        for (group, (finding, group_record)) in findings {
             if has_forgotten {
-                self.disown_records(estate, finding);
+                self.disown_records(group, finding);
             }
-            self.change_deed(estate, |deed| {
-                if has_forgotten || deed.incarnation.is_nil() {
-                    deed.incarnation = self.node.random_uuid();
+            self.change_promise(group, |promise| {
+                if has_forgotten || promise.incarnation.is_nil() {
+                    promise.incarnation = self.node.random_uuid();
                 }
-                if let Some(ledger) = ledger {
-                    deed.title = ledger.edition.title.clone().max(deed.title.clone());
-                    deed.file(ledger);
+                if let Some(group_record) = group_record {
+                    promise.ballot =
+                        group_record.version.ballot.clone().max(promise.ballot.clone());
+                    promise.file(group_record);
                 }
             });
         }
@@ -70,27 +77,26 @@ impl Cluster {
     }
 
     /// A term that this node once held may have gone on since, so it is never taken up again.
-    fn disown_records(&self, estate: &Estate, finding: Finding) {
+    fn disown_records(&self, group: &FailoverGroup, finding: Finding) {
         self.node.record_soon(|records| {
-            let seen = records.held.remove(&estate.name).unwrap_or_default().seen;
-            records.held.insert(estate.name.clone(), Holding { seen, ..Holding::default() });
+            let seen = records.held.remove(&group.name).unwrap_or_default().seen;
+            records.held.insert(group.name.clone(), Holding { seen, ..Holding::default() });
             if finding == Finding::Foreign {
-                records.deeds.remove(&estate.name);
-                records.volumes.retain(|_, known| known.estate != estate.name);
+                records.promises.remove(&group.name);
+                records.volumes.retain(|_, known| known.group != group.name);
             }
         });
     }
 
-    /// Starts a node off with the newest ledger in its own records.
-    pub(super) fn recall(&self, estate: &Estate) {
-        let Holding { edition, keepers, membership, .. } =
-            self.with_holding(estate, Holding::clone);
-        let volumes = self.node.records.borrow().copy_volumes(&estate.name);
-        self.note_title(estate, &edition.title);
-        estate.newest.replace(Rc::new(Ledger { edition, keepers, volumes, membership }));
-        let Deed { title, ledger, .. } = self.with_deed(estate, Deed::clone);
-        self.note_title(estate, &title);
-        estate.learn(&Rc::new(ledger));
+    /// Starts a node off with the newest group record in its own records.
+    pub(super) fn recall(&self, group: &FailoverGroup) {
+        let Holding { version, voters, membership, .. } = self.with_holding(group, Holding::clone);
+        let volumes = self.node.records.borrow().copy_volumes(&group.name);
+        self.note_ballot(group, &version.ballot);
+        group.newest.replace(Rc::new(GroupRecord { version, voters, volumes, membership }));
+        let Promise { ballot, group_record, .. } = self.with_promise(group, Promise::clone);
+        self.note_ballot(group, &ballot);
+        group.learn(&Rc::new(group_record));
     }
 
     pub(super) async fn watch_state_dir(self: Rc<Self>) {

@@ -1,4 +1,4 @@
-//! Claiming a failover group (an *estate*), and why no takeover serves old data.
+//! Claiming a failover group (an *failover group*), and why no takeover serves old data.
 //!
 //! # What must hold
 //!
@@ -9,15 +9,15 @@
 //!
 //! # Voters that remember
 //!
-//! Each voter keeps the highest term (*title*) that it has seen, and the newest group record
-//! (*ledger*). A claim raises the term at a quorum and adopts the newest record that it finds. An
-//! edition counts once a quorum has stored it. The two quorums share a voter, which either shows
-//! the edition to the claimant or refuses it to the old holder.
+//! Each voter keeps the highest term (*ballot*) that it has seen, and the newest group record
+//! (*group record*). A claim raises the term at a quorum and adopts the newest record that it finds. An
+//! version counts once a quorum has stored it. The two quorums share a voter, which either shows
+//! the version to the claimant or refuses it to the old holder.
 //!
 //! # Voters that forget
 //!
 //! That argument needs the shared voter to be the same one both times, with its memory whole. So a
-//! voter is known by a random *incarnation* that is stored with its deed, and the record's *roster*
+//! voter is known by a random *incarnation* that is stored with its promise, and the record's *roster*
 //! lists the incarnations that count. Four rules keep the argument standing.
 //!
 //! 1. A voter that may have forgotten draws a new incarnation. One that is wiped or replaced has
@@ -25,14 +25,14 @@
 //!    send with each request, and a site by its own drives' mailboxes too.
 //! 2. A grant counts only if the newest record that the claimant knows lists its incarnation. An
 //!    acknowledgement counts only if the holder's record does.
-//! 3. A holder may strike a voter off at any time, but lists an incarnation only after an edition
+//! 3. A holder may strike a voter off at any time, but lists an incarnation only after a version
 //!    of its own term that lacks that voter has counted. A deposed holder cannot get that far, so
 //!    it cannot teach a blank voter its own obsolete term.
 //! 4. A voter with the record of another group is neither believed nor written to.
 //!
-//! Suppose that a claimant adopts record L, and that C is the first later edition to count without
+//! Suppose that a claimant adopts record L, and that C is the first later version to count without
 //! its knowledge. Their quorums share a voter's name. If that is one incarnation, it would have
-//! shown C or refused it. If it is two, then by rule 3 an edition counted after L and before C, and
+//! shown C or refused it. If it is two, then by rule 3 a version counted after L and before C, and
 //! C was not the first. So there is no such C.
 //!
 //! # When too few remember
@@ -55,10 +55,10 @@ use std::rc::Rc;
 
 use super::standby::Bid;
 use super::voters::Voter;
-use super::{Cluster, Estate};
+use super::{Cluster, FailoverGroup};
 use crate::cluster::{Peer, Reply, Request};
 use crate::control::runtime::join_all;
-use crate::format::ledger::{Edition, Existence, Ledger, Membership, Title};
+use crate::format::group_record::{Ballot, Existence, GroupRecord, Membership, RecordVersion};
 
 const DISASTER: &str = "the operator declared a disaster";
 
@@ -84,11 +84,11 @@ impl Basis {
     }
 }
 
-impl Estate {
-    /// The config names other keepers than the newest ledger does.
-    pub(super) fn has_new_keepers(&self) -> bool {
-        let before = &self.newest.borrow().keepers;
-        !before.is_empty() && *before != self.keepers.names()
+impl FailoverGroup {
+    /// The config names other voters than the newest group record does.
+    pub(super) fn has_new_voters(&self) -> bool {
+        let before = &self.newest.borrow().voters;
+        !before.is_empty() && *before != self.voters.names()
     }
 }
 
@@ -98,25 +98,26 @@ impl Cluster {
     /// What the voters that `answer` amount to, by the newest record that this node knows.
     pub(super) fn basis(
         &self,
-        estate: &Estate,
+        group: &FailoverGroup,
         bid: Bid,
         answer: impl Fn(&Peer) -> Option<Voter>,
     ) -> Option<Basis> {
-        let (ledger, keepers) = (estate.newest.borrow(), &estate.keepers);
+        let (group_record, voters) = (group.newest.borrow(), &group.voters);
         let answers = |peer: &Peer| answer(peer).is_some();
-        let counts = |peer: &Peer| answer(peer).is_some_and(|voter| voter.counts(&ledger, peer));
+        let counts =
+            |peer: &Peer| answer(peer).is_some_and(|voter| voter.counts(&group_record, peer));
         let has_quorum = match bid {
-            Bid::Seize(_) => return keepers.any_site(answers).then_some(Basis::Force),
-            Bid::Resume { alone } => estate.can_hold(alone, counts),
-            Bid::Take { .. } => keepers.can_take(counts),
+            Bid::Seize(_) => return voters.any_site(answers).then_some(Basis::Force),
+            Bid::Resume { alone } => group.can_hold(alone, counts),
+            Bid::Take { .. } => voters.can_take(counts),
         };
         if has_quorum {
             Some(Basis::Quorum)
-        } else if keepers.sites.iter().all(answers) {
+        } else if voters.sites.iter().all(answers) {
             Some(Basis::EverySite)
         } else {
-            let was_holder = ledger.edition.title.holder == self.config.node;
-            (was_holder && keepers.can_take(answers) && self.has_sole_copy(&ledger, counts))
+            let was_holder = group_record.version.ballot.holder == self.config.node;
+            (was_holder && voters.can_take(answers) && self.has_sole_copy(&group_record, counts))
                 .then_some(Basis::SoleCopy)
         }
     }
@@ -125,125 +126,137 @@ impl Cluster {
     /// term was chosen fails with that basis.
     pub(super) async fn take(
         &self,
-        estate: &Estate,
+        group: &FailoverGroup,
         bid: Bid,
         basis: Basis,
     ) -> Result<(), Option<Basis>> {
-        let known = estate.title.borrow().clone();
-        let is_first = basis == Basis::EverySite && !estate.newest.borrow().is_issued();
-        let epoch = known.epoch.saturating_add(if is_first { 1 } else { basis.leap() });
-        let title = match (bid, basis) {
+        let known = group.ballot.borrow().clone();
+        let is_first = basis == Basis::EverySite && !group.newest.borrow().is_issued();
+        let term = known.term.saturating_add(if is_first { 1 } else { basis.leap() });
+        let ballot = match (bid, basis) {
             (Bid::Resume { .. }, Basis::Quorum) => known,
-            _ => Title { epoch, holder: self.config.node.clone() },
+            _ => Ballot { term, holder: self.config.node.clone() },
         };
-        let grants = self.claim(estate, &title, bid).await.ok_or(None)?;
-        let granted = self.basis(estate, bid, |peer| grants.get(peer).copied());
+        let grants = self.claim(group, &ballot, bid).await.ok_or(None)?;
+        let granted = self.basis(group, bid, |peer| grants.get(peer).copied());
         if granted != Some(basis) {
             return Err(granted);
-        } else if basis != Basis::Force && self.awaits_everybody(estate, &grants) {
+        } else if basis != Basis::Force && self.awaits_everybody(group, &grants) {
             return Err(None);
         }
-        let ledger = self.succeed(estate, title, bid, basis, &grants);
-        self.adopt(estate, ledger, bid, basis);
+        let group_record = self.succeed(group, ballot, bid, basis, &grants);
+        self.adopt(group, group_record, bid, basis);
         Ok(())
     }
 
     /// The witness is asked first and this site last, so that a claim which fails elsewhere costs
     /// the holder none of its drives here.
-    async fn claim<'a>(&self, estate: &'a Estate, title: &Title, bid: Bid) -> Option<Grants<'a>> {
+    async fn claim<'a>(
+        &self,
+        group: &'a FailoverGroup,
+        ballot: &Ballot,
+        bid: Bid,
+    ) -> Option<Grants<'a>> {
         let round_of =
             |peer: &Peer| u8::from(*peer != Peer::Witness) + u8::from(*peer == self.own_site());
         let mut grants = Grants::new();
         for round in 0..3 {
-            let is_due = |peer: &&Peer| round_of(peer) == round && !estate.is_unfit(peer);
-            let ask = async |peer| Some((peer, self.ask_grant(estate, peer, title).await?));
-            let answers = join_all(estate.keepers.all().filter(is_due).map(ask)).await;
+            let is_due = |peer: &&Peer| round_of(peer) == round && !group.is_unfit(peer);
+            let ask = async |peer| Some((peer, self.ask_grant(group, peer, ballot).await?));
+            let answers = join_all(group.voters.all().filter(is_due).map(ask)).await;
             grants.extend(answers.into_iter().flatten());
             let may_grant = |peer: &Peer| match grants.get(peer) {
-                None if round_of(peer) > round => estate.fit_voter(peer),
+                None if round_of(peer) > round => group.fit_voter(peer),
                 grant => grant.copied(),
             };
-            if *estate.title.borrow() > *title || self.basis(estate, bid, may_grant).is_none() {
+            if *group.ballot.borrow() > *ballot || self.basis(group, bid, may_grant).is_none() {
                 return None;
             }
         }
         Some(grants)
     }
 
-    async fn ask_grant(&self, estate: &Estate, peer: &Peer, title: &Title) -> Option<Voter> {
-        let expected = Some(self.expected(estate, peer, &estate.newest.borrow()));
+    async fn ask_grant(
+        &self,
+        group: &FailoverGroup,
+        peer: &Peer,
+        ballot: &Ballot,
+    ) -> Option<Voter> {
+        let expected = Some(self.expected(group, peer, &group.newest.borrow()));
         let request =
-            Request::Claim { estate: estate.name.clone(), title: title.clone(), expected };
+            Request::Claim { group: group.name.clone(), ballot: ballot.clone(), expected };
         match self.ask_unless_silent(peer, request).await.ok()? {
             Reply::Voted(report) => {
-                self.hear_vote(estate, peer, report);
-                estate.fit_voter(peer)
+                self.hear_vote(group, peer, report);
+                group.fit_voter(peer)
             }
-            Reply::Granted(ledger) => self.hear_first_release_grant(estate, peer, ledger),
+            Reply::Granted(group_record) => {
+                self.hear_first_release_grant(group, peer, group_record)
+            }
             Reply::Outranked(higher) => {
-                self.note_title(estate, &higher);
+                self.note_ballot(group, &higher);
                 None
             }
             _ => None,
         }
     }
 
-    /// Quorums under two configs need not meet, so a change of keepers takes everybody.
-    fn awaits_everybody(&self, estate: &Estate, grants: &Grants) -> bool {
+    /// Quorums under two configs need not meet, so a change of voters takes everybody.
+    fn awaits_everybody(&self, group: &FailoverGroup, grants: &Grants) -> bool {
         let is_unanimous = self.reaches(&Peer::Partner)
-            && estate.keepers.sites.iter().all(|site| grants.contains_key(site));
-        estate.has_new_keepers() && !is_unanimous
+            && group.voters.sites.iter().all(|site| grants.contains_key(site));
+        group.has_new_voters() && !is_unanimous
     }
 
-    /// The first edition of the new term.
+    /// The first version of the new term.
     fn succeed(
         &self,
-        estate: &Estate,
-        title: Title,
+        group: &FailoverGroup,
+        ballot: Ballot,
         bid: Bid,
         basis: Basis,
         grants: &Grants,
-    ) -> Ledger {
-        let before: Rc<Ledger> = estate.newest.borrow().clone();
-        let mut ledger = Ledger {
-            edition: Edition { title, number: before.edition.number.saturating_add(1) },
-            keepers: estate.keepers.names(),
+    ) -> GroupRecord {
+        let before: Rc<GroupRecord> = group.newest.borrow().clone();
+        let mut group_record = GroupRecord {
+            version: RecordVersion { ballot, number: before.version.number.saturating_add(1) },
+            voters: group.voters.names(),
             volumes: before.volumes.clone(),
-            membership: Some(self.membership(estate, &before, basis, grants)),
+            membership: Some(self.membership(group, &before, basis, grants)),
         };
         if basis != Basis::Quorum {
             // A later record may have ended the creation, so to roll it back could destroy data.
-            ledger.volumes.retain(|_, known| known.existence != Existence::Creating);
+            group_record.volumes.retain(|_, known| known.existence != Existence::Creating);
         }
-        for known in ledger.volumes.values_mut() {
-            known.estate.clone_from(&estate.name);
+        for known in group_record.volumes.values_mut() {
+            known.group.clone_from(&group.name);
             known.abandon_creation();
             if matches!(basis, Basis::EverySite | Basis::SoleCopy) {
                 known.vote = None;
             }
             if let (Bid::Seize(force), Existence::Exists) = (bid, known.existence) {
                 known.disaster = Some(force.disaster(&self.node));
-            } else if before.edition.title.holder != self.config.node {
+            } else if before.version.ballot.holder != self.config.node {
                 // The operator accepted the loss of this node's site, which is evidently back.
                 known.disaster = None;
             }
         }
-        ledger
+        group_record
     }
 
     fn membership(
         &self,
-        estate: &Estate,
-        before: &Ledger,
+        group: &FailoverGroup,
+        before: &GroupRecord,
         basis: Basis,
         grants: &Grants,
     ) -> Membership {
-        let first = || Membership { group: self.node.random_uuid(), ..Membership::default() };
+        let first = || Membership { group_id: self.node.random_uuid(), ..Membership::default() };
         let mut membership = before.membership.clone().unwrap_or_else(first);
         if basis != Basis::Quorum {
             membership.roster.clear();
         }
-        membership.roster.retain(|name, _| estate.keepers.all().any(|peer| peer.is_named(name)));
+        membership.roster.retain(|name, _| group.voters.all().any(|peer| peer.is_named(name)));
         let is_listed =
             |(peer, voter): &(&&Peer, &Voter)| basis != Basis::Quorum || voter.counts(before, peer);
         let listed = grants.iter().filter(is_listed);
@@ -251,47 +264,47 @@ impl Cluster {
         membership
     }
 
-    fn adopt(&self, estate: &Estate, ledger: Ledger, bid: Bid, basis: Basis) {
-        let (node, title) = (&self.node, ledger.edition.title.clone());
+    fn adopt(&self, group: &FailoverGroup, group_record: GroupRecord, bid: Bid, basis: Basis) {
+        let (node, ballot) = (&self.node, group_record.version.ballot.clone());
         let (alone, why) = match bid {
             Bid::Resume { alone } => (alone, "it did before"),
             Bid::Take { why } => (false, why),
             Bid::Seize(_) => (true, DISASTER),
         };
-        if matches!(basis, Basis::EverySite | Basis::SoleCopy) && estate.newest.borrow().is_issued()
+        if matches!(basis, Basis::EverySite | Basis::SoleCopy) && group.newest.borrow().is_issued()
         {
             let what = "too few voters remember its votes, so its drives must show what is current";
-            node.warn("votes-forgotten", &estate.name, what.into());
+            node.warn("votes-forgotten", &group.name, what.into());
         }
         node.record_soon(|records| {
-            records.volumes.retain(|_, known| known.estate != estate.name);
-            records.volumes.extend(ledger.volumes.clone());
-            super::filing::note_edition(records, &estate.name, &ledger);
+            records.volumes.retain(|_, known| known.group != group.name);
+            records.volumes.extend(group_record.volumes.clone());
+            super::filing::note_version(records, &group.name, &group_record);
         });
-        self.set_alone(estate, alone);
-        estate.recorded_in.set(node.records_changed.get());
-        estate.learn(&Rc::new(ledger.clone()));
-        estate.ledger.replace(ledger);
-        estate.filed.take();
-        estate.awaited.take();
-        self.note_title(estate, &title);
-        self.announce_term(estate, &title, why);
+        self.set_alone(group, alone);
+        group.recorded_in.set(node.records_changed.get());
+        group.learn(&Rc::new(group_record.clone()));
+        group.group_record.replace(group_record);
+        group.filed.take();
+        group.awaited.take();
+        self.note_ballot(group, &ballot);
+        self.announce_term(group, &ballot, why);
     }
 
     /// Gives the holder the term of a forced takeover. The lost site may have raised its own
     /// without a quorum, and must not outrank this node when it returns.
-    pub(super) fn force_term(&self, estate: &Estate) {
-        let epoch = estate.title.borrow().epoch.saturating_add(Basis::Force.leap());
-        let title = Title { epoch, holder: self.config.node.clone() };
-        self.reissue(estate, |ledger| ledger.edition.title.clone_from(&title));
-        self.note_title(estate, &title);
-        self.announce_term(estate, &title, DISASTER);
+    pub(super) fn force_term(&self, group: &FailoverGroup) {
+        let term = group.ballot.borrow().term.saturating_add(Basis::Force.leap());
+        let ballot = Ballot { term, holder: self.config.node.clone() };
+        self.reissue(group, |group_record| group_record.version.ballot.clone_from(&ballot));
+        self.note_ballot(group, &ballot);
+        self.announce_term(group, &ballot, DISASTER);
     }
 
-    fn announce_term(&self, estate: &Estate, title: &Title, why: &str) {
-        let kind = if estate.name == self.config.node { "estate-held" } else { "takeover" };
+    fn announce_term(&self, group: &FailoverGroup, ballot: &Ballot, why: &str) {
+        let kind = if group.name == self.config.node { "estate-held" } else { "takeover" };
         let what =
-            format!("{} serves its volumes, in epoch {}, as {why}", title.holder, title.epoch);
-        self.node.tell(kind, &estate.name, what);
+            format!("{} serves its volumes, in epoch {}, as {why}", ballot.holder, ballot.term);
+        self.node.tell(kind, &group.name, what);
     }
 }

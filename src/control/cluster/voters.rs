@@ -1,14 +1,14 @@
-//! Watching an estate's voters: what each holds, whether it can save, and whether it counts.
+//! Watching a failover group's voters: what each holds, whether it can save, and whether it counts.
 
 use std::rc::Rc;
 
 use uuid::Uuid;
 
 use super::standby::SUSPICION;
-use super::{Cluster, Estate, PATIENCE};
+use super::{Cluster, FailoverGroup, PATIENCE};
 use crate::cluster::{Expected, Known, Peer, Reply, Report, Request, voter};
-use crate::control::census::Phase;
-use crate::format::ledger::{Holding, Ledger, Progress};
+use crate::control::discovery::Phase;
+use crate::format::group_record::{GroupRecord, Holding, Progress};
 
 const INCARNATIONS_KEPT: usize = 8;
 const PROBE_TICKS: u64 = PATIENCE / 2;
@@ -17,22 +17,22 @@ const PROBE_TICKS: u64 = PATIENCE / 2;
 #[derive(Clone, Copy)]
 pub struct Voter {
     pub incarnation: Uuid,
-    pub has_ledger: bool,
+    pub has_group_record: bool,
 }
 
 impl Voter {
-    pub fn counts(self, ledger: &Ledger, peer: &Peer) -> bool {
-        if ledger.membership.is_none() {
-            return self.has_ledger;
+    pub fn counts(self, group_record: &GroupRecord, peer: &Peer) -> bool {
+        if group_record.membership.is_none() {
+            return self.has_group_record;
         }
-        listed(ledger, peer) == Some(self.incarnation)
-            && (self.has_ledger || !self.incarnation.is_nil())
+        listed(group_record, peer) == Some(self.incarnation)
+            && (self.has_group_record || !self.incarnation.is_nil())
     }
 }
 
 /// The incarnation that counts as `peer`.
-pub fn listed(ledger: &Ledger, peer: &Peer) -> Option<Uuid> {
-    let roster = &ledger.membership.as_ref()?.roster;
+pub fn listed(group_record: &GroupRecord, peer: &Peer) -> Option<Uuid> {
+    let roster = &group_record.membership.as_ref()?.roster;
     roster.iter().find(|(name, _)| peer.is_named(name)).map(|(_, &incarnation)| incarnation)
 }
 
@@ -41,7 +41,7 @@ pub fn listed(ledger: &Ledger, peer: &Peer) -> Option<Uuid> {
 pub struct View {
     incarnation: Option<Uuid>,
     /// `None` for a site of the first release.
-    ledger: Option<Rc<Ledger>>,
+    group_record: Option<Rc<GroupRecord>>,
     pub is_foreign: bool,
     /// Why it cannot store a vote.
     pub fault: Option<String>,
@@ -59,14 +59,15 @@ pub struct View {
 
 impl View {
     fn voter(&self) -> Option<Voter> {
-        let has_ledger = self.ledger.as_ref().is_none_or(|ledger| ledger.is_issued());
+        let has_group_record =
+            self.group_record.as_ref().is_none_or(|group_record| group_record.is_issued());
         self.incarnation
             .filter(|_| !self.is_foreign)
-            .map(|incarnation| Voter { incarnation, has_ledger })
+            .map(|incarnation| Voter { incarnation, has_group_record })
     }
 
     fn note_first_release(&mut self) {
-        (self.incarnation, self.ledger) = (Some(Uuid::nil()), None);
+        (self.incarnation, self.group_record) = (Some(Uuid::nil()), None);
         (self.is_foreign, self.fault) = (false, None);
     }
 
@@ -81,7 +82,7 @@ impl View {
     }
 }
 
-impl Estate {
+impl FailoverGroup {
     pub(super) fn view<T>(&self, peer: &Peer, look: impl FnOnce(&View) -> T) -> T {
         look(self.views.borrow().get(peer).unwrap_or(&View::default()))
     }
@@ -104,8 +105,8 @@ impl Estate {
         self.view(peer, View::voter).filter(|_| !self.is_unfit(peer))
     }
 
-    pub(super) fn counts(&self, ledger: &Ledger, peer: &Peer) -> bool {
-        self.view(peer, View::voter).is_some_and(|voter| voter.counts(ledger, peer))
+    pub(super) fn counts(&self, group_record: &GroupRecord, peer: &Peer) -> bool {
+        self.view(peer, View::voter).is_some_and(|voter| voter.counts(group_record, peer))
     }
 
     pub(super) fn was_asked_since(&self, peer: &Peer, tick: u64) -> bool {
@@ -113,18 +114,18 @@ impl Estate {
     }
 
     /// Says whether it is the newest so far.
-    pub(super) fn learn(&self, ledger: &Rc<Ledger>) -> bool {
-        let is_news = ledger.supersedes(&self.newest.borrow());
+    pub(super) fn learn(&self, group_record: &Rc<GroupRecord>) -> bool {
+        let is_news = group_record.supersedes(&self.newest.borrow());
         if is_news {
-            self.newest.replace(ledger.clone());
+            self.newest.replace(group_record.clone());
         }
         is_news
     }
 
-    fn is_foreign(&self, peer: &Peer, theirs: &Ledger) -> bool {
-        let (newest, held) = (self.newest.borrow(), self.ledger.borrow());
+    fn is_foreign(&self, peer: &Peer, theirs: &GroupRecord) -> bool {
+        let (newest, held) = (self.newest.borrow(), self.group_record.borrow());
         let ours = if held.supersedes(&newest) { &*held } else { &**newest };
-        (ours.group().is_none() || ours.group() != theirs.group())
+        (ours.group_id().is_none() || ours.group_id() != theirs.group_id())
             && (ours.disowns(theirs)
                 || (*peer == Peer::Witness && voter::is_taken(theirs, &ours.lineage())))
     }
@@ -134,42 +135,43 @@ impl Cluster {
     pub(super) async fn watch(self: Rc<Self>, index: usize, peer: Peer) {
         loop {
             let tick = self.ticks.get();
-            self.look(&self.estates[index], &peer).await;
+            self.look(&self.groups[index], &peer).await;
             self.node.runtime.until(|| self.ticks.get() > tick).await;
         }
     }
 
-    async fn look(&self, estate: &Estate, peer: &Peer) {
-        let (tick, votes) = (self.ticks.get(), estate.view(peer, |view| view.votes));
-        let for_pulse =
-            self.phase(estate) == Phase::Standby && self.holders_silence(estate) >= SUSPICION;
-        let cached = estate.view(peer, |view| {
-            view.incarnation.zip(view.ledger.as_ref().map(|ledger| ledger.edition.clone()))
+    async fn look(&self, group: &FailoverGroup, peer: &Peer) {
+        let (tick, votes) = (self.ticks.get(), group.view(peer, |view| view.votes));
+        let for_heartbeat =
+            self.phase(group) == Phase::Standby && self.holders_silence(group) >= SUSPICION;
+        let cached = group.view(peer, |view| {
+            view.incarnation
+                .zip(view.group_record.as_ref().map(|group_record| group_record.version.clone()))
         });
-        let known = Some(Known { seen: self.seen(estate, peer), cached });
-        let request = Request::Look { estate: estate.name.clone(), for_pulse, known };
-        let Ok(Reply::Seen { title, pulse, report }) = self.ask(peer, request).await else {
+        let known = Some(Known { seen: self.seen(group, peer), cached });
+        let request = Request::Look { group: group.name.clone(), for_heartbeat, known };
+        let Ok(Reply::Seen { ballot, heartbeat, report }) = self.ask(peer, request).await else {
             return;
         };
-        if estate.view(peer, |view| view.votes) == votes {
+        if group.view(peer, |view| view.votes) == votes {
             match report {
-                Some(report) => self.hear_look(estate, peer, report),
-                None => estate.change_view(peer, View::note_first_release),
+                Some(report) => self.hear_look(group, peer, report),
+                None => group.change_view(peer, View::note_first_release),
             }
-            let incarnation = estate.view(peer, |view| view.incarnation);
-            estate.filed.borrow_mut().retain(|voter, filed| {
-                voter != peer || (Some(filed.incarnation) == incarnation && filed.title <= title)
+            let incarnation = group.view(peer, |view| view.incarnation);
+            group.filed.borrow_mut().retain(|voter, filed| {
+                voter != peer || (Some(filed.incarnation) == incarnation && filed.ballot <= ballot)
             });
         }
-        estate.change_view(peer, |view| view.asked = Some(tick));
-        if estate.is_ours(peer) {
-            self.note_title(estate, &title);
-            pulse.into_iter().for_each(|pulse| self.note_pulse(estate, pulse));
+        group.change_view(peer, |view| view.asked = Some(tick));
+        if group.is_ours(peer) {
+            self.note_ballot(group, &ballot);
+            heartbeat.into_iter().for_each(|heartbeat| self.note_heartbeat(group, heartbeat));
         }
     }
 
-    fn hear_look(&self, estate: &Estate, peer: &Peer, report: Report) {
-        estate.change_view(peer, |view| {
+    fn hear_look(&self, group: &FailoverGroup, peer: &Peer, report: Report) {
+        group.change_view(peer, |view| {
             view.note_look(report.progress.incarnation, self.ticks.get());
             if *peer != Peer::Witness {
                 view.fault = report.cannot_save.then(|| {
@@ -177,102 +179,105 @@ impl Cluster {
                 });
             }
         });
-        self.hear_report(estate, peer, report);
+        self.hear_report(group, peer, report);
     }
 
-    pub(super) fn hear_vote(&self, estate: &Estate, peer: &Peer, report: Report) {
-        estate.change_view(peer, |view| view.votes += 1);
-        self.hear_report(estate, peer, report);
+    pub(super) fn hear_vote(&self, group: &FailoverGroup, peer: &Peer, report: Report) {
+        group.change_view(peer, |view| view.votes += 1);
+        self.hear_report(group, peer, report);
     }
 
-    fn hear_report(&self, estate: &Estate, peer: &Peer, report: Report) {
-        estate.change_view(peer, |view| {
+    fn hear_report(&self, group: &FailoverGroup, peer: &Peer, report: Report) {
+        group.change_view(peer, |view| {
             view.incarnation = Some(report.progress.incarnation);
-            view.ledger = report.ledger.map(Rc::from).or(view.ledger.take());
+            view.group_record = report.group_record.map(Rc::from).or(view.group_record.take());
         });
-        self.weigh_ledger(estate, peer);
-        if estate.is_ours(peer) && *peer != self.own_site() {
-            self.remember(estate, peer, report.progress);
+        self.weigh_group_record(group, peer);
+        if group.is_ours(peer) && *peer != self.own_site() {
+            self.remember(group, peer, report.progress);
         }
     }
 
-    /// Such a site shows its ledger only in a grant. Otherwise it is taken to have one.
+    /// Such a site shows its group record only in a grant. Otherwise it is taken to have one.
     pub(super) fn hear_first_release_grant(
         &self,
-        estate: &Estate,
+        group: &FailoverGroup,
         peer: &Peer,
-        ledger: Ledger,
+        group_record: GroupRecord,
     ) -> Option<Voter> {
-        estate.change_view(peer, |view| view.ledger = Some(Rc::new(ledger)));
-        self.weigh_ledger(estate, peer);
-        let voter = estate.fit_voter(peer).map(|it| Voter { incarnation: Uuid::nil(), ..it });
-        estate.change_view(peer, View::note_first_release);
+        group.change_view(peer, |view| view.group_record = Some(Rc::new(group_record)));
+        self.weigh_group_record(group, peer);
+        let voter = group.fit_voter(peer).map(|it| Voter { incarnation: Uuid::nil(), ..it });
+        group.change_view(peer, View::note_first_release);
         voter
     }
 
-    /// Learns from the voter's ledger, unless that is another cluster's.
-    fn weigh_ledger(&self, estate: &Estate, peer: &Peer) {
-        let ledger = estate.view(peer, |view| view.ledger.clone());
-        let is_foreign = ledger.as_ref().is_some_and(|ledger| estate.is_foreign(peer, ledger));
-        estate.change_view(peer, |view| view.is_foreign = is_foreign);
-        let Some(ledger) = ledger.filter(|ledger| !is_foreign && estate.learn(ledger)) else {
+    /// Learns from the voter's group record, unless that is another cluster's.
+    fn weigh_group_record(&self, group: &FailoverGroup, peer: &Peer) {
+        let group_record = group.view(peer, |view| view.group_record.clone());
+        let is_foreign =
+            group_record.as_ref().is_some_and(|group_record| group.is_foreign(peer, group_record));
+        group.change_view(peer, |view| view.is_foreign = is_foreign);
+        let Some(group_record) =
+            group_record.filter(|group_record| !is_foreign && group.learn(group_record))
+        else {
             return;
         };
-        self.note_title(estate, &ledger.edition.title);
+        self.note_ballot(group, &group_record.version.ballot);
         // It is as if the holder's own message had come late. A forced takeover then knows of it.
-        if ledger.membership.is_some() && estate.keepers.sites.contains(&self.own_site()) {
-            self.change_deed(estate, |deed| {
-                if deed.admit(&ledger.edition.title).is_ok() {
-                    deed.file(Ledger::clone(&ledger));
+        if group_record.membership.is_some() && group.voters.sites.contains(&self.own_site()) {
+            self.change_promise(group, |promise| {
+                if promise.admit(&group_record.version.ballot).is_ok() {
+                    promise.file(GroupRecord::clone(&group_record));
                 }
             });
         }
     }
 
-    fn seen(&self, estate: &Estate, peer: &Peer) -> Vec<Progress> {
+    fn seen(&self, group: &FailoverGroup, peer: &Peer) -> Vec<Progress> {
         let of_peer = |holding: &Holding| holding.seen.get(&peer.to_string()).cloned();
-        self.with_holding(estate, of_peer).unwrap_or_default()
+        self.with_holding(group, of_peer).unwrap_or_default()
     }
 
-    pub(super) fn expected(&self, estate: &Estate, peer: &Peer, ledger: &Ledger) -> Expected {
-        Expected { seen: self.seen(estate, peer), lineage: ledger.lineage() }
+    pub(super) fn expected(
+        &self,
+        group: &FailoverGroup,
+        peer: &Peer,
+        group_record: &GroupRecord,
+    ) -> Expected {
+        Expected { seen: self.seen(group, peer), lineage: group_record.lineage() }
     }
 
     /// Keeps the most that each incarnation has shown, so that a restored one is found out.
-    pub(super) fn remember(&self, estate: &Estate, peer: &Peer, mut now: Progress) {
-        let mut seen = self.seen(estate, peer);
+    pub(super) fn remember(&self, group: &FailoverGroup, peer: &Peer, mut now: Progress) {
+        let mut seen = self.seen(group, peer);
         if let Some(index) = seen.iter().position(|old| old.incarnation == now.incarnation) {
             let old = seen.remove(index);
-            if now.title <= old.title && now.edition <= old.edition {
+            if now.ballot <= old.ballot && now.version <= old.version {
                 return;
             }
-            (now.title, now.edition) = (now.title.max(old.title), now.edition.max(old.edition));
+            (now.ballot, now.version) = (now.ballot.max(old.ballot), now.version.max(old.version));
         } else if now.incarnation.is_nil() {
             return;
         }
         seen.push(now);
         seen.drain(..seen.len().saturating_sub(INCARNATIONS_KEPT));
         self.node.record_soon(|records| {
-            records
-                .held
-                .entry(estate.name.clone())
-                .or_default()
-                .seen
-                .insert(peer.to_string(), seen);
+            records.held.entry(group.name.clone()).or_default().seen.insert(peer.to_string(), seen);
         });
     }
 
     /// A witness that is full still answers looks, and would be found out only by a takeover.
     pub(super) async fn probe_witness(self: Rc<Self>, index: usize) {
-        let estate = &self.estates[index];
+        let group = &self.groups[index];
         loop {
-            let (tick, (fulfil, answer)) = (self.ticks.get(), self.node.promise());
-            let request = Request::Probe { estate: estate.name.clone() };
+            let (tick, (fulfil, answer)) = (self.ticks.get(), self.node.oneshot());
+            let request = Request::Probe { group: group.name.clone() };
             // It bypasses `ask`, because a failure here is no silence.
             self.network.ask(&Peer::Witness, request, Box::new(fulfil));
             let answer = answer.await;
             let due = tick + if matches!(answer, Ok(Reply::Done)) { PROBE_TICKS } else { 1 };
-            estate.change_view(&Peer::Witness, |view| {
+            group.change_view(&Peer::Witness, |view| {
                 view.is_split = matches!(answer, Ok(Reply::Refused(_)));
                 view.fault = answer.err();
             });

@@ -6,14 +6,14 @@ use std::sync::atomic::AtomicU32;
 
 use drivers::{Drive, DriveError, Queue};
 
-use crate::control::census::Phase;
+use crate::control::discovery::Phase;
 use crate::control::node::Node;
 use crate::format::label::MIN_DRIVE;
 use crate::gate::Gate;
 use crate::health::Move;
+use crate::raid::channel::Order;
+use crate::raid::ports::{Port, PortId};
 use crate::units::{MILLISECOND, MINUTE, Size};
-use crate::volume::mailbox::Order;
-use crate::volume::ports::{Port, PortId};
 
 use super::DriveSlot;
 
@@ -32,7 +32,7 @@ impl Node {
                 .await;
             let handovers = slot.handovers.get();
             let is_wanted = || slot.handovers.get() == handovers;
-            slot.is_for_loan.set(!phase().is_held());
+            slot.is_for_drive_export.set(!phase().is_held());
             slot.hurry.set(false);
             if !self.stays_closed(&slot) {
                 let port = PortId { drive: slot.index as u16, generation };
@@ -47,7 +47,7 @@ impl Node {
                 self.close(&slot);
             }
             if let Some(drive) = slot.drive.borrow_mut().take_if(|_| slot.borrowed) {
-                // A loan is never taken up again, and cutting it off ends its commands.
+                // A drive export is never taken up again, and cutting it off ends its commands.
                 self.platform.offload(Box::new(move || drop(drive.reset())));
             }
             slot.tried.set(is_wanted());
@@ -78,24 +78,27 @@ impl Node {
 
     /// Opens or resets the drive, and gives a queue for each core.
     async fn connect(&self, slot: &DriveSlot) -> Result<Vec<Box<dyn Queue>>, DriveError> {
-        let loan = match self.cluster().filter(|_| slot.borrowed) {
+        let drive_export = match self.cluster().filter(|_| slot.borrowed) {
             Some(cluster) => Some(cluster.borrow(slot).await.map_err(DriveError)?),
             None => None,
         };
-        let (known, spec, faults, lanes) =
+        let (known, spec, faults, pollers) =
             (slot.drive.borrow().clone(), slot.spec.clone(), slot.faults.clone(), self.pollers + 1);
         let (drive, queues) = self
             .offload(move |platform| -> Opened {
                 let drive = match known.clone() {
                     Some(drive) => drive.reset().map(|()| drive),
-                    None => loan
-                        .map_or_else(|| platform.open_drive(&spec, lanes), |connect| connect(lanes))
+                    None => drive_export
+                        .map_or_else(
+                            || platform.open_drive(&spec, pollers),
+                            |connect| connect(pollers),
+                        )
                         .map(|drive| faults.wrap(drive)),
                 };
                 let queues = drive
                     .as_ref()
                     .map_err(Clone::clone)
-                    .and_then(|drive| (0..lanes).map(|_| drive.open_queue()).collect());
+                    .and_then(|drive| (0..pollers).map(|_| drive.open_queue()).collect());
                 (drive.ok().or(known), queues)
             })
             .await;
@@ -120,11 +123,14 @@ impl Node {
         if self.records.borrow().failed_drives.get(&slot.spec.name) == Some(&true) {
             let _ = monitor.command(slot.index, Move::SoftFail, now);
         }
-        for (lane, queue) in queues.into_iter().enumerate() {
-            let opened =
-                Port::new(port, Gate::new(queue, monitor.link(slot.index, lane)), orphans.clone());
-            if lane < self.pollers {
-                self.order(lane, Order::Open(opened))
+        for (poller, queue) in queues.into_iter().enumerate() {
+            let opened = Port::new(
+                port,
+                Gate::new(queue, monitor.link(slot.index, poller)),
+                orphans.clone(),
+            );
+            if poller < self.pollers {
+                self.order(poller, Order::Open(opened))
             } else {
                 self.io.ports.borrow_mut().open(opened)
             }
@@ -143,8 +149,9 @@ impl Node {
         let runtime = &self.runtime;
         let is_over =
             || !self.drive_state(slot.index).is_open() || !self.is_open(port) || slot.removed.get();
-        let survey =
-            async { if slot.is_for_loan.get() { Ok(()) } else { self.survey(slot, port).await } };
+        let survey = async {
+            if slot.is_for_drive_export.get() { Ok(()) } else { self.survey(slot, port).await }
+        };
         match runtime.unless(is_over, survey).await {
             // Its label may have shown that it is a drive that the operator failed.
             Some(Ok(())) if is_over() => return,
@@ -156,7 +163,7 @@ impl Node {
             None => return,
         }
         slot.error.take();
-        slot.surveyed.set(!slot.is_for_loan.get());
+        slot.surveyed.set(!slot.is_for_drive_export.get());
         slot.tried.set(true);
         self.drive_changes.set(self.drive_changes.get() + 1);
         self.discover_volumes();

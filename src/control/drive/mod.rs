@@ -15,8 +15,8 @@ use super::labels::Content;
 use super::node::Node;
 use crate::api::DriveSpec;
 use crate::health::DriveState;
-use crate::volume::mailbox::Order;
-use crate::volume::ports::PortId;
+use crate::raid::channel::Order;
+use crate::raid::ports::PortId;
 
 pub struct DriveSlot {
     pub index: usize,
@@ -24,7 +24,7 @@ pub struct DriveSlot {
     /// It is attached to another member of the cluster.
     pub borrowed: bool,
     /// It was opened for another member to use, and its label is not read.
-    pub is_for_loan: Cell<bool>,
+    pub is_for_drive_export: Cell<bool>,
     /// Counts the times that it was set aside.
     handovers: Cell<u64>,
     pub faults: Faults,
@@ -88,7 +88,7 @@ impl Node {
         let slot = Rc::new(DriveSlot {
             index: self.monitor.borrow_mut().add_drive(self.runtime.now()),
             borrowed: !self.config.is_local(&spec),
-            is_for_loan: Cell::new(false),
+            is_for_drive_export: Cell::new(false),
             handovers: Cell::new(0),
             spec,
             faults: Faults::default(),
@@ -130,8 +130,8 @@ impl Node {
         self.drives_where(|slot| !slot.borrowed || self.phase(slot.spec.owner()).is_held())
     }
 
-    pub fn drives_of(&self, estate: &str) -> Vec<Rc<DriveSlot>> {
-        self.drives_where(|slot| slot.spec.owner() == estate)
+    pub fn drives_of(&self, group: &str) -> Vec<Rc<DriveSlot>> {
+        self.drives_where(|slot| slot.spec.owner() == group)
     }
 
     pub fn drive(&self, port: PortId) -> Rc<DriveSlot> {
@@ -170,7 +170,7 @@ impl Node {
     pub fn close(&self, slot: &DriveSlot) {
         if let Some(PortId { drive, .. }) = slot.port.take() {
             slot.surveyed.set(false);
-            self.cluster().inspect(|cluster| cluster.end_loan(slot));
+            self.cluster().inspect(|cluster| cluster.end_drive_export(slot));
             self.io.ports.borrow_mut().close(drive);
             self.broadcast(|_| Order::Close { drive });
         }

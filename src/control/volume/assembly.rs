@@ -7,16 +7,16 @@ use super::state::{Seat, margin_of};
 use super::{Offline, State, Volume};
 use crate::control::runtime::join_all;
 use crate::format::frame::{self, FormatError, Kind};
-use crate::format::ledger::{Existence, KnownVolume, Vote};
+use crate::format::group_record::{Existence, KnownVolume, Vote};
 use crate::format::record::Record;
-use crate::volume::regions::{INTENT, STALE, UNSURE, WRITTEN};
-use crate::volume::{Members, bits};
+use crate::raid::regions::{INTENT, NEEDS_RESYNC, STALE, WRITTEN};
+use crate::raid::{Members, bits};
 
 impl Volume {
     /// The areas of this volume on the drives that can be used now.
     pub(super) async fn find_areas(&self) -> Vec<Found> {
         let reads =
-            self.node.areas_of(self.uuid, &self.estate).into_iter().map(async |(port, area)| {
+            self.node.areas_of(self.uuid, &self.group).into_iter().map(async |(port, area)| {
                 let read = self
                     .node
                     .runtime
@@ -102,7 +102,7 @@ impl Volume {
     }
 
     fn explain_no_record(&self, found: &[Found]) -> String {
-        let name = self.title();
+        let name = self.ballot();
         match found.iter().filter_map(|found| found.record.as_ref().err()).max() {
             Some(error @ FormatError::Newer(_)) => format!("its record cannot be used: {error}"),
             Some(_) => format!(
@@ -135,7 +135,7 @@ impl Volume {
                     let since_view = self.view_number.get() + 1;
                     state.seats[slot] = Seat {
                         port: found.port,
-                        next_snapshot: found.next_snapshot,
+                        next_superblock: found.next_superblock,
                         since_view,
                         ..Seat::default()
                     };
@@ -150,7 +150,7 @@ impl Volume {
     }
 
     fn check_can_start(&self, present: Members, proof: Proof) -> Result<(), String> {
-        let (name, state) = (self.title(), self.state());
+        let (name, state) = (self.ballot(), self.state());
         let missing = self.drive_names(state.record.description.all() & !present);
         let forced = self.force.get();
         if margin_of(&state.record.description, present).is_none() {
@@ -190,7 +190,7 @@ impl Volume {
             bits(present).map(|slot| description.member(slot).held.generation).min().unwrap_or(0);
         // If the volume was only offline, this process knows which writes were not flushed.
         let witness = previous.filter(|previous| {
-            previous.sweeps_ended > 0
+            previous.checkpoints_ended > 0
                 && previous.record.description.journal_salt == description.journal_salt
         });
         description.stamp.generation = description.stamp.generation.max(voted_generation);
@@ -207,9 +207,9 @@ impl Volume {
             let flushed = witness
                 .as_ref()
                 .is_some_and(|witness| witness.regions.last_write(region) <= witness.flushed_epoch);
-            state.mark(region, if flushed { 0 } else { UNSURE }, 0);
+            state.mark(region, if flushed { 0 } else { NEEDS_RESYNC }, 0);
         }
-        state.outvote_in_unsure_regions(absent, present);
+        state.outvote_in_regions_to_resync(absent, present);
     }
 
     /// Records as lost what `present` cannot give, and takes their content for the rest.
@@ -224,7 +224,7 @@ impl Volume {
                     state.describe().lost.add(column, geometry.span(region));
                     state.mark(region, 0, columns[column] & present);
                 }
-                state.mark(region, UNSURE | all & !present, 0);
+                state.mark(region, NEEDS_RESYNC | all & !present, 0);
             }
         }
     }
@@ -240,7 +240,7 @@ impl Volume {
                 .for_each(|disaster| self.part_from_lost_plexes(state, disaster));
             let description = state.describe();
             description.stamp.generation += 1;
-            description.journal_lanes = self.node.pollers.min(description.geometry.max_lanes());
+            description.journal_pollers = self.node.pollers.min(description.geometry.max_pollers());
             (description.journal_salt, description.watermark) = (salt, flushed);
         })
         .await?;
@@ -269,7 +269,7 @@ impl Volume {
         } else {
             format!("is online without {missing}")
         };
-        self.node.tell("volume-online", &self.title(), how);
+        self.node.tell("volume-online", &self.ballot(), how);
         let native = self.node.is_home(self.description().home);
         self.node.note_volume(self.uuid, |known| (known.native, known.disaster) = (native, None));
     }
@@ -289,7 +289,7 @@ impl Volume {
              read-only volume",
             names.join(", ")
         );
-        self.node.warn("volume-diverged", &self.title(), why);
+        self.node.warn("volume-diverged", &self.ballot(), why);
         self.secede(record, areas).await;
     }
 
@@ -335,16 +335,17 @@ impl Volume {
     /// Writes the `record` of another volume to `areas`, and starts that volume.
     pub(super) async fn rehome(&self, record: Record, areas: Vec<&Found>) {
         let (node, uuid, name) = (&self.node, record.description.uuid, &record.description.name);
-        let Some(snapshot) = record.snapshot() else { return };
+        let Some(superblock) = record.superblock() else { return };
         let writes = areas.into_iter().map(async |found| {
-            let offset = found.area.head.start + found.next_snapshot * found.area.snapshot_bytes;
-            let frame = frame::seal(Kind::Snapshot, found.area.id, &snapshot);
+            let offset =
+                found.area.head.start + found.next_superblock * found.area.superblock_bytes;
+            let frame = frame::seal(Kind::Superblock, found.area.id, &superblock);
             self.node.write(found.port, offset, &frame, true).await.map(|()| found)
         });
 
         for found in join_all(writes).await.into_iter().flatten() {
             // Until its label is rewritten, which may fail, the area has its old volume's name.
-            let known = KnownVolume::new(name.clone(), &self.estate, Existence::Exists);
+            let known = KnownVolume::new(name.clone(), &self.group, Existence::Exists);
             node.record_soon(|records| _ = records.volumes.entry(uuid).or_insert(known));
             node.reassign_area(found.port, found.area.id, uuid, name).await;
         }

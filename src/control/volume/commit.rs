@@ -8,13 +8,13 @@ use super::{Offline, State, Volume};
 use crate::control::runtime::join_all;
 use crate::control::saving::VoteNeed;
 use crate::format::frame::{self, Kind};
-use crate::format::ledger::Vote;
+use crate::format::group_record::Vote;
 use crate::format::record::{LOG_RECORD_BYTES, LOG_RECORDS, MAX_LOG_CHANGES};
 use crate::health::{DriveState, WriteAround};
-use crate::volume::mailbox::Order;
-use crate::volume::ports::PortId;
-use crate::volume::regions::WRITTEN;
-use crate::volume::{Members, bits};
+use crate::raid::channel::Order;
+use crate::raid::ports::PortId;
+use crate::raid::regions::WRITTEN;
+use crate::raid::{Members, bits};
 
 impl Volume {
     /// Applies `change` and commits it. Pollers know of it when this returns.
@@ -38,7 +38,7 @@ impl Volume {
                 if std::mem::take(&mut regrouped) || leaving != 0 {
                     self.start_generation().await?;
                 }
-                described |= self.state().needs_snapshot;
+                described |= self.state().needs_superblock;
                 if self.write_record().await {
                     break;
                 }
@@ -111,20 +111,20 @@ impl Volume {
                 state.mark(region, leaving, 0);
             }
         }
-        state.outvote_in_unsure_regions(leaving, staying);
+        state.outvote_in_regions_to_resync(leaving, staying);
         let survivors = state.record.description.areas(staying);
         for slot in bits(leaving) {
             let member = state.describe().member_mut(slot);
             member.current = false;
             member.survivors.clone_from(&survivors);
-            state.seats[slot].rejoin_after = state.sweeps_started + 1;
+            state.seats[slot].rejoin_after = state.checkpoints_started + 1;
             state.seats[slot].drops += 1;
         }
-        state.sweep_wanted = true;
+        state.checkpoint_wanted = true;
         drop(state);
         self.node.warn(
             "member-dropped",
-            &self.title(),
+            &self.ballot(),
             format!("goes on without {names}, and notes what it misses"),
         );
         Ok(())
@@ -156,7 +156,7 @@ impl Volume {
         };
         self.node.note_volume(self.uuid, |known| known.vote = Some(vote));
         let voted = if is_shared {
-            self.node.settle_ledger(&self.estate).await.map_err(|error| error.message)
+            self.node.settle_group_record(&self.group).await.map_err(|error| error.message)
         } else {
             let serving = self.state().online;
             self.node.await_vote(self.uuid, need, serving).await
@@ -166,17 +166,17 @@ impl Volume {
 
     /// Writes the record to every current member, and says whether all of them took it.
     async fn write_record(&self) -> bool {
-        let (snapshot, log, index, current) = {
+        let (superblock, log, index, current) = {
             let mut state = self.state_mut();
             let full = state.log_index == LOG_RECORDS || state.changes.len() > MAX_LOG_CHANGES;
             state.record.description.stamp.transaction += 1;
-            let snapshot = (std::mem::take(&mut state.needs_snapshot) || full)
-                .then(|| state.record.snapshot());
-            let index = if snapshot.is_some() { 0 } else { state.log_index };
+            let superblock = (std::mem::take(&mut state.needs_superblock) || full)
+                .then(|| state.record.superblock());
+            let index = if superblock.is_some() { 0 } else { state.log_index };
             state.log_index = index + 1;
             let changes = state.changes.iter().map(|&(region, _)| region).filter(|_| index > 0);
             (
-                snapshot,
+                superblock,
                 state.record.log_record(index, changes),
                 index,
                 state.record.description.current(),
@@ -189,14 +189,19 @@ impl Volume {
                     state.seats[slot],
                     description.member(slot).area,
                     description.member(slot).head,
-                    description.snapshot_bytes,
+                    description.superblock_bytes,
                 )
             };
-            if let Some(snapshot) = &snapshot {
-                let frame =
-                    frame::seal(Kind::Snapshot, area, snapshot.as_deref().ok_or(IoError::Failed)?);
-                self.node.write(seat.port, head + seat.next_snapshot * room, &frame, true).await?;
-                self.state_mut().seats[slot].next_snapshot ^= 1;
+            if let Some(superblock) = &superblock {
+                let frame = frame::seal(
+                    Kind::Superblock,
+                    area,
+                    superblock.as_deref().ok_or(IoError::Failed)?,
+                );
+                self.node
+                    .write(seat.port, head + seat.next_superblock * room, &frame, true)
+                    .await?;
+                self.state_mut().seats[slot].next_superblock ^= 1;
             }
             let copies = frame::seal(Kind::Log, area, &log).repeat(2);
             self.node

@@ -7,19 +7,19 @@ use uuid::Uuid;
 use super::state::margin_of;
 use crate::api::{CallError, Consistency, ErrorKind, VolumeSpec};
 use crate::control::calls::refuse;
-use crate::control::census::Phase;
+use crate::control::discovery::Phase;
 use crate::control::drive::DriveSlot;
 use crate::control::labels::Content;
 use crate::control::node::Node;
 use crate::control::runtime::join_all;
 use crate::format::frame::{self, Kind};
+use crate::format::group_record::{Existence, KnownVolume};
 use crate::format::label::{Area, RESERVED};
-use crate::format::ledger::{Existence, KnownVolume};
 use crate::format::map::Map;
 use crate::format::record::{self, Description, Export, Member, Record, Stamp};
 use crate::health::DriveState;
+use crate::raid::{Extent, Geometry, MAX_CHUNK, UNIT};
 use crate::units::Size;
-use crate::volume::{Extent, Geometry, MAX_CHUNK, UNIT};
 
 /// Regions of a new volume. It can grow to at least four times that.
 const NEW_REGIONS: u64 = 1 << 16;
@@ -40,7 +40,7 @@ impl Default for Sizing {
 }
 
 fn head_bytes(volume: &Description) -> u64 {
-    (record::record_bytes(volume.snapshot_bytes) + u64::from(volume.geometry.journal))
+    (record::record_bytes(volume.superblock_bytes) + u64::from(volume.geometry.journal))
         .next_multiple_of(RESERVED)
 }
 
@@ -118,12 +118,12 @@ impl Node {
             restricted: false,
             geometry,
             size,
-            snapshot_bytes: record::snapshot_bytes(k + m),
+            superblock_bytes: record::superblock_bytes(k + m),
             stamp: Stamp { generation: 1, transaction: 1 },
             members: Vec::new(),
             retired: Vec::new(),
             outcasts: Vec::new(),
-            journal_lanes: 1,
+            journal_pollers: 1,
             journal_salt: self.platform.random(),
             watermark: 0,
             lost: Default::default(),
@@ -140,14 +140,14 @@ impl Node {
         &self,
         slot: &DriveSlot,
         volume: &Description,
-        estate: &str,
+        group: &str,
     ) -> Result<(), CallError> {
         let (name, needed, state) =
             (&slot.spec.name, area_bytes(volume), self.drive_state(slot.index));
-        if slot.spec.owner() != estate {
+        if slot.spec.owner() != group {
             let owner = slot.spec.owner();
             Err(ErrorKind::Invalid.because(format!(
-                "drive {name} is {owner}'s, and the volume {estate}'s; name drives with one `owner`"
+                "drive {name} is {owner}'s, and the volume {group}'s; name drives with one `owner`"
             )))
         } else if slot.port().is_none() || !matches!(state, DriveState::Up | DriveState::Stalled) {
             let why =
@@ -189,9 +189,9 @@ impl Node {
         let mut unfit = Vec::new();
         'placing: loop {
             let slots = self.place(
-                |drive| drive.owner() == self.estate_of(spec) && !unfit.contains(&drive.name),
-                |placer, snapshot| {
-                    placer.volume(snapshot, spec.columns(), spec.plexes(), area_bytes(volume))
+                |drive| drive.owner() == self.group_of(spec) && !unfit.contains(&drive.name),
+                |placer, superblock| {
+                    placer.volume(superblock, spec.columns(), spec.plexes(), area_bytes(volume))
                 },
             )?;
             for slot in &slots {
@@ -232,7 +232,7 @@ impl Node {
                 id,
                 volume: volume.uuid,
                 name: volume.name.clone(),
-                snapshot_bytes: volume.snapshot_bytes,
+                superblock_bytes: volume.superblock_bytes,
                 head,
                 data,
             };
@@ -251,14 +251,14 @@ impl Node {
         listed: bool,
     ) -> Result<Vec<String>, CallError> {
         let _turn = self.runtime.lock(&self.changing).await;
-        let estate = self.estate_of(spec);
+        let group = self.group_of(spec);
         let is_offered = !listed
             && self.cluster().is_some_and(|cluster| {
                 cluster.offers().iter().any(|offer| offer.name == spec.name)
             });
-        if !matches!(self.phase(estate), Phase::Assembling | Phase::Serving) {
+        if !matches!(self.phase(group), Phase::Assembling | Phase::Serving) {
             return refuse(format!(
-                "the drives of {estate} are not in use here; run that on the node that serves its \
+                "the drives of {group} are not in use here; run that on the node that serves its \
                  volumes"
             ));
         } else if is_offered || self.volumes().iter().any(|volume| volume.base_name == spec.name) {
@@ -285,7 +285,7 @@ impl Node {
                 id: self.platform.random(),
                 volume: volume.uuid,
                 name: String::new(),
-                snapshot_bytes: 0,
+                superblock_bytes: 0,
                 head,
                 data,
             };
@@ -305,7 +305,7 @@ impl Node {
             .enumerate()
             .filter(|(index, _)| !excused || down >> index & 1 == 0)
             .collect();
-        present.iter().try_for_each(|(_, slot)| self.check_drive_takes(slot, &volume, estate))?;
+        present.iter().try_for_each(|(_, slot)| self.check_drive_takes(slot, &volume, group))?;
         for (_, slot) in &present {
             self.prepare_drive(slot).await?;
         }
@@ -317,17 +317,17 @@ impl Node {
         let known = KnownVolume {
             volatile,
             native: true,
-            ..KnownVolume::new(spec.name.clone(), estate, Existence::Creating)
+            ..KnownVolume::new(spec.name.clone(), group, Existence::Creating)
         };
         self.record_soon(|records| drop(records.volumes.insert(uuid, known)));
-        self.settle_ledger(estate).await.inspect_err(|_| {
+        self.settle_group_record(group).await.inspect_err(|_| {
             // Nothing is on the drives yet, so there is nothing to remember.
             self.record_soon(|records| drop(records.volumes.remove(&uuid)))
         })?;
         let written = self.write_first_records(volume, &present).await;
         let existence = if written.is_ok() { Existence::Exists } else { Existence::RolledBack };
         self.note_volume(uuid, |known| known.existence = existence);
-        self.settle_ledger(estate).await?;
+        self.settle_group_record(group).await?;
         written?;
         self.discover_volumes();
         if let Some(volume) = self.volume(uuid) {
@@ -356,12 +356,12 @@ impl Node {
         }
         let mut record = Record { map: Map::default(), description: volume };
         record.map.grow(record.description.regions());
-        let snapshot = record
-            .snapshot()
+        let superblock = record
+            .superblock()
             .ok_or_else(|| ErrorKind::Invalid.because("the list of hosts is too long"))?;
         let writes = slots.iter().map(async |(index, slot)| {
             let (member, port) = (record.description.member(*index), slot.port()?);
-            let frame = frame::seal(Kind::Snapshot, member.area, &snapshot);
+            let frame = frame::seal(Kind::Superblock, member.area, &superblock);
             self.runtime
                 .unless(|| !self.is_open(port), self.write(port, member.head, &frame, true))
                 .await?

@@ -3,9 +3,9 @@
 use super::Volume;
 use crate::api::{CallError, Differences, ErrorKind};
 use crate::control::runtime::join_all;
-use crate::volume::mailbox::JobKind;
-use crate::volume::regions::WRITTEN;
-use crate::volume::{Extent, RequestError, UNIT};
+use crate::raid::channel::JobKind;
+use crate::raid::regions::WRITTEN;
+use crate::raid::{Extent, RequestError, UNIT};
 
 const STEP: u64 = 256 << 10;
 /// What one call reads of each volume, and how many steps it skips, at most.

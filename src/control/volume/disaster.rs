@@ -2,10 +2,10 @@
 
 use super::history::read_record;
 use super::{State, Volume};
+use crate::format::group_record::Disaster;
 use crate::format::label::Area;
-use crate::format::ledger::Disaster;
 use crate::format::record::{Export, Outcasts};
-use crate::volume::ports::PortId;
+use crate::raid::ports::PortId;
 
 const OUTCASTS_KEPT: usize = 8;
 /// Puts the survivors' record beyond any generation that the lost site can have reached alone.
@@ -76,7 +76,7 @@ impl Volume {
              never merged",
             node.drive(port).spec.name
         );
-        node.warn("volume-diverged", &self.title(), what);
+        node.warn("volume-diverged", &self.ballot(), what);
         self.rehome(record, vec![&found]).await;
         node.drive_changes.set(node.drive_changes.get() + 1);
     }

@@ -6,19 +6,19 @@ use super::Volume;
 use super::state::margin_of;
 use crate::control::node::Node;
 use crate::format::frame::{self, FormatError, Kind};
+use crate::format::group_record::Vote;
 use crate::format::label::Area;
-use crate::format::ledger::Vote;
 use crate::format::record::{Description, Member, Record, Stamp};
-use crate::volume::Members;
-use crate::volume::ports::PortId;
+use crate::raid::Members;
+use crate::raid::ports::PortId;
 
 /// An area of a drive that is open, and the record in it.
 pub struct Found {
     pub port: PortId,
     pub area: Area,
     pub record: Result<Record, FormatError>,
-    /// The snapshot that is safe to overwrite.
-    pub next_snapshot: u64,
+    /// The superblock that is safe to overwrite.
+    pub next_superblock: u64,
 }
 
 /// Without `with_log` the record may be out of date, but it names its volume.
@@ -28,20 +28,21 @@ pub async fn read_record(
     area: Area,
     with_log: bool,
 ) -> Result<Found, IoError> {
-    let (head, room) = (area.head.start, area.snapshot_bytes);
-    let mut found = Found { port, area, record: Err(FormatError::Absent), next_snapshot: 0 };
+    let (head, room) = (area.head.start, area.superblock_bytes);
+    let mut found = Found { port, area, record: Err(FormatError::Absent), next_superblock: 0 };
     for index in 0..2 {
-        let frame =
-            node.read_frame(port, head + index * room, room, Kind::Snapshot, found.area.id).await?;
+        let frame = node
+            .read_frame(port, head + index * room, room, Kind::Superblock, found.area.id)
+            .await?;
         let record = frame.and_then(|frame| {
-            Record::from_snapshot(frame::open(Kind::Snapshot, found.area.id, &frame)?)
+            Record::from_superblock(frame::open(Kind::Superblock, found.area.id, &frame)?)
         });
         let rank = |record: &Result<Record, FormatError>| match record {
             Err(error) => (matches!(error, FormatError::Newer(_)), None, Some(*error)),
             Ok(record) => (false, Some(record.description.stamp), None),
         };
         if rank(&record) > rank(&found.record) {
-            (found.record, found.next_snapshot) = (record, index ^ 1);
+            (found.record, found.next_superblock) = (record, index ^ 1);
         }
     }
     if let (true, Ok(record)) = (with_log, &mut found.record) {

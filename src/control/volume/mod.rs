@@ -5,12 +5,13 @@
 //! [`Offline`] at that moment.
 
 mod assembly;
+mod checkpoint;
 mod commit;
 mod create;
 mod diff;
 mod disaster;
 mod history;
-mod keeper;
+mod membership;
 mod pollers;
 mod recovery;
 mod replay;
@@ -18,7 +19,6 @@ mod reshape;
 mod resync;
 mod split;
 mod state;
-mod sweep;
 
 use std::cell::{Cell, Ref, RefCell, RefMut};
 use std::rc::Rc;
@@ -34,12 +34,12 @@ pub use state::{Scrub, State, margin_of};
 
 use super::node::Node;
 use super::runtime::{Task, join_all};
-use crate::format::ledger::KnownVolume;
+use crate::format::group_record::KnownVolume;
 use crate::format::record::Description;
+use crate::raid::channel::Order;
+use crate::raid::regions::{NEEDS_RESYNC, STALE};
+use crate::raid::{Members, VolumeCounters, VolumeHandle};
 use crate::stats::histogram;
-use crate::volume::mailbox::Order;
-use crate::volume::regions::{STALE, UNSURE};
-use crate::volume::{Members, VolumeCounters, VolumeHandle};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Offline;
@@ -56,7 +56,7 @@ pub struct Volume {
     pub uuid: Uuid,
     pub handle: VolumeHandle,
     /// The owner of its drives, in a cluster.
-    pub estate: String,
+    pub group: String,
     /// The name on its drives, which other volumes may share.
     pub base_name: String,
     /// With an ordinal, if it lost a conflict. Empty until all volumes have been looked at.
@@ -95,7 +95,7 @@ impl Volume {
             node: node.clone(),
             uuid,
             handle,
-            estate: known.estate,
+            group: known.group,
             base_name: known.name,
             name: RefCell::default(),
             counters: (0..node.pollers).map(|_| Arc::default()).collect(),
@@ -129,7 +129,7 @@ impl Volume {
                 let tasks: [Task<Result<(), Offline>>; 5] = [
                     Box::pin(self.keep()),
                     Box::pin(self.initialise()),
-                    Box::pin(self.sweep_forever()),
+                    Box::pin(self.checkpoint_forever()),
                     Box::pin(self.resync()),
                     Box::pin(self.scrub()),
                 ];
@@ -166,8 +166,8 @@ impl Volume {
             std::mem::take(&mut state.requests)
         };
         self.publish();
-        for (lane, report) in requests.waiting() {
-            self.node.refuse(lane, &report);
+        for (poller, report) in requests.waiting() {
+            self.node.refuse(poller, &report);
         }
         let epoch = self.next_epoch();
         self.node.runtime.until(|| self.is_swept(epoch)).await;
@@ -177,7 +177,7 @@ impl Volume {
     pub async fn retire(&self, cleanly: bool) {
         if cleanly && self.is_online() {
             self.state_mut().clean_now = true;
-            let _ = self.sweep().await;
+            let _ = self.checkpoint().await;
         }
         self.retiring.set(true);
         self.active.set(false);
@@ -204,7 +204,7 @@ impl Volume {
 
     fn set_problem(&self, problem: String) {
         if self.problem.replace(Some(problem.clone())).as_ref() != Some(&problem) {
-            self.node.warn("volume-offline", &self.title(), problem);
+            self.node.warn("volume-offline", &self.ballot(), problem);
         }
     }
 
@@ -215,7 +215,7 @@ impl Volume {
     }
 
     /// Its name in messages.
-    pub fn title(&self) -> String {
+    pub fn ballot(&self) -> String {
         let name = self.name.borrow();
         if name.is_empty() { self.base_name.clone() } else { name.clone() }
     }
@@ -271,11 +271,8 @@ impl Volume {
     /// Whether a resync has work that it can do.
     pub fn is_rebuilding(&self) -> bool {
         self.is_online()
-            && self
-                .state()
-                .record
-                .map
-                .states()
-                .any(|(bits, _)| self.state().can_mend(bits) && bits & (UNSURE | STALE) != 0)
+            && self.state().record.map.states().any(|(bits, _)| {
+                self.state().can_repair(bits) && bits & (NEEDS_RESYNC | STALE) != 0
+            })
     }
 }

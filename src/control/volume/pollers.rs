@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::volume::mailbox::{Job, JobKind, JobResult, Order, Origin, Report};
-use crate::volume::{MemberView, Members, Piece, View, bits};
+use crate::raid::channel::{Job, JobKind, JobResult, Order, Origin, Report};
+use crate::raid::{MemberView, Members, Piece, View, bits};
 
 use super::{Offline, State, Volume};
 
@@ -34,7 +34,7 @@ impl Volume {
             read_only: description.restricted,
             geometry: description.geometry,
             size: state.size,
-            lanes: self.node.pollers.min(description.geometry.max_lanes()),
+            pollers: self.node.pollers.min(description.geometry.max_pollers()),
             journal_salt: description.journal_salt,
             members: (0..description.members.len()).map(member_view).collect(),
             columns: description.columns(),
@@ -49,10 +49,10 @@ impl Volume {
             regions: state.regions.clone(),
             lost: state.lost.clone(),
         });
-        self.node.broadcast(|lane| Order::View {
+        self.node.broadcast(|poller| Order::View {
             volume: self.handle,
             view: view.clone(),
-            counters: self.counters[lane].clone(),
+            counters: self.counters[poller].clone(),
         });
         number
     }
@@ -72,10 +72,10 @@ impl Volume {
     /// Has the poller that owns `piece` run a job on it.
     pub(super) async fn run_job(&self, kind: JobKind, piece: Piece) -> JobResult {
         let (geometry, ticket) = (self.description().geometry, self.node.ticket());
-        let lane = geometry.owner(piece.band.at, self.node.pollers.min(geometry.max_lanes()));
+        let poller = geometry.owner(piece.band.at, self.node.pollers.min(geometry.max_pollers()));
         let job =
             Job { volume: self.handle, kind, piece, buf: None, origin: Origin::Control { ticket } };
-        self.node.run_job(lane, ticket, Order::Job(job)).await
+        self.node.run_job(poller, ticket, Order::Job(job)).await
     }
 
     /// Publishes a view, and waits until every poller has taken it.
@@ -87,7 +87,7 @@ impl Volume {
     pub(super) fn next_epoch(&self) -> u64 {
         let epoch = self.epoch.get() + 1;
         self.epoch.set(epoch);
-        self.node.broadcast(|_| Order::Sweep { volume: self.handle, epoch });
+        self.node.broadcast(|_| Order::Checkpoint { volume: self.handle, epoch });
         epoch
     }
 
@@ -96,21 +96,23 @@ impl Volume {
         self.confirmed.iter().all(|poller| poller.epoch.get() >= epoch)
     }
 
-    pub fn hear(&self, lane: usize, report: Report) {
+    pub fn hear(&self, poller: usize, report: Report) {
         match report {
-            Report::Taken { number } => self.confirmed[lane].view.set(number),
-            Report::Swept { epoch } => self.confirmed[lane].epoch.set(epoch),
-            report if !self.active.get() || !self.state().online => self.node.refuse(lane, &report),
+            Report::Taken { number } => self.confirmed[poller].view.set(number),
+            Report::Swept { epoch } => self.confirmed[poller].epoch.set(epoch),
+            report if !self.active.get() || !self.state().online => {
+                self.node.refuse(poller, &report)
+            }
             Report::Dirty => self.state_mut().dirty = true,
             Report::JournalFilling { epoch } => {
-                self.state_mut().sweep_wanted |= epoch == self.epoch.get()
+                self.state_mut().checkpoint_wanted |= epoch == self.epoch.get()
             }
             Report::Prepare { region } => drop(self.state_mut().requests.prepare.insert(region)),
             Report::Failed { members, number } => {
                 self.fail(members & self.state().seated(|seat| seat.since_view <= number))
             }
-            Report::Lost { .. } => self.state_mut().requests.lost.push((lane, report)),
-            Report::Discard { .. } => self.state_mut().requests.discards.push((lane, report)),
+            Report::Lost { .. } => self.state_mut().requests.lost.push((poller, report)),
+            Report::Discard { .. } => self.state_mut().requests.discards.push((poller, report)),
         }
     }
 

@@ -24,9 +24,9 @@ use drivers::IoError;
 use super::{Offline, Volume};
 use crate::control::runtime::join_all;
 use crate::format::journal::{self, Entry, Place, Record};
-use crate::volume::ports::PortId;
-use crate::volume::regions::WRITTEN;
-use crate::volume::{Members, UNIT, bits};
+use crate::raid::ports::PortId;
+use crate::raid::regions::WRITTEN;
+use crate::raid::{Members, UNIT, bits};
 
 /// One member's part in an update.
 #[derive(Clone, Copy)]
@@ -40,7 +40,7 @@ pub(super) struct Logged {
 
 /// An update that members which are present lack, with no sign that they ever had it.
 pub(super) struct Unfinished {
-    pub lane: usize,
+    pub poller: usize,
     pub parts: Vec<Logged>,
     pub lacking: Members,
 }
@@ -55,7 +55,7 @@ pub struct Recovery {
     /// In order.
     pub(super) whole: Vec<Logged>,
     pub(super) unfinished: Vec<Unfinished>,
-    /// By lane, slot and epoch: where the next record of that half goes.
+    /// By poller, slot and epoch: where the next record of that half goes.
     pub(super) ends: BTreeMap<(usize, usize, u64), u64>,
 }
 
@@ -70,10 +70,10 @@ struct Log {
     unreadable: bool,
 }
 
-/// The logs of one lane, by slot and epoch.
+/// The logs of one poller, by slot and epoch.
 type Logs = BTreeMap<(usize, u64), Log>;
 
-/// The lane's updates in order, each with whether the logs prove that it was once whole.
+/// The poller's updates in order, each with whether the logs prove that it was once whole.
 fn updates(logs: &Logs) -> Vec<(Vec<Logged>, bool)> {
     let mut by_sequence = BTreeMap::<u64, Vec<Logged>>::new();
     for &part in logs.values().flat_map(|log| &log.parts) {
@@ -119,23 +119,23 @@ impl Volume {
     pub(super) async fn read_journal(&self, present: Members) -> Result<Recovery, Offline> {
         let mut recovery = Recovery::default();
         let (geometry, watermark) = (self.description().geometry, self.description().watermark);
-        let lanes = if geometry.journal == 0 { 0 } else { self.description().journal_lanes };
+        let pollers = if geometry.journal == 0 { 0 } else { self.description().journal_pollers };
         let halves: Vec<_> =
             bits(present).flat_map(|slot| [(slot, watermark + 1), (slot, watermark + 2)]).collect();
-        for lane in 0..lanes {
-            let reads = halves.iter().map(|&(slot, epoch)| self.read_log(lane, slot, epoch));
+        for poller in 0..pollers {
+            let reads = halves.iter().map(|&(slot, epoch)| self.read_log(poller, slot, epoch));
             let mut logs = Logs::new();
             for (&(slot, epoch), log) in halves.iter().zip(join_all(reads).await) {
                 let log = log.map_err(|_| self.fail_recovery(slot))?;
-                recovery.ends.insert((lane, slot, epoch), log.room.start);
+                recovery.ends.insert((poller, slot, epoch), log.room.start);
                 logs.insert((slot, epoch), log);
             }
-            self.judge_updates(lane, logs, &mut recovery);
+            self.judge_updates(poller, logs, &mut recovery);
         }
         Ok(recovery)
     }
 
-    fn judge_updates(&self, lane: usize, mut logs: Logs, recovery: &mut Recovery) {
+    fn judge_updates(&self, poller: usize, mut logs: Logs, recovery: &mut Recovery) {
         for (parts, was_whole) in updates(&logs) {
             let Entry { at, participants, .. } = parts[0].entry;
             let region = self.description().geometry.region_of(at.get());
@@ -151,7 +151,7 @@ impl Volume {
             if lacking == 0 {
                 recovery.whole.extend(parts);
             } else {
-                recovery.unfinished.push(Unfinished { lane, parts, lacking });
+                recovery.unfinished.push(Unfinished { poller, parts, lacking });
             }
         }
     }
@@ -173,10 +173,11 @@ impl Volume {
         Offline
     }
 
-    async fn read_log(&self, lane: usize, slot: usize, epoch: u64) -> Result<Log, IoError> {
+    async fn read_log(&self, poller: usize, slot: usize, epoch: u64) -> Result<Log, IoError> {
         let (port, geometry, limit) =
             (self.port(slot), self.description().geometry, self.description().member_bytes());
-        let (len, start) = journal::half(&geometry, self.description().journal_lanes, lane, epoch);
+        let (len, start) =
+            journal::half(&geometry, self.description().journal_pollers, poller, epoch);
         let mut offset = self.description().journal_offset(slot) + start;
         let mut log = Log { room: offset..offset + u64::from(len), ..Log::default() };
         let mut read = async |offset, len| match self.node.read(port, offset, len).await {

@@ -9,7 +9,7 @@ use super::{Offline, Volume};
 use crate::control::runtime::join_all;
 use crate::format::journal::{Builder, Entry};
 use crate::parity::Code;
-use crate::volume::{Band, UNIT, bits, drive_offset};
+use crate::raid::{Band, UNIT, bits, drive_offset};
 
 /// How many of a member's parts are written side by side.
 const BATCH: usize = 32;
@@ -33,12 +33,12 @@ impl Volume {
         recovery: &mut Recovery,
     ) -> Result<Vec<Logged>, Offline> {
         let Some(missing) = self.missing_parts(&update).await? else { return Ok(Vec::new()) };
-        let Unfinished { lane, mut parts, lacking } = update;
+        let Unfinished { poller, mut parts, lacking } = update;
         let Logged { epoch, entry, .. } = parts[0];
         for (slot, data) in bits(lacking).zip(missing) {
             let entry = Entry { data_len: (data.len() as u32).into(), ..entry };
             let mut record = vec![0; UNIT as usize + data.len()];
-            let end = recovery.ends.entry((lane, slot, epoch)).or_default();
+            let end = recovery.ends.entry((poller, slot, epoch)).or_default();
             let offset = std::mem::replace(end, *end + record.len() as u64);
             let mut builder = Builder::new(&mut record);
             builder.push(&entry, &data);

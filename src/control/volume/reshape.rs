@@ -8,9 +8,9 @@ use crate::control::calls::refuse;
 use crate::control::drive::DriveSlot;
 use crate::format::map::MAX_REGIONS;
 use crate::format::record::{Description, Export, max_members};
+use crate::raid::regions::WRITTEN;
+use crate::raid::{Extent, Members, bits};
 use crate::units::Size;
-use crate::volume::regions::WRITTEN;
-use crate::volume::{Extent, Members, bits};
 
 impl From<Offline> for CallError {
     fn from(Offline: Offline) -> Self {
@@ -32,12 +32,12 @@ impl Volume {
         if !self.is_online() {
             return refuse(format!(
                 "volume {} is offline: {}",
-                self.title(),
+                self.ballot(),
                 self.problem.borrow().as_deref().unwrap_or_default()
             ));
         }
         if let Some(obstacle) = self.node.vote_obstacle(self.uuid) {
-            return refuse(format!("volume {} cannot be changed: {obstacle}", self.title()));
+            return refuse(format!("volume {} cannot be changed: {obstacle}", self.ballot()));
         }
         Ok(self.description().clone())
     }
@@ -63,18 +63,18 @@ impl Volume {
         if description.members().count() + new.len() > max_members(description.geometry.width()) {
             return refuse(format!(
                 "volume {} has as many members as it can; let its rebuilds end first",
-                self.title()
+                self.ballot()
             ));
         }
         for (index, NewMember { drive, .. }) in new.iter().enumerate() {
-            self.node.check_drive_takes(drive, &description, &self.estate)?;
+            self.node.check_drive_takes(drive, &description, &self.group)?;
             if description.members().any(|(_, member)| drive.carries(self.uuid, member))
                 || new[..index].iter().any(|other| other.drive.index == drive.index)
             {
                 return refuse(format!(
                     "drive {} already has a member of volume {}; name another",
                     drive.spec.name,
-                    self.title()
+                    self.ballot()
                 ));
             }
         }
@@ -87,7 +87,7 @@ impl Volume {
         }
         // Afterwards no journal record and no write in flight names a slot that is free now.
         let free = !self.description().all();
-        self.sweep().await?;
+        self.checkpoint().await?;
         self.commit(|state| {
             let mut added: Members = 0;
             let description = state.describe();
@@ -120,7 +120,7 @@ impl Volume {
     }
 
     pub async fn grow(&self, size: u64) -> Result<(), CallError> {
-        let (before, name) = (self.online()?, self.title());
+        let (before, name) = (self.online()?, self.ballot());
         let geometry = before.geometry;
         let size = size / u64::from(geometry.block) * u64::from(geometry.block);
         let most = geometry.region_bytes() * MAX_REGIONS as u64;

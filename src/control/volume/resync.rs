@@ -9,21 +9,21 @@ use super::state::margin_of;
 use super::{Offline, Scrub, State, Volume};
 use crate::control::runtime::join_all;
 use crate::health::DriveState;
+use crate::raid::channel::JobKind;
+use crate::raid::regions::{NEEDS_RESYNC, STALE, SYNCING, WRITTEN};
+use crate::raid::{Band, Members, Piece, UNIT, bits, scrub_len};
 use crate::units::{MILLISECOND, Size};
-use crate::volume::mailbox::JobKind;
-use crate::volume::regions::{STALE, SYNCING, UNSURE, WRITTEN};
-use crate::volume::{Band, Members, Piece, UNIT, bits, scrub_len};
 
 /// Member bytes between two checkpoints.
 const BATCH_BYTES: u32 = 16 << 20;
-const MEND_BYTES: u32 = 128 << 10;
+const REPAIR_BYTES: u32 = 128 << 10;
 /// Member bytes in flight.
 const WINDOW_BYTES: u32 = 1 << 20;
 /// Jobs in flight while the gates hold rebuild back for hosts.
 const HELD_JOBS: u32 = 2;
 
 impl State {
-    /// The regions to mend next: those that writes wait for, or else the least protected.
+    /// The regions to repair next: those that writes wait for, or else the least protected.
     fn next_batch(&self) -> Vec<u32> {
         let map = &self.record.map;
         let limit = (BATCH_BYTES / self.record.description.geometry.region).max(1) as usize;
@@ -34,17 +34,20 @@ impl State {
             return urgent;
         }
         let protection = |bits: u64| {
-            margin_of(&self.record.description, self.writers & !bits).filter(|_| bits & UNSURE == 0)
+            margin_of(&self.record.description, self.writers & !bits)
+                .filter(|_| bits & NEEDS_RESYNC == 0)
         };
-        let mendable = || map.states().map(|(bits, _)| bits).filter(|&bits| self.can_mend(bits));
-        let worst = mendable().map(protection).min();
-        let wanted: Vec<u64> = mendable().filter(|&bits| Some(protection(bits)) == worst).collect();
+        let repairable =
+            || map.states().map(|(bits, _)| bits).filter(|&bits| self.can_repair(bits));
+        let worst = repairable().map(protection).min();
+        let wanted: Vec<u64> =
+            repairable().filter(|&bits| Some(protection(bits)) == worst).collect();
         (0..map.regions()).filter(|&region| wanted.contains(&map.get(region))).take(limit).collect()
     }
 
     fn can_reconcile(&self, region: u32) -> bool {
         let bits = self.record.map.get(region);
-        bits & UNSURE != 0 && self.can_mend(bits)
+        bits & NEEDS_RESYNC != 0 && self.can_repair(bits)
     }
 
     fn has_urgent(&self) -> bool {
@@ -64,12 +67,12 @@ impl Volume {
                 self.publish_to_all().await?;
             }
             let batch = self.state().next_batch();
-            if !self.mend_regions(&batch).await? {
+            if !self.repair_regions(&batch).await? {
                 self.during(self.node.runtime.sleep(20 * MILLISECOND)).await?;
             } else if !self.is_rebuilding() {
                 self.node.tell(
                     "resync-finished",
-                    &self.title(),
+                    &self.ballot(),
                     "every member that is present is up to date".into(),
                 );
             }
@@ -95,8 +98,8 @@ impl Volume {
         bits(reachable & !stalled).filter(is_cheap).map(|slot| 1 << slot).sum()
     }
 
-    /// Returns whether all of `regions` were mended.
-    async fn mend_regions(&self, regions: &[u32]) -> Result<bool, Offline> {
+    /// Returns whether all of `regions` were repaired.
+    async fn repair_regions(&self, regions: &[u32]) -> Result<bool, Offline> {
         let (geometry, writers, drops) = (
             self.description().geometry,
             self.state().writers,
@@ -106,47 +109,47 @@ impl Volume {
             regions.iter().map(|&region| self.state().record.map.get(region)).collect();
         self.give_up_blind_columns(regions).await?;
         regions.iter().for_each(|&region| self.state().regions.change(region, SYNCING, 0));
-        let mut mended = Vec::new();
+        let mut repaired = Vec::new();
         for (&region, before) in regions.iter().zip(before) {
             if self
                 .run_jobs(
                     geometry.span(region),
-                    geometry.chunk.min(MEND_BYTES),
-                    JobKind::Mend { bad: 0 },
+                    geometry.chunk.min(REPAIR_BYTES),
+                    JobKind::Repair { bad: 0 },
                 )
                 .await?
             {
-                mended.push((region, before));
+                repaired.push((region, before));
             }
-            if before & UNSURE == 0 && self.state().has_urgent() {
+            if before & NEEDS_RESYNC == 0 && self.state().has_urgent() {
                 break;
             }
         }
-        self.sweep().await?;
+        self.checkpoint().await?;
         self.commit(|state| {
             // A member that was dropped meanwhile may have missed a part, or lost it from its cache.
             let stayed: Members = bits(writers & state.writers)
                 .filter(|&slot| state.seats[slot].drops == drops[slot])
                 .map(|slot| 1 << slot)
                 .sum();
-            let settled = if stayed == writers { UNSURE } else { 0 };
-            for &(region, before) in &mended {
+            let settled = if stayed == writers { NEEDS_RESYNC } else { 0 };
+            for &(region, before) in &repaired {
                 // A discard ends the syncing, and what was written afterwards has its own marks.
                 if state.regions.state(region) & SYNCING != 0
-                    && (before & UNSURE == 0 || settled != 0)
+                    && (before & NEEDS_RESYNC == 0 || settled != 0)
                 {
                     state.mark(region, 0, before & (stayed & STALE | settled));
                 }
             }
             regions.iter().for_each(|&region| state.regions.change(region, 0, SYNCING));
             let State { requests, record, .. } = state;
-            requests.urgent.retain(|&region| record.map.get(region) & UNSURE != 0);
+            requests.urgent.retain(|&region| record.map.get(region) & NEEDS_RESYNC != 0);
         })
         .await?;
-        Ok(mended.len() == regions.len())
+        Ok(repaired.len() == regions.len())
     }
 
-    /// Gives up on the missing members of unsure regions. Parity cannot be trusted there, so a
+    /// Gives up on the missing members of in need of resync regions. Parity cannot be trusted there, so a
     /// column that is left with no fresh copy is lost.
     async fn give_up_blind_columns(&self, regions: &[u32]) -> Result<(), Offline> {
         let geometry = self.description().geometry;
@@ -181,7 +184,7 @@ impl Volume {
         if lost.await? {
             let what = "lost a drive and crashed while regions were being written without a journal; \
                         part of those fails to read until it is written again";
-            self.node.warn("data-lost", &self.title(), what.into());
+            self.node.warn("data-lost", &self.ballot(), what.into());
         }
         Ok(())
     }
@@ -214,7 +217,7 @@ impl Volume {
     /// Rewrites from redundancy what lies in `range` of the drive with this port.
     pub async fn repair(
         &self,
-        port: crate::volume::ports::PortId,
+        port: crate::raid::ports::PortId,
         range: Range<u64>,
     ) -> Result<(), Offline> {
         let Some(slot) =
@@ -235,7 +238,7 @@ impl Volume {
                 self.run_jobs(
                     first..(base + end - extent.start).min(limit),
                     UNIT,
-                    JobKind::Mend { bad: 1 << slot },
+                    JobKind::Repair { bad: 1 << slot },
                 )
                 .await?;
             }
@@ -265,8 +268,8 @@ impl Volume {
 
     pub(super) async fn scrub(&self) -> Result<(), Offline> {
         let totals = || {
-            self.counters.iter().fold((0, 0), |sum, lane| {
-                (sum.0 + lane.repaired_bytes.get(), sum.1 + lane.mismatches.get())
+            self.counters.iter().fold((0, 0), |sum, poller| {
+                (sum.0 + poller.repaired_bytes.get(), sum.1 + poller.mismatches.get())
             })
         };
         loop {
@@ -295,7 +298,7 @@ impl Volume {
                 (scrub.repaired_bytes, scrub.mismatches) =
                     (totals().0 - repaired, totals().1 - mismatches);
             }
-            self.sweep().await?;
+            self.checkpoint().await?;
             if !cancelled(&self.state()) {
                 self.set_scrubbing(false);
                 let Scrub { repaired_bytes, mismatches, .. } = self.state().scrub;
@@ -308,9 +311,9 @@ impl Volume {
                         &format!("; {} members were absent and not checked", skipped.count_ones());
                 }
                 if mismatches == 0 && skipped == 0 {
-                    self.node.tell("scrub-finished", &self.title(), what)
+                    self.node.tell("scrub-finished", &self.ballot(), what)
                 } else {
-                    self.node.warn("scrub-finished", &self.title(), what)
+                    self.node.warn("scrub-finished", &self.ballot(), what)
                 }
             }
         }

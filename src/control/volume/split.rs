@@ -14,7 +14,7 @@ use super::{State, Volume};
 use crate::api::{CallError, ErrorKind};
 use crate::control::calls::refuse;
 use crate::format::record::{Description, Outcasts, Record, Stamp};
-use crate::volume::{Members, bits};
+use crate::raid::{Members, bits};
 
 /// How many splits a record remembers, for areas that were away at the time.
 const SPLITS_KEPT: usize = 4;
@@ -41,7 +41,7 @@ impl Volume {
     /// An offline volume gives up whatever members of `plex` are present. The caller holds the
     /// node's `changing` lock.
     pub async fn split(&self, plex: usize, new_name: &str) -> Result<(), CallError> {
-        let name = self.title();
+        let name = self.ballot();
         let found = self.find_areas().await;
         let Some(description) = self.known().map(|state| state.record.description.clone()) else {
             return refuse(format!("none of the drives of volume {name} is present"));
@@ -78,7 +78,7 @@ impl Volume {
         {
             return refuse(format!(
                 "volume {} cannot do without plex {plex}; add a plex, or let its resync end",
-                self.title()
+                self.ballot()
             ));
         }
         let ports: Vec<_> =
@@ -90,7 +90,7 @@ impl Volume {
             state.record.description.current() & members == before.current() & members
         });
         let was_whole = dropped.await?;
-        self.sweep().await?;
+        self.checkpoint().await?;
         let are_quiet = || ports.iter().all(|&port| !self.node.drive(port).has_orphans());
         self.until(|_| are_quiet() || !are_open()).await?;
         if !was_whole || !are_open() {

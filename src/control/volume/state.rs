@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 
 use crate::format::record::{Description, Record};
+use crate::raid::channel::Report;
+use crate::raid::ports::PortId;
+use crate::raid::regions::{NEEDS_RESYNC, RegionMap, RegionState, STALE};
+use crate::raid::{LostRanges, MAX_MEMBERS, Members, bits};
 use crate::rebuild;
-use crate::volume::mailbox::Report;
-use crate::volume::ports::PortId;
-use crate::volume::regions::{RegionMap, RegionState, STALE, UNSURE};
-use crate::volume::{LostRanges, MAX_MEMBERS, Members, bits};
 
 /// How a member was reached when it last joined.
 #[derive(Clone, Copy, Default)]
@@ -16,9 +16,9 @@ pub struct Seat {
     pub port: PortId,
     /// The first view with this port.
     pub since_view: u64,
-    /// The snapshot to write next, 0 or 1.
-    pub next_snapshot: u64,
-    /// It may join again after this sweep, when nothing is waiting for it any more.
+    /// The superblock to write next, 0 or 1.
+    pub next_superblock: u64,
+    /// It may join again after this checkpoint, when nothing is waiting for it any more.
     pub rejoin_after: u64,
     /// Counts the times that it was dropped.
     pub drops: u64,
@@ -29,9 +29,9 @@ pub struct Seat {
 pub struct Requests {
     pub prepare: BTreeSet<u32>,
     pub initialise: BTreeSet<u32>,
-    /// Unsure regions that a write waits for.
+    /// In need of resync regions that a write waits for.
     pub urgent: BTreeSet<u32>,
-    /// With the lane that asked. Each stays here until it has been answered.
+    /// With the poller that asked. Each stays here until it has been answered.
     pub lost: Vec<(usize, Report)>,
     pub discards: Vec<(usize, Report)>,
 }
@@ -57,7 +57,7 @@ pub struct State {
     pub record: Record,
     /// Changes since the last commit: each region, with the bits to publish afterwards.
     pub changes: Vec<(u32, RegionState)>,
-    pub needs_snapshot: bool,
+    pub needs_superblock: bool,
     /// The next place in the members' logs.
     pub log_index: u64,
     /// The last generation that reached all its members.
@@ -81,13 +81,13 @@ pub struct State {
     pub revision: u64,
 
     pub requests: Requests,
-    /// Written since the last sweep began.
+    /// Written since the last checkpoint began.
     pub dirty: bool,
-    pub sweep_wanted: bool,
-    /// The next sweep clears every intent that it can.
+    pub checkpoint_wanted: bool,
+    /// The next checkpoint clears every intent that it can.
     pub clean_now: bool,
-    pub sweeps_started: u64,
-    pub sweeps_ended: u64,
+    pub checkpoints_started: u64,
+    pub checkpoints_ended: u64,
     /// Every write of this epoch and earlier is durable on every writer.
     pub flushed_epoch: u64,
     /// To be dropped by the next commit, though nothing is wrong with them.
@@ -104,7 +104,7 @@ impl State {
         regions.grow(record.description.regions());
         Self {
             changes: Vec::new(),
-            needs_snapshot: true,
+            needs_superblock: true,
             log_index: 0,
             committed_generation: 0,
             unvoted: 0,
@@ -120,10 +120,10 @@ impl State {
             revision,
             requests: Requests::default(),
             dirty: false,
-            sweep_wanted: false,
+            checkpoint_wanted: false,
             clean_now: false,
-            sweeps_started: 0,
-            sweeps_ended: 0,
+            checkpoints_started: 0,
+            checkpoints_ended: 0,
             flushed_epoch: 0,
             dismissed: 0,
             held_out: 0,
@@ -133,9 +133,9 @@ impl State {
         }
     }
 
-    /// For changes that only a snapshot can carry.
+    /// For changes that only a superblock can carry.
     pub fn describe(&mut self) -> &mut Description {
-        self.needs_snapshot = true;
+        self.needs_superblock = true;
         &mut self.record.description
     }
 
@@ -171,11 +171,11 @@ impl State {
         (0..width).filter(move |&column| columns[column] & members == 0)
     }
 
-    /// Whether a region in this state has something to mend, and may be mended now. An unsure
+    /// Whether a region in this state has something to repair, and may be repaired now. An in need of resync
     /// region waits for a missing member that may hold the only copy of its data, until that is being replaced.
-    pub fn can_mend(&self, bits: RegionState) -> bool {
+    pub fn can_repair(&self, bits: RegionState) -> bool {
         let unmarked = self.record.description.all() & !self.writers & !bits;
-        if bits & UNSURE == 0 {
+        if bits & NEEDS_RESYNC == 0 {
             bits & self.writers != 0
         } else {
             unmarked & !self.being_replaced() == 0
@@ -190,9 +190,9 @@ impl State {
     }
 
     /// After a crash copies may differ, so those of `absent` members yield to any that stays.
-    pub fn outvote_in_unsure_regions(&mut self, absent: Members, staying: Members) {
+    pub fn outvote_in_regions_to_resync(&mut self, absent: Members, staying: Members) {
         let columns = self.record.description.columns();
-        for region in self.record.map.find(UNSURE) {
+        for region in self.record.map.find(NEEDS_RESYNC) {
             let fresh = staying & !self.record.map.get(region);
             let outvoted = columns
                 .iter()

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 
 use ballast::api::{Call, MemberState, MemberStatus, VolumeState};
-use ballast::volume::RequestKind;
+use ballast::raid::RequestKind;
 
 use super::{Pair, SECTORS};
 use crate::drive::Condition;
@@ -63,7 +63,7 @@ impl Pair {
 
     /// Gives up the data of the lost site, if the takeover has left that behind.
     fn heal(&mut self) {
-        self.mend(true);
+        self.repair(true);
         self.run_until("the lost plex to be refilled", |pair| {
             let holder = pair.await_whole();
             let volumes = pair.worlds[holder].status().volumes;

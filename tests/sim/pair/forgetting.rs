@@ -5,7 +5,7 @@
 //! while nobody else has forgotten.
 
 use ballast::cluster::Peer;
-use ballast::format::ledger::Edition;
+use ballast::format::group_record::RecordVersion;
 
 use super::Pair;
 use super::mishaps::site;
@@ -14,14 +14,14 @@ use crate::machine::Saves;
 use crate::network::Keys;
 
 struct Backup {
-    edition: Edition,
+    version: RecordVersion,
     etcd: Keys,
     state_dirs: Vec<Option<Vec<u8>>>,
 }
 
 #[derive(Default)]
 pub struct Forgetting {
-    /// One from each calm at which there was a new edition, the latest last.
+    /// One from each calm at which there was a new version, the latest last.
     backups: Vec<Backup>,
     /// Since the last calm.
     has_wiped: bool,
@@ -33,13 +33,13 @@ pub struct Forgetting {
 impl Pair {
     /// The cluster is calm, and every voter has been taught.
     pub(super) fn back_up(&mut self) {
-        let (edition, forgetting) = (&self.oracle.newest, &mut self.forgetting);
+        let (version, forgetting) = (&self.oracle.newest, &mut self.forgetting);
         (forgetting.has_wiped, forgetting.has_restored) = (false, false);
-        if forgetting.backups.last().is_none_or(|last| last.edition < *edition) {
+        if forgetting.backups.last().is_none_or(|last| last.version < *version) {
             let state_dirs =
                 self.worlds.iter().map(|it| it.state_dir.lock().unwrap().records.clone());
             forgetting.backups.push(Backup {
-                edition: edition.clone(),
+                version: version.clone(),
                 etcd: self.socket.wires().etcds[0].keys.borrow().clone(),
                 state_dirs: state_dirs.collect(),
             });

@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 
 use ballast::cluster::Peer;
-use ballast::format::ledger::{Edition, Ledger};
+use ballast::format::group_record::{GroupRecord, RecordVersion};
+use ballast::raid::RequestKind;
 use ballast::units::SECOND;
-use ballast::volume::RequestKind;
 use drivers::Nanos;
 
 use super::Pair;
@@ -19,7 +19,7 @@ const LIMIT: Nanos = 10 * SECOND;
 /// What may be amiss since the last calm. In doubt it says that it is, so it asks for too little.
 #[derive(Default)]
 pub struct Oracle {
-    pub newest: Edition,
+    pub newest: RecordVersion,
     pub untaught: BTreeSet<Peer>,
     /// The drives that some vote has left out.
     pub behind: BTreeSet<usize>,
@@ -27,12 +27,12 @@ pub struct Oracle {
 
 impl Oracle {
     /// A holder has sent this to a voter.
-    fn overhear(&mut self, ledger: &Ledger, plan: &Plan) {
-        self.newest = self.newest.clone().max(ledger.edition.clone());
-        let membership = ledger.membership.as_ref().expect("each edition has a roster");
+    fn overhear(&mut self, group_record: &GroupRecord, plan: &Plan) {
+        self.newest = self.newest.clone().max(group_record.version.clone());
+        let membership = group_record.membership.as_ref().expect("each edition has a roster");
         let voters = plan.sites.map(site).into_iter().chain([Peer::Witness]);
         self.untaught.extend(voters.filter(|it| !membership.roster.contains_key(&it.to_string())));
-        let has_vote = ledger.volumes.values().any(|known| known.vote.is_some());
+        let has_vote = group_record.volumes.values().any(|known| known.vote.is_some());
         let voted: Vec<_> =
             membership.sources.values().flat_map(|sources| sources.columns.concat()).collect();
         let is_left_out = |drive: &usize| !has_vote || !voted.contains(&format!("d{drive}"));
@@ -51,7 +51,7 @@ impl Pair {
 
     pub(super) fn follow_votes(&mut self) {
         let filed = std::mem::take(&mut self.socket.wires().filed);
-        filed.iter().for_each(|ledger| self.oracle.overhear(ledger, &self.plan));
+        filed.iter().for_each(|group_record| self.oracle.overhear(group_record, &self.plan));
         // Without a witness, a node can vote against the other's plex and send that to nobody.
         for node in (0..2).filter(|_| self.plan.sites == [0, 1] && !self.plan.has_witness) {
             if !self.is_running(node) || self.socket.wires().cuts.contains(&(1 - node, site(node)))

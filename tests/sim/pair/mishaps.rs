@@ -1,4 +1,4 @@
-//! What befalls the cluster, and how it is mended.
+//! What befalls the cluster, and how it is repaired.
 
 use ballast::api::Call;
 use ballast::cluster::Peer;
@@ -183,8 +183,8 @@ impl Pair {
         }
     }
 
-    /// Mends all, or else only some, so that members come back while other faults last.
-    pub(super) fn mend(&mut self, all: bool) {
+    /// Repairs all, or else only some, so that members come back while other faults last.
+    pub(super) fn repair(&mut self, all: bool) {
         if all || self.rng.u8(..3) == 0 {
             self.note("the network is mended");
             self.socket.wires().cuts.clear();

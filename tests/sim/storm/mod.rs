@@ -14,8 +14,8 @@ use std::ops::AddAssign;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use ballast::api::{Call, Event};
+use ballast::raid::RequestKind;
 use ballast::units::{MILLISECOND, MINUTE, SECOND};
-use ballast::volume::RequestKind;
 use drivers::Nanos;
 use fastrand::Rng;
 

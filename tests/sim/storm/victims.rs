@@ -22,10 +22,11 @@ pub struct Victims {
 
 /// Of the member of `vol` on a drive, as the drive itself says.
 fn position(world: &World, drive: usize) -> Option<Position> {
-    let in_snapshot = |area: u64, offset: u64| {
+    let in_superblock = |area: u64, offset: u64| {
         let (state, first) = (world.drives[drive].state(), offset / PAGE as u64);
         let bytes: Vec<u8> = (first..first + 4).flat_map(|page| **state.page(page)).collect();
-        let record = Record::from_snapshot(frame::open(Kind::Snapshot, area, &bytes).ok()?).ok()?;
+        let record =
+            Record::from_superblock(frame::open(Kind::Superblock, area, &bytes).ok()?).ok()?;
         let (_, member) = record.description.members().find(|(_, member)| member.area == area)?;
         Some((member.plex, member.column))
     };
@@ -35,7 +36,9 @@ fn position(world: &World, drive: usize) -> Option<Position> {
     let copies = label::copies(SIZE).concat().into_iter().filter_map(|offset| copy(offset).ok());
     let label = copies.max_by_key(|label| label.transaction)?;
     label.areas.iter().filter(|area| area.name == "vol").rev().find_map(|area| {
-        (0..2).find_map(|index| in_snapshot(area.id, area.head.start + index * area.snapshot_bytes))
+        (0..2).find_map(|index| {
+            in_superblock(area.id, area.head.start + index * area.superblock_bytes)
+        })
     })
 }
 

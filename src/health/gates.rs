@@ -1,0 +1,167 @@
+//! The monitor's end of one drive's gates: reads their figures as one, and hands out orders.
+
+use std::sync::Arc;
+
+use crossbeam_utils::CachePadded;
+use drivers::Nanos;
+use hdrhistogram::Histogram;
+
+use super::backoff::divide;
+use crate::gate::GateLink;
+use crate::gate::link::{Gauge, Kind, Order, Poller, Signal, Sum, Sums, Wake};
+use crate::gate::share::Traffic;
+
+const SIGNALS: usize = 32;
+
+/// The oldest read or write in the drive.
+#[derive(Clone, Copy)]
+pub struct Head {
+    /// Its poller, and its number there.
+    pub id: (usize, u64),
+    pub started: Nanos,
+    pub age: Nanos,
+    pub kind: Kind,
+    pub units: u64,
+    pub stream: u64,
+}
+
+/// A drive's state now, and what it did since the last sample.
+#[derive(Default)]
+pub struct Sample {
+    pub new: Sums,
+    pub running: u64,
+    pub waiting: u64,
+    pub load: u64,
+    pub long_load: u64,
+    pub head: Option<Head>,
+    pub long_age: Nanos,
+    pub signals: Vec<Signal>,
+}
+
+impl Sample {
+    pub fn successes(&self) -> u64 {
+        Kind::ALL.iter().map(|&kind| self.new[Sum::Count(kind)]).sum()
+    }
+}
+
+struct Attached {
+    poller: Arc<Poller>,
+    signals: rtrb::Consumer<Signal>,
+    seen: Sums,
+}
+
+pub struct Gates {
+    attached: Vec<Option<Attached>>,
+    traffic: Arc<[CachePadded<Traffic>]>,
+    /// Of each poller: commands running and waiting, then its part of the limit.
+    demand: Vec<u64>,
+}
+
+impl Gates {
+    pub fn new(count: usize) -> Self {
+        Self {
+            attached: (0..count).map(|_| None).collect(),
+            traffic: (0..count).map(|_| CachePadded::default()).collect(),
+            demand: vec![0; count.saturating_sub(1).max(1)],
+        }
+    }
+
+    pub fn pollers(&self) -> u64 {
+        self.demand.len() as u64
+    }
+
+    fn each(&self) -> impl Iterator<Item = &Poller> {
+        self.attached.iter().flatten().map(|attached| &*attached.poller)
+    }
+
+    pub fn attach(&mut self, index: usize, max_commands: usize, wake_control: Wake) -> GateLink {
+        let (poller, (signals, reader)) =
+            (Arc::<Poller>::default(), rtrb::RingBuffer::new(SIGNALS));
+        self.attached[index] =
+            Some(Attached { poller: poller.clone(), signals: reader, seen: Sums::default() });
+        GateLink {
+            poller,
+            signals,
+            traffic: self.traffic.clone(),
+            index,
+            max_commands,
+            wake_control,
+        }
+    }
+
+    /// Lets the present gates drain. Nothing that they report from now on counts.
+    pub fn detach(&mut self) {
+        self.order(Order::Avoided, 1);
+        self.order(Order::Shared, 0);
+        *self = Self::new(self.attached.len());
+    }
+
+    pub fn sample(&mut self, sample: &mut Sample) {
+        let mut signals = std::mem::take(&mut sample.signals);
+        signals.clear();
+        *sample = Sample { signals, ..Sample::default() };
+        let running: u64 = self.each().map(|poller| poller.gauge(Gauge::Running).get()).sum();
+        let mut busy = 0;
+        for (index, attached) in self.attached.iter_mut().enumerate() {
+            let Some(Attached { poller, signals, seen }) = attached else { continue };
+            let gauge = |gauge| poller.gauge(gauge).get();
+            let mut new = Sums::default();
+            for ((new, seen), sum) in new.0.iter_mut().zip(&mut seen.0).zip(&poller.sums.0) {
+                *new = sum.get().wrapping_sub(*seen);
+                *seen = seen.wrapping_add(*new);
+            }
+            busy = new[Sum::BusyTime].max(busy);
+            sample.new.add(&new);
+            sample.waiting += gauge(Gauge::Waiting);
+            sample.load += gauge(Gauge::Load);
+            sample.long_load += gauge(Gauge::LongLoad);
+            sample.long_age = sample.long_age.max(gauge(Gauge::LongAge));
+            let (age, started) = (gauge(Gauge::HeadAge), gauge(Gauge::HeadStarted));
+            if age > 0 && sample.head.is_none_or(|head| started < head.started) {
+                let kind = if gauge(Gauge::HeadIsWrite) == 0 { Kind::Read } else { Kind::Write };
+                let (units, stream) = (gauge(Gauge::HeadUnits), gauge(Gauge::HeadStream));
+                let id = (index, gauge(Gauge::HeadSerial));
+                sample.head = Some(Head { id, started, age, kind, units, stream });
+            }
+            let elsewhere = running.saturating_sub(gauge(Gauge::Running));
+            for mut signal in std::iter::from_fn(|| signals.pop().ok()).take(SIGNALS) {
+                if let Signal::Congestion { running, .. } = &mut signal {
+                    *running += elsewhere;
+                }
+                sample.signals.push(signal);
+            }
+        }
+        sample.running = running;
+        sample.new[Sum::BusyTime] = busy;
+    }
+
+    pub fn drain_latency(&self, kind: Kind, into: &mut Histogram<u64>) {
+        self.each().for_each(|poller| poller.latency[kind as usize].drain_into(into));
+    }
+
+    /// How long the control core saw its last read run, beyond what the load explains.
+    pub fn probe_age(&self) -> Option<Nanos> {
+        self.attached.last()?.as_ref().map(|control| control.poller.gauge(Gauge::ProbeAge).get())
+    }
+
+    pub fn order(&self, order: Order, value: u64) {
+        self.each().for_each(|poller| poller.set_order(order, value));
+    }
+
+    /// Gives each poller its part of the limit, and tells it of the others' load.
+    pub fn share_out(&mut self, limit: u64, load: u64) {
+        for (demand, attached) in self.demand.iter_mut().zip(&self.attached) {
+            *demand = attached.as_ref().map_or(0, |Attached { poller, .. }| {
+                poller.gauge(Gauge::Running).get() + poller.gauge(Gauge::Waiting).get()
+            });
+        }
+        divide(limit, &mut self.demand);
+        for (index, attached) in self.attached.iter().enumerate() {
+            let Some(Attached { poller, .. }) = attached else { continue };
+            let part = self.demand.get(index).copied().unwrap_or(limit / self.pollers());
+            poller.set_order(Order::Allowance, part.max(1));
+            poller
+                .set_order(Order::OtherLoad, load.saturating_sub(poller.gauge(Gauge::Load).get()));
+        }
+    }
+}

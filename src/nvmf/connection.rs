@@ -1,0 +1,252 @@
+//! One TCP connection, which carries one queue: its state, and how it begins and ends.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use drivers::nvme::pdu::Framing;
+use drivers::{Nanos, Slab};
+use rustix::event::epoll::{self, EventData, EventFlags};
+use rustix::net::Shutdown;
+
+use super::command::{Command, Stage};
+use super::connect::Queue;
+use super::header::{Fault, Header};
+use super::inbox::{Address, Barrier};
+use super::io::Namespace;
+use super::limits;
+use super::poller::{Local, Turn};
+use super::receive::Inbound;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Phase {
+    /// Waits for ICReq.
+    Fresh,
+    Open,
+    /// Has sent its termination, and discards input until the host closes.
+    Leaving,
+    /// Waits for its commands to come back from the volume.
+    Closed,
+}
+
+pub struct Connection {
+    pub address: Address,
+    pub socket: Option<OwnedFd>,
+    pub local: SocketAddr,
+    pub peer: SocketAddr,
+    pub phase: Phase,
+    /// When it is closed, unless the host does something first.
+    pub deadline: Option<Nanos>,
+    interest: EventFlags,
+
+    pub framing: Framing,
+    pub header: Header,
+    pub inbound: Option<Inbound>,
+
+    /// Set by Connect.
+    pub queue: Option<Queue>,
+    pub entries: u16,
+    pub sq_head: u16,
+    pub flow_control: bool,
+    /// Set on an I/O queue.
+    pub namespace: Option<Namespace>,
+
+    pub commands: Slab<Command>,
+    /// Commands in [`Stage::Unstarted`], in order.
+    pub unstarted: VecDeque<u16>,
+    /// Commands that wait for a pool buffer. The socket is not read while there are any.
+    pub hungry: VecDeque<u16>,
+    /// Bytes of large transfers that have started.
+    pub charged: usize,
+    /// Commands whose data has been asked for and is not all here.
+    pub solicited: usize,
+    /// The last command, if it was the first of a fused pair.
+    pub fused_first: Option<u16>,
+
+    /// Commands with an R2T or a response to send, and the bytes of the first that have gone.
+    pub output: VecDeque<u16>,
+    pub sent: usize,
+    /// The socket took less than it was offered.
+    pub is_full: bool,
+    /// Reads were taken back from it, and none starts until the host has caught up.
+    pub is_behind: bool,
+}
+
+impl Connection {
+    pub fn new(address: Address, socket: OwnedFd, ends: [SocketAddr; 2], now: Nanos) -> Self {
+        let capacity = limits::QUEUE_ENTRIES.into();
+        Self {
+            address,
+            socket: Some(socket),
+            local: ends[0],
+            peer: ends[1],
+            phase: Phase::Fresh,
+            deadline: Some(now + limits::GREETING),
+            interest: EventFlags::IN,
+            framing: Framing::default(),
+            header: Header::new(),
+            inbound: None,
+            queue: None,
+            entries: 1,
+            sq_head: 0,
+            flow_control: true,
+            namespace: None,
+            commands: Slab::new(capacity),
+            unstarted: VecDeque::with_capacity(capacity),
+            hungry: VecDeque::with_capacity(capacity),
+            charged: 0,
+            solicited: 0,
+            fused_first: None,
+            output: VecDeque::with_capacity(capacity),
+            sent: 0,
+            is_full: false,
+            is_behind: false,
+        }
+    }
+
+    #[inline]
+    pub fn qid(&self) -> u16 {
+        self.queue.as_ref().map_or(0, |queue| queue.id)
+    }
+
+    #[inline]
+    pub fn wants_input(&self) -> bool {
+        self.hungry.is_empty()
+    }
+
+    /// Tells epoll what would let this connection go on.
+    #[inline]
+    pub fn watch(&mut self, local: &Local) {
+        let mut interest = EventFlags::empty();
+        interest.set(EventFlags::IN, self.wants_input());
+        interest.set(EventFlags::OUT, self.is_full);
+        if interest != self.interest
+            && let Some(socket) = &self.socket
+        {
+            let data = EventData::new_u64(self.address.key.into());
+            // Changing an entry that exists cannot fail.
+            let _ = epoll::modify(local.epoll(), socket, data, interest);
+            self.interest = interest;
+        }
+    }
+
+    /// Sends what it can, and starts the commands that were waiting for that.
+    pub fn flush(&mut self, turn: &mut Turn) {
+        match self.send(turn) {
+            Ok(()) => self.start_waiting(turn),
+            Err(fault) => self.fail(turn, fault),
+        }
+        self.watch(turn.local);
+    }
+
+    /// Looks at its controller and volume again.
+    pub fn refresh(&mut self, turn: &mut Turn, barrier: Option<Arc<Barrier>>) {
+        for command in self.commands.values_mut() {
+            if command.stage == Stage::Running && barrier.is_some() {
+                command.barrier.clone_from(&barrier);
+            }
+        }
+        let Some(queue) = self.queue.as_ref().filter(|_| self.phase == Phase::Open) else { return };
+        let fabric = turn.local.fabric.clone();
+        let mut registry = fabric.registry();
+        match registry.find(queue.controller) {
+            Ok((controller, _)) if queue.id == 0 => self.tell_events(turn, controller),
+            Ok((controller, Some(subsystem))) if !controller.queues[&queue.id].ending => {
+                self.report_traffic();
+                self.namespace = Some(Namespace::new(controller, subsystem));
+            }
+            _ => {
+                drop(registry);
+                self.fail(turn, Fault::Closed("its controller has ended"));
+            }
+        }
+    }
+
+    pub fn is_overdue(&self, now: Nanos) -> bool {
+        self.deadline.is_some_and(|deadline| now >= deadline)
+    }
+
+    /// The regular look at the clock.
+    pub fn tick(&mut self, turn: &mut Turn) {
+        self.report_traffic();
+        if self.is_overdue(turn.now) {
+            self.fail(turn, Fault::Closed("the host was silent for too long"));
+        }
+        self.start_waiting(turn);
+    }
+
+    #[cold]
+    pub fn fail(&mut self, turn: &mut Turn, fault: Fault) {
+        let (peer, was) = (self.peer, self.phase);
+        self.phase = Phase::Closed;
+        self.deadline = None;
+        match fault {
+            Fault::Protocol { status, information } => {
+                turn.local.fabric.protocol_errors.fetch_add(1, Relaxed);
+                tracing::warn!(%peer, status, information, "a host broke the NVMe/TCP protocol");
+                // Closing with input unread would reset the connection, and might lose the reason.
+                if self.send(turn).is_ok()
+                    && self.output.is_empty()
+                    && self.send_now(&self.header.termination(status, information)).is_ok()
+                    && let Some(socket) = &self.socket
+                    && rustix::net::shutdown(socket, Shutdown::Write).is_ok()
+                {
+                    self.phase = Phase::Leaving;
+                    self.deadline = Some(turn.now + limits::FAREWELL);
+                }
+            }
+            Fault::Closed(reason) => match &self.queue {
+                Some(queue) if was == Phase::Open && queue.id == 0 && !queue.is_discovery => {
+                    tracing::info!(%peer, controller = queue.controller, reason, "host disconnected");
+                }
+                _ => tracing::debug!(%peer, reason, "connection closed"),
+            },
+        }
+        self.abandon_commands(turn);
+        if self.phase == Phase::Closed
+            && let Some(socket) = self.socket.take()
+        {
+            // A child between fork and exec may keep the socket open, and with it the entry.
+            let _ = epoll::delete(turn.local.epoll(), &socket);
+        }
+        self.watch(turn.local);
+        if let Some(queue) = &self.queue {
+            turn.local.fabric.registry().end_queue(queue.controller, queue.id);
+        }
+    }
+
+    /// Drops every command that the volume does not have. Their data is never written.
+    fn abandon_commands(&mut self, turn: &mut Turn) {
+        for slot in self.commands.keys() {
+            if self.commands.get_mut(slot).is_some_and(|known| known.stage != Stage::Running) {
+                self.commands.remove(slot);
+            }
+        }
+        if !self.hungry.is_empty() {
+            turn.local.hungry.retain(|&key| key != self.address.key);
+        }
+        for line in [&mut self.unstarted, &mut self.hungry, &mut self.output] {
+            line.clear();
+        }
+        (self.inbound, self.is_full) = (None, false);
+    }
+
+    #[inline]
+    pub fn has_ended(&self) -> bool {
+        self.phase == Phase::Closed && self.commands.is_empty()
+    }
+
+    /// Gives up its place, once it [`Self::has_ended`].
+    pub fn release(mut self, local: &Local) {
+        self.report_traffic();
+        if let Some(queue) = &self.queue {
+            local.fabric.registry().remove_queue(queue.controller, queue.id);
+        }
+        if self.queue.is_none_or(|queue| queue.id != 0) {
+            self.address.inbox.load.fetch_sub(1, Relaxed);
+        }
+        local.fabric.connections.fetch_sub(1, Relaxed);
+    }
+}

@@ -1,0 +1,319 @@
+//! One poller's part of the target: its connections, and the two halves of its turn.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
+
+use drivers::{Nanos, Slab};
+use rustix::buffer::spare_capacity;
+use rustix::event::Timespec;
+use rustix::event::epoll::{self, Event, EventData, EventFlags};
+
+use super::command::Heap;
+use super::connection::{Connection, Phase};
+use super::header::Fault;
+use super::inbox::{Address, Message, Notice};
+use super::send::Outbound;
+use super::{Fabric, io, limits, receive};
+use crate::raid::Backend;
+use crate::units::{MICROSECOND, MILLISECOND};
+
+/// What epoll reports besides connections' keys.
+pub const BELL: u64 = 1 << 16;
+pub const LISTENER: u64 = BELL + 1;
+
+const EVENTS_PER_TURN: usize = 64;
+const SLOW_TICK: Nanos = 250 * MILLISECOND;
+/// While a command waits for something that sends no notice.
+const FAST_TICK: Nanos = 5 * MILLISECOND;
+
+/// A connection that has been the only one with input this many times running is read without
+/// asking epoll first, which saves a system call for each batch.
+const STREAK: u32 = 8;
+/// The longest that this makes the others wait.
+const EPOLL_INTERVAL: Nanos = 50 * MICROSECOND;
+
+/// What a poller's connections share.
+pub struct Local {
+    pub fabric: Arc<Fabric>,
+    poller: usize,
+    pub heap: Heap,
+    pub outbound: Outbound,
+    /// Connections that wait for a pool buffer, in the order of their turns.
+    pub hungry: VecDeque<u16>,
+    /// The tags of commands that wait for room in the backend.
+    pub unsubmitted: VecDeque<u64>,
+    /// Connections with new output.
+    pub unsent: VecDeque<u16>,
+    /// No step of an authentication starts before this.
+    pub authenticate_at: Nanos,
+    tick_at: Nanos,
+}
+
+impl Local {
+    pub fn epoll(&self) -> BorrowedFd<'_> {
+        self.fabric.epolls[self.poller].as_fd()
+    }
+
+    pub fn tick_soon(&mut self, now: Nanos) {
+        self.tick_at = self.tick_at.min(now + FAST_TICK);
+    }
+}
+
+pub struct Turn<'a> {
+    pub backend: &'a mut dyn Backend,
+    pub local: &'a mut Local,
+    pub now: Nanos,
+}
+
+pub struct Target {
+    local: Local,
+    connections: Slab<Box<Connection>>,
+    events: Vec<Event>,
+    batch: Box<[u8]>,
+    last_serial: u64,
+    /// The connection that had input last, and how many times running.
+    streak: (u16, u32),
+    epoll_at: Nanos,
+    /// Accepting failed, and is left alone until the next tick.
+    is_deaf: bool,
+    is_stopping: bool,
+}
+
+impl Target {
+    pub fn new(fabric: Arc<Fabric>, poller: usize) -> Self {
+        let local = Local {
+            fabric,
+            poller,
+            heap: Heap::default(),
+            outbound: Outbound::new(),
+            hungry: VecDeque::with_capacity(limits::CONNECTIONS),
+            unsubmitted: VecDeque::with_capacity(limits::CONNECTIONS),
+            unsent: VecDeque::with_capacity(limits::CONNECTIONS),
+            authenticate_at: 0,
+            tick_at: 0,
+        };
+        Self {
+            local,
+            connections: Slab::new(limits::CONNECTIONS),
+            events: Vec::with_capacity(EVENTS_PER_TURN),
+            batch: vec![0; receive::BATCH].into(),
+            last_serial: 0,
+            streak: (0, 0),
+            epoll_at: 0,
+            is_deaf: false,
+            is_stopping: false,
+        }
+    }
+
+    /// Accepts, reads and submits. Says whether there was anything to do.
+    pub fn receive(&mut self, backend: &mut dyn Backend, now: Nanos) -> bool {
+        let mut worked = self.serve_waiting(backend, now);
+        if self.streak.1 >= STREAK && now < self.epoll_at {
+            return worked | self.read(backend, now, self.streak.0);
+        }
+        self.epoll_at = now + EPOLL_INTERVAL;
+        let mut events = std::mem::take(&mut self.events);
+        let no_wait = Timespec::default();
+        // An interrupted call reports nothing, and the next one makes up for it.
+        let _ = epoll::wait(self.local.epoll(), spare_capacity(&mut events), Some(&no_wait));
+        worked |= !events.is_empty();
+        for Event { flags, data, .. } in events.drain(..) {
+            match data.u64() {
+                BELL => self.read_mail(backend, now),
+                LISTENER => self.accept(),
+                key => self.socket_ready(backend, now, key as u16, flags),
+            }
+        }
+        self.events = events;
+        if now >= self.local.tick_at {
+            worked = true;
+            self.tick(backend, now);
+        }
+        worked
+    }
+
+    /// Takes what the backend has finished, and sends. Says whether there was anything to do.
+    pub fn respond(&mut self, backend: &mut dyn Backend, now: Nanos) -> bool {
+        let mut worked = false;
+        while let Some(done) = backend.next_done() {
+            let (key, slot) = io::untag(done.tag);
+            self.visit(backend, now, key, |connection, turn| {
+                connection.request_done(turn, slot, done)
+            });
+            worked = true;
+        }
+        while let Some(key) = self.local.unsent.pop_front() {
+            self.visit(backend, now, key, Connection::flush);
+            worked = true;
+        }
+        worked
+    }
+
+    /// Becomes readable when a host or another thread has something for this poller.
+    pub fn wait_fd(&self) -> BorrowedFd<'_> {
+        self.local.epoll()
+    }
+
+    /// When a sleeping poller must take its next turn.
+    pub fn next_deadline(&self) -> Option<Nanos> {
+        (self.is_deaf || !self.connections.is_empty()).then_some(self.local.tick_at)
+    }
+
+    /// Closes every connection, from the next turn on. Turns must go on until [`Self::is_idle`].
+    pub fn shut_down(&mut self) {
+        (self.is_stopping, self.local.tick_at, self.epoll_at) = (true, 0, 0);
+    }
+
+    pub fn connections(&self) -> usize {
+        limits::CONNECTIONS - self.connections.room()
+    }
+
+    /// No connection is left, and so no request is in the backend.
+    pub fn is_idle(&self) -> bool {
+        self.connections.is_empty()
+    }
+
+    /// Does something with a connection, if it exists, and removes it if that was its end.
+    #[inline]
+    fn visit<T: Default>(
+        &mut self,
+        backend: &mut dyn Backend,
+        now: Nanos,
+        key: u16,
+        action: impl FnOnce(&mut Connection, &mut Turn) -> T,
+    ) -> T {
+        let Some(connection) = self.connections.get_mut(key) else { return T::default() };
+        let result = action(connection, &mut Turn { backend, local: &mut self.local, now });
+        if connection.has_ended() {
+            self.connections.remove(key).release(&self.local);
+        }
+        result
+    }
+
+    #[inline]
+    fn serve_waiting(&mut self, backend: &mut dyn Backend, now: Nanos) -> bool {
+        let mut worked = false;
+        while !self.local.unsubmitted.is_empty()
+            && backend.room() > 0
+            && let Some((key, slot)) = self.local.unsubmitted.pop_front().map(io::untag)
+        {
+            self.visit(backend, now, key, |connection, turn| connection.submit(turn, slot));
+            worked = true;
+        }
+        while let Some(&key) = self.local.hungry.front() {
+            if !self.visit(backend, now, key, Connection::feed) {
+                self.local.tick_soon(now);
+                break;
+            }
+            worked = true;
+        }
+        worked
+    }
+
+    #[inline]
+    fn read(&mut self, backend: &mut dyn Backend, now: Nanos, key: u16) -> bool {
+        let mut batch = std::mem::take(&mut self.batch);
+        let worked =
+            self.visit(backend, now, key, |connection, turn| connection.receive(turn, &mut batch));
+        self.batch = batch;
+        worked
+    }
+
+    fn socket_ready(&mut self, backend: &mut dyn Backend, now: Nanos, key: u16, flags: EventFlags) {
+        if flags.contains(EventFlags::IN) {
+            let run = if self.streak.0 == key { self.streak.1 } else { 0 };
+            self.streak = (key, run.saturating_add(1));
+            self.read(backend, now, key);
+        }
+        self.visit(backend, now, key, |connection, turn| {
+            if flags.intersects(EventFlags::ERR | EventFlags::HUP)
+                && !flags.contains(EventFlags::IN)
+            {
+                connection.fail(turn, Fault::Closed("the connection broke"));
+            } else if flags.contains(EventFlags::OUT) {
+                connection.flush(turn);
+            }
+            connection.watch(turn.local);
+        });
+    }
+
+    fn accept(&mut self) {
+        if let Err(error) = self.local.fabric.accept() {
+            tracing::warn!(%error, "cannot accept a connection; raise the limit on open files");
+            self.local.fabric.set_accepting(false);
+            self.is_deaf = true;
+        }
+    }
+
+    fn read_mail(&mut self, backend: &mut dyn Backend, now: Nanos) {
+        for notice in self.local.fabric.inboxes[self.local.poller].take() {
+            match notice {
+                Notice::Adopt { socket, local, peer } => {
+                    self.adopt(backend, now, socket, [local, peer])
+                }
+                Notice::For { key, serial, message } => {
+                    self.visit(backend, now, key, |connection, turn| match message {
+                        _ if connection.address.serial != serial => {}
+                        Message::Refresh(barrier) => connection.refresh(turn, barrier),
+                        Message::Finish { slot, status } if connection.phase == Phase::Open => {
+                            connection.finish(turn, slot, status);
+                        }
+                        Message::Finish { .. } => {}
+                    });
+                }
+            }
+        }
+    }
+
+    fn adopt(
+        &mut self,
+        backend: &mut dyn Backend,
+        now: Nanos,
+        socket: OwnedFd,
+        ends: [SocketAddr; 2],
+    ) {
+        self.last_serial += 1;
+        let inbox = self.local.fabric.inboxes[self.local.poller].clone();
+        let address = Address { inbox, key: 0, serial: self.last_serial };
+        let key = self.connections.insert(Box::new(Connection::new(address, socket, ends, now)));
+        let is_stopping = self.is_stopping;
+        self.visit(backend, now, key, |connection, turn| {
+            connection.address.key = key;
+            let data = EventData::new_u64(key.into());
+            let add = |socket| epoll::add(turn.local.epoll(), socket, data, EventFlags::IN).is_ok();
+            if is_stopping || !connection.socket.as_ref().is_some_and(add) {
+                connection.fail(turn, Fault::Closed("the poller cannot take it"));
+            }
+        });
+    }
+
+    #[cold]
+    fn tick(&mut self, backend: &mut dyn Backend, now: Nanos) {
+        self.local.tick_at = now + SLOW_TICK;
+        if std::mem::take(&mut self.is_deaf) {
+            self.local.fabric.set_accepting(true);
+        }
+        let is_short = !self.local.hungry.is_empty() || self.local.heap_is_short();
+        let is_stopping = self.is_stopping;
+        for key in self.connections.keys() {
+            // If this poller was held up, the host's keep-alive may be lying in the socket.
+            if self.connections.get_mut(key).is_some_and(|connection| connection.is_overdue(now)) {
+                self.read(backend, now, key);
+            }
+            self.visit(backend, now, key, |connection, turn| {
+                if is_stopping {
+                    connection.flush(turn);
+                    connection.fail(turn, Fault::Closed("the target is stopping"));
+                } else if is_short {
+                    connection.reclaim(turn);
+                }
+                connection.tick(turn);
+            });
+        }
+        if is_short {
+            self.local.tick_soon(now);
+        }
+    }
+}

@@ -1,0 +1,191 @@
+//! From the socket to commands and their data. Whatever is read is consumed at once, so all
+//! connections of a poller share one receive buffer.
+
+use std::io::IoSliceMut;
+use std::mem::offset_of;
+
+use drivers::nvme::Status;
+use drivers::nvme::pdu::{self, Framing, Initialize, Terminate, Transfer};
+use rustix::io::Errno;
+use rustix::net::{self, RecvAncillaryBuffer, RecvFlags};
+use zerocopy::IntoBytes;
+
+use super::command::{Data, Stage};
+use super::connection::{Connection, Phase};
+use super::header::Fault;
+use super::limits;
+use super::poller::Turn;
+use crate::raid::MAX_TRANSFER;
+
+/// What one call reads while the data is small, which is then copied out.
+pub const BATCH: usize = 128 << 10;
+/// What one call reads of what follows large data, so that the next lands in its own buffer too.
+const GLANCE: usize = 1024;
+/// Calls for one connection in one turn.
+const CALLS: usize = 4;
+
+/// The data of the PDU that is coming in.
+pub struct Inbound {
+    slot: u16,
+    len: usize,
+    left: usize,
+    digest: [u8; pdu::DIGEST_LEN],
+    digest_filled: usize,
+}
+
+impl Connection {
+    /// Says whether anything came.
+    pub fn receive(&mut self, turn: &mut Turn, batch: &mut [u8]) -> bool {
+        let mut any = false;
+        for _ in 0..CALLS {
+            if !self.wants_input() {
+                break;
+            }
+            match self.read_once(turn, batch) {
+                Ok(None) => break,
+                Ok(Some(true)) => any = true,
+                Ok(Some(false)) => return true,
+                Err(fault) => {
+                    self.fail(turn, fault);
+                    return true;
+                }
+            }
+        }
+        any
+    }
+
+    /// `None` if nothing came; otherwise whether to read again in this turn.
+    #[inline]
+    fn read_once(&mut self, turn: &mut Turn, batch: &mut [u8]) -> Result<Option<bool>, Fault> {
+        // What finds no pool buffer goes to the heap, so little is read while that is filling.
+        let glances = self.solicited > 0 || turn.local.heap.used() > limits::HEAP / 8;
+        let batch = if glances { &mut batch[..GLANCE] } else { batch };
+        let Some(socket) = &self.socket else { return Ok(None) };
+        let mut direct: &mut [u8] = &mut [];
+        if let Some(inbound) = &self.inbound {
+            let command = &mut self.commands[inbound.slot];
+            if let Data::Pool(buf) = &mut command.data {
+                direct = &mut buf[command.received as usize..][..inbound.left];
+            }
+        }
+        let (direct_len, flags) = (direct.len(), RecvFlags::empty());
+        let result = if direct.is_empty() {
+            net::recv(socket, &mut *batch, flags).map(|(len, _)| len)
+        } else {
+            let mut parts = [IoSliceMut::new(direct), IoSliceMut::new(batch)];
+            let mut control = RecvAncillaryBuffer::default();
+            net::recvmsg(socket, &mut parts, &mut control, flags).map(|message| message.bytes)
+        };
+        let len = match result {
+            Err(Errno::AGAIN | Errno::INTR) => return Ok(None),
+            Ok(0) | Err(_) => return Err(Fault::Closed("the host closed the connection")),
+            Ok(len) => len,
+        };
+        if self.phase != Phase::Leaving {
+            self.advance_data(len.min(direct_len));
+            self.consume(turn, &batch[..len.saturating_sub(direct_len)])?;
+        }
+        Ok(Some(glances && len == direct_len + batch.len()))
+    }
+
+    #[inline]
+    fn advance_data(&mut self, len: usize) {
+        if let Some(inbound) = &mut self.inbound {
+            inbound.left -= len;
+            self.commands[inbound.slot].received += len as u32;
+        }
+    }
+
+    fn consume(&mut self, turn: &mut Turn, mut input: &[u8]) -> Result<(), Fault> {
+        loop {
+            if self.inbound.is_some() && !self.take_data(turn, &mut input)? || input.is_empty() {
+                return Ok(());
+            }
+            let framing = (self.phase == Phase::Open).then_some(self.framing);
+            if !self.header.gather(&mut input, framing)? {
+                return Ok(());
+            }
+            let len = self.header.data_len;
+            let slot = match self.header.read::<u8>() {
+                pdu::COMMAND => {
+                    self.open_command(turn, self.header.read::<pdu::Command>().sqe, len)?
+                }
+                pdu::H2C_DATA => self.check_transfer(turn, len)?,
+                _ => self.initialize().map(|()| 0)?,
+            };
+            self.header.reset();
+            if len > 0 {
+                let digest = [0; _];
+                self.inbound = Some(Inbound { slot, len, left: len, digest, digest_filled: 0 });
+            }
+        }
+    }
+
+    /// Says whether the PDU has ended.
+    #[inline]
+    fn take_data(&mut self, turn: &mut Turn, input: &mut &[u8]) -> Result<bool, Fault> {
+        let Some(&Inbound { slot, left, .. }) = self.inbound.as_ref() else { return Ok(true) };
+        let data;
+        (data, *input) = input.split_at(left.min(input.len()));
+        if !data.is_empty() {
+            self.store(turn, slot, data)?;
+            self.advance_data(data.len());
+        }
+        let digest_len = self.framing.data_digest_len();
+        let ended = self.inbound.take_if(|inbound| {
+            while inbound.digest_filled < digest_len
+                && let Some(&byte) = input.split_off_first()
+            {
+                inbound.digest[inbound.digest_filled] = byte;
+                inbound.digest_filled += 1;
+            }
+            inbound.left == 0 && inbound.digest_filled == digest_len
+        });
+        let Some(Inbound { len, digest, .. }) = ended else { return Ok(false) };
+        let command = &mut self.commands[slot];
+        let end = command.received as usize;
+        if digest_len > 0
+            && !command.has_failed()
+            && digest != pdu::digest(&command.data[end - len..end])
+        {
+            command.fail(Status::TRANSIENT_TRANSPORT_ERROR);
+        }
+        if command.received == command.len {
+            self.data_arrived(turn, slot);
+        }
+        Ok(true)
+    }
+
+    /// The command that H2C data is for, if that is what its R2T asked for.
+    #[inline]
+    fn check_transfer(&mut self, turn: &Turn, data_len: usize) -> Result<u16, Fault> {
+        let Transfer { cid, ttag, offset, len, .. } = self.header.read();
+        let command = self.commands.get_mut(ttag).filter(|known| known.stage == Stage::Receiving);
+        let command = command.ok_or(Fault::field(offset_of!(Transfer, ttag)))?;
+        if cid != command.sqe.cid {
+            return Err(Fault::field(offset_of!(Transfer, cid)));
+        } else if len as usize != data_len {
+            return Err(Fault::field(offset_of!(Transfer, len)));
+        } else if offset != command.received || len > command.len - offset {
+            return Err(Fault::protocol(Terminate::OUT_OF_RANGE));
+        } else if offset == 0 {
+            command.since = turn.now;
+        }
+        Ok(ttag)
+    }
+
+    fn initialize(&mut self) -> Result<(), Fault> {
+        let request: Initialize = self.header.read();
+        if request.pfv != 0 {
+            let information = offset_of!(Initialize, pfv) as u32;
+            return Err(Fault::Protocol { status: Terminate::UNSUPPORTED_PARAMETER, information });
+        } else if request.pda > 31 {
+            return Err(Fault::field(offset_of!(Initialize, pda)));
+        }
+        let digests = request.digests & (pdu::HEADER_DIGEST | pdu::DATA_DIGEST);
+        let common = Framing::default().common::<Initialize>(pdu::IC_RESPONSE, 0, 0);
+        let limit = MAX_TRANSFER as u32;
+        (self.phase, self.framing) = (Phase::Open, Framing { digests, pda: request.pda });
+        self.send_now(Initialize { common, digests, limit, ..Initialize::default() }.as_bytes())
+    }
+}

@@ -1,0 +1,120 @@
+//! Another member's commands for drives of this appliance, passed straight to their gates.
+//!
+//! They have buffers of their own. Otherwise two nodes whose hosts had filled their pools with
+//! writes would each wait for the other.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use drivers::{Command, IoError, Op, Slab};
+use hugepages::{Buf, Pool};
+
+use super::engine::Engine;
+use super::local::Waiter;
+use super::ports::PortId;
+use super::{Backend, Done, Request, RequestError, RequestKind, VolumeHandle, fifo};
+use crate::gate::Class;
+
+/// One opening of a drive, which requests name by `handle`.
+#[derive(Clone)]
+pub struct LentPort {
+    pub handle: VolumeHandle,
+    pub port: PortId,
+    /// The fence. It holds at once, even on a poller that is behind with its orders.
+    pub stands: Arc<AtomicBool>,
+}
+
+pub struct DriveExports {
+    pool: Pool,
+    /// By drive.
+    ports: Vec<Option<LentPort>>,
+    tags: Slab<u64>,
+    done: VecDeque<Done>,
+}
+
+impl DriveExports {
+    pub fn new(requests: usize, pool: Pool) -> Self {
+        let done = VecDeque::with_capacity(requests);
+        Self { pool, ports: Vec::new(), tags: Slab::new(requests), done }
+    }
+
+    pub fn begin(&mut self, lent: LentPort) {
+        let drive = lent.handle.index();
+        self.ports.resize(self.ports.len().max(drive + 1), None);
+        self.ports[drive] = Some(lent);
+    }
+
+    fn port(&self, handle: VolumeHandle) -> Option<PortId> {
+        let lent = self.ports.get(handle.index())?.as_ref()?;
+        (lent.handle == handle && lent.stands.load(Ordering::SeqCst)).then_some(lent.port)
+    }
+
+    pub fn finish(&mut self, key: u16, result: Result<(), IoError>, buf: Option<Buf>) {
+        let result = result.map_err(|error| match error {
+            IoError::Media => RequestError::Unreadable,
+            _ => RequestError::Offline,
+        });
+        self.done.push_back(Done { tag: self.tags.remove(key), result, buf });
+    }
+}
+
+/// An engine, as the target that serves drive exports sees it.
+pub struct Lender<'a> {
+    drive_exports: &'a mut DriveExports,
+    core: &'a super::local::Core,
+}
+
+impl Engine {
+    /// Lets this poller serve drive exports, with these buffers.
+    pub fn start_lending(&mut self, requests: usize, pool: Pool) {
+        self.drive_exports = Some(DriveExports::new(requests, pool));
+    }
+
+    pub fn lender(&mut self) -> Option<Lender<'_>> {
+        Some(Lender { drive_exports: self.drive_exports.as_mut()?, core: &self.core })
+    }
+}
+
+impl Backend for Lender<'_> {
+    fn alloc(&mut self, len: usize) -> Option<Buf> {
+        self.drive_exports.pool.alloc(len)
+    }
+
+    fn buffer_bytes(&self) -> usize {
+        self.drive_exports.pool.size()
+    }
+
+    fn room(&self) -> usize {
+        let room = self.drive_exports.tags.room().saturating_sub(self.drive_exports.done.len());
+        room.min(self.core.ports.borrow().room())
+    }
+
+    fn submit(&mut self, Request { volume, kind, fua, offset, len, buf, tag }: Request) {
+        let op = match kind {
+            RequestKind::Read => Some(Op::Read),
+            RequestKind::Write => Some(Op::Write),
+            RequestKind::Zero => Some(Op::Zero),
+            RequestKind::Flush => Some(Op::Flush),
+            RequestKind::Ping => Some(Op::Ping),
+            RequestKind::CompareAndWrite => None,
+        };
+        let result = match (self.drive_exports.port(volume), op.zip(u32::try_from(len).ok())) {
+            (None, _) => Err(RequestError::Offline),
+            (_, None) => Err(RequestError::OutOfRange),
+            (_, Some((Op::Ping, _))) => Ok(()),
+            (Some(port), Some((op, len))) => {
+                let command = Command { op, fua, offset, len, buf, tag: 0 };
+                let (waiter, now) =
+                    (Waiter::DriveExport(self.drive_exports.tags.insert(tag)), self.core.now.get());
+                self.core.ports.borrow_mut().submit(port, command, Class::Host, waiter, now);
+                return;
+            }
+        };
+        self.drive_exports.done.push_back(Done { tag, result, buf: None });
+    }
+
+    fn next_done(&mut self) -> Option<Done> {
+        fifo::pop(&mut self.drive_exports.done)
+    }
+}

@@ -1,0 +1,261 @@
+//! Where a volume's bytes lie.
+//!
+//! A stripe has k data and m parity *shards*, which rotate over k+m *columns*. Each column has one
+//! or more copies, the *members*. All members share one address space, and a position in it is
+//! called `at`: stripe `s` covers `at` from `s * chunk` on every member.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+pub use crate::parity::{MAX_DATA, MAX_PARITY};
+
+/// The engine's unit of drive I/O, so that any volume fits drives of either sector size.
+pub const UNIT: u32 = 4096;
+pub const MAX_WIDTH: usize = MAX_DATA + MAX_PARITY;
+pub const MAX_CHUNK: u32 = 256 << 10;
+/// What is left of a region's 64-bit word beside its flags.
+pub const MAX_MEMBERS: usize = 59;
+
+/// A set of members, one bit per slot.
+pub type Members = u64;
+/// A set of shards of one stripe: data first, then parity.
+pub type Shards = u32;
+
+/// The positions of the set bits, lowest first.
+#[inline]
+pub fn bits(set: impl Into<u64>) -> impl Iterator<Item = usize> {
+    let mut set = set.into();
+    std::iter::from_fn(move || {
+        let bit = (set != 0).then(|| set.trailing_zeros() as usize);
+        set &= set.wrapping_sub(1);
+        bit
+    })
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Geometry {
+    pub k: u8,
+    pub m: u8,
+    pub chunk: u32,
+    pub block: u32,
+    /// Bytes of each member that one entry of the maps covers.
+    pub region: u32,
+    /// Bytes of each member's stripe journal; 0 where the write-intent map is used instead.
+    pub journal: u32,
+}
+
+/// The same range of every member, within one stripe.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Band {
+    pub at: u64,
+    pub len: u32,
+}
+
+impl Band {
+    pub fn range(self) -> Range<u64> {
+        self.at..self.at + u64::from(self.len)
+    }
+
+    #[inline]
+    pub fn overlaps(self, other: Self) -> bool {
+        self.at < other.range().end && other.at < self.range().end
+    }
+
+    /// The smallest band of whole units around this one.
+    #[inline]
+    pub fn aligned(self) -> Self {
+        let at = self.at & !u64::from(UNIT - 1);
+        Self { at, len: (self.range().end.next_multiple_of(UNIT.into()) - at) as u32 }
+    }
+
+    /// Where this band lies in a buffer that holds `outer`.
+    pub fn within(self, outer: Self) -> Range<usize> {
+        let start = (self.at - outer.at) as usize;
+        start..start + self.len as usize
+    }
+
+    pub fn units(self) -> impl Iterator<Item = Self> {
+        self.range().step_by(UNIT as usize).map(|at| Self { at, len: UNIT })
+    }
+}
+
+/// One band of `count` adjacent data shards. In the host's buffer they lie one chunk apart.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Piece {
+    pub band: Band,
+    pub first: u8,
+    pub count: u8,
+}
+
+impl Piece {
+    pub fn shards(self) -> Shards {
+        ((1 << self.count) - 1) << self.first
+    }
+}
+
+impl Geometry {
+    /// Whether the engine can work with these values, which may come from a damaged drive.
+    pub fn is_valid(&self) -> bool {
+        (1..=MAX_DATA).contains(&self.k.into())
+            && usize::from(self.m) <= MAX_PARITY
+            && self.chunk.is_power_of_two()
+            && (UNIT..=MAX_CHUNK).contains(&self.chunk)
+            && matches!(self.block, 512 | 4096)
+            && self.region.is_power_of_two()
+            && self.region >= self.chunk
+            && self.journal.is_multiple_of(UNIT)
+            && (self.journal == 0 || (self.m > 0 && self.max_pollers() > 0))
+    }
+
+    #[inline]
+    pub fn width(&self) -> usize {
+        usize::from(self.k) + usize::from(self.m)
+    }
+
+    pub fn data_shards(&self) -> Shards {
+        (1 << self.k) - 1
+    }
+
+    pub fn parity_shards(&self) -> Shards {
+        ((1 << self.m) - 1) << self.k
+    }
+
+    pub fn stripe_bytes(&self) -> u64 {
+        u64::from(self.chunk) * u64::from(self.k)
+    }
+
+    /// Bytes of the volume in one region.
+    pub fn region_bytes(&self) -> u64 {
+        u64::from(self.region) * u64::from(self.k)
+    }
+
+    pub fn regions_for(&self, size: u64) -> u64 {
+        size.div_ceil(self.region_bytes())
+    }
+
+    #[inline]
+    pub fn stripe(&self, at: u64) -> u64 {
+        at >> self.chunk.trailing_zeros()
+    }
+
+    #[inline]
+    pub fn region_of(&self, at: u64) -> u32 {
+        (at >> self.region.trailing_zeros()) as u32
+    }
+
+    /// The member addresses that `region` covers.
+    pub fn span(&self, region: u32) -> Range<u64> {
+        let start = u64::from(region) * u64::from(self.region);
+        start..start + u64::from(self.region)
+    }
+
+    /// The column of shard 0. Consecutive chunks of the volume visit the columns in turn.
+    #[inline]
+    fn rotation(&self, at: u64) -> usize {
+        if self.m == 0 {
+            return 0;
+        }
+        (self.stripe(at) * u64::from(self.k) % self.width() as u64) as usize
+    }
+
+    /// The column of each shard of the stripe at `at`, in the order of the shards.
+    #[inline]
+    pub fn columns(&self, at: u64) -> impl Iterator<Item = usize> + use<> {
+        let rotation = self.rotation(at);
+        (rotation..self.width()).chain(0..rotation)
+    }
+
+    #[inline]
+    pub fn column(&self, at: u64, shard: usize) -> usize {
+        let column = self.rotation(at) + shard;
+        if column < self.width() { column } else { column - self.width() }
+    }
+
+    pub fn shard(&self, at: u64, column: usize) -> usize {
+        (column + self.width() - self.rotation(at)) % self.width()
+    }
+
+    /// The start of `offset..offset + len`, up to the end of its chunk.
+    #[inline]
+    pub fn chunk_piece(&self, offset: u64, len: u64) -> Piece {
+        let within = offset & u64::from(self.chunk - 1);
+        let index = offset >> self.chunk.trailing_zeros();
+        let k = u64::from(self.k);
+        let (stripe, first) = if k == 1 { (index, 0) } else { (index / k, index % k) };
+        let len = len.min(u64::from(self.chunk) - within) as u32;
+        let at = (stripe << self.chunk.trailing_zeros()) + within;
+        Piece { band: Band { at, len }, first: first as u8, count: 1 }
+    }
+
+    /// Cuts the start of `offset..offset + len`, up to the end of its stripe, into at most three
+    /// pieces, and says how many bytes they hold.
+    pub fn stripe_pieces(
+        &self,
+        offset: u64,
+        len: u64,
+    ) -> (impl Iterator<Item = Piece> + use<>, u64) {
+        let chunk = u64::from(self.chunk);
+        let (stripe, start) = (offset / self.stripe_bytes(), offset % self.stripe_bytes());
+        let len = len.min(self.stripe_bytes() - start);
+        let last = start + len - 1;
+        let (head, tail) = (start & (chunk - 1), (last & (chunk - 1)) + 1);
+        let (first_shard, end_shard) = (self.stripe(start), self.stripe(last) + 1);
+        let cuts = [0, head.min(tail), head.max(tail), chunk];
+        let pieces = (0..3).filter_map(move |band| {
+            let (from, to) = (cuts[band], cuts[band + 1]);
+            let first = first_shard + u64::from(from < head);
+            let end = end_shard - u64::from(from >= tail);
+            (from < to && first < end).then(|| Piece {
+                band: Band { at: stripe * chunk + from, len: (to - from) as u32 },
+                first: first as u8,
+                count: (end - first) as u8,
+            })
+        });
+        (pieces, len)
+    }
+
+    /// The volume offset of data shard `shard` at `at`.
+    pub fn offset(&self, at: u64, shard: usize) -> u64 {
+        let within = at & u64::from(self.chunk - 1);
+        self.stripe(at) * self.stripe_bytes() + shard as u64 * u64::from(self.chunk) + within
+    }
+
+    /// How many pollers can own stripes: each needs two journal halves that hold a whole chunk.
+    pub fn max_pollers(&self) -> usize {
+        match self.journal {
+            0 => usize::MAX,
+            bytes => (bytes / (2 * (self.chunk + UNIT))) as usize,
+        }
+    }
+
+    /// The poller, out of `pollers`, that owns the stripe at `at`.
+    #[inline]
+    pub fn owner(&self, at: u64, pollers: usize) -> usize {
+        let hash = self.stripe(at).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
+        ((hash * pollers as u64) >> 32) as usize
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    proptest::proptest! {
+        #[test]
+        fn pieces_cover_each_sector_of_a_range_once(k in 1u8..6, start in 0u64..200, len in 1u64..200) {
+            let geometry = Geometry { k, m: 2, chunk: 8192, block: 512, region: 8192, journal: 0 };
+            let (pieces, taken) = geometry.stripe_pieces(start * 512, len * 512);
+            let mut covered = Vec::new();
+            for piece in pieces {
+                for shard in bits(piece.shards()) {
+                    let sectors = piece.band.range().step_by(512);
+                    covered.extend(sectors.map(|at| geometry.offset(at, shard)));
+                }
+            }
+            covered.sort_unstable();
+            let expected: Vec<u64> = (start * 512..start * 512 + taken).step_by(512).collect();
+            proptest::prop_assert_eq!(covered, expected);
+        }
+    }
+}

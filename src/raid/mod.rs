@@ -1,0 +1,34 @@
+//! Volumes: the data path between hosts and drives. Each poller runs one [`Engine`].
+
+pub mod channel;
+mod confirm;
+mod counters;
+mod drive_exports;
+mod engine;
+mod executor;
+mod fifo;
+mod gather;
+mod geometry;
+mod journal;
+mod local;
+mod locks;
+mod lost;
+pub mod ports;
+mod read;
+pub mod regions;
+mod repair;
+mod request;
+mod requests;
+mod scrub;
+mod task;
+mod view;
+mod write;
+
+pub use counters::VolumeCounters;
+pub use drive_exports::LentPort;
+pub use engine::{Engine, Limits, PollerLink};
+pub use geometry::{Band, Geometry, MAX_CHUNK, MAX_MEMBERS, MAX_WIDTH, Members, Piece, UNIT, bits};
+pub use lost::LostRanges;
+pub use request::{Backend, Done, MAX_TRANSFER, Request, RequestError, RequestKind, VolumeHandle};
+pub use scrub::scrub_len;
+pub use view::{Extent, MemberView, View, drive_offset};

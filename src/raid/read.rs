@@ -1,0 +1,178 @@
+//! The read of one chunk's worth of a request.
+//!
+//! A healthy read goes from one drive straight into the host's buffer, on any poller and with no
+//! lock. Any other, and any that fails or is late, is fetched by the stripe's owner.
+
+use drivers::Command;
+
+use super::channel::{JobKind, JobResult};
+use super::engine::Engine;
+use super::gather::best_copy;
+use super::geometry::{Members, Piece, UNIT};
+use super::local::Waiter;
+use super::regions::{NEEDS_RESYNC, WRITTEN};
+use super::requests::Active;
+use crate::gate::Class;
+
+pub struct Reading {
+    piece: Piece,
+    /// Where the piece lies in the request's buffer.
+    start: u32,
+    revision: u64,
+    /// The direct read in flight, and its member.
+    direct: Option<(u16, u8)>,
+    fetching: bool,
+    /// The request has its data; the part only waits for the race's loser.
+    answered: bool,
+}
+
+impl Reading {
+    fn range(&self) -> std::ops::Range<usize> {
+        self.start as usize..(self.start + self.piece.band.len) as usize
+    }
+}
+
+impl Engine {
+    /// Starts on the first chunk of `offset..offset + len`, and says how many bytes that is.
+    #[inline]
+    pub(super) fn start_read(&mut self, id: u16, offset: u64, len: u64) -> u64 {
+        let Active { request, volume, substitute, .. } = &mut self.requests.active[id];
+        let view = volume.view();
+        let piece = view.geometry.chunk_piece(offset, len);
+        let (band, state) = (piece.band, view.state(piece.band.at));
+        let start = (offset - request.offset) as u32;
+        let reading = Reading {
+            piece,
+            start,
+            revision: view.revision,
+            direct: None,
+            fetching: false,
+            answered: false,
+        };
+        let Some(buf) = &mut request.buf else { return len };
+        if state & WRITTEN == 0 && view.online {
+            substitute.as_mut().unwrap_or(buf)[reading.range()].fill(0);
+            return band.len.into();
+        }
+        let plain = band == band.aligned()
+            && (buf.address().addr() + start as usize).is_multiple_of(UNIT as usize)
+            && state & NEEDS_RESYNC == 0
+            && view.online
+            && !view.any_lost(band, piece.shards());
+        let copies = view.columns[view.geometry.column(band.at, piece.first.into())]
+            & view.readers[0]
+            & !state;
+        let direct = best_copy(&view, &self.core.ports.borrow(), if plain { copies } else { 0 })
+            .map(|member| {
+                let source = &view.members[member];
+                (
+                    member as u8,
+                    source.port,
+                    Command::read(source.offset(band.at), buf.view(reading.range())),
+                )
+            });
+        drop(view);
+        let part = self.new_part(id, Some(reading));
+        match direct {
+            Some((member, port, read)) => {
+                let now = self.core.now.get();
+                let command = self.core.ports.borrow_mut().submit(
+                    port,
+                    read,
+                    Class::Host,
+                    Waiter::Part(part),
+                    now,
+                );
+                self.reading(part).1.direct = Some((command, member));
+            }
+            None => self.fetch(part, 0, 0),
+        }
+        band.len.into()
+    }
+
+    #[inline]
+    fn reading(&mut self, part: u16) -> (u16, &mut Reading) {
+        let part = &mut self.requests.parts[part];
+        (part.request, part.reading.as_mut().expect("the part is a read"))
+    }
+
+    fn fetch(&mut self, part: u16, slow: Members, bad: Members) {
+        let reading = self.reading(part).1;
+        if !std::mem::replace(&mut reading.fetching, true) {
+            let piece = reading.piece;
+            self.send_part(part, JobKind::Fetch { slow, bad }, piece, None);
+        }
+    }
+
+    /// Races a late read, if the other healthy members can answer it.
+    pub(super) fn hedge(&mut self, part: u16) {
+        let (id, &mut Reading { piece, direct: Some((_, member)), .. }) = self.reading(part) else {
+            return;
+        };
+        let volume = &self.requests.active[id].volume;
+        let view = volume.view();
+        let others = view.readers[0] & view.trusted(piece.band.at) & !(1 << member);
+        if !view.online || view.can_give(piece.band.at, others, piece.shards()) {
+            volume.counters.hedges.add(1);
+            drop(view);
+            self.fetch(part, 1 << member, 0);
+        }
+    }
+
+    #[inline]
+    pub(super) fn read_finished(&mut self, part: u16, good: bool) {
+        let (id, reading) = self.reading(part);
+        let member = reading.direct.take().map_or(0, |(_, member)| member);
+        let (revision, range, fetching) = (reading.revision, reading.range(), reading.fetching);
+        let active = &mut self.requests.active[id];
+        if !good || active.volume.view().revision != revision {
+            return self.fetch(part, 0, u64::from(!good) << member);
+        }
+        if let (Some(substitute), Some(buf)) = (&mut active.substitute, &active.request.buf) {
+            substitute[range.clone()].copy_from_slice(&buf[range]);
+        }
+        if fetching {
+            self.reading(part).1.answered = true;
+        } else {
+            self.requests.parts.remove(part);
+        }
+        self.part_ended(id, Ok(()));
+    }
+
+    pub(super) fn fetch_finished(&mut self, part: u16, result: JobResult) {
+        let (id, reading) = self.reading(part);
+        reading.fetching = false;
+        let (range, direct) = (reading.range(), reading.direct);
+        if reading.answered {
+            self.requests.parts.remove(part);
+            return;
+        }
+        if let Some((command, _)) = direct {
+            // The direct read is the last hope, unless the volume has gone offline.
+            let ends_here = matches!(result, Ok(_) | Err(super::RequestError::Offline));
+            if !ends_here || !self.substitute_buffer(id) {
+                return;
+            }
+            self.core.ports.borrow_mut().abandon(command);
+            self.requests.active[id].volume.counters.hedges_won.add(1);
+        }
+        let active = &mut self.requests.active[id];
+        if let (Ok(Some(data)), Some(buf)) =
+            (&result, active.substitute.as_mut().or(active.request.buf.as_mut()))
+        {
+            buf[range].copy_from_slice(data);
+        }
+        self.requests.parts.remove(part);
+        self.part_ended(id, result.map(drop));
+    }
+
+    /// Moves the request to a new buffer, as a drive may still write to the old one.
+    fn substitute_buffer(&mut self, id: u16) -> bool {
+        let Active { request, substitute, .. } = &mut self.requests.active[id];
+        if let (None, Some(old)) = (&substitute, &request.buf) {
+            *substitute = self.requests.pool.alloc(old.len());
+            substitute.iter_mut().for_each(|new| new.copy_from_slice(old));
+        }
+        substitute.is_some()
+    }
+}
