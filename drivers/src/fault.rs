@@ -5,9 +5,10 @@ use std::collections::VecDeque;
 use std::fmt;
 use std::os::fd::BorrowedFd;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
+use crate::lock::lock;
 use crate::{
     Command, Completion, Drive, DriveError, DriveHealth, DriveInfo, IoError, Nanos, Queue,
 };
@@ -95,7 +96,7 @@ impl Faults {
     }
 
     fn setting(&self) -> MutexGuard<'_, Setting> {
-        self.0.setting.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0.setting)
     }
 
     fn plugged(&self) -> Result<Setting, DriveError> {

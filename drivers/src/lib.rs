@@ -3,6 +3,7 @@
 mod drive;
 mod fault;
 mod file;
+mod lock;
 pub mod nvme;
 mod open;
 mod probe;

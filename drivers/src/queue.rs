@@ -17,7 +17,8 @@ pub enum Op {
     Deallocate,
     /// Makes durable every write that completed, on any queue, before this was submitted.
     Flush,
-    /// Asks the lender of a borrowed drive whether the loan stands. Other drives refuse it.
+    /// Asks the cluster member that exports this drive whether the export still stands. Other
+    /// drives refuse it.
     Ping,
 }
 

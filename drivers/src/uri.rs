@@ -45,6 +45,41 @@ pub struct TcpUri {
     pub target_secret_file: Option<PathBuf>,
 }
 
+/// What is wrong with a URI, in words that can follow "is not a drive URI".
+#[derive(Debug, thiserror::Error)]
+enum UriError {
+    #[error("use {FORMS}")]
+    UnknownScheme,
+    #[error("put file: in front of a path")]
+    BarePath,
+    #[error("it has no path; write file:PATH")]
+    NoPath,
+    #[error("write {scheme}: alone, and give the size apart")]
+    TextAfterScheme { scheme: String },
+    #[error("write the address as `lspci -D` does, such as pci:0000:01:00.0")]
+    PciAddress,
+    #[error("write nvme-tcp://HOST:PORT/NQN")]
+    TcpForm,
+    #[error("an IPv6 address goes in brackets, such as [::1]:4420")]
+    BareIpv6,
+    #[error("the host must be a name or an IP address")]
+    Host,
+    #[error("the port is a number from 1 to 65535")]
+    Port,
+    #[error("an NQN starts with \"nqn.\" and has at most {MAX_NQN} bytes")]
+    Nqn,
+    #[error("nsid is a number from 1 up")]
+    Nsid,
+    #[error("keep_alive is 1s to 3600s")]
+    KeepAlive,
+    #[error("digest is none, header, data or both")]
+    Digest,
+    #[error("{key} takes the path of a file that holds the secret")]
+    SecretFile { key: String },
+    #[error("there is no option {key:?}; there are {known}")]
+    UnknownOption { key: String, known: &'static str },
+}
+
 impl DriveUri {
     /// Makes relative paths start at `folder`.
     pub fn resolved(mut self, folder: &Path) -> Self {
@@ -67,14 +102,14 @@ impl FromStr for DriveUri {
         let (scheme, rest) = text.trim().split_once(':').unwrap_or_default();
         match (scheme.to_ascii_lowercase().as_str(), rest) {
             ("pci", _) => pci_address(rest).map(Self::Pci),
-            ("file", "" | "//") => Err("it has no path; write file:PATH".into()),
+            ("file", "" | "//") => Err(UriError::NoPath),
             ("file", _) => Ok(Self::File(rest.strip_prefix("//").unwrap_or(rest).into())),
             ("ram", "") => Ok(Self::Ram),
             ("null", "" | "?untouched") => Ok(Self::Null { untouched: !rest.is_empty() }),
-            ("ram" | "null", _) => Err(format!("write {scheme}: alone, and give the size apart")),
+            ("ram" | "null", _) => Err(UriError::TextAfterScheme { scheme: scheme.into() }),
             ("nvme-tcp", _) => TcpUri::parse(rest).map(Self::Tcp),
-            _ if text.starts_with(['/', '.']) => Err("put file: in front of a path".into()),
-            _ => Err(format!("use {FORMS}")),
+            _ if text.starts_with(['/', '.']) => Err(UriError::BarePath),
+            _ => Err(UriError::UnknownScheme),
         }
         .map_err(|why| {
             // What follows the question mark may be a secret that was put there by mistake.
@@ -84,7 +119,7 @@ impl FromStr for DriveUri {
     }
 }
 
-fn pci_address(text: &str) -> Result<String, String> {
+fn pci_address(text: &str) -> Result<String, UriError> {
     let hex = |digits: &str, limit: u32| {
         u32::from_str_radix(digits, 16).ok().filter(|&n| n <= limit && !digits.starts_with('+'))
     };
@@ -98,7 +133,7 @@ fn pci_address(text: &str) -> Result<String, String> {
         let (domain, bus) = (hex(domain, u32::MAX)?, hex(bus, 0xff)?);
         Some(format!("{domain:04x}:{bus:02x}:{:02x}.{}", hex(device, 0x1f)?, hex(function, 7)?))
     };
-    parse().ok_or_else(|| "write the address as `lspci -D` does, such as pci:0000:01:00.0".into())
+    parse().ok_or(UriError::PciAddress)
 }
 
 impl TcpUri {
@@ -118,10 +153,10 @@ impl TcpUri {
         }
     }
 
-    fn parse(text: &str) -> Result<Self, String> {
+    fn parse(text: &str) -> Result<Self, UriError> {
         let (text, query) = text.split_once('?').unwrap_or((text, ""));
-        let (authority, subsystem) = (text.strip_prefix("//").and_then(|t| t.split_once('/')))
-            .ok_or("write nvme-tcp://HOST:PORT/NQN")?;
+        let (authority, subsystem) =
+            (text.strip_prefix("//").and_then(|t| t.split_once('/'))).ok_or(UriError::TcpForm)?;
         let (host, port) = host_and_port(authority)?;
         let mut uri = Self::new(host, port, nqn(subsystem)?);
         for option in query.split('&').filter(|option| !option.is_empty()) {
@@ -130,23 +165,22 @@ impl TcpUri {
                 ("hostnqn", _) => uri.host_nqn = Some(nqn(value)?.into()),
                 ("nsid", _) => {
                     let nsid = value.parse().ok().filter(|nsid| (1..u32::MAX).contains(nsid));
-                    uri.nsid = nsid.ok_or("nsid is a number from 1 up")?;
+                    uri.nsid = nsid.ok_or(UriError::Nsid)?;
                 }
                 ("keep_alive", _) => {
                     let seconds = value.trim_end_matches('s').parse().ok();
                     let seconds = seconds.filter(|seconds| (1..=3600).contains(seconds));
-                    uri.keep_alive =
-                        Duration::from_secs(seconds.ok_or("keep_alive is 1s to 3600s")?);
+                    uri.keep_alive = Duration::from_secs(seconds.ok_or(UriError::KeepAlive)?);
                 }
                 ("digest", "none" | "header" | "data" | "both") => {
                     uri.header_digest = matches!(value, "header" | "both");
                     uri.data_digest = matches!(value, "data" | "both");
                 }
-                ("digest", _) => return Err("digest is none, header, data or both".into()),
+                ("digest", _) => return Err(UriError::Digest),
                 ("secret_file" | "target_secret_file", _)
                     if value.is_empty() || value.starts_with("DHHC-") =>
                 {
-                    return Err(format!("{key} takes the path of a file that holds the secret"));
+                    return Err(UriError::SecretFile { key: key.into() });
                 }
                 ("secret_file", _) => uri.secret_file = Some(value.into()),
                 ("target_secret_file", _) => uri.target_secret_file = Some(value.into()),
@@ -154,7 +188,7 @@ impl TcpUri {
                     let known =
                         "hostnqn, nsid, digest, keep_alive, secret_file and target_secret_file";
                     let key: String = key.chars().take_while(|&c| c != ':').take(40).collect();
-                    return Err(format!("there is no option {key:?}; there are {known}"));
+                    return Err(UriError::UnknownOption { key, known });
                 }
             }
         }
@@ -168,29 +202,29 @@ impl TcpUri {
     }
 }
 
-fn host_and_port(text: &str) -> Result<(&str, u16), String> {
+fn host_and_port(text: &str) -> Result<(&str, u16), UriError> {
     let (host, port) = match text.strip_prefix('[').and_then(|text| text.split_once(']')) {
         Some((host, port)) if host.parse::<Ipv6Addr>().is_ok() => (host, port),
         _ if text.matches(':').count() > 1 => {
-            return Err("an IPv6 address goes in brackets, such as [::1]:4420".into());
+            return Err(UriError::BareIpv6);
         }
         _ => text.split_at(text.find(':').unwrap_or(text.len())),
     };
     if host.is_empty() || !host.chars().all(|c| c.is_ascii_alphanumeric() || ".-_:".contains(c)) {
-        return Err("the host must be a name or an IP address".into());
+        return Err(UriError::Host);
     }
     if port.is_empty() {
         return Ok((host, DEFAULT_PORT));
     }
     let port = port.strip_prefix(':').and_then(|port| port.parse().ok()).filter(|&port| port != 0);
-    Ok((host, port.ok_or("the port is a number from 1 to 65535")?))
+    Ok((host, port.ok_or(UriError::Port)?))
 }
 
-fn nqn(text: &str) -> Result<&str, String> {
+fn nqn(text: &str) -> Result<&str, UriError> {
     if text.starts_with("nqn.") && text.len() <= MAX_NQN && !text.contains(char::is_control) {
         return Ok(text);
     }
-    Err(format!("an NQN starts with \"nqn.\" and has at most {MAX_NQN} bytes"))
+    Err(UriError::Nqn)
 }
 
 impl fmt::Display for DriveUri {

@@ -7,17 +7,16 @@ mod threads;
 mod uring;
 
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use hugepages::Arena;
 
 use self::backing::Backing;
-use self::queue::{Epoch, FileQueue};
+use self::queue::{FileQueue, Session};
 use self::threads::Threads;
 use self::uring::Uring;
+use crate::lock::lock;
 use crate::{Drive, DriveError, DriveInfo, Queue};
-
-const DEPTH: usize = 256;
 
 pub struct FileDrive {
     path: PathBuf,
@@ -26,7 +25,7 @@ pub struct FileDrive {
 }
 
 struct State {
-    epoch: Arc<Epoch>,
+    session: Arc<Session>,
     notes: Vec<String>,
 }
 
@@ -34,7 +33,7 @@ impl FileDrive {
     /// Opens and locks `path`. Given a `size`, a missing file is created, sparse.
     pub fn open(path: &Path, size: Option<u64>, arena: &Arc<Arena>) -> Result<Self, DriveError> {
         let backing = Arc::new(Backing::open(path, size)?);
-        let state = Mutex::new(State { epoch: Epoch::new(backing), notes: Vec::new() });
+        let state = Mutex::new(State { session: Session::new(backing), notes: Vec::new() });
         let drive = Self { path: path.to_owned(), arena: arena.clone(), state };
         // A trial, so that `info` names the fallbacks before any queue is opened.
         drive.open_ring();
@@ -42,11 +41,11 @@ impl FileDrive {
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.state)
     }
 
-    fn epoch(&self) -> Arc<Epoch> {
-        self.state().epoch.clone()
+    fn session(&self) -> Arc<Session> {
+        self.state().session.clone()
     }
 
     fn note(&self, note: String) {
@@ -57,7 +56,7 @@ impl FileDrive {
     }
 
     fn open_ring(&self) -> Option<Uring> {
-        let mut ring = Uring::new(self.epoch().backing.blocks_submission)
+        let mut ring = Uring::new(self.session().backing.blocks_submission)
             .map_err(|error| {
                 self.note(format!("io_uring is not available ({error}): using worker threads"));
             })
@@ -76,26 +75,26 @@ impl FileDrive {
 impl Drive for FileDrive {
     fn info(&self) -> DriveInfo {
         let state = self.state();
-        let mut info = state.epoch.backing.info.clone();
+        let mut info = state.session.backing.info.clone();
         info.notes.extend_from_slice(&state.notes);
         info
     }
 
     fn open_queue(&self) -> Result<Box<dyn Queue>, DriveError> {
         self.check()?;
-        let epoch = self.epoch();
+        let session = self.session();
         if let Some(ring) = self.open_ring() {
-            return Ok(Box::new(FileQueue::new(ring, epoch)));
+            return Ok(Box::new(FileQueue::new(ring, session)));
         }
         let threads = Threads::new()
             .map_err(|error| DriveError(format!("cannot start worker threads: {error}")))?;
-        Ok(Box::new(FileQueue::new(threads, epoch)))
+        Ok(Box::new(FileQueue::new(threads, session)))
     }
 
     /// The kernel cannot be made to drop a write, so this waits until the old queues' owners have
     /// polled theirs to the end, and fails if that takes too long.
     fn reset(&self) -> Result<(), DriveError> {
-        let old = self.epoch();
+        let old = self.session();
         old.end();
         if !old.await_quiet() {
             let path = self.path.display();
@@ -108,14 +107,14 @@ impl Drive for FileDrive {
         } else {
             Arc::new(Backing::open(&self.path, None)?)
         };
-        self.state().epoch = Epoch::new(backing);
+        self.state().session = Session::new(backing);
         Ok(())
     }
 
     fn check(&self) -> Result<(), DriveError> {
-        let epoch = self.epoch();
-        epoch.backing.check(&self.path).inspect_err(|_| epoch.end())?;
-        if epoch.has_ended() {
+        let session = self.session();
+        session.backing.check(&self.path).inspect_err(|_| session.end())?;
+        if session.has_ended() {
             return Err(DriveError(format!("{} failed and needs a reset", self.path.display())));
         }
         Ok(())

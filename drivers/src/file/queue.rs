@@ -8,11 +8,11 @@ use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
 
-use super::DEPTH;
 use super::backing::Backing;
 use super::request::{Request, Step, zeros};
 use crate::{Command, Completion, IoError, Nanos, Queue, Slab};
 
+pub(super) const DEPTH: usize = 256;
 const QUIET_WAIT: Duration = Duration::from_secs(10);
 const PAUSE: Duration = Duration::from_millis(1);
 
@@ -28,13 +28,13 @@ pub(super) trait Engine: AsFd + Send + 'static {
 }
 
 /// The time between two resets, shared by the queues that were opened in it.
-pub(super) struct Epoch {
+pub(super) struct Session {
     pub backing: Arc<Backing>,
     ended: AtomicBool,
     busy_queues: AtomicUsize,
 }
 
-impl Epoch {
+impl Session {
     pub fn new(backing: Arc<Backing>) -> Arc<Self> {
         Arc::new(Self { backing, ended: AtomicBool::new(false), busy_queues: AtomicUsize::new(0) })
     }
@@ -62,7 +62,7 @@ impl Epoch {
 
 struct Pipeline<E> {
     engine: E,
-    epoch: Arc<Epoch>,
+    session: Arc<Session>,
     requests: Slab<Request>,
     /// Requests with no outcome yet.
     running: usize,
@@ -71,15 +71,16 @@ struct Pipeline<E> {
 
 impl<E: Engine> Pipeline<E> {
     fn submit(&mut self, command: Command) {
-        let info = &self.epoch.backing.info;
+        let info = &self.session.backing.info;
         let valid = command.fits(info.size, info.sector);
         let key = self.requests.insert(Request::new(command, self.zeros));
-        // Counted before the epoch is looked at, so that a reset either waits for this or stops it.
+        // The command is counted before the session is looked at, so that a reset either waits
+        // for it or stops it.
         self.running += 1;
         if self.running == 1 {
-            self.epoch.busy_queues.fetch_add(1, SeqCst);
+            self.session.busy_queues.fetch_add(1, SeqCst);
         }
-        if self.epoch.has_ended() {
+        if self.session.has_ended() {
             self.settle(key, Err(IoError::Gone));
         } else if !valid {
             self.settle(key, Err(IoError::Failed));
@@ -88,20 +89,20 @@ impl<E: Engine> Pipeline<E> {
     }
 
     fn start(&mut self, key: u16) {
-        let file = self.epoch.backing.file.as_raw_fd();
-        // SAFETY: the request holds its buffer, and the epoch the file, until the step is reaped.
-        // `FileQueue::drop` frees neither before that.
+        let file = self.session.backing.file.as_raw_fd();
+        // SAFETY: the request holds its buffer, and the session the file, until the step is
+        // reaped. `FileQueue::drop` frees neither before that.
         unsafe { self.engine.start(key, file, self.requests[key].step()) };
     }
 
     fn settle(&mut self, key: u16, outcome: Result<(), IoError>) {
         self.requests[key].outcome = Some(outcome);
         if outcome == Err(IoError::Gone) {
-            self.epoch.end();
+            self.session.end();
         }
         self.running -= 1;
         if self.running == 0 {
-            self.epoch.busy_queues.fetch_sub(1, SeqCst);
+            self.session.busy_queues.fetch_sub(1, SeqCst);
         }
     }
 
@@ -111,7 +112,7 @@ impl<E: Engine> Pipeline<E> {
             if request.outcome.is_none() {
                 request.advance(result);
                 match request.outcome {
-                    _ if self.epoch.has_ended() => self.settle(key, Err(IoError::Gone)),
+                    _ if self.session.has_ended() => self.settle(key, Err(IoError::Gone)),
                     Some(outcome) => self.settle(key, outcome),
                     None => {}
                 }
@@ -128,9 +129,9 @@ impl<E: Engine> Pipeline<E> {
 pub(super) struct FileQueue<E: Engine>(ManuallyDrop<Pipeline<E>>);
 
 impl<E: Engine> FileQueue<E> {
-    pub fn new(engine: E, epoch: Arc<Epoch>) -> Self {
+    pub fn new(engine: E, session: Arc<Session>) -> Self {
         let requests = Slab::new(DEPTH);
-        Self(ManuallyDrop::new(Pipeline { engine, epoch, requests, running: 0, zeros: zeros() }))
+        Self(ManuallyDrop::new(Pipeline { engine, session, requests, running: 0, zeros: zeros() }))
     }
 }
 
@@ -163,7 +164,8 @@ impl<E: Engine> Drop for FileQueue<E> {
         if pipeline.running == 0 {
             return;
         }
-        // The kernel still has buffers. A thread sees them home; failing that, they leak.
+        // The kernel still uses some buffers. A thread waits until it is done with them. If no
+        // thread can be started, they leak.
         let mut pipeline = ManuallyDrop::new(pipeline);
         let _ = std::thread::Builder::new().name("file-drain".into()).spawn(move || {
             while pipeline.running > 0 {

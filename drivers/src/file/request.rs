@@ -1,4 +1,5 @@
-//! A command as a series of system calls: short transfers go on, and zeroing finds a way that works.
+//! A command as a series of system calls. A short transfer is continued, and zeroing tries one
+//! way after another until it finds one that works.
 
 use std::sync::LazyLock;
 

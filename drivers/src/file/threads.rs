@@ -10,8 +10,7 @@ use std::sync::{Arc, Mutex};
 use rustix::event::{EventfdFlags, eventfd};
 use rustix::io::{Errno, ReadWriteFlags};
 
-use super::DEPTH;
-use super::queue::Engine;
+use super::queue::{DEPTH, Engine};
 use super::request::Step;
 
 const WORKERS: usize = 4;

@@ -10,8 +10,7 @@ use io_uring::types::{Fd, FsyncFlags};
 use io_uring::{IoUring, Probe, opcode, squeue};
 use rustix::io::Errno;
 
-use super::DEPTH;
-use super::queue::Engine;
+use super::queue::{DEPTH, Engine};
 use super::request::Step;
 
 /// The kernel's limit on one registered buffer.

@@ -3,11 +3,12 @@
 mod memory;
 
 use std::sync::atomic::{AtomicU8, Ordering};
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Mutex, Weak};
 
 use crossbeam_utils::CachePadded;
 
 use self::memory::Memory;
+use crate::lock::lock;
 use crate::{Command, Completion, Drive, DriveError, DriveInfo, IoError, Nanos, Op, Queue};
 
 const SECTOR: u64 = 512;
@@ -53,7 +54,7 @@ impl Drive for RamDrive {
 
     fn open_queue(&self) -> Result<Box<dyn Queue>, DriveError> {
         let fence = Arc::new(Fence::default());
-        let mut fences = self.fences.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut fences = lock(&self.fences);
         fences.retain(|fence| fence.strong_count() > 0);
         fences.push(Arc::downgrade(&fence));
         let (medium, size) = (self.medium.clone(), self.size);
@@ -61,7 +62,7 @@ impl Drive for RamDrive {
     }
 
     fn reset(&self) -> Result<(), DriveError> {
-        let mut fences = self.fences.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut fences = lock(&self.fences);
         fences.drain(..).filter_map(|fence| fence.upgrade()).for_each(|fence| fence.close());
         Ok(())
     }

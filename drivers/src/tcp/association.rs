@@ -9,8 +9,10 @@ use rustix::event::PollFlags;
 use zerocopy::IntoBytes;
 
 use super::connect::{Dialer, Namespace, set_enabled};
+use super::error::TcpError;
 use super::link::{Link, ready};
-use super::{TcpOptions, lock};
+use super::options::TcpOptions;
+use crate::lock::lock;
 use crate::nvme::{ALL_NAMESPACES, Sqe, Status, admin, log};
 use crate::{DriveHealth, TcpUri};
 
@@ -25,13 +27,13 @@ pub(super) struct Association {
     sockets: Mutex<Vec<Arc<TcpStream>>>,
     /// Closing one connection would end the association, so those of dropped queues wait here.
     parked: Mutex<Vec<Link>>,
-    lost: OnceLock<String>,
+    lost: OnceLock<Arc<TcpError>>,
     /// From when no write of this association can land.
     settled: OnceLock<Instant>,
 }
 
 impl Association {
-    pub(super) fn establish(uri: &TcpUri, options: &TcpOptions) -> Result<Arc<Self>, String> {
+    pub(super) fn establish(uri: &TcpUri, options: &TcpOptions) -> Result<Arc<Self>, TcpError> {
         let (dialer, mut admin) = Dialer::admin(uri, options)?;
         let socket = admin.socket.clone();
         let association = Arc::new(Self {
@@ -47,7 +49,7 @@ impl Association {
         });
         let kept = association.clone();
         let thread = std::thread::Builder::new().name("keep-alive".into());
-        thread.spawn(move || kept.keep_alive(&socket)).map_err(|error| error.to_string())?;
+        thread.spawn(move || kept.keep_alive(&socket)).map_err(TcpError::Thread)?;
         Ok(association)
     }
 
@@ -64,12 +66,13 @@ impl Association {
 
     /// Why the association has ended, if it has.
     #[inline]
-    pub(super) fn lost(&self) -> Option<&String> {
+    pub(super) fn lost(&self) -> Option<&Arc<TcpError>> {
         self.lost.get()
     }
 
-    pub(super) fn lose(&self, why: String) {
-        if self.lost.set(why).is_ok() {
+    #[cold]
+    pub(super) fn lose(&self, why: impl Into<TcpError>) {
+        if self.lost.set(Arc::new(why.into())).is_ok() {
             self.cut(false);
         }
     }
@@ -88,7 +91,7 @@ impl Association {
     /// Ends the association, in good order if it still stands. Returns the time from which none of
     /// its writes can land.
     pub(super) fn retire(&self) -> Instant {
-        if self.lost.set("the controller was reset".into()).is_ok() {
+        if self.lost.set(Arc::new(TcpError::Reset)).is_ok() {
             let drained = set_enabled(&mut lock(&self.admin), false, self.keep_alive).is_ok()
                 && (self.writers.load(Ordering::SeqCst) == 0 || self.await_close());
             self.cut(drained);
@@ -106,11 +109,11 @@ impl Association {
         sockets.iter().all(|socket| ready(socket, PollFlags::RDHUP, deadline))
     }
 
-    pub(super) fn io_link(&self) -> Result<Link, String> {
+    pub(super) fn io_link(&self) -> Result<Link, TcpError> {
         // Held throughout, so that two callers do not take the same queue identifier.
         let mut parked = lock(&self.parked);
         if let Some(why) = self.lost() {
-            return Err(why.clone());
+            return Err(TcpError::Ended(why.clone()));
         }
         if let Some(link) = parked.pop() {
             return Ok(link);

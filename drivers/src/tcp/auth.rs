@@ -4,8 +4,9 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-use super::TcpOptions;
+use super::error::TcpError;
 use super::link::Link;
+use super::options::TcpOptions;
 use crate::nvme::auth::{Channel, Parties, Secret, authenticate};
 use crate::nvme::{Sqe, Status};
 use crate::{DriveError, TcpUri};
@@ -22,29 +23,33 @@ pub(super) fn prove(
     uri: &TcpUri,
     host_nqn: &str,
     options: &TcpOptions,
-) -> Result<(), String> {
+) -> Result<(), TcpError> {
     let parties = Parties {
         host_nqn: host_nqn.into(),
         subsystem_nqn: uri.nqn.clone(),
         host_secret: secret(&options.secret, uri.secret_file.as_deref())?
-            .ok_or("the target requires authentication; add ?secret_file=PATH to the URI")?,
+            .ok_or(TcpError::NoSecret)?,
         controller_secret: secret(&options.target_secret, uri.target_secret_file.as_deref())?,
     };
-    authenticate(&parties, link).map_err(|error| error.0)
+    authenticate(&parties, link).map_err(TcpError::Authentication)
 }
 
-fn secret(given: &Option<Secret>, file: Option<&Path>) -> Result<Option<Secret>, String> {
+fn secret(given: &Option<Secret>, file: Option<&Path>) -> Result<Option<Secret>, TcpError> {
     let (None, Some(path)) = (given, file) else { return Ok(given.clone()) };
     let mut text = String::new();
     (File::open(path).and_then(|file| file.take(MAX_SECRET_FILE).read_to_string(&mut text)))
-        .map_err(|error| format!("cannot read the secret in {}: {error}", path.display()))?;
-    let secret = text.trim_start_matches('\u{feff}').trim().parse();
-    secret.map(Some).map_err(|why| format!("{}: {why}", path.display()))
+        .map_err(|cause| TcpError::SecretUnreadable { path: path.into(), cause })?;
+    let secret = Secret::parse(text.trim_start_matches('\u{feff}'));
+    secret.map(Some).map_err(|cause| TcpError::SecretInvalid { path: path.into(), cause })
+}
+
+fn in_words(error: impl ToString) -> DriveError {
+    DriveError(error.to_string())
 }
 
 impl Channel for Link {
     fn send(&mut self, command: Sqe, data: &[u8]) -> Result<(), DriveError> {
-        match self.exchange(command, data, &mut []).map_err(DriveError)?.status() {
+        match self.exchange(command, data, &mut []).map_err(in_words)?.status() {
             Status::SUCCESS => Ok(()),
             status => Err(DriveError(format!("authentication failed: {status}"))),
         }
@@ -52,7 +57,7 @@ impl Channel for Link {
 
     fn receive(&mut self, command: Sqe, len: usize) -> Result<Vec<u8>, DriveError> {
         let mut reply = vec![0; len];
-        self.run("authentication", command, &mut reply).map_err(DriveError)?;
+        self.run("authentication", command, &mut reply).map_err(in_words)?;
         Ok(reply)
     }
 }

@@ -6,8 +6,10 @@ use std::time::{Duration, Instant};
 use crc_fast::CrcAlgorithm;
 use zerocopy::{FromBytes, IntoBytes};
 
+use super::auth;
+use super::error::TcpError;
 use super::link::{Link, MAX_DEPTH};
-use super::{TcpOptions, auth};
+use super::options::TcpOptions;
 use crate::nvme::fabrics::{self, ConnectData};
 use crate::nvme::register::{self, Capabilities};
 use crate::nvme::{self, Sqe, Status, feature, identify, pdu};
@@ -47,12 +49,13 @@ pub(super) struct Namespace {
 }
 
 impl Dialer {
-    /// Returns the admin queue of a new controller, on the first of the host's addresses that works.
-    pub(super) fn admin(uri: &TcpUri, options: &TcpOptions) -> Result<(Self, Link), String> {
-        let addresses = ((uri.host.as_str(), uri.port).to_socket_addrs())
-            .map_err(|error| format!("{error}; check the host's name"))?;
+    /// Returns the admin queue of a new controller, on the first of the host's addresses that
+    /// works.
+    pub(super) fn admin(uri: &TcpUri, options: &TcpOptions) -> Result<(Self, Link), TcpError> {
+        let addresses =
+            ((uri.host.as_str(), uri.port).to_socket_addrs()).map_err(TcpError::Resolve)?;
         let host_nqn = uri.host_nqn.clone().unwrap_or_else(default_host_nqn);
-        let mut failure = "the host's name has no address".to_owned();
+        let mut failure = TcpError::NoAddress;
         for address in addresses {
             let (uri, options, host_nqn) = (uri.clone(), options.clone(), host_nqn.clone());
             let mut dialer =
@@ -68,20 +71,20 @@ impl Dialer {
         Err(failure)
     }
 
-    pub(super) fn io_queue(&self, qid: u16, depth: usize) -> Result<Link, String> {
+    pub(super) fn io_queue(&self, qid: u16, depth: usize) -> Result<Link, TcpError> {
         let mut link = self.link()?;
         self.join(&mut link, qid, depth as u16 + 1)?;
         Ok(link)
     }
 
-    fn link(&self) -> Result<Link, String> {
+    fn link(&self) -> Result<Link, TcpError> {
         let digests = (u8::from(self.uri.header_digest) * pdu::HEADER_DIGEST)
             | (u8::from(self.uri.data_digest) * pdu::DATA_DIGEST);
         Link::open(self.address, digests, self.uri.keep_alive.max(MIN_PATIENCE))
     }
 
     /// Returns the controller's identifier.
-    fn join(&self, link: &mut Link, qid: u16, entries: u16) -> Result<u16, String> {
+    fn join(&self, link: &mut Link, qid: u16, entries: u16) -> Result<u16, TcpError> {
         let Self { uri, host_nqn, .. } = self;
         let half = |algorithm| u128::from(crc_fast::checksum(algorithm, host_nqn.as_bytes()));
         let host_id = half(CrcAlgorithm::Crc64Nvme) << 64 | half(CrcAlgorithm::Crc64Xz);
@@ -92,23 +95,23 @@ impl Dialer {
         match cqe.status() {
             Status::SUCCESS => {}
             Status::CONNECT_INVALID_HOST => {
-                return Err(format!("the target does not allow {host_nqn}; add it to its hosts"));
+                return Err(TcpError::HostNotAllowed { host_nqn: host_nqn.clone() });
             }
             status @ Status::CONNECT_INVALID_PARAMETERS if qid == 0 => {
-                return Err(format!("{status}; check the NQN against `nvme discover`"));
+                return Err(TcpError::UnknownSubsystem(status));
             }
-            status => return Err(format!("the target refused queue {qid}: {status}")),
+            status => return Err(TcpError::QueueRefused { qid, status }),
         }
         if cqe.result & fabrics::CONNECT_AUTH_REQUIRED != 0 {
             auth::prove(link, uri, host_nqn, &self.options)?;
         } else if qid == 0 && auth::is_mutual(uri, &self.options) {
-            return Err("the target does not authenticate; give it the secrets too".into());
+            return Err(TcpError::NoAuthentication);
         }
         Ok(cqe.result as u16)
     }
 
     /// Enables the controller, and asks it for I/O queues.
-    pub(super) fn start(&self, admin: &mut Link) -> Result<Namespace, String> {
+    pub(super) fn start(&self, admin: &mut Link) -> Result<Namespace, TcpError> {
         let cap = admin.run("reading CAP", fabrics::property_get(register::CAP), &mut [])?;
         let cap = Capabilities(cap);
         set_enabled(admin, true, cap.ready_timeout().max(MIN_PATIENCE))?;
@@ -118,10 +121,7 @@ impl Dialer {
         let granted = admin.run("asking for queues", ask, &mut [])? as u32;
         let granted = (granted & 0xffff).min(granted >> 16) + 1;
         if granted < wanted {
-            return Err(format!(
-                "the target grants {granted} I/O queues of the {wanted} needed; use fewer pollers \
-                 or jobs, or raise its limit"
-            ));
+            return Err(TcpError::TooFewQueues { granted, wanted });
         }
         Ok(namespace)
     }
@@ -133,7 +133,11 @@ fn default_host_nqn() -> String {
 }
 
 /// Returns once the controller has followed. Disabling it ends all its commands.
-pub(super) fn set_enabled(admin: &mut Link, enabled: bool, limit: Duration) -> Result<(), String> {
+pub(super) fn set_enabled(
+    admin: &mut Link,
+    enabled: bool,
+    limit: Duration,
+) -> Result<(), TcpError> {
     let cc = register::CC_ENTRY_SIZES | (u32::from(enabled) * register::CC_ENABLE);
     admin.run("writing CC", fabrics::property_set(register::CC, cc), &mut [])?;
     let deadline = Instant::now() + limit;
@@ -144,32 +148,32 @@ pub(super) fn set_enabled(admin: &mut Link, enabled: bool, limit: Duration) -> R
             return Ok(());
         }
         if csts & register::CSTS_FATAL != 0 || Instant::now() > deadline {
-            return Err(format!("the controller is stuck with CSTS {csts:#x}"));
+            return Err(TcpError::Stuck { csts });
         }
         std::thread::sleep(Duration::from_millis(5));
     }
 }
 
-fn identify<T: FromBytes + IntoBytes>(admin: &mut Link, cns: u8, nsid: u32) -> Result<T, String> {
+fn identify<T: FromBytes + IntoBytes>(admin: &mut Link, cns: u8, nsid: u32) -> Result<T, TcpError> {
     let mut data = T::new_zeroed();
     admin.run("Identify", Sqe::identify(cns, nsid), data.as_mut_bytes())?;
     Ok(data)
 }
 
-fn describe(admin: &mut Link, uri: &TcpUri, cap: Capabilities) -> Result<Namespace, String> {
+fn describe(admin: &mut Link, uri: &TcpUri, cap: Capabilities) -> Result<Namespace, TcpError> {
     let nsid = uri.nsid;
-    let absent = |why| format!("there is no namespace {nsid} ({why}); name another with nsid=");
+    let absent = |cause| TcpError::NoNamespace { nsid, cause: Box::new(cause) };
     let controller: identify::Controller = identify(admin, identify::CONTROLLER, 0)?;
     let namespace: identify::Namespace =
         identify(admin, identify::NAMESPACE, nsid).map_err(absent)?;
     if namespace.nsze == 0 {
-        return Err(absent("it is inactive".into()));
+        return Err(TcpError::InactiveNamespace { nsid });
     }
     let format = namespace.format();
     if !matches!(format.lbads, 9 | 12) || format.ms != 0 {
-        return Err("format the namespace with blocks of 512 or 4096 bytes and no metadata".into());
+        return Err(TcpError::BlockFormat);
     }
-    let size = namespace.nsze.checked_mul(1 << format.lbads).ok_or("the size is beyond belief")?;
+    let size = namespace.nsze.checked_mul(1 << format.lbads).ok_or(TcpError::ImpossibleSize)?;
     let max_transfer = match controller.mdts {
         mdts @ 1..=20 => (cap.min_page_size() << mdts).min(hugepages::MAX_BUF as u64) as u32,
         _ => hugepages::MAX_BUF as u32,

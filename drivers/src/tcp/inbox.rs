@@ -5,6 +5,7 @@ use std::net::TcpStream;
 
 use zerocopy::FromBytes;
 
+use super::error::LinkError;
 use crate::nvme::Cqe;
 use crate::nvme::pdu::{self, Common, Framing, Transfer};
 
@@ -41,7 +42,7 @@ impl Inbox {
         &mut self,
         mut socket: &TcpStream,
         data: &mut [u8],
-    ) -> Result<bool, String> {
+    ) -> Result<bool, LinkError> {
         self.staging.copy_within(self.start..self.end, 0);
         (self.start, self.end) = (0, self.end - self.start);
         let rest = data.get_mut(self.delivered..).unwrap_or_default();
@@ -50,7 +51,7 @@ impl Inbox {
         let (direct, room) = (rest.len(), limit - self.end);
         let staging = &mut self.staging[self.end..limit];
         match socket.read_vectored(&mut [IoSliceMut::new(rest), IoSliceMut::new(staging)]) {
-            Ok(0) => Err("the target closed the connection".into()),
+            Ok(0) => Err(LinkError::Closed),
             Ok(count) => {
                 self.delivered += count.min(direct);
                 self.end += count.saturating_sub(direct);
@@ -58,23 +59,23 @@ impl Inbox {
             }
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(false),
             Err(error) if error.kind() == io::ErrorKind::Interrupted => Ok(true),
-            Err(error) => Err(format!("receiving failed: {error}")),
+            Err(error) => Err(LinkError::Receive(error)),
         }
     }
 
     /// The next header, once all of it is here.
-    pub(super) fn header(&mut self) -> Result<Option<Pdu>, String> {
+    pub(super) fn header(&mut self) -> Result<Option<Pdu>, LinkError> {
         let bytes = &self.staging[self.start..self.end];
         let Ok((common, _)) = Common::read_from_prefix(bytes) else { return Ok(None) };
         let hlen = match common.kind {
             pdu::IC_RESPONSE => size_of::<pdu::Initialize>(),
             pdu::RESPONSE | pdu::R2T | pdu::C2H_DATA | pdu::C2H_TERMINATE => size_of::<Transfer>(),
-            kind => return Err(format!("a PDU of type {kind:#04x} is not NVMe/TCP from a target")),
+            kind => return Err(LinkError::UnknownPdu(kind)),
         };
         let bare = matches!(common.kind, pdu::IC_RESPONSE | pdu::C2H_TERMINATE);
         let digested = hlen + if bare { 0 } else { self.framing.header_digest_len() };
         let taken = if common.kind == pdu::C2H_DATA { common.pdo.into() } else { digested };
-        let malformed = || Err(format!("the target sent a malformed header: {common:?}"));
+        let malformed = || Err(LinkError::Malformed(common));
         if usize::from(common.hlen) != hlen || taken < digested {
             return malformed();
         }
@@ -82,7 +83,7 @@ impl Inbox {
             return Ok(None);
         }
         if digested > hlen && bytes[hlen..digested] != pdu::digest(&bytes[..hlen]) {
-            return Err("a header from the target failed its digest".into());
+            return Err(LinkError::HeaderDigest);
         }
         let (pdu, rest) = match common.kind {
             pdu::IC_RESPONSE => (Pdu::Initialized(read(bytes)), 0),
@@ -92,10 +93,7 @@ impl Inbox {
                 let data: Transfer = read(bytes);
                 (Pdu::Data(data), data.len as usize + self.framing.data_digest_len())
             }
-            _ => {
-                let status = read::<pdu::Terminate>(bytes).fes;
-                return Err(format!("the target ended the connection with fatal status {status}"));
-            }
+            _ => return Err(LinkError::Terminated(read::<pdu::Terminate>(bytes).fes)),
         };
         if common.plen as usize != taken + rest {
             return malformed();

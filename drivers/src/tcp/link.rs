@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
+use super::error::{LinkError, TcpError};
 use super::inbox::{Inbox, Pdu};
 use super::outbox::{Outbox, Payload};
 use crate::nvme::pdu::{self, Framing};
@@ -30,7 +31,7 @@ impl Link {
         address: SocketAddr,
         digests: u8,
         patience: Duration,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, TcpError> {
         let connect = || {
             let socket = TcpStream::connect_timeout(&address, patience)?;
             socket.set_nodelay(true)?;
@@ -39,19 +40,18 @@ impl Link {
             rustix::net::sockopt::set_socket_linger(&socket, Some(Duration::ZERO))?;
             std::io::Result::Ok(Arc::new(socket))
         };
-        let socket = connect()
-            .map_err(|error| format!("{error}; check that a target listens at this address"))?;
+        let socket = connect().map_err(TcpError::Connect)?;
         let (inbox, outbox) = (Inbox::new(), Outbox::new(MAX_DEPTH));
         let mut link = Self { socket, inbox, outbox, max_data: 0, patience, next_cid: 0 };
         link.outbox.initialize(digests);
         let Pdu::Initialized(granted) = link.next_pdu(Instant::now() + patience)? else {
-            return Err("the target did not answer with an ICResp".into());
+            return Err(LinkError::NoIcResp.into());
         };
         if granted.digests != digests {
-            return Err("the target did not grant the digests asked for; change digest=".into());
+            return Err(LinkError::DigestsRefused.into());
         }
         if granted.pfv != 0 || granted.pda > 31 || granted.limit < 4096 {
-            return Err("the target's ICResp has values that NVMe/TCP does not allow".into());
+            return Err(LinkError::InvalidIcResp.into());
         }
         link.inbox.framing = Framing { digests, pda: 0 };
         link.outbox.framing = Framing { digests, pda: granted.pda };
@@ -60,11 +60,17 @@ impl Link {
     }
 
     /// Like [`Self::exchange`], but only success will do. Returns the command's result.
-    pub(super) fn run(&mut self, what: &str, sqe: Sqe, reply: &mut [u8]) -> Result<u64, String> {
-        let cqe = self.exchange(sqe, &[], reply).map_err(|why| format!("{what}: {why}"))?;
+    pub(super) fn run(
+        &mut self,
+        what: &'static str,
+        sqe: Sqe,
+        reply: &mut [u8],
+    ) -> Result<u64, TcpError> {
+        let cqe =
+            self.exchange(sqe, &[], reply).map_err(|cause| TcpError::During { what, cause })?;
         match cqe.status() {
             Status::SUCCESS => Ok(cqe.result),
-            status => Err(format!("{what} failed: {status}")),
+            status => Err(TcpError::Refused { what, status }),
         }
     }
 
@@ -74,7 +80,7 @@ impl Link {
         sqe: Sqe,
         request: &[u8],
         reply: &mut [u8],
-    ) -> Result<Cqe, String> {
+    ) -> Result<Cqe, LinkError> {
         let deadline = Instant::now() + self.patience;
         let cid = self.next_cid;
         self.next_cid = (cid + 1) % 0x8000;
@@ -89,24 +95,24 @@ impl Link {
                 Pdu::Data(header) if header.cid == cid => {
                     let data = (reply.get_mut(header.offset as usize..))
                         .and_then(|rest| rest.get_mut(..header.len as usize))
-                        .ok_or("the target sent more data than was asked for")?;
+                        .ok_or(LinkError::TooMuchData)?;
                     loop {
                         match self.inbox.data(data) {
                             None => self.wait(deadline, data)?,
                             Some(true) => break,
-                            Some(false) => return Err("the data failed its digest".into()),
+                            Some(false) => return Err(LinkError::DataDigest),
                         }
                     }
                     if header.common.flags & pdu::SUCCESS != 0 {
                         return Ok(Cqe::default());
                     }
                 }
-                _ => return Err("the target sent a PDU that answers no command".into()),
+                _ => return Err(LinkError::Unsolicited),
             }
         }
     }
 
-    fn next_pdu(&mut self, deadline: Instant) -> Result<Pdu, String> {
+    fn next_pdu(&mut self, deadline: Instant) -> Result<Pdu, LinkError> {
         loop {
             match self.inbox.header()? {
                 Some(pdu) => return Ok(pdu),
@@ -116,12 +122,12 @@ impl Link {
     }
 
     /// Sends, and receives once. A process that was stopped gets one look before it gives up.
-    fn wait(&mut self, deadline: Instant, data: &mut [u8]) -> Result<(), String> {
+    fn wait(&mut self, deadline: Instant, data: &mut [u8]) -> Result<(), LinkError> {
         self.outbox.flush(&self.socket)?;
         let writable = if self.outbox.is_empty() { PollFlags::empty() } else { PollFlags::OUT };
         let overdue = Instant::now() > deadline + self.patience;
         if overdue || !ready(&self.socket, PollFlags::IN | writable, deadline) {
-            return Err(format!("the target did not answer within {:?}", self.patience));
+            return Err(LinkError::Silent(self.patience));
         }
         self.inbox.receive(&self.socket, data).map(drop)
     }

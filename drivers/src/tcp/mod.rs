@@ -3,32 +3,23 @@
 mod association;
 mod auth;
 mod connect;
+mod error;
 mod inbox;
 mod link;
+mod options;
 mod outbox;
 mod piece;
 mod queue;
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use self::association::Association;
+use self::error::TcpError;
+pub use self::options::TcpOptions;
 use self::queue::TcpQueue;
-use crate::nvme::auth::Secret;
+use crate::lock::lock;
 use crate::{Drive, DriveError, DriveHealth, DriveInfo, Queue, TcpUri};
-
-#[derive(Clone, Default)]
-pub struct TcpOptions {
-    /// How many queues will be open at once.
-    pub queues: usize,
-    /// Reconnects without waiting for old writes to die: only for data that nobody reads.
-    pub unfenced: bool,
-    /// The target fences it, and serves it only once: a reset cuts it off at once, and fails.
-    pub borrowed: bool,
-    /// These take the place of the files that the URI names.
-    pub secret: Option<Secret>,
-    pub target_secret: Option<Secret>,
-}
 
 pub struct TcpDrive {
     uri: TcpUri,
@@ -63,7 +54,7 @@ impl Drive for TcpDrive {
 
     fn reset(&self) -> Result<(), DriveError> {
         if self.options.borrowed {
-            self.current().lose("it was given back".into());
+            self.current().lose(TcpError::GivenBack);
             return self.check();
         }
         let _alone = lock(&self.resetting);
@@ -80,8 +71,7 @@ impl Drive for TcpDrive {
             || was.info.size > is.info.size
         {
             new.retire();
-            let why = "this is no longer the same namespace; restore it, or add it as a new drive";
-            return Err(error(&self.uri, why));
+            return Err(error(&self.uri, &TcpError::OtherNamespace));
         }
         *lock(&self.current) = new;
         Ok(())
@@ -105,10 +95,6 @@ impl Drop for TcpDrive {
     }
 }
 
-fn error(uri: &TcpUri, why: &str) -> DriveError {
+fn error(uri: &TcpUri, why: &TcpError) -> DriveError {
     DriveError(format!("nvme-tcp://{}/{}: {why}", uri.endpoint(), uri.nqn))
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -10,6 +10,7 @@ use rustix::io::Errno;
 use rustix::net::{SendAncillaryBuffer, SendFlags, sendmsg};
 use zerocopy::{Immutable, IntoBytes};
 
+use super::error::LinkError;
 use crate::nvme::pdu::{self, Common, Framing};
 use crate::nvme::{DsmRange, Sqe};
 
@@ -117,7 +118,7 @@ impl Outbox {
     }
 
     /// Sends as much as the socket takes.
-    pub(super) fn flush(&mut self, socket: &TcpStream) -> Result<(), String> {
+    pub(super) fn flush(&mut self, socket: &TcpStream) -> Result<(), LinkError> {
         while !self.pdus.is_empty() {
             let mut slices = [IoSlice::new(&[]); SLICES];
             let parts = self.pdus.iter().flat_map(Outgoing::parts).filter(|part| !part.is_empty());
@@ -132,7 +133,7 @@ impl Outbox {
             {
                 Ok(sent) => self.partial += sent,
                 Err(Errno::AGAIN | Errno::INTR) => break,
-                Err(error) => return Err(format!("sending failed: {error}")),
+                Err(error) => return Err(LinkError::Send(error)),
             }
             while let Some(first) = self.pdus.front() {
                 let len: usize = first.parts().iter().map(|part| part.len()).sum();

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering;
 
 use super::association::Association;
 use super::connect::Limits;
+use super::error::{LinkError, TcpError};
 use super::inbox::Pdu;
 use super::link::{Link, MAX_DEPTH};
 use super::piece::Piece;
@@ -127,7 +128,7 @@ impl Drop for TcpQueue {
     fn drop(&mut self) {
         match self.link.take() {
             Some(link) if self.table.requests.is_empty() => self.association.park(link),
-            _ => self.association.lose("a queue was closed with commands in flight".into()),
+            _ => self.association.lose(TcpError::QueueClosed),
         }
     }
 }
@@ -141,7 +142,7 @@ impl Table {
         (command.op == Op::Deallocate && !self.limits.deallocate).then_some(Ok(()))
     }
 
-    fn send(&mut self, link: &mut Link) -> Result<(), String> {
+    fn send(&mut self, link: &mut Link) -> Result<(), LinkError> {
         while self.pieces.room() > 0
             && let Some(&parent) = self.waiting.front()
         {
@@ -162,7 +163,7 @@ impl Table {
         link.outbox.flush(&link.socket)
     }
 
-    fn receive(&mut self, link: &mut Link, done: &mut Vec<Completion>) -> Result<(), String> {
+    fn receive(&mut self, link: &mut Link, done: &mut Vec<Completion>) -> Result<(), LinkError> {
         for _ in 0..READS_PER_POLL {
             let more = link.inbox.receive(&link.socket, self.destination())?;
             while self.step(link, done)? {}
@@ -182,7 +183,7 @@ impl Table {
     }
 
     /// Handles one header, or one PDU's data. Returns false when more bytes are needed.
-    fn step(&mut self, link: &mut Link, done: &mut Vec<Completion>) -> Result<bool, String> {
+    fn step(&mut self, link: &mut Link, done: &mut Vec<Completion>) -> Result<bool, LinkError> {
         if let Some(header) = self.arriving {
             let Some(intact) = link.inbox.data(self.destination()) else { return Ok(false) };
             self.arriving = None;
@@ -209,26 +210,27 @@ impl Table {
                 let payload = piece.payload(command, r2t.offset, r2t.len, &self.limits);
                 piece.ticket = link.outbox.data(r2t, payload);
             }
-            Some(Pdu::Initialized(_)) => return Err("the target sent a second ICResp".into()),
+            Some(Pdu::Initialized(_)) => return Err(LinkError::SecondIcResp),
         }
         Ok(true)
     }
 
-    /// A target cannot answer what has not been sent, so the outbox holds one PDU per piece at most.
-    fn piece(&mut self, cid: u16, link: &Link) -> Result<&mut Piece, String> {
+    /// A target cannot answer what has not been sent, so the outbox holds at most one PDU for
+    /// each piece.
+    fn piece(&mut self, cid: u16, link: &Link) -> Result<&mut Piece, LinkError> {
         (self.pieces.get_mut(key(cid)))
             .filter(|piece| piece.cid == cid && link.outbox.has_sent(piece.ticket))
-            .ok_or_else(|| format!("the target answered command {cid:#x}, which it does not have"))
+            .ok_or(LinkError::UnknownCommand(cid))
     }
 
     /// Data moves in order, in the command's direction and within its length.
-    fn admit(&mut self, transfer: Transfer, to_host: bool, link: &Link) -> Result<(), String> {
+    fn admit(&mut self, transfer: Transfer, to_host: bool, link: &Link) -> Result<(), LinkError> {
         let piece = self.piece(transfer.cid, link)?;
         let fits = transfer.offset == piece.moved
             && (1..=piece.data_len - piece.moved).contains(&transfer.len);
         let parent = piece.parent;
         if !fits || (self.requests[parent].command.op == Op::Read) != to_host {
-            return Err("the target moved data that its command does not have".into());
+            return Err(LinkError::StrayData);
         }
         self.pieces[key(transfer.cid)].moved += transfer.len;
         Ok(())
@@ -239,10 +241,10 @@ impl Table {
         key: u16,
         result: Result<(), IoError>,
         done: &mut Vec<Completion>,
-    ) -> Result<(), String> {
+    ) -> Result<(), LinkError> {
         let piece = self.pieces.remove(key);
         if result.is_ok() && piece.moved != piece.data_len {
-            return Err("the target reported success before all the data had moved".into());
+            return Err(LinkError::EarlySuccess);
         }
         let request = &mut self.requests[piece.parent];
         let result = match result {

@@ -7,6 +7,7 @@ use hugepages::PAGE;
 use zerocopy::FromBytes;
 
 use super::device::{ABSENT, Device};
+use super::error::PcieError;
 use super::link::Link;
 use super::memory::{ControlMemory, ENTRIES, Place};
 use super::namespace::Namespace;
@@ -54,15 +55,14 @@ impl Controller {
         queues: usize,
         memory: &Arc<ControlMemory>,
         link: &Arc<Link>,
-    ) -> Result<(Self, DriveInfo), String> {
+    ) -> Result<(Self, DriveInfo), PcieError> {
         let capabilities = device.capabilities;
         if !capabilities.has_nvm_command_set()
             || capabilities.min_page_size() != PAGE as u64
             || capabilities.max_queue_entries() < 2
             || device.doorbells.pairs() < 2
         {
-            let bits = capabilities.0;
-            return Err(format!("it lacks the NVM command set, 4 KiB pages or queues ({bits:#x})"));
+            return Err(PcieError::Incapable { capabilities: capabilities.0 });
         }
         let admin = Rings::new(0, ADMIN_ENTRIES, memory, &device.doorbells);
         let (link, namespace) = (link.clone(), Namespace::default());
@@ -76,29 +76,29 @@ impl Controller {
         Ok((controller, info))
     }
 
-    fn await_status(&self, limit: Duration, mask: u32, wanted: u32) -> Result<(), String> {
+    fn await_status(&self, limit: Duration, mask: u32, wanted: u32) -> Result<(), PcieError> {
         let answer = wait_for(limit, || match self.device.read(CSTS) {
-            ABSENT => Some(Err("it does not answer".into())),
+            ABSENT => Some(Err(PcieError::Absent)),
             status if status & mask == wanted => Some(Ok(())),
             status if wanted != 0 && status & CSTS_FATAL != 0 => Some(self.check_status()),
             _ => None,
         });
-        answer.unwrap_or_else(|| Err(format!("it did not change state within {limit:?}")))
+        answer.unwrap_or(Err(PcieError::Stuck(limit)))
     }
 
-    fn await_ready(&self, wanted: u32) -> Result<(), String> {
+    fn await_ready(&self, wanted: u32) -> Result<(), PcieError> {
         let limit = self.device.capabilities.ready_timeout() + Duration::from_millis(500);
         self.await_status(limit, CSTS_READY, wanted)
     }
 
     /// Once this succeeds, the controller has dropped every command.
-    fn disable(&self) -> Result<(), String> {
+    fn disable(&self) -> Result<(), PcieError> {
         let configuration = self.device.read(CC);
         self.device.write(CC, configuration & !(CC_ENABLE | register::CC_SHUTDOWN_MASK));
         self.await_ready(0)
     }
 
-    fn enable(&self) -> Result<(), String> {
+    fn enable(&self) -> Result<(), PcieError> {
         let last = u32::from(ADMIN_ENTRIES - 1);
         self.device.write(register::AQA, last << 16 | last);
         self.device.write_wide(register::ASQ, self.admin.submission_address());
@@ -108,47 +108,47 @@ impl Controller {
         self.await_ready(CSTS_READY)
     }
 
-    pub fn check_status(&self) -> Result<(), String> {
+    pub fn check_status(&self) -> Result<(), PcieError> {
         match self.device.read(CSTS) {
-            ABSENT => Err("it was removed, or its link is down".into()),
-            status if status & CSTS_FATAL != 0 => Err("it reports a fatal error".into()),
-            status if status & CSTS_READY == 0 => Err("it was reset behind Ballast's back".into()),
+            ABSENT => Err(PcieError::Removed),
+            status if status & CSTS_FATAL != 0 => Err(PcieError::Fatal),
+            status if status & CSTS_READY == 0 => Err(PcieError::ResetByOthers),
             _ => Ok(()),
         }
     }
 
     /// Runs one admin command. Silence or a wrong answer ends the session.
-    pub fn exchange(&mut self, sqe: Sqe) -> Result<Cqe, String> {
+    pub fn exchange(&mut self, sqe: Sqe) -> Result<Cqe, PcieError> {
         self.link.check()?;
         self.next_cid = (self.next_cid + 1) & 0x7fff;
         self.admin.push(Sqe { cid: self.next_cid, ..sqe });
         self.admin.announce();
         let answer = wait_for(ADMIN_TIMEOUT, || match self.admin.pop() {
             Some(cqe) if cqe.cid == self.next_cid => Some(Ok(cqe)),
-            Some(cqe) => Some(Err(format!("it answered the unknown admin command {}", cqe.cid))),
+            Some(cqe) => Some(Err(PcieError::UnknownAdminCommand { cid: cqe.cid })),
             None => self.link.check().and_then(|()| self.check_status()).err().map(Err),
         });
-        let silence = || Err(format!("it did not answer admin command {:#04x}", sqe.opcode));
-        let cqe = answer.unwrap_or_else(silence).inspect_err(|why| self.link.end(why, false))?;
+        let silence = Err(PcieError::AdminSilent { opcode: sqe.opcode });
+        let cqe = answer.unwrap_or(silence).map_err(|why| self.link.end(why, false))?;
         self.admin.release();
         Ok(cqe)
     }
 
-    fn execute(&mut self, sqe: Sqe) -> Result<u32, String> {
+    fn execute(&mut self, sqe: Sqe) -> Result<u32, PcieError> {
         let cqe = self.exchange(sqe)?;
         match cqe.status() {
             Status::SUCCESS => Ok(cqe.result as u32),
-            status => Err(format!("it refused admin command {:#04x}: {status}", sqe.opcode)),
+            status => Err(PcieError::AdminRefused { opcode: sqe.opcode, status }),
         }
     }
 
-    fn fetch<T: FromBytes>(&mut self, sqe: Sqe) -> Result<T, String> {
+    fn fetch<T: FromBytes>(&mut self, sqe: Sqe) -> Result<T, PcieError> {
         self.execute(Sqe { dptr: [self.admin.memory.io_address(Place::ADMIN_DATA), 0], ..sqe })?;
         Ok(self.admin.memory.read(Place::ADMIN_DATA))
     }
 
     /// Chooses the first active namespace.
-    fn identify(&mut self) -> Result<DriveInfo, String> {
+    fn identify(&mut self) -> Result<DriveInfo, PcieError> {
         let about: identify::Controller = self.fetch(Sqe::identify(identify::CONTROLLER, 0))?;
         // NVMe 1.0 has no list of namespaces.
         let active = self.fetch(Sqe::identify(identify::ACTIVE_NAMESPACES, 0));
@@ -169,23 +169,20 @@ impl Controller {
         })
     }
 
-    fn reserve_queues(&mut self, needed: usize) -> Result<(), String> {
+    fn reserve_queues(&mut self, needed: usize) -> Result<(), PcieError> {
         let room = self.admin.memory.queues.min(self.device.doorbells.pairs() - 1).min(0xfffe);
         let last = room as u32 - 1;
         let granted =
             self.execute(Sqe::set_feature(feature::NUMBER_OF_QUEUES, last << 16 | last))?;
         let count = last.min(granted & 0xffff).min(granted >> 16) as u16 + 1;
         if usize::from(count) < needed {
-            return Err(format!(
-                "it has {count} I/O queues and {needed} are needed, one for each poller and one \
-                 for the control core; use fewer pollers"
-            ));
+            return Err(PcieError::TooFewQueues { granted: count, needed });
         }
         self.free_ids = (1..=count).rev().collect();
         Ok(())
     }
 
-    pub fn open_queue(&mut self) -> Result<NvmeQueue, String> {
+    pub fn open_queue(&mut self) -> Result<NvmeQueue, PcieError> {
         // Deleting a queue waits for its commands, so that is put off while there is a choice.
         if self.free_ids.is_empty()
             && let Some(id) = self.link.oldest_abandoned()
@@ -196,7 +193,7 @@ impl Controller {
             self.link.forget(id);
             self.free_ids.push(id);
         }
-        let id = self.free_ids.pop().ok_or("all of its I/O queues are in use")?;
+        let id = self.free_ids.pop().ok_or(PcieError::QueuesInUse)?;
         let entries = self.device.capabilities.max_queue_entries().min(ENTRIES as u32);
         let rings = Rings::new(id, entries as u16, &self.admin.memory, &self.device.doorbells);
         let create = |opcode, address, cdw11| Sqe {
@@ -211,7 +208,7 @@ impl Controller {
         Ok(NvmeQueue::new(rings, self.namespace, self.link.clone()))
     }
 
-    pub fn health(&mut self) -> Result<DriveHealth, String> {
+    pub fn health(&mut self) -> Result<DriveHealth, PcieError> {
         let len = size_of::<log::Health>() as u32;
         self.fetch::<log::Health>(Sqe::get_log(log::HEALTH, ALL_NAMESPACES, len)).map(Into::into)
     }
@@ -225,7 +222,10 @@ impl Controller {
             self.device.write(CC, self.device.read(CC) | register::CC_SHUTDOWN_NORMAL);
             let (mask, done) = (register::CSTS_SHUTDOWN_MASK, register::CSTS_SHUTDOWN_COMPLETE);
             if let Err(problem) = self.await_status(SHUTDOWN_TIMEOUT, mask, done) {
-                tracing::warn!(problem, "an NVMe controller did not shut down in good order");
+                tracing::warn!(
+                    problem = problem.to_string(),
+                    "an NVMe controller did not shut down in good order"
+                );
             }
         }
         let _ = self.disable();

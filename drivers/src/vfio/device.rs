@@ -1,6 +1,5 @@
 //! A PCI function held through VFIO.
 
-use std::io::ErrorKind;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
@@ -10,10 +9,11 @@ use vfio_bindings::bindings::vfio::{
     VFIO_PCI_BAR0_REGION_INDEX as BAR0, VFIO_PCI_CONFIG_REGION_INDEX as CONFIG,
     VFIO_PCI_REQ_IRQ_INDEX,
 };
-use vfio_ioctls::{VfioDevice, VfioError};
+use vfio_ioctls::VfioDevice;
 use vmm_sys_util::eventfd::EventFd;
 
 use super::doorbells::Doorbells;
+use super::error::PcieError;
 use super::iommu::AddressSpace;
 use super::pci::PciDevice;
 use crate::nvme::register::{CAP, Capabilities};
@@ -33,38 +33,39 @@ pub(super) struct Device {
     vfio: VfioDevice,
     /// `VfioDevice` reads sysfs after closing its descriptor, and panics if a removal that waited
     /// for the close is quicker. This second descriptor holds the removal back until then.
-    _keeper: OwnedFd,
+    _duplicate: OwnedFd,
     space: Arc<AddressSpace>,
 }
 
 impl Device {
     /// `wanted_back` is signalled when the kernel asks for the device.
-    pub fn open(pci: &PciDevice, wanted_back: &EventFd) -> Result<Self, String> {
-        let group = pci.iommu_group().ok_or("it has just been removed")?;
-        let space = AddressSpace::of_group(group).map_err(explain)?;
-        let vfio = VfioDevice::new(&pci.path(), space.container.clone(), true).map_err(explain)?;
+    pub fn open(pci: &PciDevice, wanted_back: &EventFd) -> Result<Self, PcieError> {
+        let group = pci.iommu_group().ok_or(PcieError::JustRemoved)?;
+        let space = AddressSpace::of_group(group).map_err(PcieError::Vfio)?;
+        let vfio =
+            VfioDevice::new(&pci.path(), space.container.clone(), true).map_err(PcieError::Vfio)?;
         // SAFETY: `vfio` keeps the descriptor open during the borrow.
-        let keeper = unsafe { BorrowedFd::borrow_raw(vfio.as_raw_fd()) }.try_clone_to_owned();
-        let keeper = keeper.map_err(|error| error.to_string())?;
-        vfio.enable_irq(VFIO_PCI_REQ_IRQ_INDEX, vec![wanted_back]).map_err(explain)?;
+        let duplicate = unsafe { BorrowedFd::borrow_raw(vfio.as_raw_fd()) }.try_clone_to_owned();
+        let duplicate = duplicate.map_err(PcieError::Descriptor)?;
+        vfio.enable_irq(VFIO_PCI_REQ_IRQ_INDEX, vec![wanted_back]).map_err(PcieError::Vfio)?;
 
         set_command(&vfio, MEMORY_SPACE | INTX_DISABLE, BUS_MASTER);
         let (low, high) = (read(&vfio, CAP), read(&vfio, CAP + 4));
         if low == ABSENT {
-            return Err("it does not answer".into());
+            return Err(PcieError::Absent);
         }
         let capabilities = Capabilities(u64::from(high) << 32 | u64::from(low));
         let bar = MmapOptions::new()
             .offset(vfio.get_region_offset(BAR0))
             .len(vfio.get_region_size(BAR0) as usize)
             .map_raw(&vfio)
-            .map_err(|error| format!("cannot map its registers: {error}"))?;
+            .map_err(PcieError::Registers)?;
         let doorbells = Arc::new(Doorbells::new(bar, capabilities.doorbell_stride()));
-        Ok(Self { capabilities, doorbells, vfio, _keeper: keeper, space })
+        Ok(Self { capabilities, doorbells, vfio, _duplicate: duplicate, space })
     }
 
     /// Lets the device reach `arenas`. It must be idle: not enabled by an earlier owner.
-    pub fn allow_dma(&self, arenas: &[&Arc<Arena>]) -> Result<(), String> {
+    pub fn allow_dma(&self, arenas: &[&Arc<Arena>]) -> Result<(), PcieError> {
         self.space.map(arenas)?;
         set_command(&self.vfio, BUS_MASTER, 0);
         Ok(())
@@ -105,17 +106,4 @@ fn set_command(vfio: &VfioDevice, set: u16, clear: u16) {
     vfio.region_read(CONFIG, &mut bytes, PCI_COMMAND);
     let command = u16::from_le_bytes(bytes) & !clear | set;
     vfio.region_write(CONFIG, &command.to_le_bytes(), PCI_COMMAND);
-}
-
-fn explain(error: VfioError) -> String {
-    let advice = match &error {
-        VfioError::OpenContainer(cause) | VfioError::OpenGroup(cause, _) => match cause.kind() {
-            ErrorKind::ResourceBusy => "; another process is using this drive",
-            ErrorKind::PermissionDenied => "; run as root, or bind it with `ballast setup --user`",
-            _ => "; `ballast setup` checks this machine",
-        },
-        VfioError::ContainerSetIOMMU(_) => "; VFIO needs an IOMMU that remaps interrupts",
-        _ => "",
-    };
-    format!("{error}{advice}")
 }

@@ -7,7 +7,8 @@ use hugepages::Arena;
 use rustix::process::{Resource, getrlimit};
 use vfio_ioctls::{VfioContainer, VfioError};
 
-use super::lock;
+use super::error::PcieError;
+use crate::lock::lock;
 
 static SPACES: Mutex<BTreeMap<u32, Weak<AddressSpace>>> = Mutex::new(BTreeMap::new());
 
@@ -32,7 +33,7 @@ impl AddressSpace {
     }
 
     /// Maps each arena whole, as one of the 65,535 mappings that VFIO allows.
-    pub fn map(&self, arenas: &[&Arc<Arena>]) -> Result<(), String> {
+    pub fn map(&self, arenas: &[&Arc<Arena>]) -> Result<(), PcieError> {
         let mut mapped = lock(&self.mapped);
         for &arena in arenas {
             if mapped.iter().any(|known| Arc::ptr_eq(known, arena)) {
@@ -41,21 +42,19 @@ impl AddressSpace {
             // SAFETY: `mapped` keeps the arena until the container is closed, and the device is
             // only ever told of parts that were handed to it.
             unsafe { self.container.vfio_dma_map(arena.io_address(), arena.size(), arena.base()) }
-                .map_err(|error| explain(&error, arenas.iter().map(|arena| arena.size()).sum()))?;
+                .map_err(|error| explain(error, arenas.iter().map(|arena| arena.size()).sum()))?;
             mapped.push(arena.clone());
         }
         Ok(())
     }
 }
 
-fn explain(error: &VfioError, bytes: usize) -> String {
-    let needed = bytes.div_ceil(1 << 20);
-    match (error, getrlimit(Resource::Memlock).current) {
-        (VfioError::IommuDmaMap(errno), Some(limit)) if errno.errno() == libc::ENOMEM => format!(
-            "each drive needs {needed} MiB of locked memory, and the memlock limit is {} KiB in \
-             all; raise it with `ulimit -l unlimited`, or LimitMEMLOCK=infinity under systemd",
-            limit >> 10
-        ),
-        _ => format!("cannot map {needed} MiB for DMA: {error}"),
+fn explain(cause: VfioError, bytes: usize) -> PcieError {
+    let needed_mib = bytes.div_ceil(1 << 20);
+    match (&cause, getrlimit(Resource::Memlock).current) {
+        (VfioError::IommuDmaMap(errno), Some(limit)) if errno.errno() == libc::ENOMEM => {
+            PcieError::MemlockLimit { needed_mib, limit_kib: limit >> 10 }
+        }
+        _ => PcieError::DmaMap { needed_mib, cause },
     }
 }

@@ -8,14 +8,15 @@ use std::sync::{Arc, Mutex, OnceLock};
 use hugepages::Buf;
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
-use super::lock;
+use super::error::PcieError;
+use crate::lock::lock;
 use crate::nvme::Sqe;
 
 /// Aborts are best effort, so those beyond this many are dropped.
 const WAITING_ABORTS: usize = 64;
 
 pub(super) struct Ending {
-    pub reason: String,
+    pub reason: Arc<PcieError>,
     /// The controller works, and is told to empty its cache first.
     pub orderly: bool,
 }
@@ -53,11 +54,13 @@ impl Link {
         Ok((Arc::new(link), receiver))
     }
 
-    /// The first reason given stands.
+    /// Declares the end. Only the first reason given is kept, but each caller gets its own back.
     #[cold]
-    pub fn end(&self, reason: &str, orderly: bool) {
-        let _ = self.ending.set(Ending { reason: reason.into(), orderly });
+    pub fn end(&self, reason: PcieError, orderly: bool) -> PcieError {
+        let reason = Arc::new(reason);
+        let _ = self.ending.set(Ending { reason: reason.clone(), orderly });
         let _ = self.wake_watcher.write(1);
+        PcieError::Ended(reason)
     }
 
     #[inline]
@@ -65,8 +68,8 @@ impl Link {
         self.ending.get()
     }
 
-    pub fn check(&self) -> Result<(), String> {
-        self.ending().map_or(Ok(()), |ending| Err(ending.reason.clone()))
+    pub fn check(&self) -> Result<(), PcieError> {
+        self.ending().map_or(Ok(()), |ending| Err(PcieError::Ended(ending.reason.clone())))
     }
 
     pub fn raise_fence(&self) {

@@ -6,6 +6,7 @@
 mod controller;
 mod device;
 mod doorbells;
+mod error;
 mod iommu;
 mod link;
 mod memory;
@@ -15,18 +16,16 @@ mod queue;
 mod ring;
 mod session;
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use hugepages::Arena;
 
+use self::error::PcieError;
 use self::memory::ControlMemory;
 pub use self::pci::PciDevice;
 use self::session::Session;
+use crate::lock::lock;
 use crate::{Drive, DriveError, DriveHealth, DriveInfo, Queue};
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 pub(crate) struct VfioDrive {
     pci: PciDevice,
@@ -49,7 +48,7 @@ impl VfioDrive {
     }
 }
 
-fn named(pci: &PciDevice, problem: &str) -> DriveError {
+fn named(pci: &PciDevice, problem: &PcieError) -> DriveError {
     DriveError(format!("pci:{pci}: {problem}"))
 }
 
@@ -59,12 +58,12 @@ fn start(
     arena: &Arc<Arena>,
     memories: &mut Vec<Arc<ControlMemory>>,
 ) -> Result<Arc<Session>, DriveError> {
-    pci.check_ready().map_err(|problem| named(pci, &problem))?;
+    pci.check_ready().map_err(|problem| named(pci, &problem.into()))?;
     let memory = match memories.iter().find(|memory| Arc::strong_count(memory) == 1) {
         Some(memory) => memory.clone(),
         None => {
             let memory = ControlMemory::new(arena, queues)
-                .map_err(|error| named(pci, &format!("no memory for its queues: {error}")))?;
+                .map_err(|error| named(pci, &PcieError::QueueMemory(error)))?;
             memories.push(memory.clone());
             memory
         }

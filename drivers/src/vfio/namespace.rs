@@ -2,6 +2,7 @@
 
 use hugepages::MAX_BUF;
 
+use super::error::PcieError;
 use crate::nvme::identify::{self, ONCS_DATASET_MANAGEMENT, ONCS_WRITE_ZEROES};
 
 /// In DLFEAT: Write Zeroes may deallocate, and deallocated blocks read as zeros.
@@ -25,22 +26,18 @@ impl Namespace {
         id: u32,
         controller: &identify::Controller,
         namespace: &identify::Namespace,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, PcieError> {
         let format = namespace.format();
         if namespace.nsze == 0 {
-            return Err("it has no namespace; make one with `nvme create-ns` and attach it".into());
+            return Err(PcieError::NoNamespace);
         }
         if !matches!(format.lbads, 9 | 12) || format.ms != 0 {
-            return Err(format!(
-                "namespace {id} has blocks of 2^{} bytes with {} of metadata; use `nvme format` \
-                 to choose 512 or 4096 bytes with none",
-                format.lbads, format.ms
-            ));
+            return Err(PcieError::BlockFormat { id, shift: format.lbads, metadata: format.ms });
         }
         let size = namespace.nsze.checked_mul(1 << format.lbads);
         Ok(Self {
             id,
-            size: size.ok_or("it reports an impossible size")?,
+            size: size.ok_or(PcieError::ImpossibleSize)?,
             sector_shift: format.lbads.into(),
             max_transfer: match controller.mdts {
                 mdts @ 1..8 => 4096 << mdts,

@@ -10,6 +10,30 @@ const NVME_CLASS: &str = "0x010802";
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct PciDevice(String);
 
+/// Why VFIO cannot take a PCI function.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum BindError {
+    #[error("there is no such device; `ballast setup` lists the NVMe drives")]
+    NoDevice,
+    #[error("it is not an NVMe controller; `ballast setup` lists those")]
+    NotNvme,
+    #[error(
+        "it is not behind an IOMMU; turn on VT-d or AMD-Vi in the firmware, and on Intel boot \
+         with intel_iommu=on"
+    )]
+    NoIommu,
+    #[error(
+        "its IOMMU group {group} also holds {peer}, which the driver {driver} uses; bind that to \
+         vfio-pci too, or move the drive to another slot"
+    )]
+    SharedGroup { group: u32, peer: PciDevice, driver: String },
+    #[error(
+        "it is bound to {}, not to vfio-pci; run `ballast setup {device}` as root",
+        driver.as_deref().unwrap_or("no driver")
+    )]
+    NotBound { device: PciDevice, driver: Option<String> },
+}
+
 fn last_name(path: &Path) -> Option<String> {
     Some(path.file_name()?.to_str()?.to_owned())
 }
@@ -60,22 +84,24 @@ impl PciDevice {
     }
 
     pub fn check_nvme(&self) -> Result<(), String> {
-        if !self.path().exists() {
-            return Err("there is no such device; `ballast setup` lists the NVMe drives".into());
-        }
-        if !self.is_nvme() {
-            return Err("it is not an NVMe controller; `ballast setup` lists those".into());
-        }
-        Ok(())
+        self.require_nvme().map_err(|error| error.to_string())
     }
 
     /// Fails unless this is an NVMe controller that VFIO could take once it and `others` are bound.
     pub fn check_bindable(&self, others: &[Self]) -> Result<(), String> {
-        self.check_nvme()?;
-        let group = self.iommu_group().ok_or(
-            "it is not behind an IOMMU; turn on VT-d or AMD-Vi in the firmware, and on Intel boot \
-             with intel_iommu=on",
-        )?;
+        self.require_bindable(others).map_err(|error| error.to_string())
+    }
+
+    fn require_nvme(&self) -> Result<(), BindError> {
+        if !self.path().exists() {
+            return Err(BindError::NoDevice);
+        }
+        if self.is_nvme() { Ok(()) } else { Err(BindError::NotNvme) }
+    }
+
+    fn require_bindable(&self, others: &[Self]) -> Result<(), BindError> {
+        self.require_nvme()?;
+        let group = self.iommu_group().ok_or(BindError::NoIommu)?;
         for peer in listed_in(&self.path().join("iommu_group/devices")) {
             // These drivers start no DMA of their own, so VFIO allows them in a group.
             let harmless =
@@ -84,24 +110,18 @@ impl PciDevice {
                 && peer != *self
                 && !others.contains(&peer)
             {
-                return Err(format!(
-                    "its IOMMU group {group} also holds {peer}, which the driver {driver} uses; \
-                     bind that to vfio-pci too, or move the drive to another slot"
-                ));
+                return Err(BindError::SharedGroup { group, peer, driver });
             }
         }
         Ok(())
     }
 
     /// Fails unless VFIO can take this NVMe controller now.
-    pub(super) fn check_ready(&self) -> Result<(), String> {
-        self.check_bindable(&[])?;
-        match self.driver().as_deref() {
-            Some(Self::VFIO_DRIVER) => Ok(()),
-            driver => Err(format!(
-                "it is bound to {}, not to vfio-pci; run `ballast setup {self}` as root",
-                driver.unwrap_or("no driver")
-            )),
+    pub(super) fn check_ready(&self) -> Result<(), BindError> {
+        self.require_bindable(&[])?;
+        match self.driver() {
+            Some(driver) if driver == Self::VFIO_DRIVER => Ok(()),
+            driver => Err(BindError::NotBound { device: self.clone(), driver }),
         }
     }
 }

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use super::error::PcieError;
 use super::link::{Abandoned, Link};
 use super::memory::{ENTRIES, Place};
 use super::namespace::Namespace;
@@ -152,8 +153,8 @@ impl NvmeQueue {
         let mut reaped = false;
         while let Some(cqe) = self.rings.pop() {
             let Some(key) = self.claim(&cqe) else {
-                let reason = format!("it completed the unknown or finished command {}", cqe.cid);
-                return self.link.end(&reason, false);
+                self.link.end(PcieError::UnknownCommand { cid: cqe.cid }, false);
+                return;
             };
             self.release(key, cqe.status().io_result());
             reaped = true;

@@ -11,11 +11,12 @@ use vmm_sys_util::eventfd::EventFd;
 
 use super::controller::Controller;
 use super::device::Device;
+use super::error::PcieError;
 use super::link::{Link, event};
-use super::lock;
 use super::memory::ControlMemory;
 use super::pci::PciDevice;
 use crate::DriveInfo;
+use crate::lock::lock;
 use crate::nvme::Sqe;
 
 /// How often the status register is read, to find a fatal error or a pulled drive.
@@ -33,9 +34,9 @@ impl Session {
         pci: &PciDevice,
         queues: usize,
         memory: Arc<ControlMemory>,
-    ) -> Result<Self, String> {
-        let (link, aborts) = Link::new().map_err(|error| error.to_string())?;
-        let wanted_back = event().map_err(|error| error.to_string())?;
+    ) -> Result<Self, PcieError> {
+        let (link, aborts) = Link::new().map_err(PcieError::Descriptor)?;
+        let wanted_back = event().map_err(PcieError::Descriptor)?;
         let device = Device::open(pci, &wanted_back)?;
         let (controller, mut info) = Controller::start(device, queues, &memory, &link)?;
         info.domains.extend(pci.parent().map(|parent| format!("pcie:{parent}")));
@@ -52,14 +53,14 @@ impl Session {
         let watcher = std::thread::Builder::new()
             .name("nvme-watch".into())
             .spawn(move || watcher.run())
-            .map_err(|error| format!("cannot start its thread: {error}"))?;
+            .map_err(PcieError::Thread)?;
         Ok(Self { info, link, controller, watcher: Mutex::new(Some(watcher)) })
     }
 
     pub fn with_controller<T>(
         &self,
-        work: impl FnOnce(&mut Controller) -> Result<T, String>,
-    ) -> Result<T, String> {
+        work: impl FnOnce(&mut Controller) -> Result<T, PcieError>,
+    ) -> Result<T, PcieError> {
         let mut controller = lock(&self.controller);
         self.link.check()?;
         work(controller.as_mut().expect("the watcher takes it only after the end"))
@@ -67,7 +68,7 @@ impl Session {
 
     /// Returns once the fence is up and the device is closed.
     pub fn stop(&self) {
-        self.link.end("it is being reset", false);
+        self.link.end(PcieError::Resetting, false);
         if let Some(watcher) = lock(&self.watcher).take() {
             let _ = watcher.join();
         }
@@ -76,7 +77,7 @@ impl Session {
 
 impl Drop for Session {
     fn drop(&mut self) {
-        self.link.end("it was shut down", true);
+        self.link.end(PcieError::ShutDown, true);
         self.stop();
     }
 }
@@ -118,11 +119,11 @@ impl Watcher {
 
     fn attend(&self, controller: &mut Controller) {
         if let Err(problem) = controller.check_status() {
-            self.link.end(&problem, false);
+            self.link.end(problem, false);
         }
         loop {
             if self.wanted_back.read().is_ok() {
-                self.link.end("the kernel took it back, as it does to remove a device", true);
+                self.link.end(PcieError::TakenBack, true);
             }
             // Whether an abort worked shows in its victim's own completion.
             let Ok(abort) = self.aborts.try_recv() else { break };

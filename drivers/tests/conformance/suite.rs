@@ -16,7 +16,7 @@ pub fn run(rig: &mut Rig) {
 }
 
 fn random_commands_match_a_byte_array(rig: &mut Rig) {
-    const LANE: usize = 2 * MAX_BUF;
+    const STRETCH: usize = 2 * MAX_BUF;
     let sector = rig.drive.info().sector as usize;
     let mut random = fastrand::Rng::with_seed(1);
     let mut model = vec![0xa5; SIZE as usize];
@@ -24,12 +24,12 @@ fn random_commands_match_a_byte_array(rig: &mut Rig) {
         rig.write(offset, MAX_BUF, 0xa5).unwrap();
     }
     for _ in 0..80 {
-        // The commands of one round run together, each in a lane of its own.
+        // The commands of one round run together, each in a stretch of its own.
         let mut reads = Vec::new();
-        for lane in (0..model.len()).step_by(LANE) {
+        for stretch in (0..model.len()).step_by(STRETCH) {
             let most = [PAGE, 3 * PAGE, 20 * PAGE, MAX_BUF][random.usize(..4)];
             let len = sector * random.usize(1..=most / sector);
-            let offset = lane + sector * random.usize(..=(LANE - len) / sector);
+            let offset = stretch + sector * random.usize(..=(STRETCH - len) / sector);
             let skip = (sector * random.usize(..PAGE / sector)).min(MAX_BUF - len);
             let mut buf = rig.filled(skip + len, 0xee).narrow(skip..skip + len);
             let range = &mut model[offset..offset + len];
@@ -51,7 +51,7 @@ fn random_commands_match_a_byte_array(rig: &mut Rig) {
             };
             rig.queue.submit(command.tagged(offset as u64), 0);
         }
-        for completion in finish(&mut *rig.queue, model.len() / LANE) {
+        for completion in finish(&mut *rig.queue, model.len() / STRETCH) {
             completion.result.unwrap();
             if let Some(buf) = completion.buf.filter(|_| reads.contains(&completion.tag)) {
                 assert!(model[completion.tag as usize..].starts_with(&buf), "{}", completion.tag);

@@ -41,7 +41,7 @@ fn pdus_may_arrive_in_any_fragments() {
 }
 
 #[test]
-fn a_broken_answer_ends_the_association_and_a_reset_mends_it() {
+fn a_broken_answer_ends_the_association_and_a_reset_restores_it() {
     let cases: [(&str, &str, Tamper); 8] = [
         ("", "does not have", Box::new(|pdus| pdus[8] ^= 1)),
         ("", "does not have", Box::new(|pdus| pdus[24 + PAGE + CID + 1] ^= 0x40)),

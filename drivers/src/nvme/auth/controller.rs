@@ -3,7 +3,8 @@
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::Parties;
-use super::crypto::{self, Challenge, Exponent, Hash, Session};
+use super::crypto::{self, Challenge, Exponent, Session};
+use super::hash::Hash;
 use super::message::{self, Body, Header, Offer, Reason};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,12 +1,11 @@
-//! The hashes, the Diffie-Hellman group, and the proof that is built from them.
+//! The Diffie-Hellman group, and the proofs that each side gives.
 
 use crypto_bigint::modular::{MontyForm, MontyParams};
 use crypto_bigint::{Odd, U256, U2048};
-use hmac::{Hmac, Mac};
-use sha2::{Digest, Sha256, Sha384, Sha512};
 use subtle::ConstantTimeEq;
 
 use super::Parties;
+use super::hash::Hash;
 
 pub const GROUP_NONE: u8 = 0;
 pub const GROUP_FFDHE2048: u8 = 1;
@@ -22,43 +21,6 @@ const FFDHE2048: Odd<U2048> = Odd::<U2048>::from_be_hex(concat!(
     "9172FE9CE98583FF8E4F1232EEF28183C3FE3B1B4C6FAD733BB5FCBC2EC22005",
     "C58EF1837D1683B2C6F34A26C1B2EFFA886B423861285C97FFFFFFFFFFFFFFFF",
 ));
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Hash {
-    Sha256 = 1,
-    Sha384 = 2,
-    Sha512 = 3,
-}
-
-impl Hash {
-    pub fn from_id(id: u8) -> Option<Self> {
-        [Self::Sha256, Self::Sha384, Self::Sha512].into_iter().find(|&hash| hash as u8 == id)
-    }
-
-    pub fn len(self) -> usize {
-        16 + 16 * self as usize
-    }
-
-    fn digest(self, bytes: &[u8]) -> Vec<u8> {
-        match self {
-            Self::Sha256 => Sha256::digest(bytes).to_vec(),
-            Self::Sha384 => Sha384::digest(bytes).to_vec(),
-            Self::Sha512 => Sha512::digest(bytes).to_vec(),
-        }
-    }
-
-    pub fn hmac(self, key: &[u8], parts: &[&[u8]]) -> Vec<u8> {
-        fn run<M: Mac + hmac::digest::KeyInit>(key: &[u8], parts: &[&[u8]]) -> Vec<u8> {
-            let mac = <M as Mac>::new_from_slice(key).expect("HMAC takes a key of any length");
-            parts.iter().fold(mac, M::chain_update).finalize().into_bytes().to_vec()
-        }
-        match self {
-            Self::Sha256 => run::<Hmac<Sha256>>(key, parts),
-            Self::Sha384 => run::<Hmac<Sha384>>(key, parts),
-            Self::Sha512 => run::<Hmac<Sha512>>(key, parts),
-        }
-    }
-}
 
 fn random(len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];

@@ -2,9 +2,10 @@
 
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::crypto::{self, Challenge, Exponent, Hash, Session};
+use super::crypto::{self, Challenge, Exponent, Session};
+use super::hash::Hash;
 use super::message::{self, Body, Header, Offer, Reason};
-use super::{MAX_MESSAGE, Parties, command};
+use super::{MAX_MESSAGE, PROTOCOL, Parties};
 use crate::DriveError;
 use crate::nvme::{Sqe, fabrics};
 
@@ -66,6 +67,11 @@ pub fn authenticate(parties: &Parties, channel: &mut impl Channel) -> Result<(),
     }
     let header = Header::new(message::HOST_SUCCESS, TRANSACTION, [0, 0]);
     send(channel, &[header.as_bytes(), Body::default().as_bytes()])
+}
+
+/// Authentication Send or Receive of `len` bytes.
+fn command(kind: u8, len: usize) -> Sqe {
+    Sqe { cdw10: PROTOCOL, cdw11: len as u32, ..fabrics::command(kind) }
 }
 
 fn send(channel: &mut impl Channel, parts: &[&[u8]]) -> Result<(), DriveError> {

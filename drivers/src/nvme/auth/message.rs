@@ -2,6 +2,12 @@
 
 use zerocopy::IntoBytes;
 
+/// `cdw10` of Authentication Send and Receive: the NVMe protocol, and its only variant.
+pub const PROTOCOL: u32 = 0xe9 << 24 | 1 << 16 | 1 << 8;
+
+/// Room for any message.
+pub const MAX_MESSAGE: usize = 4096;
+
 /// Values of [`Header::kind`].
 pub const NEGOTIATE: [u8; 2] = [0, 0x00];
 pub const CHALLENGE: [u8; 2] = [1, 0x01];

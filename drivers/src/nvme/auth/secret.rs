@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 
-use super::crypto::Hash;
+use super::hash::Hash;
 
 /// Has no `Display` or `Serialize`, and a blank `Debug`, so that it cannot be shown by accident.
 #[derive(Clone, PartialEq, Eq)]
@@ -23,6 +23,24 @@ impl Secret {
         Self { text, key: key.into(), transform: None }
     }
 
+    pub(crate) fn parse(text: &str) -> Result<Self, SecretError> {
+        let text = text.trim();
+        let fields: Vec<&str> = text.strip_suffix(':').unwrap_or(text).splitn(3, ':').collect();
+        let ["DHHC-1", transform, encoded] = fields[..] else { return Err(SecretError::Form) };
+        let transform = match transform.parse() {
+            Ok(0) => None,
+            id => Some(id.ok().and_then(Hash::from_id).ok_or(SecretError::Hash)?),
+        };
+        let bytes = BASE64_STANDARD.decode(encoded).map_err(|_| SecretError::Base64)?;
+        match bytes.split_last_chunk() {
+            Some((key, _)) if ![32, 48, 64].contains(&key.len()) => Err(SecretError::Length),
+            Some((key, crc)) if crc_fast::crc32_iso_hdlc(key) == u32::from_le_bytes(*crc) => {
+                Ok(Self { text: text.into(), key: key.into(), transform })
+            }
+            _ => Err(SecretError::Checksum),
+        }
+    }
+
     /// The text that this was parsed from, for storing.
     pub fn reveal(&self) -> &str {
         &self.text
@@ -36,32 +54,28 @@ impl Secret {
     }
 }
 
+/// Why some text is not a key. No variant holds any of the text.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum SecretError {
+    #[error("the key does not have the form DHHC-1:00:...:; {ADVICE}")]
+    Form,
+    #[error("the key names an unknown hash; {ADVICE}")]
+    Hash,
+    #[error("the key is not valid base64; {ADVICE}")]
+    Base64,
+    #[error("the key is not 32, 48 or 64 bytes long; {ADVICE}")]
+    Length,
+    #[error("the key fails its checksum; {ADVICE}")]
+    Checksum,
+}
+
+const ADVICE: &str = "paste the whole line that `nvme gen-dhchap-key` prints";
+
 impl FromStr for Secret {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let refuse = |fault| {
-            format!("the key {fault}; paste the whole line that `nvme gen-dhchap-key` prints")
-        };
-        let text = text.trim();
-        let fields: Vec<&str> = text.strip_suffix(':').unwrap_or(text).splitn(3, ':').collect();
-        let ["DHHC-1", transform, encoded] = fields[..] else {
-            return Err(refuse("does not have the form DHHC-1:00:...:"));
-        };
-        let transform = match transform.parse() {
-            Ok(0) => None,
-            id => Some(id.ok().and_then(Hash::from_id).ok_or(refuse("names an unknown hash"))?),
-        };
-        let bytes = BASE64_STANDARD.decode(encoded).map_err(|_| refuse("is not valid base64"))?;
-        match bytes.split_last_chunk() {
-            Some((key, _)) if ![32, 48, 64].contains(&key.len()) => {
-                Err(refuse("is not 32, 48 or 64 bytes long"))
-            }
-            Some((key, crc)) if crc_fast::crc32_iso_hdlc(key) == u32::from_le_bytes(*crc) => {
-                Ok(Self { text: text.into(), key: key.into(), transform })
-            }
-            _ => Err(refuse("fails its checksum")),
-        }
+        Self::parse(text).map_err(|error| error.to_string())
     }
 }
 

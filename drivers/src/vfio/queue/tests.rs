@@ -96,7 +96,7 @@ fn an_unknown_or_repeated_identifier_fails_that_drive_alone_and_only_behind_the_
         assert_eq!(bench.answer(first, Status::SUCCESS), [Ok(())]);
         bench.write(1);
         assert_eq!(bench.answer(if repeated { first } else { 0xffff }, Status::SUCCESS), []);
-        assert!(bench.queue.link.check().unwrap_err().contains("unknown or finished"));
+        assert!(bench.queue.link.check().unwrap_err().to_string().contains("unknown or finished"));
         assert_eq!(bench.poll(), []);
         bench.queue.link.raise_fence();
         assert_eq!(bench.poll(), [Err(IoError::Gone)]);
