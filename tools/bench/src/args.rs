@@ -5,9 +5,10 @@ use std::path::PathBuf;
 use clap::{Arg, ArgAction, ArgMatches, Command};
 
 use crate::Job;
-use crate::job::file::{Sections, Setting};
+use crate::job::error::JobError;
+use crate::job::file::Sections;
 use crate::job::options::{FLAG, OPTIONS};
-use crate::job::unsupported;
+use crate::job::{Setting, unsupported};
 
 #[derive(clap::Args, Clone, Debug)]
 pub struct Args {
@@ -53,11 +54,11 @@ pub struct Args {
 }
 
 impl Args {
-    pub(crate) fn jobs(&self) -> Result<Vec<Job>, String> {
+    pub(crate) fn jobs(&self) -> Result<Vec<Job>, JobError> {
         let mut typed = Sections::default();
         for (key, value) in &self.fio.0 {
             match *key {
-                "name" => typed.start(value)?,
+                "name" => typed.start(value).map_err(JobError::CommandLine)?,
                 _ => typed.add(Setting::new(key, value.trim(), "the command line")?)?,
             }
         }
@@ -72,7 +73,7 @@ impl Args {
         jobs.append(&mut typed.jobs);
         if let Some(name) = self.section.iter().find(|&name| jobs.iter().all(|job| job.0 != *name))
         {
-            return Err(format!("there is no section {name:?}"));
+            return Err(JobError::NoSection(name.clone()));
         }
         jobs.retain(|(name, _)| self.section.is_empty() || self.section.contains(name));
         jobs.into_iter().map(|(name, settings)| Job::new(&name, settings)).collect()

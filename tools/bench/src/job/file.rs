@@ -2,64 +2,14 @@
 
 use std::path::Path;
 
-use super::options::{FLAG, Honoured, MAX_THREADS, OPTIONS};
-use super::{Job, unsupported};
+use super::error::{JobError, LineError};
+use super::options::MAX_THREADS;
+use super::spec::Setting;
 use crate::text;
 
 const MAX_INCLUDES: usize = 16;
 const MAX_LINE: usize = 4096;
 const MAX_SETTINGS: usize = 4096;
-
-/// One `key=value`, under the option's main name.
-#[derive(Clone, Debug)]
-pub(crate) struct Setting {
-    pub(crate) key: &'static str,
-    /// Empty for a bare flag.
-    pub(crate) value: String,
-    pub(crate) global: bool,
-    /// Where it was written.
-    origin: String,
-}
-
-fn honoured(key: &str) -> Option<&'static Honoured> {
-    OPTIONS.iter().find(|option| option.names.contains(&key))
-}
-
-impl Setting {
-    pub(crate) fn new(key: &str, value: &str, origin: &str) -> Result<Self, String> {
-        let wanted = key.to_ascii_lowercase();
-        let known = (honoured(&wanted).map(|option| option.names[0]))
-            .or_else(|| unsupported::names().find(|&name| name == wanted));
-        let Some(key) = known else {
-            let names = OPTIONS.iter().flat_map(|option| option.names).copied();
-            let advice = match text::nearest(key, names.chain(unsupported::names())) {
-                Some(right) => format!("did you mean `{right}`?"),
-                None => "`ballast bench --help` lists them".into(),
-            };
-            return Err(format!("{origin}: {key:?} is not a supported option; {advice}"));
-        };
-        Ok(Self { key, value: value.into(), global: false, origin: origin.into() })
-    }
-
-    pub(super) fn apply(&self, job: &mut Job) -> Result<(), String> {
-        let Self { key, value, origin, .. } = self;
-        let given = if value.is_empty() { "1" } else { value };
-        match honoured(key) {
-            // A log with no prefix takes the job's name.
-            Some(option) if key.ends_with("_log") => (option.set)(job, value),
-            Some(option) if value.is_empty() && option.value != FLAG => {
-                Err(format!("it needs a value: {key}={}", option.value))
-            }
-            Some(option) => (option.set)(job, given),
-            None if unsupported::is_harmless(key, given) => Ok(()),
-            None => {
-                Err("this fio option is not supported, and would change the result; remove it"
-                    .into())
-            }
-        }
-        .map_err(|why| format!("{origin}: {key}={}: {why}", value.escape_debug()))
-    }
-}
 
 /// Jobs as they are collected, from a file or the command line.
 #[derive(Default)]
@@ -72,25 +22,26 @@ pub(crate) struct Sections {
 }
 
 impl Sections {
-    pub(crate) fn start(&mut self, name: &str) -> Result<(), String> {
+    pub(crate) fn start(&mut self, name: &str) -> Result<(), LineError> {
         self.in_job = !name.eq_ignore_ascii_case("global");
         if self.in_job {
             if self.jobs.len() == MAX_THREADS {
-                return Err(format!("there may be at most {MAX_THREADS} jobs"));
+                return Err(LineError::TooManyJobs { limit: MAX_THREADS });
             }
             self.jobs.push((name.into(), self.globals.clone()));
         }
         Ok(())
     }
 
-    pub(crate) fn add(&mut self, setting: Setting) -> Result<(), String> {
+    pub(crate) fn add(&mut self, setting: Setting) -> Result<(), JobError> {
         let global = !self.in_job;
         let list = match self.jobs.last_mut() {
             Some((_, settings)) if self.in_job => settings,
             _ => &mut self.globals,
         };
         if list.len() == MAX_SETTINGS {
-            return Err(format!("{}: a job may have {MAX_SETTINGS} options", setting.origin));
+            let cause = LineError::TooManyOptions { limit: MAX_SETTINGS };
+            return Err(JobError::Line { origin: setting.origin, cause });
         }
         // A repeated option replaces itself, unless it may set only some directions.
         list.retain(|old| {
@@ -100,38 +51,36 @@ impl Sections {
         Ok(())
     }
 
-    pub(crate) fn read(path: &Path) -> Result<Self, String> {
+    pub(crate) fn read(path: &Path) -> Result<Self, JobError> {
         let mut sections = Self::default();
         sections.include(path, false)?;
         if sections.jobs.is_empty() {
-            return Err(format!(
-                "{}: there is no job; add a section such as [job]",
-                path.display()
-            ));
+            return Err(JobError::NoJob { path: path.into() });
         }
         Ok(sections)
     }
 
-    fn include(&mut self, path: &Path, mut in_section: bool) -> Result<(), String> {
-        let text = text::read(path).map_err(|why| format!("{}: {why}", path.display()))?;
+    fn include(&mut self, path: &Path, mut in_section: bool) -> Result<(), JobError> {
+        let text = text::load(path).map_err(|cause| JobError::File { path: path.into(), cause })?;
         for (index, line) in text.lines().enumerate() {
             let origin = format!("{}:{}", path.display(), index + 1);
-            let here = |why: String| format!("{origin}: {why}");
+            let here = |cause| JobError::Line { origin: origin.clone(), cause };
             let line = expand(line.split([';', '#']).next().unwrap_or_default()).map_err(here)?;
             let line = line.trim();
             if let Some(header) = line.strip_prefix('[') {
-                let name = header.strip_suffix(']').ok_or_else(|| here("a ] is missing".into()))?;
+                let name =
+                    header.strip_suffix(']').ok_or_else(|| here(LineError::Unclosed(']')))?;
                 self.start(name.trim()).map_err(here)?;
                 in_section = true;
             } else if let Some(other) = line.strip_prefix("include ") {
                 self.includes += 1;
                 if self.includes > MAX_INCLUDES {
-                    return Err(here(format!("there may be at most {MAX_INCLUDES} includes")));
+                    return Err(here(LineError::TooManyIncludes { limit: MAX_INCLUDES }));
                 }
                 self.include(&path.with_file_name(other.trim()), in_section)?;
             } else if !line.is_empty() {
                 if !in_section {
-                    return Err(here("this is outside any section; put [global] above it".into()));
+                    return Err(here(LineError::OutsideSection));
                 }
                 let (key, value) = line.split_once('=').unwrap_or((line, ""));
                 let value = value.trim();
@@ -144,17 +93,17 @@ impl Sections {
 }
 
 /// Replaces `${NAME}` from the environment, and fio's three keywords.
-fn expand(line: &str) -> Result<String, String> {
+fn expand(line: &str) -> Result<String, LineError> {
     let (mut expanded, mut rest) = (String::new(), line);
     while let Some((before, after)) = rest.split_once("${").filter(|_| expanded.len() <= MAX_LINE) {
         let name;
-        (name, rest) = after.split_once('}').ok_or("a } is missing")?;
-        let value = std::env::var(name).map_err(|_| format!("set the variable {name:?}"))?;
+        (name, rest) = after.split_once('}').ok_or(LineError::Unclosed('}'))?;
+        let value = std::env::var(name).map_err(|_| LineError::UnsetVariable(name.into()))?;
         expanded.extend([before, &value]);
     }
     expanded.push_str(rest);
     if expanded.len() > MAX_LINE {
-        return Err(format!("a line may have {MAX_LINE} bytes"));
+        return Err(LineError::TooLong { limit: MAX_LINE });
     }
     if !expanded.contains('$') {
         return Ok(expanded);

@@ -1,9 +1,10 @@
 //! The fio options that are honoured: one table for job files, the command line and its help.
 
+use super::error::ValueError;
 use super::sizes::{self, Sizes};
+use super::spec::{Distribution, Engine, Job};
 use super::value::{Amount, choice, count, flag, per_direction, size, time};
-use super::{Distribution, Engine, Job};
-use crate::{MICROSECOND, MILLISECOND, SECOND};
+use crate::time::{MICROSECOND, MILLISECOND, SECOND};
 
 pub(crate) const MAX_THREADS: usize = 256;
 const MAX_DEPTH: u64 = 16384;
@@ -17,11 +18,14 @@ pub(crate) struct Honoured {
     pub(crate) names: &'static [&'static str],
     pub(crate) value: &'static str,
     pub(crate) help: &'static str,
-    pub(super) set: fn(&mut Job, &str) -> Result<(), String>,
+    pub(super) set: fn(&mut Job, &str) -> Result<(), ValueError>,
 }
 
 macro_rules! options {
-    (|$job:ident, $text:ident| $($($name:literal)|+, $value:expr, $help:literal => $set:expr;)*) => {
+    (
+        |$job:ident, $text:ident|
+        $($($name:literal)|+, $value:expr, $help:literal => $set:expr;)*
+    ) => {
         &[$(Honoured {
             names: &[$($name),+],
             value: $value,
@@ -68,7 +72,8 @@ pub(crate) const OPTIONS: &[Honoured] = options! { |job, text|
         => job.offset_increment = Amount::parse(text, job.decimal_units)?;
     "io_size" | "io_limit", "SIZE|N%", "Bytes to move per loop [default: size]"
         => job.io_size = Some(Amount::parse(text, job.decimal_units)?);
-    "number_ios", "N", "Stops after this many I/Os per loop" => job.number_ios = count(text, 0, MANY)?;
+    "number_ios", "N", "Stops after this many I/Os per loop"
+        => job.number_ios = count(text, 0, MANY)?;
     "loops", "N", "Runs the workload this many times" => job.loops = count(text, 1, MANY)?;
     "runtime" | "timeout", "TIME", "Stops after this long" => job.runtime = time(text, SECOND)?;
     "time_based", FLAG, "Loops until the runtime is over" => job.time_based = flag(text)?;
@@ -93,14 +98,16 @@ pub(crate) const OPTIONS: &[Honoured] = options! { |job, text|
         => job.no_random_map = flag(text)?;
     "randrepeat" | "allrandrepeat", FLAG, "The same offsets on each run [default: 1]"
         => job.repeatable = flag(text)?;
-    "randseed", "N", "Seeds the offsets" => job.seed = Some(text.parse().or_else(|_| size(text, false))?);
+    "randseed", "N", "Seeds the offsets"
+        => job.seed = Some(text.parse().or_else(|_| size(text, false))?);
     "zero_buffers", FLAG, "Writes zeros" => job.zero_buffers = flag(text)?;
     "refill_buffers", FLAG, "Writes fresh noise each time" => job.refill_buffers = flag(text)?;
     "scramble_buffers", FLAG, "Makes each written page differ [default: 1]"
         => job.scramble_buffers = flag(text)?;
     "sync", FLAG, "Sets FUA on writes"
         => job.fua = !matches!(choice(text, &["0", "none", "1", "sync", "dsync"])?, "0" | "none");
-    "fsync" | "fdatasync", "N", "Flushes after every N writes" => job.flush_every = count(text, 0, MANY)?;
+    "fsync" | "fdatasync", "N", "Flushes after every N writes"
+        => job.flush_every = count(text, 0, MANY)?;
     "end_fsync" | "fsync_on_close", FLAG, "Flushes after the last write"
         => job.flush_at_end = flag(text)?;
     "verify", "KIND", "Checks every byte read, and reads all writes back; any of fio's checksums"
@@ -113,7 +120,8 @@ pub(crate) const OPTIONS: &[Honoured] = options! { |job, text|
     "continue_on_error", "KIND", "none, read, write, io, verify or all"
         => job.continue_on_error = tolerated(text)?;
     "exitall", FLAG, "This job's end ends those beside it" => job.exit_all = flag(text)?;
-    "exitall_on_error", FLAG, "This job's failure ends the run" => job.exit_all_on_error = flag(text)?;
+    "exitall_on_error", FLAG, "This job's failure ends the run"
+        => job.exit_all_on_error = flag(text)?;
     "cpus_allowed", "LIST", "Pins the copies to these cores, one each, such as 0,2-3"
         => job.cpus = cpus(text)?;
     "cpus_allowed_policy", "KIND", "split, or shared to let each copy use them all"
@@ -125,7 +133,8 @@ pub(crate) const OPTIONS: &[Honoured] = options! { |job, text|
         => job.decimal_units = choice(text, &["1024", "1000"])? == "1000";
     "group_reporting", FLAG, "Reports a group's jobs as one" => job.group_reporting = flag(text)?;
     "new_group", FLAG, "Starts a group without waiting" => job.new_group = flag(text)?;
-    "percentile_list", "P:P:...", "The percentiles to report" => job.percentiles = percentiles(text)?;
+    "percentile_list", "P:P:...", "The percentiles to report"
+        => job.percentiles = percentiles(text)?;
     "write_lat_log", "PREFIX", "Writes PREFIX_lat.N.log and PREFIX_clat.N.log"
         => job.logs[0] = Some(text.into());
     "write_bw_log", "PREFIX", "Writes PREFIX_bw.N.log" => job.logs[1] = Some(text.into());
@@ -146,19 +155,19 @@ const CHECKSUMS: &[&str] = &[
     "sha1", "sha256", "sha512", "sha3-224", "sha3-256", "sha3-384", "sha3-512", "meta",
 ];
 
-fn percent(text: &str) -> Result<u64, String> {
+fn percent(text: &str) -> Result<u64, ValueError> {
     count(text.trim_end_matches('%'), 0, 100)
 }
 
 fn block_sizes(
     job: &mut Job,
     text: &str,
-    parse: fn(&str, bool) -> Result<Sizes, String>,
-) -> Result<(), String> {
+    parse: fn(&str, bool) -> Result<Sizes, ValueError>,
+) -> Result<(), ValueError> {
     per_direction(text, &mut job.sizes, |text| parse(text, job.decimal_units))
 }
 
-fn distribution(text: &str) -> Result<Distribution, String> {
+fn distribution(text: &str) -> Result<Distribution, ValueError> {
     let (kind, shape) = text.split_once(':').unwrap_or((text, ""));
     match (choice(kind.trim(), &["random", "zipf", "pareto"])?, shape.trim().parse::<f64>()) {
         ("random", _) => Ok(Distribution::Uniform),
@@ -166,11 +175,11 @@ fn distribution(text: &str) -> Result<Distribution, String> {
             Ok(Distribution::Zipf(theta))
         }
         ("pareto", Ok(power)) if power > 0.0 && power < 1.0 => Ok(Distribution::Pareto(power)),
-        _ => Err("write zipf:THETA, above 0 and not 1, or pareto:POWER, between 0 and 1".into()),
+        _ => Err(ValueError::Distribution),
     }
 }
 
-fn engine(text: &str) -> Result<Engine, String> {
+fn engine(text: &str) -> Result<Engine, ValueError> {
     let queued = ["libaio", "io_uring", "posixaio"];
     let synchronous = ["sync", "psync", "vsync", "pvsync", "pvsync2"];
     Ok(match choice(text, &[&queued[..], &synchronous, &["null"]].concat())? {
@@ -180,13 +189,13 @@ fn engine(text: &str) -> Result<Engine, String> {
     })
 }
 
-fn tolerated(text: &str) -> Result<[bool; 3], String> {
+fn tolerated(text: &str) -> Result<[bool; 3], ValueError> {
     let kind = choice(text, &["none", "0", "read", "write", "io", "verify", "all", "1"])?;
     let covering = [&["read", "io"][..], &["write", "io"], &["verify"]];
     Ok(covering.map(|kinds| kinds.contains(&kind) || matches!(kind, "all" | "1")))
 }
 
-fn cpus(text: &str) -> Result<Vec<usize>, String> {
+fn cpus(text: &str) -> Result<Vec<usize>, ValueError> {
     let last = rustix::thread::CpuSet::MAX_CPU as u64 - 1;
     let mut cpus = Vec::new();
     for part in text.split(',') {
@@ -199,11 +208,10 @@ fn cpus(text: &str) -> Result<Vec<usize>, String> {
     Ok(cpus)
 }
 
-fn percentiles(text: &str) -> Result<Vec<f64>, String> {
+fn percentiles(text: &str) -> Result<Vec<f64>, ValueError> {
     let one = |part: &str| part.trim().parse().ok().filter(|&p| p > 0.0 && p <= 100.0);
     let list = text.split(':').map(one).collect::<Option<Vec<f64>>>();
-    let mut list = (list.filter(|list| list.len() <= 20))
-        .ok_or("write up to 20 numbers above 0 and up to 100, such as 50:99:99.9")?;
+    let mut list = (list.filter(|list| list.len() <= 20)).ok_or(ValueError::Percentiles)?;
     list.sort_by(f64::total_cmp);
     Ok(list)
 }

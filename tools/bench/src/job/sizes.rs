@@ -1,5 +1,6 @@
 //! Block sizes: one, a range, or a weighted list.
 
+use super::error::ValueError;
 use super::value;
 
 const MAX_BLOCK: u64 = 64 << 20;
@@ -25,16 +26,16 @@ impl Sizes {
         Self { min, max: a.max(b) / min * min, chances: Vec::new() }
     }
 
-    pub(super) fn fixed(text: &str, decimal: bool) -> Result<Self, String> {
+    pub(super) fn fixed(text: &str, decimal: bool) -> Result<Self, ValueError> {
         block(text, decimal).map(|size| Self::between(size, size))
     }
 
-    pub(super) fn range(text: &str, decimal: bool) -> Result<Self, String> {
-        let (low, high) = text.split_once(['-', ':']).ok_or("write a range, such as 4k-64k")?;
+    pub(super) fn range(text: &str, decimal: bool) -> Result<Self, ValueError> {
+        let (low, high) = text.split_once(['-', ':']).ok_or(ValueError::Range)?;
         Ok(Self::between(block(low, decimal)?, block(high, decimal)?))
     }
 
-    pub(super) fn split(text: &str, decimal: bool) -> Result<Self, String> {
+    pub(super) fn split(text: &str, decimal: bool) -> Result<Self, ValueError> {
         let mut entries = Vec::new();
         for entry in text.split(':').map(str::trim).filter(|entry| !entry.is_empty()) {
             let (size, percent) = entry.split_once('/').unwrap_or((entry, ""));
@@ -43,12 +44,12 @@ impl Sizes {
             entries.push((block(size, decimal)?, percent));
         }
         let given: u64 = entries.iter().filter_map(|&(_, percent)| percent).sum();
-        let spare = 100u64.checked_sub(given).ok_or("the shares add up to more than 100")?;
+        let spare = 100u64.checked_sub(given).ok_or(ValueError::Shares)?;
         let blanks = entries.iter().filter(|(_, percent)| percent.is_none()).count() as u64;
         let share = |percent: Option<u64>| percent.unwrap_or_else(|| spare / blanks) as usize;
         entries.sort_by_key(|&(_, percent)| share(percent));
         let sizes = || entries.iter().map(|&(size, _)| size);
-        let (min, max) = sizes().min().zip(sizes().max()).ok_or("write such as 4k/80:64k/20")?;
+        let (min, max) = sizes().min().zip(sizes().max()).ok_or(ValueError::Split)?;
         let rounded = |size: u64| (size / min * min) as u32;
         let mut chances: Vec<u32> = (entries.iter())
             .flat_map(|&(size, percent)| std::iter::repeat_n(rounded(size), share(percent)))
@@ -72,12 +73,9 @@ impl Sizes {
     }
 }
 
-pub(super) fn block(text: &str, decimal: bool) -> Result<u64, String> {
+pub(super) fn block(text: &str, decimal: bool) -> Result<u64, ValueError> {
     match value::size(text, decimal)? {
         size @ 512..=MAX_BLOCK if size.is_multiple_of(512) => Ok(size),
-        size => Err(format!(
-            "{size} bytes is not a multiple of 512 from 512 to 64m (in fio, 4k is 4096 and 4KiB \
-             is 4000)"
-        )),
+        size => Err(ValueError::BlockSize(size)),
     }
 }

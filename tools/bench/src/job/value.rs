@@ -2,7 +2,8 @@
 
 use drivers::Nanos;
 
-use crate::{MICROSECOND, MILLISECOND, SECOND};
+use super::error::ValueError;
+use crate::time::{MICROSECOND, MILLISECOND, SECOND};
 
 /// Sums of a few such numbers cannot overflow.
 const MAX_NUMBER: f64 = (1u64 << 60) as f64;
@@ -21,7 +22,7 @@ impl Default for Amount {
 }
 
 impl Amount {
-    pub(crate) fn parse(text: &str, decimal: bool) -> Result<Self, String> {
+    pub(crate) fn parse(text: &str, decimal: bool) -> Result<Self, ValueError> {
         match text.strip_suffix('%') {
             Some(percent) => count(percent, 0, 1_000_000).map(Self::Percent),
             None => size(text, decimal).map(Self::Bytes),
@@ -37,7 +38,7 @@ impl Amount {
     }
 }
 
-pub(crate) fn size(text: &str, decimal: bool) -> Result<u64, String> {
+pub(crate) fn size(text: &str, decimal: bool) -> Result<u64, ValueError> {
     let factor = |unit: &str| {
         if matches!(unit, "" | "b") {
             return Some(1);
@@ -50,16 +51,16 @@ pub(crate) fn size(text: &str, decimal: bool) -> Result<u64, String> {
         };
         Some(if opposite == decimal { 1024u64 } else { 1000 }.pow(power))
     };
-    evaluate(text, &factor).ok_or_else(|| "write a whole number, such as 512, 4k or 2g".into())
+    evaluate(text, &factor).ok_or(ValueError::Size)
 }
 
-pub(crate) fn count(text: &str, min: u64, max: u64) -> Result<u64, String> {
+pub(crate) fn count(text: &str, min: u64, max: u64) -> Result<u64, ValueError> {
     (size(text, false).ok().filter(|count| (min..=max).contains(count)))
-        .ok_or_else(|| format!("write a whole number from {min} to {max}"))
+        .ok_or(ValueError::Count { min, max })
 }
 
 /// A number with no unit counts in `bare`.
-pub(crate) fn time(text: &str, bare: Nanos) -> Result<Nanos, String> {
+pub(crate) fn time(text: &str, bare: Nanos) -> Result<Nanos, ValueError> {
     let factor = |unit: &str| match unit {
         "" => Some(bare),
         "us" | "usec" => Some(MICROSECOND),
@@ -77,34 +78,31 @@ pub(crate) fn time(text: &str, bare: Nanos) -> Result<Nanos, String> {
         true => evaluate(text, &in_sum).and_then(|micros| micros.checked_mul(MICROSECOND)),
         false => evaluate(text, &factor),
     };
-    (nanos.filter(|&nanos| (nanos as f64) < MAX_NUMBER))
-        .ok_or_else(|| "write a whole number and us, ms, s, m, h or d".into())
+    (nanos.filter(|&nanos| (nanos as f64) < MAX_NUMBER)).ok_or(ValueError::Time)
 }
 
-pub(crate) fn flag(text: &str) -> Result<bool, String> {
+pub(crate) fn flag(text: &str) -> Result<bool, ValueError> {
     match text.to_ascii_lowercase().as_str() {
         "" | "1" | "true" | "yes" | "on" => Ok(true),
         "0" | "false" | "no" | "off" => Ok(false),
-        _ => Err("write 1 or 0".into()),
+        _ => Err(ValueError::Flag),
     }
 }
 
-pub(crate) fn choice<'a>(text: &str, choices: &[&'a str]) -> Result<&'a str, String> {
+pub(crate) fn choice(text: &str, choices: &[&'static str]) -> Result<&'static str, ValueError> {
     let found = choices.iter().find(|choice| choice.eq_ignore_ascii_case(text));
-    found
-        .copied()
-        .ok_or_else(|| format!("this is not supported; use one of {}", choices.join(", ")))
+    found.copied().ok_or_else(|| ValueError::Choice(choices.to_vec()))
 }
 
 /// `READ,WRITE,TRIM`. The last value covers the rest, and an empty one leaves its place as it is.
 pub(crate) fn per_direction<T>(
     text: &str,
     places: &mut [T; 3],
-    parse: impl Fn(&str) -> Result<T, String>,
-) -> Result<(), String> {
+    parse: impl Fn(&str) -> Result<T, ValueError>,
+) -> Result<(), ValueError> {
     let parts: Vec<&str> = text.split(',').map(str::trim).collect();
     if parts.len() > places.len() {
-        return Err("give at most three values: for reads, writes and trims".into());
+        return Err(ValueError::TooManyDirections);
     }
     for (index, place) in places.iter_mut().enumerate() {
         match parts[index.min(parts.len() - 1)] {

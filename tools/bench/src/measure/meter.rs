@@ -5,10 +5,10 @@ use std::sync::Mutex;
 use drivers::Nanos;
 use hdrhistogram::Histogram;
 
-use super::lock;
 use crate::job::Job;
+use crate::lock::lock;
+use crate::time::{MILLISECOND, SECOND};
 use crate::workload::Io;
-use crate::{MILLISECOND, SECOND};
 
 /// For windows, and for single I/Os where each is logged. Later ones are left out.
 const MAX_SAMPLES: usize = 4 << 20;
@@ -87,9 +87,9 @@ impl Sample {
 
 /// What the progress line has not yet seen of a job.
 #[derive(Default)]
-pub(super) struct Fresh {
-    pub(super) tally: Tally,
-    pub(super) span: Nanos,
+pub(crate) struct Fresh {
+    pub(crate) tally: Tally,
+    pub(crate) span: Nanos,
 }
 
 #[derive(Clone, Default)]
@@ -106,7 +106,7 @@ pub(crate) struct Measured {
     pub(crate) depths: [u64; 7],
 }
 
-pub(super) struct Meter<'a> {
+pub(crate) struct Meter<'a> {
     measured: Measured,
     current: [Tally; 4],
     used: [bool; 4],
@@ -118,7 +118,7 @@ pub(super) struct Meter<'a> {
 }
 
 impl<'a> Meter<'a> {
-    pub(super) fn new(job: &Job, fresh: &'a Mutex<Fresh>, now: Nanos) -> Self {
+    pub(crate) fn new(job: &Job, fresh: &'a Mutex<Fresh>, now: Nanos) -> Self {
         let window = match job.log_window {
             0 => (job.runtime / 4000).max(1).next_multiple_of(100 * MILLISECOND),
             window => window,
@@ -138,12 +138,12 @@ impl<'a> Meter<'a> {
     }
 
     #[inline]
-    pub(super) fn note_depth(&mut self, depth: usize) {
+    pub(crate) fn note_depth(&mut self, depth: usize) {
         self.measured.depths[depth.max(1).ilog2().min(6) as usize] += 1;
     }
 
     #[inline]
-    pub(super) fn record(&mut self, io: Io, latency: Nanos, now: Nanos) {
+    pub(crate) fn record(&mut self, io: Io, latency: Nanos, now: Nanos) {
         let tally = &mut self.current[io.direction as usize];
         if latency != tally.run.0 {
             tally.end_run();
@@ -157,7 +157,7 @@ impl<'a> Meter<'a> {
 
     /// Closes the windows that have ended.
     #[inline]
-    pub(super) fn advance(&mut self, now: Nanos) {
+    pub(crate) fn advance(&mut self, now: Nanos) {
         while now >= self.window_start + self.window {
             self.close_window(self.window);
         }
@@ -188,7 +188,7 @@ impl<'a> Meter<'a> {
         }
     }
 
-    pub(super) fn finish(mut self, now: Nanos, read_back_time: Nanos) -> Measured {
+    pub(crate) fn finish(mut self, now: Nanos, read_back_time: Nanos) -> Measured {
         self.advance(now);
         self.close_window(now - self.window_start);
         let runtime = now - self.origin;

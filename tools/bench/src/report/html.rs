@@ -1,10 +1,10 @@
 //! The report as one self-contained page.
 
-use super::figures::{bytes, count, latency};
 use super::plot::{Axis, Line, figure};
 use super::{Entry, Report};
-use crate::SECOND;
-use crate::run::meter::Sample;
+use crate::figures::{bytes, count, latency};
+use crate::measure::meter::Sample;
+use crate::time::SECOND;
 
 /// Longer timelines are thinned to about this many points.
 const MAX_POINTS: usize = 600;

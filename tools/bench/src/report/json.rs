@@ -6,8 +6,8 @@ use serde_json::{Map, Value, json};
 
 use super::{Entry, Report};
 use crate::job::Direction;
-use crate::run::meter::Tally;
-use crate::{MICROSECOND, MILLISECOND};
+use crate::measure::meter::Tally;
+use crate::time::{MICROSECOND, MILLISECOND};
 
 const BUCKETS: [u64; 11] = [2, 4, 10, 20, 50, 100, 250, 500, 750, 1000, 2000];
 
@@ -162,7 +162,8 @@ fn latency(tally: &Tally, percentiles: &[f64], bins: bool) -> Value {
     latency
 }
 
-/// The percentage of I/Os under each of fio's limits, in nanoseconds, microseconds and milliseconds.
+/// The percentage of I/Os under each of fio's limits, in nanoseconds, microseconds and
+/// milliseconds.
 fn spread(totals: &[Tally]) -> [Map<String, Value>; 3] {
     let mut all = Tally::default();
     totals.iter().for_each(|tally| all.add(tally));

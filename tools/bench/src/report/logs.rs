@@ -4,14 +4,21 @@ use std::fs::File;
 use std::io::{self, BufWriter, Write};
 
 use super::{Entry, Report};
-use crate::MILLISECOND;
 use crate::job::Direction;
+use crate::time::MILLISECOND;
 
 /// The part of each file's name, and its place in the job's `logs`.
 const KINDS: [(&str, usize); 4] = [("lat", 0), ("clat", 0), ("bw", 1), ("iops", 2)];
 
+#[derive(Debug, thiserror::Error)]
+#[error("cannot write {path:?}: {cause}")]
+pub(crate) struct LogError {
+    path: String,
+    cause: io::Error,
+}
+
 impl Report {
-    pub(crate) fn write_logs(&self) -> Result<(), String> {
+    pub(crate) fn write_logs(&self) -> Result<(), LogError> {
         for (entry, number) in self.entries.iter().zip(1..) {
             for (kind, place) in KINDS {
                 let Some(prefix) = &entry.job.logs[place] else { continue };
@@ -21,8 +28,7 @@ impl Report {
                     prefix.clone()
                 };
                 let path = format!("{prefix}_{kind}.{number}.log");
-                write(entry, kind, &path)
-                    .map_err(|error| format!("cannot write {path:?}: {error}"))?;
+                write(entry, kind, &path).map_err(|cause| LogError { path, cause })?;
             }
         }
         Ok(())

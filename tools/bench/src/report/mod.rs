@@ -1,18 +1,18 @@
 //! The results of a run: as text, fio's JSON, fio's logs, and a page with plots.
 
-pub(crate) mod figures;
 mod html;
 mod json;
-mod logs;
+pub(crate) mod logs;
 mod plot;
 mod text;
 
 use std::collections::BTreeMap;
 
-use crate::SECOND;
+use crate::figures;
 use crate::job::{Direction, Job};
-use crate::run::Outcome;
-use crate::run::meter::{Sample, Tally};
+use crate::measure::Outcome;
+use crate::measure::meter::{Sample, Tally};
+use crate::time::SECOND;
 
 #[derive(Default)]
 pub struct Report {
@@ -33,7 +33,8 @@ pub(crate) struct Entry {
 impl Report {
     /// The first error of any job, even one that `continue_on_error` let it pass.
     pub fn failure(&self) -> Option<String> {
-        let blame = |entry: &Entry| Some(entry.job.blame(&entry.outcome.error.as_ref()?.1));
+        let blame =
+            |entry: &Entry| Some(entry.job.blame(&entry.outcome.error.as_ref()?.1).to_string());
         self.entries.iter().find_map(blame)
     }
 

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::Report;
-use super::figures::{bytes, count, latency};
+use crate::figures::{bytes, count, latency};
 
 impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -5,11 +5,11 @@ use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use drivers::{Command, Completion, IoError, Nanos, Queue};
+use drivers::{Command, Completion, DriveError, IoError, Nanos, Queue};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::target::Target;
-use crate::{MICROSECOND, MILLISECOND};
+use crate::time::{MICROSECOND, MILLISECOND};
 
 /// Waking from a sleep costs about this much, so a shorter wait is spent spinning.
 const SPIN: Nanos = 20 * MICROSECOND;
@@ -23,7 +23,7 @@ pub(super) struct Channel<'a> {
     /// Absent only after a failed reconnection.
     queue: Option<Box<dyn Queue>>,
     /// How many resets of the target came before this queue.
-    epoch: u64,
+    generation: u64,
     depth: usize,
     outstanding: usize,
     /// The tags of commands that are yet to be sent, or sent again.
@@ -33,13 +33,13 @@ pub(super) struct Channel<'a> {
 }
 
 impl<'a> Channel<'a> {
-    pub(super) fn open(target: &'a Target) -> Result<Self, String> {
-        let (queue, epoch) = target.queue()?;
+    pub(super) fn open(target: &'a Target) -> Result<Self, DriveError> {
+        let (queue, generation) = target.queue()?;
         let (depth, queue, backlog) = (queue.depth(), Some(queue), VecDeque::new());
         Ok(Self {
             target,
             queue,
-            epoch,
+            generation,
             depth,
             outstanding: 0,
             backlog,
@@ -98,11 +98,11 @@ impl<'a> Channel<'a> {
     }
 
     /// One attempt.
-    pub(super) fn reconnect(&mut self) -> Result<(), String> {
+    pub(super) fn reconnect(&mut self) -> Result<(), DriveError> {
         self.queue = None;
-        self.target.reset(self.epoch)?;
-        let (queue, epoch) = self.target.queue().inspect_err(|_| self.epoch += 1)?;
-        (self.depth, self.epoch, self.lost) = (queue.depth(), epoch, false);
+        self.target.reset(self.generation)?;
+        let (queue, generation) = self.target.queue().inspect_err(|_| self.generation += 1)?;
+        (self.depth, self.generation, self.lost) = (queue.depth(), generation, false);
         self.queue = Some(queue);
         self.reconnects += 1;
         Ok(())
@@ -141,7 +141,7 @@ impl<'a> Channel<'a> {
 impl Drop for Channel<'_> {
     fn drop(&mut self) {
         if let Some(queue) = self.queue.take().filter(|_| self.outstanding == 0 && !self.lost) {
-            self.target.give_back(queue, self.epoch);
+            self.target.give_back(queue, self.generation);
         }
     }
 }

@@ -2,7 +2,8 @@
 
 mod channel;
 mod cpu;
-pub(crate) mod meter;
+mod error;
+mod guard;
 mod plan;
 mod progress;
 mod slot;
@@ -12,24 +13,26 @@ mod verify;
 mod worker;
 
 use std::ops::ControlFlow;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
-use drivers::{Drive, DriveUri, Nanos, OpenOptions, PROBE_BYTES};
+use drivers::{Drive, DriveUri, OpenOptions, PROBE_BYTES};
 use hugepages::{Arena, Pool};
 
 use self::channel::Channel;
+pub(crate) use self::error::RunError;
 use self::plan::Task;
 use self::progress::Gauge;
 pub use self::progress::Progress;
 use self::slot::Slot;
 use self::target::Target;
-use self::verify::Ledger;
-pub(crate) use self::worker::Outcome;
-use self::worker::Surroundings;
+use self::verify::Verifier;
+use self::worker::{Stage, Surroundings};
 use crate::job::{Engine, Job};
+use crate::measure::Outcome;
 use crate::report::{Entry, Report};
+use crate::time::Clock;
 
 const MAX_BUFFERS: usize = 8 << 30;
 const PROGRESS_EVERY: Duration = Duration::from_millis(250);
@@ -47,6 +50,10 @@ type Watcher<'a> = &'a mut dyn FnMut(&Progress) -> ControlFlow<()>;
 /// Calls `watch` four times a second. If that breaks, the jobs stop and verify what they wrote.
 /// An error means that the jobs could not start; what goes wrong later is in the report.
 pub fn run_jobs(jobs: &[Job], setup: &Setup, watch: Watcher) -> Result<Report, String> {
+    run(jobs, setup, watch).map_err(|error| error.to_string())
+}
+
+pub(crate) fn run(jobs: &[Job], setup: &Setup, watch: Watcher) -> Result<Report, RunError> {
     let mut tasks = plan::tasks(jobs)?;
     let (arena, mut pools) = memory(&tasks)?;
     let targets = match &setup.drive {
@@ -56,19 +63,19 @@ pub fn run_jobs(jobs: &[Job], setup: &Setup, watch: Watcher) -> Result<Report, S
     for task in &mut tasks {
         task.fit(&targets[task.target].info).map_err(|why| task.job.blame(why))?;
     }
-    let (clock, lanes) = (Clock::new(), pools.len());
-    let mut ledgers = Vec::new();
+    let (clock, threads) = (Clock::new(), pools.len());
+    let mut verifiers = Vec::new();
     for (index, target) in targets.iter().enumerate() {
         let own = || tasks.iter().filter(|task| task.target == index);
         let writers = own().filter(|task| task.job.changes_data());
         let starts: Vec<u64> = writers.map(|task| task.range.start).collect();
         if !setup.force && !starts.is_empty() {
-            target.refuse_if_used(&starts, lanes, &mut pools[0], &clock)?;
+            guard::refuse_if_used(target, &starts, threads, &mut pools[0], &clock)?;
         }
-        ledgers.push(plan::ledger(&own().filter(|task| task.job.verify).collect::<Vec<_>>())?);
+        verifiers.push(plan::verifier(&own().filter(|task| task.job.verify).collect::<Vec<_>>())?);
     }
 
-    let mut run = Run { clock, targets, ledgers, pools, report: Report::default(), ended: false };
+    let mut run = Run { clock, targets, verifiers, pools, report: Report::default(), ended: false };
     for target in &run.targets {
         target
             .info
@@ -84,25 +91,25 @@ pub fn run_jobs(jobs: &[Job], setup: &Setup, watch: Watcher) -> Result<Report, S
     Ok(run.report)
 }
 
-/// A pool for each lane, as large as the most that any of its tasks needs.
-fn memory(tasks: &[Task]) -> Result<(Arc<Arena>, Vec<Pool>), String> {
-    let lanes = tasks.iter().map(|task| task.lane + 1).max().ok_or("there is no job")?;
-    let mut sizes = vec![0; lanes];
+/// A pool for each thread, as large as the most that any of its tasks needs.
+fn memory(tasks: &[Task]) -> Result<(Arc<Arena>, Vec<Pool>), RunError> {
+    let threads = tasks.iter().map(|task| task.thread + 1).max().ok_or(RunError::NoJob)?;
+    let mut sizes = vec![0; threads];
     sizes[0] = PROBE_BYTES;
-    for Task { job, lane, .. } in tasks {
-        sizes[*lane] = sizes[*lane].max(job.depth * Slot::footprint(job));
+    for Task { job, thread, .. } in tasks {
+        sizes[*thread] = sizes[*thread].max(job.depth * Slot::footprint(job));
     }
     let total: usize = sizes.iter().sum();
     if total > MAX_BUFFERS {
-        return Err("the jobs need over 8 GiB of buffers; lower iodepth, bs or numjobs".into());
+        return Err(RunError::TooManyBuffers);
     }
-    let arena = Arena::new(total).map_err(|error| format!("no memory for the buffers: {error}"))?;
+    let arena = Arena::new(total).map_err(RunError::NoMemory)?;
     let pools = sizes.iter().filter_map(|&size| arena.pool(size)).collect();
     Ok((arena, pools))
 }
 
 /// Opens each drive once, and points its tasks at it.
-fn open_targets(tasks: &mut [Task], arena: &Arc<Arena>) -> Result<Vec<Target>, String> {
+fn open_targets(tasks: &mut [Task], arena: &Arc<Arena>) -> Result<Vec<Target>, RunError> {
     let mut uris: Vec<DriveUri> = Vec::new();
     for task in tasks.iter_mut() {
         let uri = task.uri().map_err(|why| task.job.blame(why))?;
@@ -124,43 +131,39 @@ fn open_targets(tasks: &mut [Task], arena: &Arc<Arena>) -> Result<Vec<Target>, S
 struct Run {
     clock: Clock,
     targets: Vec<Target>,
-    ledgers: Vec<Option<Ledger>>,
+    verifiers: Vec<Option<Verifier>>,
     pools: Vec<Pool>,
     report: Report,
     ended: bool,
 }
 
-#[derive(Default)]
-struct Stage {
-    stop: AtomicBool,
-    over: AtomicBool,
-}
-
 impl Run {
-    fn stage(&mut self, tasks: &[Task], watch: Watcher) -> Result<(), String> {
-        let Self { clock, targets, ledgers, pools, report, ended } = self;
-        let lanes = if targets[0].is_engine() { pools.len() } else { tasks.len() };
-        let target_of = |lane: usize| &targets[tasks.get(lane).map_or(0, |task| task.target)];
-        let channels = (0..lanes).map(|lane| Channel::open(target_of(lane)));
+    fn stage(&mut self, tasks: &[Task], watch: Watcher) -> Result<(), RunError> {
+        let Self { clock, targets, verifiers, pools, report, ended } = self;
+        let threads = if targets[0].is_engine() { pools.len() } else { tasks.len() };
+        let target_of = |thread: usize| &targets[tasks.get(thread).map_or(0, |task| task.target)];
+        let channels = (0..threads).map(|thread| Channel::open(target_of(thread)));
         let channels = channels.collect::<Result<Vec<_>, _>>()?;
         for (task, channel) in tasks.iter().zip(&channels) {
-            remarks(task.job, channel.depth()).for_each(|note| report.note(task.job.blame(note)));
+            remarks(task.job, channel.depth())
+                .for_each(|note| report.note(task.job.blame(note).to_string()));
         }
         let gauges: Vec<Gauge> = tasks.iter().map(|_| Gauge::default()).collect();
-        let (stage, clock, ledgers_now) = (&Stage::default(), &*clock, &*ledgers);
+        let (stage, clock, verifiers_now) = (&Stage::default(), &*clock, &*verifiers);
         let mut outcomes = vec![Outcome::default(); tasks.len()];
 
         std::thread::scope(|scope| {
             let (sender, results) = mpsc::channel();
-            for (lane, (mut channel, pool)) in channels.into_iter().zip(pools).enumerate() {
-                let work = tasks.get(lane).zip(gauges.get(lane)).map(|own| (own, sender.clone()));
+            for (thread, (mut channel, pool)) in channels.into_iter().zip(pools).enumerate() {
+                let work =
+                    tasks.get(thread).zip(gauges.get(thread)).map(|own| (own, sender.clone()));
                 scope.spawn(move || {
                     if let Some(((task, gauge), sender)) = work {
-                        let ledger = ledgers_now[task.target].as_ref();
-                        let around = Surroundings { stage, clock, gauge, ledger };
+                        let verifier = verifiers_now[task.target].as_ref();
+                        let around = Surroundings { stage, clock, gauge, verifier };
                         let outcome = cpu::prepare_thread(task.job, task.copy)
                             .and_then(|()| worker::work(task, around, &mut channel, pool));
-                        let _ = sender.send((lane, outcome));
+                        let _ = sender.send((thread, outcome));
                     }
                     channel.attend(&stage.over, || clock.now());
                 });
@@ -169,14 +172,14 @@ impl Run {
             let (start, mut progress) = (Instant::now(), Progress::default());
             loop {
                 match results.recv_timeout(PROGRESS_EVERY) {
-                    Ok((lane, outcome)) => {
-                        outcomes[lane] = outcome.unwrap_or_else(|why| Outcome {
-                            error: Some((libc::EINVAL, why)),
+                    Ok((thread, outcome)) => {
+                        outcomes[thread] = outcome.unwrap_or_else(|why| Outcome {
+                            error: Some(why.for_report()),
                             errors: 1,
                             ..Outcome::default()
                         });
-                        let job = tasks[lane].job;
-                        *ended |= job.exit_all_on_error && outcomes[lane].error.is_some();
+                        let job = tasks[thread].job;
+                        *ended |= job.exit_all_on_error && outcomes[thread].error.is_some();
                         stage.stop.fetch_or(job.exit_all, Ordering::Relaxed);
                     }
                     Err(mpsc::RecvTimeoutError::Timeout) => {
@@ -191,11 +194,11 @@ impl Run {
         });
 
         for (task, outcome) in tasks.iter().zip(outcomes) {
-            if let Some(ledger) = &mut ledgers[task.target]
+            if let Some(verifier) = &mut verifiers[task.target]
                 && task.job.changes_data()
                 && !task.job.verify
             {
-                ledger.forget(&task.range);
+                verifier.forget(&task.range);
             }
             let (job, drive) = (task.job.clone(), targets[task.target].name.clone());
             report.entries.push(Entry { job, group: task.group, copies: 1, drive, outcome });
@@ -215,26 +218,4 @@ fn remarks(job: &Job, queue_depth: usize) -> impl Iterator<Item = String> {
     ]
     .into_iter()
     .flatten()
-}
-
-/// Nanoseconds since the run began, from the TSC.
-struct Clock {
-    source: quanta::Clock,
-    origin: u64,
-}
-
-impl Clock {
-    fn new() -> Self {
-        let source = quanta::Clock::new();
-        Self { origin: source.raw(), source }
-    }
-
-    #[inline]
-    fn now(&self) -> Nanos {
-        self.source.delta_as_nanos(self.origin, self.source.raw())
-    }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

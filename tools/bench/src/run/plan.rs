@@ -5,7 +5,8 @@ use std::path::Path;
 
 use drivers::{DriveInfo, DriveUri};
 
-use super::verify::Ledger;
+use super::error::{PlanError, RunError};
+use super::verify::Verifier;
 use crate::job::options::MAX_THREADS;
 use crate::job::value::Amount;
 use crate::job::{Direction, Engine, Job};
@@ -19,9 +20,9 @@ const DEFAULT_SIZE: u64 = 1 << 30;
 pub(super) struct Task<'a> {
     pub(super) job: &'a Job,
     pub(super) copy: usize,
-    /// Tasks of one stage run together, each in its own lane.
+    /// Tasks of one stage run together, each on its own thread.
     pub(super) stage: usize,
-    pub(super) lane: usize,
+    pub(super) thread: usize,
     pub(super) group: usize,
     /// Indexes the run's drives.
     pub(super) target: usize,
@@ -29,54 +30,50 @@ pub(super) struct Task<'a> {
     pub(super) seed: u64,
 }
 
-pub(super) fn tasks(jobs: &[Job]) -> Result<Vec<Task<'_>>, String> {
+pub(super) fn tasks(jobs: &[Job]) -> Result<Vec<Task<'_>>, RunError> {
     let mut tasks = Vec::new();
-    let (mut stage, mut lane, mut group) = (0, 0, 0);
+    let (mut stage, mut thread, mut group) = (0, 0, 0);
     for job in jobs {
         if !tasks.is_empty() {
             group += usize::from(job.stonewall || job.new_group);
             if job.stonewall {
-                (stage, lane) = (stage + 1, 0);
+                (stage, thread) = (stage + 1, 0);
             }
         }
-        if lane + job.clones > MAX_THREADS || tasks.len() + job.clones > MAX_TASKS {
-            return Err(format!(
-                "a run has up to {MAX_TASKS} copies of jobs, {MAX_THREADS} at a time"
-            ));
+        if thread + job.clones > MAX_THREADS || tasks.len() + job.clones > MAX_TASKS {
+            return Err(RunError::TooManyCopies { in_all: MAX_TASKS, at_once: MAX_THREADS });
         }
         let base = job.seed.unwrap_or_else(|| if job.repeatable { 0 } else { fastrand::u64(..) });
         for copy in 0..job.clones {
-            let seed = fastrand::Rng::with_seed(base ^ (lane as u64) << 48).u64(..);
-            tasks.push(Task { job, copy, stage, lane, group, target: 0, range: 0..0, seed });
-            lane += 1;
+            let seed = fastrand::Rng::with_seed(base ^ (thread as u64) << 48).u64(..);
+            tasks.push(Task { job, copy, stage, thread, group, target: 0, range: 0..0, seed });
+            thread += 1;
         }
     }
     Ok(tasks)
 }
 
 impl Task<'_> {
-    pub(super) fn uri(&self) -> Result<DriveUri, String> {
+    pub(super) fn uri(&self) -> Result<DriveUri, PlanError> {
         let job = self.job;
         let uri = match &job.filename {
             _ if job.engine == Engine::Null => "null:".parse(),
             // fio separates paths with colons, so its job files escape the others.
             Some(name) => match (name.replace("\\:", ":"), name.starts_with(['/', '.'])) {
                 (_, true) if name.replace("\\:", "").contains(':') => {
-                    return Err("a job takes one drive; write \\: for a colon in a path".into());
+                    return Err(PlanError::SeveralDrives);
                 }
                 (uri, false) if uri.contains(':') => uri.parse(),
                 (path, _) => Ok(DriveUri::File(path.into())),
             },
             None if job.size.is_none() && job.filesize.is_none() => {
-                return Err(
-                    "name a drive with --filename, or a volume with --config and --volume".into()
-                );
+                return Err(PlanError::NoDrive);
             }
             None => {
                 Ok(DriveUri::File(format!("{}.{}.0", job.name.replace('/', "_"), self.copy).into()))
             }
         };
-        Ok(match uri.map_err(|error| error.0)? {
+        Ok(match uri? {
             // Nothing looks at the data, so the cost of zeroing it would only blur the result.
             DriveUri::Null { .. } => DriveUri::Null { untouched: !job.verify },
             uri => uri.resolved(Path::new(&job.directory)),
@@ -102,7 +99,7 @@ impl Task<'_> {
         bytes(self.job.offset).saturating_add(shift).min(1 << 62)
     }
 
-    pub(super) fn fit(&mut self, drive: &DriveInfo) -> Result<(), String> {
+    pub(super) fn fit(&mut self, drive: &DriveInfo) -> Result<(), PlanError> {
         let (job, whole) = (self.job, drive.size);
         let start = self.start(whole);
         let rest = whole.min(job.filesize.unwrap_or(whole)).saturating_sub(start);
@@ -112,23 +109,18 @@ impl Task<'_> {
             Some(share) => share.of(whole, 1).min(rest),
         };
         if start + len > whole {
-            let end = start + len;
-            return Err(format!(
-                "it would reach byte {end} of a drive of {whole}; lower size or offset"
-            ));
+            return Err(PlanError::PastEnd { end: start + len, size: whole });
         }
         let usable = len / job.smallest_block() * job.smallest_block();
         if usable < job.largest_block() {
-            return Err(format!("its range of {len} bytes is smaller than its blocks; raise size"));
+            return Err(PlanError::RangeTooSmall { len });
         }
         self.range = start..start + usable;
         if !self.granule().is_multiple_of(drive.sector.into()) {
-            let sector = drive.sector;
-            return Err(format!(
-                "bs, blockalign and offset must be multiples of the drive's {sector}-byte blocks"
-            ));
+            return Err(PlanError::Unaligned { sector: drive.sector });
         }
-        Workload::new(job, &self.range, self.seed).map(drop)
+        Workload::new(job, &self.range, self.seed)?;
+        Ok(())
     }
 
     /// What all its offsets and lengths are multiples of.
@@ -144,14 +136,14 @@ impl Task<'_> {
         self.job.verify_only && self.job.runtime == 0 && self.job.ramp_time == 0
     }
 
-    fn replay(&self, ledger: &Ledger) -> Result<(), String> {
+    fn replay(&self, verifier: &Verifier) -> Result<(), RunError> {
         let mut workload = Workload::new(self.job, &self.range, self.seed)?;
         for _ in 0..self.job.loops {
             workload.start_loop();
             while !workload.loop_ended() {
                 let io = workload.next(None);
                 if io.direction == Direction::Write {
-                    ledger.count_write(io);
+                    verifier.count_write(io);
                 }
             }
         }
@@ -160,19 +152,19 @@ impl Task<'_> {
 }
 
 /// The record for the verifying `tasks` of one drive, if there are any.
-pub(super) fn ledger(tasks: &[&Task]) -> Result<Option<Ledger>, String> {
+pub(super) fn verifier(tasks: &[&Task]) -> Result<Option<Verifier>, RunError> {
     let start = tasks.iter().map(|task| task.range.start).min();
     let Some((start, end)) = start.zip(tasks.iter().map(|task| task.range.end).max()) else {
         return Ok(None);
     };
     let block = tasks.iter().map(|task| task.granule()).fold(0, gcd);
     let writing = tasks.iter().any(|task| task.job.changes_data());
-    let ledger = Ledger::new(start..end, block, writing)?;
+    let verifier = Verifier::new(start..end, block, writing)?;
     // Where this run writes too, its own count is the one to check against.
     for task in tasks.iter().filter(|task| task.can_replay() && !writing) {
-        task.replay(&ledger)?;
+        task.replay(&verifier)?;
     }
-    Ok(Some(ledger))
+    Ok(Some(verifier))
 }
 
 fn gcd(a: u64, b: u64) -> u64 {

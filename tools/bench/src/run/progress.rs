@@ -5,11 +5,11 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use super::lock;
-use super::meter::{Fresh, Tally};
 use super::plan::Task;
-use crate::SECOND;
-use crate::report::figures::{bytes, count, latency};
+use crate::figures::{bytes, count, latency};
+use crate::lock::lock;
+use crate::measure::meter::{Fresh, Tally};
+use crate::time::SECOND;
 
 /// The running jobs together. Rates and latencies cover the time since the last look.
 #[derive(Clone, Debug, Default)]
@@ -74,7 +74,8 @@ impl fmt::Display for Progress {
         let (iops, bandwidth) = (count(self.iops), bytes(self.bytes_per_second));
         write!(
             f,
-            "[{percent:3.0}% {seconds}s] {iops} IOPS, {bandwidth}/s, p50 {p50}, p99 {p99}, max {max}"
+            "[{percent:3.0}% {seconds}s] {iops} IOPS, {bandwidth}/s, \
+             p50 {p50}, p99 {p99}, max {max}"
         )
     }
 }

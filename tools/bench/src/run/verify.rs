@@ -26,23 +26,50 @@ pub(super) enum Unwritten {
     AnyVersion,
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("verify takes {MAX_BLOCKS} blocks at most; lower size or raise bs")]
+pub(crate) struct TooLarge;
+
+#[derive(Debug, thiserror::Error)]
+#[error("verify failed at offset {offset}: {damage}")]
+pub(super) struct Mismatch {
+    offset: u64,
+    damage: Damage,
+}
+
+/// What a sector holds in place of what was written to it.
+#[derive(Debug, thiserror::Error)]
+enum Damage {
+    #[error("it holds zeros")]
+    Zeros,
+    #[error("it holds foreign or corrupt data")]
+    Foreign,
+    #[error("it is corrupt in {wrong} of {SECTOR} bytes")]
+    Corrupt { wrong: usize },
+    #[error("it holds misplaced data, written for offset {place}")]
+    Misplaced { place: u64 },
+    #[error("it holds stale data, or others do: they come from different runs")]
+    OtherRun,
+    #[error("it holds stale data: write {version} instead of write {expected}")]
+    Stale { version: u64, expected: u64 },
+}
+
 /// Shared by all jobs on a drive, which therefore check each other's writes too.
-pub(super) struct Ledger {
+pub(super) struct Verifier {
     start: u64,
     block: u64,
     /// How many times each block has been written, and the flags above.
     states: Box<[AtomicU32]>,
-    /// Tells this run's data from an earlier run's. A run that only checks learns it from the drive.
+    /// Tells this run's data from an earlier run's. A run that only checks learns it from the
+    /// drive.
     run: OnceLock<u64>,
 }
 
-impl Ledger {
-    pub(super) fn new(range: Range<u64>, block: u64, writing: bool) -> Result<Self, String> {
+impl Verifier {
+    pub(super) fn new(range: Range<u64>, block: u64, writing: bool) -> Result<Self, TooLarge> {
         let blocks = (range.end - range.start).div_ceil(block);
         if blocks > MAX_BLOCKS {
-            return Err(format!(
-                "verify takes {MAX_BLOCKS} blocks at most; lower size or raise bs"
-            ));
+            return Err(TooLarge);
         }
         // SAFETY: zero is a valid `AtomicU32`.
         let states = unsafe { Box::new_zeroed_slice(blocks as usize).assume_init() };
@@ -106,7 +133,7 @@ impl Ledger {
         offset: u64,
         data: &[u8],
         unwritten: Unwritten,
-    ) -> Result<u64, String> {
+    ) -> Result<u64, Mismatch> {
         let mut checked = 0;
         for (sector, offset) in data.as_chunks::<SECTOR>().0.iter().zip((offset..).step_by(SECTOR))
         {
@@ -116,7 +143,7 @@ impl Ledger {
                 continue;
             }
             self.check_sector(offset, sector, expected)
-                .map_err(|what| format!("verify failed at offset {offset}: {what}"))?;
+                .map_err(|damage| Mismatch { offset, damage })?;
             checked += SECTOR as u64;
         }
         Ok(checked)
@@ -127,28 +154,25 @@ impl Ledger {
         offset: u64,
         sector: &[u8; SECTOR],
         expected: u64,
-    ) -> Result<(), String> {
+    ) -> Result<(), Damage> {
         let word = |index: usize| u64::from_le_bytes(sector.as_chunks().0[index]);
         let (place, run, version) = (word(1), word(2), word(3));
         if word(0) != MAGIC {
-            let what = if *sector == [0; SECTOR] { "zeros" } else { "foreign or corrupt data" };
-            return Err(format!("it holds {what}"));
+            return Err(if *sector == [0; SECTOR] { Damage::Zeros } else { Damage::Foreign });
         }
         let intact = content(place, run, version);
         if *sector != intact {
             let wrong = sector.iter().zip(intact).filter(|&(&is, was)| is != was).count();
-            return Err(format!("it is corrupt in {wrong} of {SECTOR} bytes"));
+            return Err(Damage::Corrupt { wrong });
         }
         if place != offset {
-            return Err(format!("it holds misplaced data, written for offset {place}"));
+            return Err(Damage::Misplaced { place });
         }
         if expected != 0 && run != *self.run.get_or_init(|| run) {
-            return Err("it holds stale data, or others do: they come from different runs".into());
+            return Err(Damage::OtherRun);
         }
         if expected != 0 && version != expected {
-            return Err(format!(
-                "it holds stale data: write {version} instead of write {expected}"
-            ));
+            return Err(Damage::Stale { version, expected });
         }
         Ok(())
     }

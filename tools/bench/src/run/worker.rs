@@ -1,23 +1,23 @@
 //! The hot loop: one thread keeps one job's I/O in flight. It reads the clock once per turn.
 
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use drivers::{Completion, IoError, Nanos};
 use hugepages::Pool;
 
 use super::channel::Channel;
-use super::cpu::Usage;
-use super::meter::{Measured, Meter};
+use super::error::TaskError;
 use super::plan::Task;
 use super::progress::Gauge;
 use super::slot::Slot;
 use super::source::{Next, Source};
-use super::verify::{Ledger, Unwritten};
-use super::{Clock, Stage};
+use super::verify::{Unwritten, Verifier};
 use crate::job::{Direction, Job};
+use crate::measure::meter::Meter;
+use crate::measure::{Outcome, Usage};
+use crate::time::{Clock, MICROSECOND, SECOND};
 use crate::workload::{Io, Workload};
-use crate::{MICROSECOND, SECOND};
 
 /// How long a drive may stay silent or unreachable.
 const PATIENCE: Nanos = 60 * SECOND;
@@ -27,15 +27,13 @@ const RETRY_HOLD: Nanos = 100 * MICROSECOND;
 /// A tag is a slot's index above this many bits for the piece.
 const PIECE_BITS: u32 = 8;
 
-#[derive(Clone, Default)]
-pub(crate) struct Outcome {
-    pub(crate) measured: Measured,
-    /// The first error, with the number that fio would report.
-    pub(crate) error: Option<(i32, String)>,
-    pub(crate) errors: u64,
-    pub(crate) verified_bytes: u64,
-    pub(crate) reconnects: u64,
-    pub(crate) cpu: Usage,
+/// What the threads of one stage share with the thread that started them.
+#[derive(Default)]
+pub(super) struct Stage {
+    /// The jobs are to end early.
+    pub(super) stop: AtomicBool,
+    /// Every job has ended.
+    pub(super) over: AtomicBool,
 }
 
 pub(super) struct Worker<'a, 'b> {
@@ -44,7 +42,7 @@ pub(super) struct Worker<'a, 'b> {
     clock: &'a Clock,
     gauge: &'a Gauge,
     channel: &'a mut Channel<'b>,
-    ledger: Option<&'a Ledger>,
+    verifier: Option<&'a Verifier>,
     source: Source<'a>,
     meter: Meter<'a>,
     slots: Vec<Slot>,
@@ -63,7 +61,7 @@ pub(super) struct Surroundings<'a> {
     pub(super) stage: &'a Stage,
     pub(super) clock: &'a Clock,
     pub(super) gauge: &'a Gauge,
-    pub(super) ledger: Option<&'a Ledger>,
+    pub(super) verifier: Option<&'a Verifier>,
 }
 
 pub(super) fn work(
@@ -71,12 +69,12 @@ pub(super) fn work(
     around: Surroundings,
     channel: &mut Channel,
     pool: &mut Pool,
-) -> Result<Outcome, String> {
-    let (job, Surroundings { stage, clock, gauge, ledger }) = (task.job, around);
+) -> Result<Outcome, TaskError> {
+    let (job, Surroundings { stage, clock, gauge, verifier }) = (task.job, around);
     let workload = Workload::new(job, &task.range, task.seed)?;
     gauge.goal.store(workload.loop_bytes().saturating_mul(job.loops), Ordering::Relaxed);
     let slots: Option<Vec<Slot>> = (0..job.depth).map(|_| Slot::new(job, pool)).collect();
-    let slots = slots.ok_or("its buffers are still held by a drive that hung")?;
+    let slots = slots.ok_or(TaskError::BuffersHeld)?;
 
     let start = clock.now() + job.start_delay;
     let mut now = clock.now();
@@ -91,7 +89,7 @@ pub(super) fn work(
         clock,
         gauge,
         channel,
-        ledger: ledger.filter(|_| job.verify),
+        verifier: verifier.filter(|_| job.verify),
         source: Source::new(job, workload, task.seed, now),
         meter: Meter::new(job, &gauge.fresh, now),
         free: (0..slots.len()).rev().collect(),
@@ -134,7 +132,7 @@ impl Worker<'_, '_> {
                 last_activity = now;
                 done.drain(..).for_each(|completion| self.complete(completion, now));
             } else if idle > PATIENCE && !self.is_drained() {
-                self.fail(libc::ETIMEDOUT, "the drive has not answered for a minute".into(), false);
+                self.fail(TaskError::Silent, false);
                 break;
             } else {
                 let alarm =
@@ -147,14 +145,14 @@ impl Worker<'_, '_> {
                 now = self.clock.now().max(now);
                 last_activity = now;
                 if let Err(why) = reconnected {
-                    self.fail(libc::ENODEV, format!("the drive is gone: {why}"), false);
+                    self.fail(why, false);
                     break;
                 }
             }
         }
         // Other jobs must not wait for the blocks of I/O that will never end.
         for slot in self.slots.iter().filter(|slot| slot.pieces_left > 0) {
-            self.ledger.inspect(|ledger| ledger.release(slot.io, true));
+            self.verifier.inspect(|verifier| verifier.release(slot.io, true));
         }
         let measured = self.meter.finish(now, self.source.read_back_time);
         Outcome { measured, reconnects: self.channel.reconnects, cpu: cpu.since(), ..self.outcome }
@@ -185,8 +183,8 @@ impl Worker<'_, '_> {
                     Next::Drain | Next::End => break,
                 },
             };
-            let ledger = self.ledger.filter(|_| io.len > 0);
-            if ledger.is_some_and(|ledger| !ledger.try_hold(io)) {
+            let verifier = self.verifier.filter(|_| io.len > 0);
+            if verifier.is_some_and(|verifier| !verifier.try_hold(io)) {
                 self.blocked = Some((io, due));
                 return Some(now + RETRY_HOLD);
             }
@@ -195,11 +193,11 @@ impl Worker<'_, '_> {
             self.bytes_issued += u64::from(io.len);
             let slot = &mut self.slots[index];
             slot.begin(io, due);
-            match (io.direction, ledger) {
+            match (io.direction, verifier) {
                 (Direction::Write, None) => slot.refresh(self.job),
-                (Direction::Write, Some(ledger)) => {
-                    ledger.count_write(io);
-                    slot.data().for_each(|(offset, data)| ledger.fill(offset, data));
+                (Direction::Write, Some(verifier)) => {
+                    verifier.count_write(io);
+                    slot.data().for_each(|(offset, data)| verifier.fill(offset, data));
                 }
                 // Or a read that moves nothing could pass on what the buffer held before.
                 (Direction::Read, Some(_)) => slot.data().for_each(|(_, data)| data.fill(0xee)),
@@ -233,26 +231,26 @@ impl Worker<'_, '_> {
         if !slot.failed {
             self.meter.record(slot.io, now - slot.due, now);
         }
-        if let Some(ledger) = self.ledger.filter(|_| slot.io.len > 0) {
-            self.verify(index, ledger);
+        if let Some(verifier) = self.verifier.filter(|_| slot.io.len > 0) {
+            self.verify(index, verifier);
         }
     }
 
-    fn verify(&mut self, index: usize, ledger: &Ledger) {
+    fn verify(&mut self, index: usize, verifier: &Verifier) {
         let slot = &mut self.slots[index];
         let (io, failed) = (slot.io, slot.failed);
         let unwritten =
             if self.job.changes_data() { Unwritten::Anything } else { Unwritten::AnyVersion };
-        let checked: Result<u64, String> = match io.direction {
+        let checked = match io.direction {
             Direction::Read if !failed => {
-                slot.data().map(|(offset, data)| ledger.check(offset, data, unwritten)).sum()
+                slot.data().map(|(offset, data)| verifier.check(offset, data, unwritten)).sum()
             }
             _ => Ok(0),
         };
-        ledger.release(io, failed && io.direction == Direction::Write);
+        verifier.release(io, failed && io.direction == Direction::Write);
         match checked {
             Ok(bytes) => self.outcome.verified_bytes += bytes,
-            Err(why) => self.fail(libc::EILSEQ, why, self.job.continue_on_error[2]),
+            Err(why) => self.fail(TaskError::Verify(why), self.job.continue_on_error[2]),
         }
     }
 
@@ -263,18 +261,14 @@ impl Worker<'_, '_> {
             let Io { direction, offset, len } = slot.io;
             let what = Direction::NAMES[direction as usize];
             let tolerated = self.job.continue_on_error[usize::from(direction != Direction::Read)];
-            self.fail(
-                libc::EIO,
-                format!("{what} of {len} bytes at offset {offset}: {error}"),
-                tolerated,
-            );
+            self.fail(TaskError::Io { what, len, offset, cause: error }, tolerated);
         }
     }
 
     #[cold]
-    fn fail(&mut self, number: i32, why: String, tolerated: bool) {
+    fn fail(&mut self, error: TaskError, tolerated: bool) {
         self.outcome.errors += 1;
-        self.outcome.error.get_or_insert((number, why));
+        self.outcome.error.get_or_insert_with(|| error.for_report());
         if !tolerated {
             self.source.abandon();
             self.blocked = None;
@@ -282,8 +276,8 @@ impl Worker<'_, '_> {
     }
 
     #[cold]
-    fn reconnect(&mut self, mut now: Nanos) -> Result<(), String> {
-        let mut attempt = Err("it takes connections, but completes nothing".into());
+    fn reconnect(&mut self, mut now: Nanos) -> Result<(), TaskError> {
+        let mut attempt = Err(TaskError::NoProgress);
         loop {
             // Counted from the last I/O that ended, in case each new connection fails too.
             match self.lost_since {
@@ -293,7 +287,7 @@ impl Worker<'_, '_> {
                 }
                 Some(_) => std::thread::sleep(RECONNECT_PAUSE),
             }
-            attempt = self.channel.reconnect();
+            attempt = self.channel.reconnect().map_err(TaskError::Gone);
             if attempt.is_ok() {
                 return attempt;
             }

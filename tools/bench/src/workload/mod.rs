@@ -1,5 +1,6 @@
 //! The stream of I/O that a job asks for. It follows from the seed alone, so it can be replayed.
 
+mod io;
 mod pace;
 mod random;
 
@@ -7,16 +8,11 @@ use std::ops::Range;
 
 use fastrand::Rng;
 
+pub(crate) use self::io::Io;
 pub(crate) use self::pace::Pace;
+pub(crate) use self::random::TooManyBlocks;
 use self::random::{Coverage, Shuffle, Skew};
 use crate::job::{Direction, Distribution, Job};
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Io {
-    pub(crate) direction: Direction,
-    pub(crate) offset: u64,
-    pub(crate) len: u32,
-}
 
 enum Offsets {
     Sequential,
@@ -44,7 +40,7 @@ pub(crate) struct Workload<'a> {
 
 impl<'a> Workload<'a> {
     /// `range` holds at least one of the job's largest blocks.
-    pub(crate) fn new(job: &'a Job, range: &Range<u64>, seed: u64) -> Result<Self, String> {
+    pub(crate) fn new(job: &'a Job, range: &Range<u64>, seed: u64) -> Result<Self, TooManyBlocks> {
         let (block, directions) = (job.smallest_block(), job.directions());
         let len = (range.end - range.start) / block * block;
         let mut random = Rng::with_seed(seed);

@@ -4,9 +4,9 @@
 use drivers::Nanos;
 use fastrand::Rng;
 
-use super::Io;
-use crate::SECOND;
+use super::io::Io;
 use crate::job::{Direction, Job};
+use crate::time::SECOND;
 
 pub(crate) struct Pace {
     /// One for each direction that has a rate.

@@ -44,6 +44,10 @@ impl Shuffle {
     }
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("the range has too many blocks to keep track of; add norandommap")]
+pub(crate) struct TooManyBlocks;
+
 /// fio's random map: an I/O starts at a block not yet touched, and stops short of one that was.
 pub(super) struct Coverage {
     touched: Vec<u64>,
@@ -54,9 +58,9 @@ pub(super) struct Coverage {
 }
 
 impl Coverage {
-    pub(super) fn new(blocks: u64) -> Result<Self, String> {
+    pub(super) fn new(blocks: u64) -> Result<Self, TooManyBlocks> {
         if blocks > MAX_MAPPED_BLOCKS {
-            return Err("the range has too many blocks to keep track of; add norandommap".into());
+            return Err(TooManyBlocks);
         }
         let words = blocks.div_ceil(64) as usize;
         Ok(Self {

@@ -53,10 +53,10 @@ fn a_mistake_is_named_with_its_line_and_fix_before_any_io() {
         (&"#".repeat(2 << 20), "at most 1MiB"),
     ] {
         rig.save("job.fio", content);
-        let message = rig.run("@job.fio").unwrap_err();
+        let message = rig.run("@job.fio").unwrap_err().to_string();
         assert!(message.contains(words), "{message}");
     }
-    assert!(rig.run("--zonemode=zbd").unwrap_err().contains("zonemode=zbd"));
-    assert!(rig.command("--rw=read").unwrap_err().contains("--filename"));
+    assert!(rig.run("--zonemode=zbd").unwrap_err().to_string().contains("zonemode=zbd"));
+    assert!(rig.command("--rw=read").unwrap_err().to_string().contains("--filename"));
     assert_eq!(rig.take_seen(), []);
 }

@@ -7,14 +7,16 @@ use crate::rig::Rig;
 /// The page itself forbids scripts, so this one looks at it from outside.
 const INSPECTOR: &str = r#"<iframe src="report.html" width="1100" height="900" onload="
     const page = this.contentDocument, all = query => [...page.querySelectorAll(query)];
-    const inside = (a, b) => a.left >= b.left && a.right <= b.right && a.top >= b.top && a.bottom <= b.bottom;
+    const inside = (a, b) => a.left >= b.left && a.right <= b.right
+        && a.top >= b.top && a.bottom <= b.bottom;
     const box = node => node.getBoundingClientRect();
     document.body.textContent = 'RESULT' + JSON.stringify({
         name: [...page.querySelector('h2').textContent].map(c => c.codePointAt(0)),
         injected: all('script, img').length,
         rows: all('tr th:first-child').map(cell => cell.textContent),
         plots: all('svg').length,
-        drawn: all('polyline').filter(line => line.getBBox().width > 0 && getComputedStyle(line).stroke != 'none').length,
+        drawn: all('polyline').filter(line => line.getBBox().width > 0
+            && getComputedStyle(line).stroke != 'none').length,
         clipped: all('svg *').filter(mark => !inside(box(mark), box(mark.ownerSVGElement))).length,
     }) + 'RESULT'"></iframe>"#;
 

@@ -1,5 +1,6 @@
 //! A way to run the command, and a RAM drive that shows and changes the commands that it gets.
 
+use std::error::Error;
 use std::fs;
 use std::path::PathBuf;
 use std::process;
@@ -54,17 +55,18 @@ impl Rig {
     }
 
     /// `@` stands for the rig's folder.
-    pub fn command(&self, line: &str) -> Result<Value, String> {
+    pub fn command(&self, line: &str) -> Result<Value, Box<dyn Error>> {
         let words = format!("bench --json --output=@report.json {line}");
         let folder = self.path("").display().to_string();
         let cli =
             Cli::try_parse_from(words.split_whitespace().map(|word| word.replace('@', &folder)));
-        let args = cli.map_err(|error| error.to_string())?.args;
-        ballast_bench::run(args, &|_, _| Ok(self.drive.clone())).map(|()| self.report())
+        let args = cli?.args;
+        ballast_bench::run(args, &|_, _| Ok(self.drive.clone()))?;
+        Ok(self.report())
     }
 
     /// Runs on the rig's drive.
-    pub fn run(&self, line: &str) -> Result<Value, String> {
+    pub fn run(&self, line: &str) -> Result<Value, Box<dyn Error>> {
         self.command(&format!("--config=none --volume=tapped {line}"))
     }
 

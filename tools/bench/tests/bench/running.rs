@@ -70,7 +70,7 @@ fn an_error_ends_the_job_unless_it_is_to_continue() {
     let (rig, faults) = faulty();
     faults.set(Fault::Errors);
     for (extra, errors) in [("", 1), ("--continue_on_error=read", 16)] {
-        let message = rig.run(&format!("--size=64k {extra}")).unwrap_err();
+        let message = rig.run(&format!("--size=64k {extra}")).unwrap_err().to_string();
         assert!(message.contains("read of 4096 bytes at offset 0"), "{message}");
         assert_eq!(rig.report()["jobs"][0]["total_err"], errors);
     }
@@ -109,14 +109,17 @@ fn data_is_overwritten_only_by_force() {
         content[at..at + bytes.len()].copy_from_slice(bytes);
         rig.save("drive", &content);
         for line in [write, "--filename=@drive --rw=randtrim"] {
-            let message = rig.command(line).unwrap_err();
+            let message = rig.command(line).unwrap_err().to_string();
             assert!(
                 message.contains(&format!("holds {what}; to destroy it, add --force")),
                 "{message}"
             );
         }
         assert!(
-            rig.command(&format!("{write} --force --readonly")).unwrap_err().contains("forbids")
+            rig.command(&format!("{write} --force --readonly"))
+                .unwrap_err()
+                .to_string()
+                .contains("forbids")
         );
         rig.command("--filename=@drive --rw=read --size=64k").unwrap();
         assert!(fs::read(rig.path("drive")).unwrap() == content);

@@ -18,7 +18,7 @@ fn harm_once(rig: &Rig, op: Op, nth: usize, harm: fn(&mut Command) -> bool) {
 }
 
 fn assert_caught(rig: &Rig, extra: &str, words: &str) {
-    let message = rig.run(&format!("{JOB} {extra}")).unwrap_err();
+    let message = rig.run(&format!("{JOB} {extra}")).unwrap_err().to_string();
     assert!(message.contains(words), "{message}");
     assert_eq!(rig.report()["jobs"][0]["error"], 84);
 }
