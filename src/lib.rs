@@ -14,6 +14,7 @@ mod descriptors;
 pub mod format;
 pub mod gate;
 pub mod health;
+pub mod layout;
 pub mod nvmf;
 pub mod parity;
 pub mod poller;

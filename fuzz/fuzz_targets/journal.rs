@@ -2,7 +2,7 @@
 #![no_main]
 
 use ballast::format::journal::{MAX_RECORD, Place, Record};
-use ballast::raid::{Geometry, UNIT};
+use ballast::layout::{Epoch, Geometry, UNIT};
 use zerocopy::IntoBytes;
 
 const GEOMETRY: Geometry =
@@ -10,7 +10,7 @@ const GEOMETRY: Geometry =
 const LIMIT: u64 = 1 << 30;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
-    let place = Place { salt: 1.into(), epoch: 2.into(), offset: 4096.into() };
+    let place = Place::new(1, Epoch::new(2), 4096);
     let mut unit = [b"BLSTJRNL", &[0; 8][..], place.as_bytes(), input].concat();
     unit.resize(UNIT as usize, 0);
     let crc = crc_fast::crc32_iscsi(&unit[12..]);
@@ -21,7 +21,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         assert!(record.data_len < MAX_RECORD);
         record.matches(input);
         for band in record.entries.iter().map(|entry| entry.band()) {
-            assert!(band.range().end <= LIMIT && band.at.is_multiple_of(UNIT.into()));
+            assert!(band.range().end.get() <= LIMIT && band.at.get().is_multiple_of(UNIT.into()));
         }
     }
 });

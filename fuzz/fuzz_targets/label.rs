@@ -5,7 +5,7 @@
 use ballast::format::frame::{self, Kind};
 use ballast::format::label::Label;
 use ballast::format::record::{LOG_RECORD_BYTES, Record};
-use ballast::raid::drive_offset;
+use ballast::layout::{drive_offset, MemberOffset};
 use ballast_fuzz::edit;
 
 const LABEL: &str = r#"{"drive":"00000000-0000-4000-8000-000000000001","node":"00000000-0000-4000-8000-000000000002",
@@ -35,7 +35,7 @@ fn use_record(superblock: &[u8], log: &[u8]) -> Option<()> {
     record.replay(7, &[vec![0; LOG_RECORD_BYTES as usize], sealed].concat()).ok()?;
     let description = &record.description;
     for (slot, member) in description.members() {
-        drive_offset(&member.data, description.member_bytes() - 1);
+        drive_offset(&member.data, MemberOffset::new(description.member_bytes() - 1));
         description.journal_offset(slot);
     }
     description.columns();

@@ -6,7 +6,7 @@ use std::fmt::Debug;
 use ballast::format::frame::{self, Kind};
 use ballast::format::group_record::GroupRecord;
 use ballast::format::mailbox::{self, DriveHeartbeat, GROUP_RECORD_ROOM};
-use ballast::raid::UNIT;
+use ballast::layout::{UNIT};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;

@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{Consistency, Layout};
 use crate::health::{DriveState, GateReport};
+use crate::layout::Extent;
 use crate::nvmf::FabricStatus;
-use crate::raid::Extent;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Status {

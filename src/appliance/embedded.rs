@@ -13,6 +13,7 @@ use super::Parts;
 use super::control_thread::ControlThread;
 use crate::api::{Call, Status, VolumeState};
 use crate::config::Config;
+use crate::layout::VolumeOffset;
 use crate::poller::{self, Bell, Clock, GAP};
 use crate::raid::{Backend, Engine, Request, RequestError, RequestKind, VolumeHandle};
 use crate::threads;
@@ -217,7 +218,7 @@ impl Queue for EmbeddedQueue {
             volume: self.volume,
             kind,
             fua,
-            offset,
+            offset: VolumeOffset::new(offset),
             len,
             buf,
             tag: self.commands.insert((command.tag, command.buf)).into(),

@@ -12,7 +12,7 @@ use uuid::Uuid;
 use crate::api::{HostSpec, MAX_HOSTS};
 use crate::format::group_record::{Ballot, GroupRecord, Lineage, Progress, RecordVersion};
 use crate::format::mailbox::DriveHeartbeat;
-use crate::raid::Geometry;
+use crate::layout::Geometry;
 
 /// With room for an ordinal.
 const MAX_NAME: usize = 80;

@@ -10,7 +10,7 @@ use super::labels::newest_label;
 use crate::format::frame::{self, Kind};
 use crate::format::label::{self, Area, COPY_BYTES, Label, MIN_DRIVE};
 use crate::format::record::{LOG_RECORD_BYTES, LOG_RECORDS, Record};
-use crate::raid::regions::{INTENT, WRITTEN};
+use crate::layout::{MemberSet, RegionState};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 
@@ -58,10 +58,19 @@ impl Reader {
             .hosts
             .iter_mut()
             .for_each(|host| (host.secret, host.controller_secret) = (None, None));
-        let stale: Vec<_> = description.members().map(|(slot, member)| json!({ "drive": member.drive_name, "regions": map.count(1 << slot) })).collect();
-        Ok(
-            json!({ "volume": description, "written_regions": map.count(WRITTEN), "intent_regions": map.count(INTENT), "stale": stale }),
-        )
+        let stale: Vec<_> = description
+            .members()
+            .map(|(slot, member)| {
+                let regions = map.count(RegionState::stale_on(MemberSet::of(slot)));
+                json!({ "drive": member.drive_name, "regions": regions })
+            })
+            .collect();
+        Ok(json!({
+            "volume": description,
+            "written_regions": map.count(RegionState::WRITTEN),
+            "intent_regions": map.count(RegionState::INTENT),
+            "stale": stale,
+        }))
     }
 }
 

@@ -11,7 +11,7 @@ use super::runtime::join_all;
 use crate::format::frame::{self, FormatError, Kind};
 use crate::format::record::{LOG_RECORD_BYTES, LOG_RECORDS};
 use crate::gate::Class;
-use crate::raid::UNIT;
+use crate::layout::UNIT;
 use crate::raid::ports::{Outcome, PortId, Ports};
 
 /// With these two limits, a hung drive holds at most 1 MiB of the pool.

@@ -10,7 +10,7 @@ use super::node::Node;
 use super::volume::Volume;
 use crate::format::record::Member;
 use crate::health::DriveState;
-use crate::raid::regions::NEEDS_RESYNC;
+use crate::layout::{MemberSet, RegionState};
 use crate::rebuild::{DriveFacts, MemberFacts, Topology, VolumeFacts};
 
 /// The policies' topology, with what its indices stand for.
@@ -77,13 +77,13 @@ impl Node {
                 }
                 columns[usize::from(member.column)].push(MemberFacts {
                     drive,
-                    current: map.count(1 << slot) == 0
+                    current: map.count(RegionState::stale_on(MemberSet::of(slot))) == 0
                         && (member.current || topology.drives[drive].missing),
                 });
                 members.push((member.clone(), drive));
             }
-            let needs_resync =
-                u64::from(map.count(NEEDS_RESYNC)) * u64::from(description.geometry.region);
+            let needs_resync = u64::from(map.count(RegionState::NEEDS_RESYNC))
+                * u64::from(description.geometry.region);
             let backlog = if volume.is_rebuilding() {
                 volume.stale_bytes(state.writers) + needs_resync
             } else {

@@ -8,7 +8,7 @@ use super::volume::Volume;
 use crate::api::{Call, CallError};
 use crate::format::label::{Area, Label};
 use crate::health::DriveState;
-use crate::raid::Extent;
+use crate::layout::Extent;
 use crate::raid::ports::PortId;
 
 impl Node {

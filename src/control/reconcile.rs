@@ -18,8 +18,9 @@ use crate::health::Move;
 impl Volume {
     /// Whether this area is a member's, or no record has been read that could say.
     pub fn may_have(&self, area: u64) -> bool {
-        self.known()
-            .is_none_or(|state| state.record.description.select(|member| member.area == area) != 0)
+        self.known().is_none_or(|state| {
+            !state.record.description.select(|member| member.area == area).is_empty()
+        })
     }
 
     /// Records its deletion, with a vote for nobody that says how far it had come.

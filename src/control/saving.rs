@@ -17,7 +17,7 @@ use super::volume::margin_of;
 use crate::api::{CallError, ErrorKind, Trouble};
 use crate::format::group_record::KnownVolume;
 use crate::format::record::Description;
-use crate::raid::Members;
+use crate::layout::MemberSet;
 use crate::troubles::Resource;
 use crate::units::SECOND;
 
@@ -41,7 +41,7 @@ pub enum VoteNeed {
 
 impl VoteNeed {
     /// For a volume that goes on with the members in `current`.
-    pub fn of(volume: &Description, current: Members) -> Self {
+    pub fn of(volume: &Description, current: MemberSet) -> Self {
         let geometry = volume.geometry;
         if geometry.k > geometry.m && volume.members().count() == geometry.width() {
             Self::None

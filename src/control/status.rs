@@ -14,8 +14,8 @@ use crate::api::{
 use crate::health::DriveState;
 use crate::stats::Counter;
 
+use crate::layout::{MemberIndex, MemberSet, RegionState};
 use crate::raid::VolumeCounters;
-use crate::raid::regions::NEEDS_RESYNC;
 use crate::units::{MILLISECOND, SECOND, Size};
 
 impl Volume {
@@ -47,7 +47,8 @@ impl Volume {
         let proper = description.select(|member| member.replaces.is_none());
         let (margin, full) =
             (state.margin(state.writers & state.readers[2]), margin_of(description, proper));
-        let whole = proper & !state.writers == 0 && state.record.map.count(proper) == 0;
+        let whole = proper.is_subset(state.writers)
+            && state.record.map.count(RegionState::stale_on(proper)) == 0;
         let condition = match margin {
             None => VolumeState::Offline,
             Some(0) if full > Some(0) => VolumeState::Critical,
@@ -184,8 +185,8 @@ impl Node {
                 .get(&volume.uuid)
                 .copied()
                 .unwrap_or((now, totals.rebuilt_bytes));
-            let needs_resync =
-                u64::from(state.record.map.count(NEEDS_RESYNC)) * u64::from(geometry.region);
+            let needs_resync = u64::from(state.record.map.count(RegionState::NEEDS_RESYNC))
+                * u64::from(geometry.region);
             progress(
                 totals.rebuilt_bytes - before,
                 volume.stale_bytes(state.writers) + needs_resync,
@@ -240,8 +241,8 @@ impl Node {
     }
 
     fn member_statuses(&self, volume: &Volume, state: &State) -> Vec<MemberStatus> {
-        let status = |(slot, member): (usize, &crate::format::record::Member)| {
-            let stale_bytes = volume.stale_bytes(1 << slot);
+        let status = |(slot, member): (MemberIndex, &crate::format::record::Member)| {
+            let stale_bytes = volume.stale_bytes(MemberSet::of(slot));
             let state = match self.port_of(volume.uuid, member) {
                 None => MemberState::Missing,
                 Some(_) if member.current && stale_bytes == 0 => MemberState::Current,

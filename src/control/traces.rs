@@ -13,7 +13,7 @@ use crate::format::group_record::Existence;
 use crate::format::label::{Area, Label, RESERVED, Trace};
 use crate::format::record::{MAX_SUPERBLOCK, Record};
 use crate::health::DriveState;
-use crate::raid::UNIT;
+use crate::layout::UNIT;
 use crate::raid::ports::PortId;
 use crate::units::MILLISECOND;
 
@@ -80,7 +80,7 @@ impl Node {
         });
         let served = record.iter().map(|record| &record.description).find(|description| {
             description.stamp.generation > 1
-                && description.select(|member| member.drive == label.drive) != 0
+                && !description.select(|member| member.drive == label.drive).is_empty()
         });
         label.traces.extend(served.map(|volume| Trace::new(volume.uuid, &volume.name)));
         Ok(())

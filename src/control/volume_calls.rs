@@ -12,8 +12,8 @@ use crate::format::record::Description;
 use crate::units::Size;
 
 fn free_plex(volume: &Description) -> Result<usize, CallError> {
-    let plex =
-        (0..MAX_COPIES).find(|&plex| volume.select(|member| usize::from(member.plex) == plex) == 0);
+    let plex = (0..MAX_COPIES)
+        .find(|&plex| volume.select(|member| usize::from(member.plex) == plex).is_empty());
     plex.ok_or_else(|| {
         ErrorKind::Refused
             .because(format!("{} has {MAX_COPIES} plexes, which is the most", volume.name))

@@ -3,7 +3,7 @@
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use crate::raid::UNIT;
+use crate::layout::UNIT;
 
 pub const VERSION: u32 = 1;
 

@@ -1,7 +1,7 @@
 //! Where an area's data goes on when its volume grows.
 
 use super::label::{Area, Label, RESERVED};
-use crate::raid::{Extent, UNIT};
+use crate::layout::{Extent, UNIT};
 
 /// Every member's extents must fit in its volume's record.
 const MAX_EXTENTS: usize = 64;

@@ -7,16 +7,16 @@
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use crate::raid::{Band, Geometry, UNIT};
+use crate::layout::{Band, Epoch, Geometry, MemberOffset, MemberSet, UNIT};
 
 const MAGIC: [u8; 8] = *b"BLSTJRNL";
 pub const MAX_ENTRIES: usize = (UNIT as usize - size_of::<Header>()) / size_of::<Entry>();
 pub const MAX_RECORD: u32 = 512 << 10;
 
 /// The size of a half, and where it starts within a member's journal.
-pub fn half(geometry: &Geometry, pollers: usize, poller: usize, epoch: u64) -> (u32, u64) {
+pub fn half(geometry: &Geometry, pollers: usize, poller: usize, epoch: Epoch) -> (u32, u64) {
     let len = geometry.journal / (2 * pollers as u32) / UNIT * UNIT;
-    (len, u64::from(len) * (2 * poller as u64 + epoch % 2))
+    (len, u64::from(len) * (2 * poller as u64 + epoch.half() as u64))
 }
 
 /// Ties a record to its place. Whatever else is found there is an older record, or noise.
@@ -27,6 +27,12 @@ pub struct Place {
     pub epoch: U64,
     /// On the drive.
     pub offset: U64,
+}
+
+impl Place {
+    pub fn new(salt: u64, epoch: Epoch, offset: u64) -> Self {
+        Self { salt: salt.into(), epoch: epoch.get().into(), offset: offset.into() }
+    }
 }
 
 #[derive(FromBytes, IntoBytes, KnownLayout, Immutable)]
@@ -51,20 +57,41 @@ struct Header {
 pub struct Entry {
     /// Numbers the updates of a poller, from 1.
     pub sequence: U64,
-    pub at: U64,
+    at: U64,
     pub len: U32,
     /// `len`, or 0 if the new data is zeros.
     pub data_len: U32,
     /// The slots of the members that the update writes.
-    pub participants: U64,
+    participants: U64,
 }
 
 const _: () = assert!(size_of::<Header>() == 64 && size_of::<Entry>() == 32);
 const CHECKED_FROM: usize = 12;
 
 impl Entry {
+    /// An entry that writes zeros, until it is given data.
+    #[inline]
+    pub fn new(sequence: u64, band: Band, participants: MemberSet) -> Self {
+        Self {
+            sequence: sequence.into(),
+            at: band.at.get().into(),
+            len: band.len.into(),
+            data_len: 0.into(),
+            participants: participants.bits().into(),
+        }
+    }
+
+    #[inline]
+    pub fn with_data_len(self, data_len: u32) -> Self {
+        Self { data_len: data_len.into(), ..self }
+    }
+
     pub fn band(&self) -> Band {
-        Band { at: self.at.get(), len: self.len.get() }
+        Band { at: MemberOffset::new(self.at.get()), len: self.len.get() }
+    }
+
+    pub fn participants(&self) -> MemberSet {
+        MemberSet::from_bits(self.participants.get())
     }
 }
 
@@ -128,10 +155,10 @@ impl Record {
         let (entries, _) = <[Entry]>::ref_from_prefix_with_elems(rest, count).ok()?;
         let is_sound = |entry: &Entry| {
             let band = entry.band();
-            band.at < limit
+            band.at.get() < limit
                 && (1..=geometry.chunk).contains(&band.len)
                 && band == band.aligned()
-                && geometry.stripe(band.at) == geometry.stripe(band.range().end - 1)
+                && geometry.stripe(band.at) == geometry.stripe(band.at + u64::from(band.len - 1))
                 && (entry.data_len == 0 || entry.data_len == entry.len)
         };
         let data_len = entries

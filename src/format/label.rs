@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::frame::{self, FormatError, Kind};
-use crate::raid::{Extent, UNIT};
+use crate::layout::{Extent, UNIT};
 
 pub const COPY_BYTES: u64 = 256 << 10;
 /// Kept at each end of the drive, for two copies of the label. Areas start on multiples of it.
@@ -67,14 +67,6 @@ pub fn copies(drive_size: u64) -> [[u64; 2]; 2] {
 
 fn usable_end(drive_size: u64) -> u64 {
     (drive_size / RESERVED).saturating_sub(1) * RESERVED
-}
-
-impl Extent {
-    pub fn is_sound(&self) -> bool {
-        self.len > 0
-            && (self.start | self.len).is_multiple_of(UNIT.into())
-            && (self.start | self.len) < 1 << 60
-    }
 }
 
 impl Label {

@@ -7,7 +7,7 @@ use uuid::Uuid;
 use super::frame::{self, Kind};
 use super::group_record::RecordVersion;
 use super::label::{COPY_BYTES, RESERVED};
-use crate::raid::UNIT;
+use crate::layout::UNIT;
 
 pub const HEARTBEAT_AT: u64 = 2 * COPY_BYTES;
 pub const GROUP_RECORD_AT: u64 = HEARTBEAT_AT + UNIT as u64;

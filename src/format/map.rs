@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 
 use super::frame::FormatError;
-use crate::raid::regions::{INTENT, NEEDS_RESYNC, RegionState, STALE, WRITTEN};
-use crate::raid::{Members, bits};
+use crate::layout::{MemberSet, RegionIndex, RegionState, set_bits};
 
 pub const MAX_REGIONS: usize = 1 << 18;
-const DURABLE: RegionState = STALE | WRITTEN | INTENT | NEEDS_RESYNC;
+const DURABLE: RegionState =
+    RegionState::ALL.without(RegionState::SYNCING).without(RegionState::DISCARDING);
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Map {
@@ -19,22 +19,22 @@ pub struct Map {
 
 impl Map {
     pub fn grow(&mut self, regions: usize) {
-        self.states.resize(regions, 0);
+        self.states.resize(regions, RegionState::NONE);
     }
 
     pub fn regions(&self) -> u32 {
         self.states.len() as u32
     }
 
-    pub fn get(&self, region: u32) -> RegionState {
-        self.states[region as usize]
+    pub fn get(&self, region: RegionIndex) -> RegionState {
+        self.states[region]
     }
 
     /// An unwritten region has no other state.
-    pub fn set(&mut self, region: u32, state: RegionState) {
-        let state = if state & WRITTEN == 0 { 0 } else { state & DURABLE };
-        let old = std::mem::replace(&mut self.states[region as usize], state);
-        if state != 0 {
+    pub fn set(&mut self, region: RegionIndex, state: RegionState) {
+        let state = if state.is_written() { state & DURABLE } else { RegionState::NONE };
+        let old = std::mem::replace(&mut self.states[region], state);
+        if state != RegionState::NONE {
             *self.counts.entry(state).or_default() += 1;
         }
         if let Some(count) = self.counts.get_mut(&old) {
@@ -50,14 +50,16 @@ impl Map {
         self.counts.iter().map(|(&state, &count)| (state, count))
     }
 
-    /// How many regions have any of these bits.
+    /// How many regions have any of these marks.
     pub fn count(&self, any: RegionState) -> u32 {
-        self.states().filter(|(state, _)| state & any != 0).map(|(_, count)| count).sum()
+        self.states().filter(|(state, _)| state.has_any(any)).map(|(_, count)| count).sum()
     }
 
-    /// The regions that have any of these bits.
-    pub fn find(&self, any: RegionState) -> Vec<u32> {
-        let found = (0..).zip(&self.states).filter(|(_, state)| *state & any != 0);
+    /// The regions that have any of these marks.
+    pub fn find(&self, any: RegionState) -> Vec<RegionIndex> {
+        let found = RegionIndex::first(self.regions())
+            .zip(&self.states)
+            .filter(|(_, state)| state.has_any(any));
         found.map(|(region, _)| region).take(self.count(any) as usize).collect()
     }
 
@@ -68,45 +70,48 @@ impl Map {
 
     /// A word that says which bits are in use, then a bitmap of the regions for each of those.
     pub fn encode(&self, out: &mut Vec<u8>) {
-        let used = self.counts.keys().fold(0, |used, state| used | state);
+        let used = self.counts.keys().fold(0, |used, state| used | state.bits());
         out.extend(used.to_le_bytes());
-        for bit in bits(used) {
+        for bit in set_bits(used) {
             let byte = |eight: &[RegionState]| {
-                eight.iter().rev().fold(0, |byte, state| byte << 1 | (state >> bit & 1) as u8)
+                eight
+                    .iter()
+                    .rev()
+                    .fold(0, |byte, state| byte << 1 | (state.bits() >> bit & 1) as u8)
             };
             out.extend(self.states.chunks(8).map(byte));
         }
     }
 
-    pub fn decode(bytes: &[u8], regions: usize, members: Members) -> Result<Self, FormatError> {
+    pub fn decode(bytes: &[u8], regions: usize, members: MemberSet) -> Result<Self, FormatError> {
         let (used, planes) = bytes.split_first_chunk().ok_or(FormatError::Damaged)?;
         let (used, plane_bytes) = (u64::from_le_bytes(*used), regions.div_ceil(8));
-        if !Self::is_sound(used, members)
+        if !Self::is_sound(RegionState::from_bits(used), members)
             || planes.len() != used.count_ones() as usize * plane_bytes
         {
             return Err(FormatError::Damaged);
         }
-        let mut map = Self { states: vec![0; regions], counts: BTreeMap::new() };
-        for (bit, plane) in bits(used).zip(planes.chunks(plane_bytes.max(1))) {
+        let mut map = Self { states: vec![RegionState::NONE; regions], counts: BTreeMap::new() };
+        for (bit, plane) in set_bits(used).zip(planes.chunks(plane_bytes.max(1))) {
             for (eight, &byte) in
                 map.states.chunks_mut(8).zip(plane).filter(|(_, byte)| **byte != 0)
             {
-                (0..)
-                    .zip(eight)
-                    .for_each(|(index, state)| *state |= u64::from(byte >> index & 1) << bit);
+                (0..).zip(eight).for_each(|(index, state)| {
+                    *state |= RegionState::from_bits(u64::from(byte >> index & 1) << bit)
+                });
             }
         }
-        for run in map.states.chunk_by(u64::eq).filter(|run| run[0] != 0) {
+        for run in map.states.chunk_by(RegionState::eq).filter(|run| run[0] != RegionState::NONE) {
             *map.counts.entry(run[0]).or_default() += run.len() as u32;
         }
-        if map.counts.keys().all(|state| state & WRITTEN != 0) {
+        if map.counts.keys().all(|state| state.is_written()) {
             Ok(map)
         } else {
             Err(FormatError::Damaged)
         }
     }
 
-    pub fn is_sound(state: RegionState, members: Members) -> bool {
-        state & !(DURABLE & !STALE | members) == 0
+    pub fn is_sound(state: RegionState, members: MemberSet) -> bool {
+        DURABLE.has_all(state) && state.stale().is_subset(members)
     }
 }

@@ -11,8 +11,10 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 use super::frame::{self, FormatError, Kind};
 use super::map::{MAX_REGIONS, Map};
 use crate::api::HostSpec;
-use crate::raid::regions::RegionState;
-use crate::raid::{Extent, Geometry, LostRanges, MAX_MEMBERS, MAX_WIDTH, Members, UNIT, bits};
+use crate::layout::{
+    Epoch, Extent, Geometry, LostRanges, MAX_MEMBERS, MAX_WIDTH, MemberIndex, MemberSet,
+    RegionIndex, RegionState, UNIT,
+};
 
 /// The room for the description in a superblock.
 pub const MAX_DESCRIPTION: usize = 384 << 10;
@@ -94,7 +96,7 @@ pub struct Description {
     pub journal_pollers: usize,
     pub journal_salt: u64,
     /// The last epoch whose writes are all flushed in place.
-    pub watermark: u64,
+    pub watermark: Epoch,
     pub lost: LostRanges,
     /// Who may use the volume, and their reservations.
     pub export: Export,
@@ -126,25 +128,27 @@ impl Description {
         self.export.identity.unwrap_or(self.uuid)
     }
 
-    pub fn members(&self) -> impl Iterator<Item = (usize, &Member)> {
-        self.members.iter().enumerate().filter_map(|(slot, member)| Some((slot, member.as_ref()?)))
+    pub fn members(&self) -> impl Iterator<Item = (MemberIndex, &Member)> {
+        MemberIndex::first(self.members.len())
+            .zip(&self.members)
+            .filter_map(|(slot, member)| Some((slot, member.as_ref()?)))
     }
 
-    pub fn select(&self, test: impl Fn(&Member) -> bool) -> Members {
-        self.members().filter(|(_, member)| test(member)).fold(0, |all, (slot, _)| all | 1 << slot)
+    pub fn select(&self, test: impl Fn(&Member) -> bool) -> MemberSet {
+        self.members().filter(|(_, member)| test(member)).map(|(slot, _)| slot).collect()
     }
 
-    pub fn all(&self) -> Members {
+    pub fn all(&self) -> MemberSet {
         self.select(|_| true)
     }
 
-    pub fn current(&self) -> Members {
+    pub fn current(&self) -> MemberSet {
         self.select(|member| member.current)
     }
 
-    pub fn areas(&self, members: Members) -> Vec<u64> {
+    pub fn areas(&self, members: MemberSet) -> Vec<u64> {
         self.members()
-            .filter(|(slot, _)| members >> slot & 1 == 1)
+            .filter(|&(slot, _)| members.contains(slot))
             .map(|(_, member)| member.area)
             .collect()
     }
@@ -153,18 +157,18 @@ impl Description {
         self.outcasts.iter().find(|outcasts| outcasts.areas.contains(&area))
     }
 
-    pub fn member(&self, slot: usize) -> &Member {
+    pub fn member(&self, slot: MemberIndex) -> &Member {
         self.members[slot].as_ref().expect("the slot is in use")
     }
 
-    pub fn member_mut(&mut self, slot: usize) -> &mut Member {
+    pub fn member_mut(&mut self, slot: MemberIndex) -> &mut Member {
         self.members[slot].as_mut().expect("the slot is in use")
     }
 
     /// The copies of each column.
-    pub fn columns(&self) -> [Members; MAX_WIDTH] {
-        let mut columns = [0; MAX_WIDTH];
-        self.members().for_each(|(slot, member)| columns[usize::from(member.column)] |= 1 << slot);
+    pub fn columns(&self) -> [MemberSet; MAX_WIDTH] {
+        let mut columns = [MemberSet::EMPTY; MAX_WIDTH];
+        self.members().for_each(|(slot, member)| columns[usize::from(member.column)].insert(slot));
         columns
     }
 
@@ -177,7 +181,7 @@ impl Description {
         self.regions() as u64 * u64::from(self.geometry.region)
     }
 
-    pub fn journal_offset(&self, slot: usize) -> u64 {
+    pub fn journal_offset(&self, slot: MemberIndex) -> u64 {
         self.member(slot).head + record_bytes(self.superblock_bytes)
     }
 
@@ -209,7 +213,7 @@ impl Description {
             && self.members.len() <= max_members(geometry.width())
             && self.members().all(|(_, member)| member_is_sound(member))
             && (1..=geometry.max_pollers().min(u16::MAX.into())).contains(&self.journal_pollers)
-            && (self.stamp.generation | self.stamp.transaction | self.watermark) < 1 << 62
+            && (self.stamp.generation | self.stamp.transaction | self.watermark.get()) < 1 << 62
             && self.lost.is_valid(geometry.width(), self.member_bytes())
     }
 }
@@ -240,11 +244,12 @@ pub struct Record {
 
 impl Record {
     /// Frees the slot of every member but the `kept` ones.
-    pub fn keep_only(&mut self, kept: Members) {
+    pub fn keep_only(&mut self, kept: MemberSet) {
         let dropped = self.description.all() & !kept;
-        bits(dropped).for_each(|slot| self.description.members[slot] = None);
-        for region in self.map.find(dropped) {
-            self.map.set(region, self.map.get(region) & !dropped);
+        dropped.iter().for_each(|slot| self.description.members[slot] = None);
+        let marks = RegionState::stale_on(dropped);
+        for region in self.map.find(marks) {
+            self.map.set(region, self.map.get(region).without(marks));
         }
     }
 
@@ -271,18 +276,19 @@ impl Record {
     }
 
     /// The payload of log record `index`, which gives the present state of `regions`.
-    pub fn log_record(&self, index: u64, regions: impl Iterator<Item = u32>) -> Vec<u8> {
+    pub fn log_record(&self, index: u64, regions: impl Iterator<Item = RegionIndex>) -> Vec<u8> {
         let Description { stamp, watermark, .. } = self.description;
         let header = LogHeader {
             generation: stamp.generation.into(),
             base: (stamp.transaction - index).into(),
             index: index.into(),
-            watermark: watermark.into(),
+            watermark: watermark.get().into(),
         };
         let mut payload = header.as_bytes().to_vec();
         for region in regions {
             payload.extend(
-                Change { region: region.into(), state: self.map.get(region).into() }.as_bytes(),
+                Change { region: region.get().into(), state: self.map.get(region).bits().into() }
+                    .as_bytes(),
             );
         }
         payload
@@ -318,10 +324,12 @@ impl Record {
         let description = &mut self.description;
         description.all_hold(description.stamp);
         description.stamp.transaction += 1;
-        description.watermark = Some(watermark).filter(|&watermark| watermark < 1 << 62)?;
+        description.watermark =
+            Some(watermark).filter(|&watermark| watermark < 1 << 62).map(Epoch::new)?;
         for change in <[Change]>::ref_from_bytes(changes).ok()? {
-            let (region, state): (u32, RegionState) = (change.region.get(), change.state.get());
-            (region < self.map.regions() && Map::is_sound(state, description.all()))
+            let region = RegionIndex::new(change.region.get());
+            let state = RegionState::from_bits(change.state.get());
+            (region.get() < self.map.regions() && Map::is_sound(state, description.all()))
                 .then(|| self.map.set(region, state))?;
         }
         Some(())

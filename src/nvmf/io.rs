@@ -13,6 +13,7 @@ use super::controller::Controller;
 use super::poller::Turn;
 use super::registry::{Subsystem, Traffic};
 use super::{ExportKind, NSID, fused};
+use crate::layout::VolumeOffset;
 use crate::raid::{Done, MAX_TRANSFER, Request, RequestError, RequestKind, VolumeHandle};
 
 /// All that an I/O queue needs to know of its volume, copied so that it takes no lock.
@@ -129,7 +130,15 @@ impl Namespace {
             Class::Deallocate => None,
             _ => command.data.take_buf(),
         };
-        Ok(Some(Request { volume: self.volume, kind, fua, offset, len, buf, tag }))
+        Ok(Some(Request {
+            volume: self.volume,
+            kind,
+            fua,
+            offset: VolumeOffset::new(offset),
+            len,
+            buf,
+            tag,
+        }))
     }
 
     /// One bad range fails the command before any is touched.
@@ -196,7 +205,15 @@ impl Connection {
         let mut registry = turn.local.fabric.registry();
         let volume = registry.find(self.queue.as_ref()?.controller).ok()?.1?.export.volume;
         let kind = RequestKind::Flush;
-        Some(Request { volume, kind, fua: false, offset: 0, len: 0, buf: None, tag })
+        Some(Request {
+            volume,
+            kind,
+            fua: false,
+            offset: VolumeOffset::ZERO,
+            len: 0,
+            buf: None,
+            tag,
+        })
     }
 
     #[inline]

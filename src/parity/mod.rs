@@ -23,10 +23,7 @@ use kernel::{Kernel, Store};
 use matrix::Checks;
 use plan::Row;
 
-/// The most data shards in a stripe.
-pub const MAX_DATA: usize = 16;
-/// The most parity shards in a stripe.
-pub const MAX_PARITY: usize = 3;
+pub use crate::layout::{MAX_DATA, MAX_PARITY};
 
 /// The code for one layout of `k` data and `m` parity shards.
 pub struct Code {

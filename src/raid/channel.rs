@@ -8,10 +8,10 @@ use hugepages::Buf;
 
 use super::counters::VolumeCounters;
 use super::drive_exports::LentPort;
-use super::geometry::{Band, Members, Piece};
 use super::ports::Port;
 use super::view::View;
 use super::{RequestError, VolumeHandle};
+use crate::layout::{Band, Epoch, MemberSet, Piece, RegionIndex, ShardSet};
 
 /// Rouses a core that may be asleep.
 pub type Wake = Arc<dyn Fn() + Send + Sync>;
@@ -32,8 +32,8 @@ pub enum JobKind {
     /// A read that a single healthy drive cannot answer. Another reader found these members
     /// `slow`, or `bad` at this place.
     Fetch {
-        slow: Members,
-        bad: Members,
+        slow: MemberSet,
+        bad: MemberSet,
     },
     Write {
         fua: bool,
@@ -47,7 +47,7 @@ pub enum JobKind {
 
     /// Brings stale, in need of resync and `bad` members in line with the rest.
     Repair {
-        bad: Members,
+        bad: MemberSet,
     },
     Scrub,
 }
@@ -81,7 +81,7 @@ pub enum Order {
     /// Starts an epoch. Answered by [`Report::Swept`] once every write of earlier ones has ended.
     Checkpoint {
         volume: VolumeHandle,
-        epoch: u64,
+        epoch: Epoch,
     },
     /// The region maps have changed.
     Recheck,
@@ -119,33 +119,33 @@ pub enum Report {
         number: u64,
     },
     Swept {
-        epoch: u64,
+        epoch: Epoch,
     },
     /// The first write of an epoch on this poller.
     Dirty,
     /// This poller's journal needs a checkpoint soon.
     JournalFilling {
-        epoch: u64,
+        epoch: Epoch,
     },
     /// A write waits for [`View::is_prepared`] to hold for this region.
     Prepare {
-        region: u32,
+        region: RegionIndex,
     },
     /// A command failed on these members, as they were in view `number`.
     Failed {
-        members: Members,
+        members: MemberSet,
         number: u64,
     },
     /// These data shards are to be recorded as lost, or as written again.
     Lost {
         task: u16,
         band: Band,
-        shards: u32,
+        shards: ShardSet,
         lost: bool,
     },
     Discard {
         part: u16,
-        regions: Range<u32>,
+        regions: Range<RegionIndex>,
     },
 }
 

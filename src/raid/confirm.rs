@@ -8,9 +8,9 @@ use drivers::{Command, Op};
 
 use super::channel::JobKind;
 use super::engine::Engine;
-use super::geometry::{Piece, bits};
 use super::task::{Stop, Task};
 use super::{RequestError, VolumeHandle};
+use crate::layout::{MemberSet, Piece};
 
 /// A confirmation whose job has not begun, so that later requests may share it.
 #[derive(Clone, Copy)]
@@ -49,19 +49,23 @@ impl Engine {
 impl Task {
     /// A site that does not answer is waited for until its members have been voted out.
     pub async fn confirm(&self) -> Result<(), Stop> {
-        let mut confirmed = 0;
+        let mut confirmed = MemberSet::EMPTY;
         loop {
             let unasked = self.until(|view| {
                 let unasked = view.confirmers & !confirmed;
-                if unasked == 0 { view.settled.then_some(()) } else { self.has_room(unasked) }?;
+                if unasked.is_empty() {
+                    view.settled.then_some(())
+                } else {
+                    self.has_room(unasked)
+                }?;
                 Some(unasked)
             });
             let unasked = unasked.await?;
-            if unasked == 0 {
+            if unasked.is_empty() {
                 return Ok(());
             }
             let _epoch = self.volume.enter_epoch(&self.core);
-            for member in bits(unasked) {
+            for member in unasked.iter() {
                 let ping = Command::range(Op::Ping, 0, 0);
                 self.submit(&self.view(), &mut self.slot(), member, None, ping);
             }

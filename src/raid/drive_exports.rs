@@ -104,7 +104,7 @@ impl Backend for Lender<'_> {
             (_, None) => Err(RequestError::OutOfRange),
             (_, Some((Op::Ping, _))) => Ok(()),
             (Some(port), Some((op, len))) => {
-                let command = Command { op, fua, offset, len, buf, tag: 0 };
+                let command = Command { op, fua, offset: offset.get(), len, buf, tag: 0 };
                 let (waiter, now) =
                     (Waiter::DriveExport(self.drive_exports.tags.insert(tag)), self.core.now.get());
                 self.core.ports.borrow_mut().submit(port, command, Class::Host, waiter, now);

@@ -328,20 +328,20 @@ impl Engine {
                     let mut slot = self.core.slot(task).borrow_mut();
                     self.core.wake(task);
                     let Outcome::Done(result, buf) = outcome else {
-                        slot.late |= 1 << member;
+                        slot.late.insert(member);
                         continue;
                     };
                     slot.finish(member, result);
                     if let (Ok(()), Some(shard), Some(buf)) = (result, shard, buf)
-                        && slot.have >> shard & 1 == 0
+                        && !slot.have.contains(shard.into())
                     {
                         slot.put(shard.into(), buf);
-                        slot.sources |= 1 << member;
+                        slot.sources.insert(member);
                     }
                 }
                 (Waiter::Log { volume, member }, Outcome::Done(result, _)) => {
                     if let Some(volume) = self.volume(volume)
-                        && volume.journal.borrow_mut().written(&self.core, member.into(), result)
+                        && volume.journal.borrow_mut().written(&self.core, member, result)
                     {
                         self.core.logs_due.borrow_mut().push(volume.clone());
                     }

@@ -9,16 +9,16 @@ use drivers::{Command, IoError};
 use hugepages::Pool;
 
 use super::channel::Report;
-use super::geometry::{Band, Members, UNIT, bits};
 use super::local::{Core, Volume, Waiter};
 use super::task::Task;
 use super::view::View;
 use crate::format::journal::{self, Builder, Entry, MAX_ENTRIES, MAX_RECORD, Place};
 use crate::gate::Class;
+use crate::layout::{Band, Epoch, MemberIndex, MemberSet, UNIT};
 
 #[derive(Clone, Copy, Default)]
 struct Half {
-    epoch: u64,
+    epoch: Epoch,
     written: u32,
     /// Written, or set aside for entries that are not durable yet, at a header each. Recovery
     /// relies on that room to log them again one by one.
@@ -31,7 +31,7 @@ struct Waiting {
     shard: u8,
     data_len: u32,
     sequence: u64,
-    epoch: u64,
+    epoch: Epoch,
 }
 
 #[derive(Default)]
@@ -43,8 +43,8 @@ struct Log {
 }
 
 impl Log {
-    fn half(&mut self, epoch: u64) -> &mut Half {
-        let half = &mut self.halves[epoch as usize % 2];
+    fn half(&mut self, epoch: Epoch) -> &mut Half {
+        let half = &mut self.halves[epoch.half()];
         if half.epoch != epoch {
             *half = Half { epoch, ..Half::default() };
         }
@@ -52,9 +52,15 @@ impl Log {
     }
 
     /// Tells the first `count` waiting tasks how their entries ended.
-    fn finish(&mut self, core: &Core, member: usize, count: usize, result: Result<(), IoError>) {
+    fn finish(
+        &mut self,
+        core: &Core,
+        member: MemberIndex,
+        count: usize,
+        result: Result<(), IoError>,
+    ) {
         for waiting in self.waiting.drain(..count) {
-            core.slot(waiting.task).borrow_mut().finish(member as u8, result);
+            core.slot(waiting.task).borrow_mut().finish(member, result);
             core.wake(waiting.task);
         }
     }
@@ -65,11 +71,11 @@ pub struct Poller {
     /// By member.
     logs: Vec<Log>,
     /// A record failed on these, so any later one would lie behind a hole.
-    broken: Members,
+    broken: MemberSet,
     sequence: u64,
     logged_through: u64,
     due: bool,
-    filling_reported: u64,
+    filling_reported: Epoch,
 }
 
 impl Poller {
@@ -81,10 +87,11 @@ impl Poller {
         let new_log =
             || Log { waiting: VecDeque::with_capacity(core.slots.len()), ..Log::default() };
         self.logs.resize_with(view.members.len().max(self.logs.len()), new_log);
-        let writers = if view.online { view.writers } else { 0 };
+        let writers = if view.online { view.writers } else { MemberSet::EMPTY };
         self.broken &= writers;
-        for (member, log) in
-            self.logs.iter_mut().enumerate().filter(|(member, _)| writers >> member & 1 == 0)
+        for (member, log) in MemberIndex::first(self.logs.len())
+            .zip(&mut self.logs)
+            .filter(|&(member, _)| !writers.contains(member))
         {
             if let Some((command, _)) = log.in_flight.take() {
                 core.ports.borrow_mut().abandon(command);
@@ -96,7 +103,7 @@ impl Poller {
     /// Starts the next record on each member that is ready. Returns whether some had to wait.
     pub fn write(&mut self, core: &Core, volume: &Volume, pool: &mut Pool) -> bool {
         let view = volume.view();
-        if self.broken == 0 && view.settled {
+        if self.broken.is_empty() && view.settled {
             let oldest = self
                 .logs
                 .iter()
@@ -106,8 +113,9 @@ impl Poller {
             self.logged_through = oldest.map_or(self.sequence, |oldest| oldest - 1);
         }
         self.due = false;
-        for (member, log) in
-            self.logs.iter_mut().enumerate().filter(|(_, log)| log.in_flight.is_none())
+        for (member, log) in MemberIndex::first(self.logs.len())
+            .zip(&mut self.logs)
+            .filter(|(_, log)| log.in_flight.is_none())
         {
             let Some(&Waiting { epoch, .. }) = log.waiting.front() else { continue };
             let (mut count, mut len) = (0, UNIT);
@@ -126,19 +134,15 @@ impl Poller {
             for waiting in log.waiting.iter().take(count) {
                 let slot = core.slot(waiting.task).borrow();
                 let data = slot.shards[usize::from(waiting.shard)].as_deref().unwrap_or_default();
-                builder.push(&Entry { data_len: waiting.data_len.into(), ..slot.entry }, data);
+                builder.push(&slot.entry.with_data_len(waiting.data_len), data);
             }
             let half = log.half(epoch);
             let start = journal::half(&view.geometry, view.pollers, core.poller, epoch).1;
             let offset = view.members[member].journal + start + u64::from(half.written);
             half.written += len;
-            let place = Place {
-                salt: view.journal_salt.into(),
-                epoch: epoch.into(),
-                offset: offset.into(),
-            };
+            let place = Place::new(view.journal_salt, epoch, offset);
             builder.seal(place, self.logged_through);
-            let waiter = Waiter::Log { volume: volume.handle, member: member as u8 };
+            let waiter = Waiter::Log { volume: volume.handle, member };
             let command = Command::write(offset, buf, true);
             let port = view.members[member].port;
             log.in_flight =
@@ -148,10 +152,17 @@ impl Poller {
     }
 
     /// Takes the end of a record's write. Returns whether [`Self::write`] has newly become due.
-    pub fn written(&mut self, core: &Core, member: usize, result: Result<(), IoError>) -> bool {
+    pub fn written(
+        &mut self,
+        core: &Core,
+        member: MemberIndex,
+        result: Result<(), IoError>,
+    ) -> bool {
         let log = &mut self.logs[member];
         let carried = log.in_flight.take().map_or(0, |(_, count)| count);
-        self.broken |= u64::from(result.is_err()) << member;
+        if result.is_err() {
+            self.broken.insert(member);
+        }
         if let (Ok(()), Some(&Waiting { epoch, .. })) = (result, log.waiting.front()) {
             log.half(epoch).claimed -= carried.saturating_sub(1) as u32 * UNIT;
         }
@@ -163,11 +174,11 @@ impl Poller {
 impl Task {
     /// Queues the slot's shards for the journals of `targets`, unless one is full. The entries
     /// then count as commands in flight.
-    pub fn append_to_journal(&self, view: &View, band: Band, targets: Members) -> Option<()> {
+    pub fn append_to_journal(&self, view: &View, band: Band, targets: MemberSet) -> Option<()> {
         let (poller, slot) = (&mut *self.volume.journal.borrow_mut(), &mut *self.slot());
         let epoch = self.volume.epoch.get();
         let size = journal::half(&view.geometry, view.pollers, 0, epoch).0;
-        let fullest = bits(targets).map(|member| poller.logs[member].half(epoch).claimed).max();
+        let fullest = targets.iter().map(|member| poller.logs[member].half(epoch).claimed).max();
         let needed = fullest.unwrap_or(0) + UNIT + band.len;
         if needed > size / 2 && std::mem::replace(&mut poller.filling_reported, epoch) != epoch {
             self.report(Report::JournalFilling { epoch });
@@ -177,21 +188,15 @@ impl Task {
         }
         poller.sequence += 1;
         let sequence = poller.sequence;
-        slot.entry = Entry {
-            sequence: sequence.into(),
-            at: band.at.into(),
-            len: band.len.into(),
-            data_len: 0.into(),
-            participants: targets.into(),
-        };
+        slot.entry = Entry::new(sequence, band, targets);
         (slot.pending, slot.failed) = (targets & !poller.broken, targets & poller.broken);
         for (shard, column) in view.geometry.columns(band.at).enumerate() {
             let data_len = if slot.shards[shard].is_some() { band.len } else { 0 };
-            for member in bits(view.columns[column] & targets) {
+            for member in (view.columns[column] & targets).iter() {
                 // A broken log gets no entry, but a recovery may have to log that there.
                 let log = &mut poller.logs[member];
                 log.half(epoch).claimed += UNIT + data_len;
-                if slot.pending >> member & 1 == 0 {
+                if !slot.pending.contains(member) {
                     continue;
                 }
                 log.waiting.push_back(Waiting {

@@ -11,13 +11,15 @@ use hugepages::{Buf, Pool};
 use super::VolumeHandle;
 use super::channel::{JobResult, Message, Origin, Report, Sender};
 use super::counters::VolumeCounters;
-use super::geometry::{Geometry, MAX_MEMBERS, MAX_WIDTH, Members, Shards};
 use super::journal::Poller;
 use super::locks::Locks;
 use super::ports::Ports;
 use super::view::View;
 use crate::format::journal::Entry;
 use crate::gate::Class;
+use crate::layout::{
+    Epoch, Geometry, MAX_MEMBERS, MAX_WIDTH, MemberIndex, MemberOffset, MemberSet, ShardSet,
+};
 use crate::parity::Code;
 use crate::stats::Recorder;
 
@@ -29,12 +31,12 @@ pub enum Waiter {
     /// A read is kept as `shard`, if one is named.
     Task {
         task: u16,
-        member: u8,
+        member: MemberIndex,
         shard: Option<u8>,
     },
     Log {
         volume: VolumeHandle,
-        member: u8,
+        member: MemberIndex,
     },
 }
 
@@ -42,16 +44,16 @@ pub enum Waiter {
 pub struct Slot {
     pub class: Class,
     /// The members on which a command or a journal entry of the task is in flight.
-    pub pending: Members,
-    pub failed: Members,
+    pub pending: MemberSet,
+    pub failed: MemberSet,
     /// Those of `failed` that reported bad blocks.
-    pub media: Members,
-    pub late: Members,
+    pub media: MemberSet,
+    pub late: MemberSet,
     /// The members from which `shards` were read.
-    pub sources: Members,
+    pub sources: MemberSet,
     pub commands: [u16; MAX_MEMBERS],
     pub shards: [Option<Buf>; MAX_WIDTH],
-    pub have: Shards,
+    pub have: ShardSet,
     /// What the journal is to record.
     pub entry: Entry,
     /// The control core's answer.
@@ -62,14 +64,14 @@ impl Default for Slot {
     fn default() -> Self {
         Self {
             class: Class::Host,
-            pending: 0,
-            failed: 0,
-            media: 0,
-            late: 0,
-            sources: 0,
+            pending: MemberSet::EMPTY,
+            failed: MemberSet::EMPTY,
+            media: MemberSet::EMPTY,
+            late: MemberSet::EMPTY,
+            sources: MemberSet::EMPTY,
             commands: [0; MAX_MEMBERS],
             shards: Default::default(),
-            have: 0,
+            have: ShardSet::EMPTY,
             entry: Entry::default(),
             recorded: None,
         }
@@ -80,23 +82,25 @@ impl Slot {
     #[inline]
     pub fn put(&mut self, shard: usize, buf: Buf) {
         self.shards[shard] = Some(buf);
-        self.have |= 1 << shard;
+        self.have.insert(shard);
     }
 
     #[inline]
     pub fn clear(&mut self) {
-        for shard in super::geometry::bits(std::mem::take(&mut self.have)) {
+        for shard in std::mem::take(&mut self.have).iter() {
             self.shards[shard] = None;
         }
-        (self.failed, self.media, self.late, self.sources) = (0, 0, 0, 0);
+        [self.failed, self.media, self.late, self.sources] = [MemberSet::EMPTY; 4];
     }
 
     #[inline]
-    pub fn finish(&mut self, member: u8, result: Result<(), IoError>) {
-        self.pending &= !(1 << member);
+    pub fn finish(&mut self, member: MemberIndex, result: Result<(), IoError>) {
+        self.pending.remove(member);
         if let Err(error) = result {
-            self.failed |= 1 << member;
-            self.media |= u64::from(error == IoError::Media) << member;
+            self.failed.insert(member);
+            if error == IoError::Media {
+                self.media.insert(member);
+            }
         }
     }
 }
@@ -181,7 +185,7 @@ pub struct Volume {
     pub read_latency: RefCell<Recorder>,
     pub write_latency: RefCell<Recorder>,
     pub journal: RefCell<Poller>,
-    pub epoch: Cell<u64>,
+    pub epoch: Cell<Epoch>,
     /// Tasks that are writing: those that began in this epoch, and those that began before.
     current: Cell<u32>,
     older: Cell<u32>,
@@ -199,7 +203,7 @@ impl Volume {
             read_latency: RefCell::default(),
             write_latency: RefCell::default(),
             journal: RefCell::default(),
-            epoch: Cell::new(0),
+            epoch: Cell::new(Epoch::ZERO),
             current: Cell::new(0),
             older: Cell::new(0),
             dirty: Cell::new(false),
@@ -218,7 +222,7 @@ impl Volume {
         self.view.replace(view);
     }
 
-    pub fn start_epoch(&self, core: &Core, epoch: u64) {
+    pub fn start_epoch(&self, core: &Core, epoch: Epoch) {
         self.epoch.set(epoch);
         self.dirty.set(false);
         self.older.set(self.older.get() + self.current.take());
@@ -236,7 +240,7 @@ impl Volume {
 
     /// Notes that the region at `at` is about to get data that only a flush makes durable.
     #[inline]
-    pub fn touch(&self, core: &Core, at: u64) {
+    pub fn touch(&self, core: &Core, at: MemberOffset) {
         self.view().regions.touch(self.geometry.region_of(at), self.epoch.get());
         if !self.dirty.replace(true) {
             core.report(self, Report::Dirty);
@@ -247,7 +251,7 @@ impl Volume {
 pub struct EpochGuard<'a> {
     core: &'a Core,
     volume: &'a Volume,
-    epoch: u64,
+    epoch: Epoch,
 }
 
 impl Drop for EpochGuard<'_> {

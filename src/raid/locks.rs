@@ -3,7 +3,7 @@
 //! Tasks that want overlapping ranges get them in the order of asking.
 
 use super::VolumeHandle;
-use super::geometry::Band;
+use crate::layout::Band;
 
 const NONE: u16 = u16::MAX;
 
@@ -101,12 +101,13 @@ impl Locks {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::layout::MemberOffset;
 
     #[test]
     fn overlapping_claims_are_granted_in_order_and_others_at_once() {
         let mut locks = Locks::new(4);
         for (task, (at, len)) in (0..).zip([(0, 8), (4, 8), (8, 4), (12, 4)]) {
-            locks.claim(task, VolumeHandle(1), 0, Band { at, len });
+            locks.claim(task, VolumeHandle(1), 0, Band { at: MemberOffset::new(at), len });
         }
         assert_eq!([0, 1, 2, 3].map(|task| locks.is_held(task)), [true, false, false, true]);
         assert!(locks.blockers(2).eq([1]));

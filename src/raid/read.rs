@@ -8,11 +8,10 @@ use drivers::Command;
 use super::channel::{JobKind, JobResult};
 use super::engine::Engine;
 use super::gather::best_copy;
-use super::geometry::{Members, Piece, UNIT};
 use super::local::Waiter;
-use super::regions::{NEEDS_RESYNC, WRITTEN};
 use super::requests::Active;
 use crate::gate::Class;
+use crate::layout::{MemberIndex, MemberSet, Piece, UNIT, VolumeOffset};
 
 pub struct Reading {
     piece: Piece,
@@ -20,7 +19,7 @@ pub struct Reading {
     start: u32,
     revision: u64,
     /// The direct read in flight, and its member.
-    direct: Option<(u16, u8)>,
+    direct: Option<(u16, MemberIndex)>,
     fetching: bool,
     /// The request has its data; the part only waits for the race's loser.
     answered: bool,
@@ -35,7 +34,7 @@ impl Reading {
 impl Engine {
     /// Starts on the first chunk of `offset..offset + len`, and says how many bytes that is.
     #[inline]
-    pub(super) fn start_read(&mut self, id: u16, offset: u64, len: u64) -> u64 {
+    pub(super) fn start_read(&mut self, id: u16, offset: VolumeOffset, len: u64) -> u64 {
         let Active { request, volume, substitute, .. } = &mut self.requests.active[id];
         let view = volume.view();
         let piece = view.geometry.chunk_piece(offset, len);
@@ -50,27 +49,27 @@ impl Engine {
             answered: false,
         };
         let Some(buf) = &mut request.buf else { return len };
-        if state & WRITTEN == 0 && view.online {
+        if !state.is_written() && view.online {
             substitute.as_mut().unwrap_or(buf)[reading.range()].fill(0);
             return band.len.into();
         }
         let plain = band == band.aligned()
             && (buf.address().addr() + start as usize).is_multiple_of(UNIT as usize)
-            && state & NEEDS_RESYNC == 0
+            && !state.needs_resync()
             && view.online
             && !view.any_lost(band, piece.shards());
         let copies = view.columns[view.geometry.column(band.at, piece.first.into())]
             & view.readers[0]
-            & !state;
-        let direct = best_copy(&view, &self.core.ports.borrow(), if plain { copies } else { 0 })
-            .map(|member| {
-                let source = &view.members[member];
-                (
-                    member as u8,
-                    source.port,
-                    Command::read(source.offset(band.at), buf.view(reading.range())),
-                )
-            });
+            & !state.stale();
+        let direct = best_copy(
+            &view,
+            &self.core.ports.borrow(),
+            if plain { copies } else { MemberSet::EMPTY },
+        )
+        .map(|member| {
+            let source = &view.members[member];
+            (member, source.port, Command::read(source.offset(band.at), buf.view(reading.range())))
+        });
         drop(view);
         let part = self.new_part(id, Some(reading));
         match direct {
@@ -85,7 +84,7 @@ impl Engine {
                 );
                 self.reading(part).1.direct = Some((command, member));
             }
-            None => self.fetch(part, 0, 0),
+            None => self.fetch(part, MemberSet::EMPTY, MemberSet::EMPTY),
         }
         band.len.into()
     }
@@ -96,7 +95,7 @@ impl Engine {
         (part.request, part.reading.as_mut().expect("the part is a read"))
     }
 
-    fn fetch(&mut self, part: u16, slow: Members, bad: Members) {
+    fn fetch(&mut self, part: u16, slow: MemberSet, bad: MemberSet) {
         let reading = self.reading(part).1;
         if !std::mem::replace(&mut reading.fetching, true) {
             let piece = reading.piece;
@@ -111,22 +110,26 @@ impl Engine {
         };
         let volume = &self.requests.active[id].volume;
         let view = volume.view();
-        let others = view.readers[0] & view.trusted(piece.band.at) & !(1 << member);
+        let others = view.readers[0] & view.trusted(piece.band.at).without(member);
         if !view.online || view.can_give(piece.band.at, others, piece.shards()) {
             volume.counters.hedges.add(1);
             drop(view);
-            self.fetch(part, 1 << member, 0);
+            self.fetch(part, MemberSet::of(member), MemberSet::EMPTY);
         }
     }
 
     #[inline]
     pub(super) fn read_finished(&mut self, part: u16, good: bool) {
         let (id, reading) = self.reading(part);
-        let member = reading.direct.take().map_or(0, |(_, member)| member);
+        let member = reading.direct.take().map(|(_, member)| member);
         let (revision, range, fetching) = (reading.revision, reading.range(), reading.fetching);
         let active = &mut self.requests.active[id];
         if !good || active.volume.view().revision != revision {
-            return self.fetch(part, 0, u64::from(!good) << member);
+            return self.fetch(
+                part,
+                MemberSet::EMPTY,
+                member.filter(|_| !good).into_iter().collect(),
+            );
         }
         if let (Some(substitute), Some(buf)) = (&mut active.substitute, &active.request.buf) {
             substitute[range.clone()].copy_from_slice(&buf[range]);

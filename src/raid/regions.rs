@@ -6,22 +6,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use super::geometry::{MAX_MEMBERS, Members};
-
-/// The low bits name the members on which the region is stale; the flags follow.
-pub type RegionState = u64;
-
-pub const STALE: Members = (1 << MAX_MEMBERS) - 1;
-/// Has been zeroed on every member. Without it the region reads as zeros, whatever they hold.
-pub const WRITTEN: RegionState = 1 << 59;
-/// May have writes in flight or in a drive's cache.
-pub const INTENT: RegionState = 1 << 60;
-/// Had its intent set at a crash: copies may differ, and parity is not to be trusted.
-pub const NEEDS_RESYNC: RegionState = 1 << 61;
-/// Is being resynced, so writes go to its stale members too.
-pub const SYNCING: RegionState = 1 << 62;
-/// Reads as unwritten, but the drives do not say so yet.
-pub const DISCARDING: RegionState = 1 << 63;
+use crate::layout::{Epoch, RegionIndex, RegionState};
 
 const PAGE_REGIONS: usize = 256;
 
@@ -46,33 +31,34 @@ impl RegionMap {
     }
 
     #[inline]
-    fn locate(&self, region: u32) -> (&Page, usize) {
-        (&self.0[region as usize / PAGE_REGIONS], region as usize % PAGE_REGIONS)
+    fn locate(&self, region: RegionIndex) -> (&Page, usize) {
+        (&self.0[region.index() / PAGE_REGIONS], region.index() % PAGE_REGIONS)
     }
 
     #[inline]
-    pub fn state(&self, region: u32) -> RegionState {
+    pub fn state(&self, region: RegionIndex) -> RegionState {
         let (page, index) = self.locate(region);
-        page.states[index].load(Ordering::Acquire)
+        RegionState::from_bits(page.states[index].load(Ordering::Acquire))
     }
 
     /// For the control core only.
-    pub fn change(&self, region: u32, set: RegionState, clear: RegionState) {
+    pub fn change(&self, region: RegionIndex, set: RegionState, clear: RegionState) {
         let (page, index) = self.locate(region);
-        page.states[index].store(self.state(region) & !clear | set, Ordering::Release);
+        let state = self.state(region).without(clear) | set;
+        page.states[index].store(state.bits(), Ordering::Release);
     }
 
     /// Notes a write in `epoch`. The line is written once per epoch, not once per write.
     #[inline]
-    pub fn touch(&self, region: u32, epoch: u64) {
+    pub fn touch(&self, region: RegionIndex, epoch: Epoch) {
         let (page, index) = self.locate(region);
-        if page.last_write[index].load(Ordering::Relaxed) < epoch {
-            page.last_write[index].fetch_max(epoch, Ordering::Relaxed);
+        if page.last_write[index].load(Ordering::Relaxed) < epoch.get() {
+            page.last_write[index].fetch_max(epoch.get(), Ordering::Relaxed);
         }
     }
 
-    pub fn last_write(&self, region: u32) -> u64 {
+    pub fn last_write(&self, region: RegionIndex) -> Epoch {
         let (page, index) = self.locate(region);
-        page.last_write[index].load(Ordering::Relaxed)
+        Epoch::new(page.last_write[index].load(Ordering::Relaxed))
     }
 }

@@ -1,5 +1,6 @@
 //! What the layers above ask of a volume.
 
+use crate::layout::VolumeOffset;
 use hugepages::Buf;
 
 /// The most bytes that one read or write moves.
@@ -41,7 +42,7 @@ pub struct Request {
     pub volume: VolumeHandle,
     pub kind: RequestKind,
     pub fua: bool,
-    pub offset: u64,
+    pub offset: VolumeOffset,
     pub len: u64,
     /// From [`Backend::alloc`].
     pub buf: Option<Buf>,

@@ -9,18 +9,17 @@ use hugepages::{Buf, Pool};
 use super::channel::{Job, JobKind, JobResult, Origin, Report};
 use super::confirm::Boarding;
 use super::engine::Engine;
-use super::geometry::Piece;
 use super::local::Volume;
 use super::read::Reading;
-use super::regions::{DISCARDING, WRITTEN};
 use super::{Backend, Done, MAX_TRANSFER, Request, RequestError, RequestKind, fifo};
+use crate::layout::{Piece, VolumeOffset};
 use drivers::Slab;
 
 pub struct Active {
     pub request: Request,
     pub volume: Rc<Volume>,
     /// The first byte that has no part yet.
-    cursor: u64,
+    cursor: VolumeOffset,
     /// Parts that have not ended, and one more until the last has been made.
     pub unfinished: u32,
     /// The next request that shares its confirmation.
@@ -80,10 +79,10 @@ fn check(volume: &Volume, request: &Request) -> Result<(), RequestError> {
         RequestKind::Zero | RequestKind::Flush => request.buf.is_none(),
         RequestKind::Ping => false,
     };
-    let inside = request.offset.checked_add(request.len).is_some_and(|end| end <= view.size);
+    let inside = request.offset.get().checked_add(request.len).is_some_and(|end| end <= view.size);
     if !view.online {
         Err(RequestError::Offline)
-    } else if !fits || !inside || (request.offset | request.len) & (block - 1) != 0 {
+    } else if !fits || !inside || (request.offset.get() | request.len) & (block - 1) != 0 {
         Err(RequestError::OutOfRange)
     } else if view.read_only && !matches!(request.kind, RequestKind::Read | RequestKind::Flush) {
         Err(RequestError::ReadOnly)
@@ -167,7 +166,7 @@ impl Engine {
                 return false;
             }
             let Active { request, volume, cursor, .. } = &self.requests.active[id];
-            let (cursor, left) = (*cursor, request.offset + request.len - cursor);
+            let (cursor, left) = (*cursor, request.offset + request.len - *cursor);
             let (kind, journalled) = (request.kind, volume.geometry.journal != 0);
             if cursor == request.offset
                 && !matches!(kind, RequestKind::Write | RequestKind::Flush)
@@ -198,7 +197,7 @@ impl Engine {
     }
 
     #[inline]
-    fn start_write(&mut self, id: u16, offset: u64, len: u64) -> u64 {
+    fn start_write(&mut self, id: u16, offset: VolumeOffset, len: u64) -> u64 {
         let geometry = self.requests.active[id].volume.geometry;
         if geometry.m == 0 {
             let piece = geometry.chunk_piece(offset, len);
@@ -213,7 +212,7 @@ impl Engine {
     }
 
     #[inline]
-    fn send_write(&mut self, id: u16, piece: Piece, offset: u64) {
+    fn send_write(&mut self, id: u16, piece: Piece, offset: VolumeOffset) {
         let request = &self.requests.active[id].request;
         let buf =
             request.buf.as_ref().map(|buf| buf.view((offset - request.offset) as usize..buf.len()));
@@ -225,19 +224,19 @@ impl Engine {
     }
 
     /// Whole regions go back to being unwritten; the rest is written as zeros.
-    fn start_zero(&mut self, id: u16, offset: u64, len: u64) -> u64 {
+    fn start_zero(&mut self, id: u16, offset: VolumeOffset, len: u64) -> u64 {
         let volume = self.requests.active[id].volume.clone();
         let region_bytes = volume.geometry.region_bytes();
-        let (first, within) = ((offset / region_bytes) as u32, offset % region_bytes);
+        let (first, within) = (volume.geometry.region_holding(offset), offset.get() % region_bytes);
         // The volume's last region may be short.
-        let to_end = offset + len == volume.view().size;
+        let to_end = offset.get() + len == volume.view().size;
         let whole = if to_end { len.div_ceil(region_bytes) } else { len / region_bytes };
         if within == 0 && whole > 0 {
             let part = self.new_part(id, None);
             self.core
                 .report(&volume, Report::Discard { part, regions: first..first + whole as u32 });
             len.min(whole * region_bytes)
-        } else if volume.view().regions.state(first) & (WRITTEN | DISCARDING) == 0 {
+        } else if volume.view().regions.state(first).is_blank() {
             len.min(region_bytes - within)
         } else {
             self.start_write(id, offset, len)

@@ -3,27 +3,25 @@
 use drivers::Command;
 use hugepages::{Buf, MAX_BUF};
 
-use super::geometry::{Band, Geometry, MAX_DATA, MAX_WIDTH, Members, Shards, UNIT, bits};
-use super::regions::{NEEDS_RESYNC, WRITTEN};
 use super::task::{Stop, Task};
+use crate::layout::{Band, Geometry, MAX_DATA, MAX_WIDTH, MemberIndex, MemberSet, ShardSet, UNIT};
 
 /// The longest band that a scrub can hold for `members` at once.
-pub fn scrub_len(geometry: &Geometry, members: Members) -> u32 {
+pub fn scrub_len(geometry: &Geometry, members: MemberSet) -> u32 {
     let room = (MAX_BUF as u32).min(geometry.chunk * geometry.width() as u32);
-    1 << (room / members.count_ones().max(1)).clamp(UNIT, geometry.chunk).ilog2()
+    1 << (room / members.len().max(1) as u32).clamp(UNIT, geometry.chunk).ilog2()
 }
 
 /// One band as read from each of `members`.
 struct Sample {
     band: Band,
-    members: Members,
+    members: MemberSet,
     bytes: Buf,
 }
 
 impl Sample {
-    fn range(&self, member: usize, part: Band) -> std::ops::Range<usize> {
-        let start =
-            (self.members & ((1 << member) - 1)).count_ones() as usize * self.band.len as usize;
+    fn range(&self, member: MemberIndex, part: Band) -> std::ops::Range<usize> {
+        let start = self.members.rank(member) * self.band.len as usize;
         let within = part.within(self.band);
         start + within.start..start + within.end
     }
@@ -33,23 +31,24 @@ impl Task {
     pub async fn scrub(&self, band: Band) -> Result<(), Stop> {
         let _lock = self.lock(band).await?;
         let state = self.view().state(band.at);
-        let members = self.view().readers[0] & self.view().writers & !state;
-        if state & (WRITTEN | NEEDS_RESYNC) != WRITTEN
+        let members = self.view().readers[0] & self.view().writers & !state.stale();
+        if !state.is_written()
+            || state.needs_resync()
             || band.len > scrub_len(&self.volume.geometry, members)
         {
             return Ok(());
         }
         let sample =
-            Sample { band, members, bytes: self.alloc(band.len * members.count_ones()).await? };
+            Sample { band, members, bytes: self.alloc(band.len * members.len() as u32).await? };
         self.until(|_| self.has_room(members)).await?;
         self.check_revision(&self.view())?;
-        for member in bits(members) {
+        for member in members.iter() {
             let buf = sample.bytes.view(sample.range(member, band));
             let read = Command::read(self.view().members[member].offset(band.at), buf);
             self.submit(&self.view(), &mut self.slot(), member, None, read);
         }
-        self.until(|view| (self.slot().pending & view.writers == 0).then_some(())).await?;
-        let abandoned = self.abandon(Members::MAX);
+        self.until(|view| (!self.slot().pending.intersects(view.writers)).then_some(())).await?;
+        let abandoned = self.abandon(MemberSet::ALL);
         let failed = self.slot().failed;
         let mut spare = self.alloc(UNIT).await?;
         for unit in band.units() {
@@ -57,18 +56,17 @@ impl Task {
             let mut wrong = failed;
             if self.agree(&sample, unit, read, &mut spare) == Some(false) {
                 // A member is to blame only if the rest agree, with redundancy left to show it.
-                let rest_agrees = |&member: &usize| {
-                    self.agree(&sample, unit, read & !(1 << member), &mut spare) == Some(true)
+                let rest_agrees = |member| {
+                    self.agree(&sample, unit, read.without(member), &mut spare) == Some(true)
                 };
-                let suspects =
-                    bits(read).filter(rest_agrees).fold(0u64, |all, member| all | 1 << member);
-                if !suspects.is_power_of_two() {
+                let suspects = read.filter(rest_agrees);
+                if suspects.len() != 1 {
                     self.volume.counters.mismatches.add(1);
                     continue;
                 }
                 wrong |= suspects;
             }
-            if wrong != 0 {
+            if !wrong.is_empty() {
                 self.slot().clear();
                 match self.repair_locked(unit, wrong).await {
                     Err(Stop::Short) => self.salvage(unit, wrong).await?,
@@ -84,30 +82,30 @@ impl Task {
         &self,
         sample: &Sample,
         unit: Band,
-        members: Members,
+        members: MemberSet,
         spare: &mut [u8],
     ) -> Option<bool> {
         let view = self.view();
         let k = usize::from(view.geometry.k);
-        let (mut shards, mut have): ([&[u8]; MAX_WIDTH], Shards) = Default::default();
+        let (mut shards, mut have): ([&[u8]; MAX_WIDTH], ShardSet) = Default::default();
         let mut checked = false;
-        for member in bits(members) {
+        for member in members.iter() {
             let shard = view.geometry.shard(unit.at, view.members[member].column);
             let bytes = &sample.bytes[sample.range(member, unit)];
-            if have & 1 << shard == 0 {
-                (shards[shard], have) = (bytes, have | 1 << shard);
+            if !have.contains(shard) {
+                (shards[shard], have) = (bytes, have | ShardSet::of(shard));
             } else if shards[shard] == bytes {
                 checked = true;
             } else {
                 return Some(false);
             }
         }
-        let (mut sources, mut used): ([&[u8]; MAX_DATA], Shards) = Default::default();
-        for (source, shard) in sources.iter_mut().zip(bits(have).take(k)) {
-            (*source, used) = (shards[shard], used | 1 << shard);
+        let (mut sources, mut used): ([&[u8]; MAX_DATA], ShardSet) = Default::default();
+        for (source, shard) in sources.iter_mut().zip(have.iter().take(k)) {
+            (*source, used) = (shards[shard], used | ShardSet::of(shard));
         }
-        for shard in bits(have & !used) {
-            self.volume.code.reconstruct(used, &sources[..k], shard, spare);
+        for shard in (have & !used).iter() {
+            self.volume.code.reconstruct(used.bits(), &sources[..k], shard, spare);
             if shards[shard] != spare {
                 return Some(false);
             }

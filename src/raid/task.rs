@@ -13,10 +13,10 @@ use hugepages::Buf;
 
 use super::RequestError;
 use super::channel::{Job, JobKind, JobResult, Origin, Report};
-use super::geometry::{Band, Members, Shards, bits};
 use super::local::{Core, Slot, Volume, Waiter};
 use super::view::View;
 use crate::gate::Class;
+use crate::layout::{Band, MemberIndex, MemberOffset, MemberSet, RegionState, ShardSet};
 
 /// Why a step ended early.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,7 +58,7 @@ pub async fn run(core: Rc<Core>, volume: Rc<Volume>, id: u16, job: Job) {
             JobKind::Repair { bad } => task.repair(job.piece.band, bad).await,
             JobKind::Scrub => task.scrub(job.piece.band).await,
         };
-        task.abandon(Members::MAX);
+        task.abandon(MemberSet::ALL);
         task.slot().clear();
         match attempt {
             Ok(()) => break Ok(None),
@@ -129,12 +129,13 @@ impl Task {
 
     /// Whether a command for each of `members` can be submitted now.
     #[inline]
-    pub fn has_room(&self, members: Members) -> Option<()> {
-        if self.core.ports.borrow().room() >= members.count_ones() as usize {
-            Some(())
-        } else {
-            self.starve()
-        }
+    pub fn has_room(&self, members: MemberSet) -> Option<()> {
+        self.has_room_for(members.len())
+    }
+
+    #[inline]
+    pub fn has_room_for(&self, commands: usize) -> Option<()> {
+        if self.core.ports.borrow().room() >= commands { Some(()) } else { self.starve() }
     }
 
     /// Admission has set this memory aside, so the wait is only for commands that were given up on.
@@ -164,7 +165,7 @@ impl Task {
         for task in self.core.locks.borrow().blockers(self.id) {
             let mut slot = self.core.slot(task).borrow_mut();
             if std::mem::replace(&mut slot.class, Class::Host) == Class::Rebuild {
-                for member in bits(slot.pending) {
+                for member in slot.pending.iter() {
                     self.core.ports.borrow_mut().promote(slot.commands[member]);
                 }
             }
@@ -182,23 +183,23 @@ impl Task {
         &self,
         view: &View,
         slot: &mut Slot,
-        member: usize,
+        member: MemberIndex,
         shard: Option<u8>,
         command: Command,
     ) {
-        let waiter = Waiter::Task { task: self.id, member: member as u8, shard };
+        let waiter = Waiter::Task { task: self.id, member, shard };
         let (port, now) = (view.members[member].port, self.core.now.get());
         slot.commands[member] =
             self.core.ports.borrow_mut().submit(port, command, slot.class, waiter, now);
-        slot.pending |= 1 << member;
+        slot.pending.insert(member);
     }
 
     /// Gives up on the commands in flight on `members`, and says which those were.
     #[inline]
-    pub fn abandon(&self, members: Members) -> Members {
+    pub fn abandon(&self, members: MemberSet) -> MemberSet {
         let mut slot = self.slot();
         let abandoned = slot.pending & members;
-        for member in bits(abandoned) {
+        for member in abandoned.iter() {
             self.core.ports.borrow_mut().abandon(slot.commands[member]);
         }
         slot.pending &= !abandoned;
@@ -208,25 +209,29 @@ impl Task {
     /// Waits for the commands in flight, but not for a member that stops being a writer. Returns
     /// the members that failed or were not waited for; none of them is a writer any more.
     #[inline]
-    pub async fn wait_for_writers(&self) -> Result<Members, Stop> {
-        let mut reported = 0;
+    pub async fn wait_for_writers(&self) -> Result<MemberSet, Stop> {
+        let mut reported = MemberSet::EMPTY;
         self.until(|view| {
             let abandoned = self.abandon(!view.writers);
             let mut slot = self.slot();
             slot.failed |= abandoned;
             let to_drop = slot.failed & view.writers;
-            if to_drop & !reported != 0 {
+            if !to_drop.is_subset(reported) {
                 reported |= to_drop;
                 self.report(Report::Failed { members: to_drop, number: view.number });
             }
-            (slot.pending | to_drop == 0).then(|| std::mem::take(&mut slot.failed))
+            (slot.pending | to_drop).is_empty().then(|| std::mem::take(&mut slot.failed))
         })
         .await
     }
 
     /// Waits until `ready` holds for the state of the region at `at`, asking the control core for it.
     #[inline]
-    pub async fn prepare(&self, at: u64, ready: impl Fn(&View, u64) -> bool) -> Result<(), Stop> {
+    pub async fn prepare(
+        &self,
+        at: MemberOffset,
+        ready: impl Fn(&View, RegionState) -> bool,
+    ) -> Result<(), Stop> {
         let mut asked = None;
         self.until(|view| {
             if ready(view, view.state(at)) {
@@ -242,7 +247,7 @@ impl Task {
     }
 
     /// Has the control core record `shards` as lost, or as whole again, and every poller know it.
-    pub async fn record_lost(&self, band: Band, shards: Shards, lost: bool) -> Result<(), Stop> {
+    pub async fn record_lost(&self, band: Band, shards: ShardSet, lost: bool) -> Result<(), Stop> {
         self.slot().recorded = None;
         self.report(Report::Lost { task: self.id, band, shards, lost });
         // The answer always comes, and must find this task in its slot.
@@ -254,7 +259,7 @@ impl Task {
     async fn flush(&self) -> Result<(), Stop> {
         self.until(|view| self.has_room(view.writers)).await?;
         let _epoch = self.volume.enter_epoch(&self.core);
-        for member in bits(self.view().writers) {
+        for member in self.view().writers.iter() {
             self.submit(&self.view(), &mut self.slot(), member, None, Command::flush());
         }
         self.wait_for_writers().await?;

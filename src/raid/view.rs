@@ -1,24 +1,11 @@
 //! What the control core tells the pollers about one volume. A view never changes.
 
-use serde::{Deserialize, Serialize};
-
-use super::geometry::{Geometry, MAX_WIDTH, Members, Shards, bits};
-use super::lost::LostRanges;
 use super::ports::PortId;
-use super::regions::{INTENT, NEEDS_RESYNC, RegionMap, RegionState, SYNCING, WRITTEN};
-
-/// A range of a drive, in bytes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Extent {
-    pub start: u64,
-    pub len: u64,
-}
-
-impl Extent {
-    pub fn end(&self) -> u64 {
-        self.start + self.len
-    }
-}
+use super::regions::RegionMap;
+use crate::layout::{
+    Band, Extent, Geometry, LostRanges, MAX_WIDTH, MemberOffset, MemberSet, RegionState, ShardSet,
+    drive_offset,
+};
 
 #[derive(Clone, Debug, Default)]
 pub struct MemberView {
@@ -32,21 +19,9 @@ pub struct MemberView {
 
 impl MemberView {
     #[inline]
-    pub fn offset(&self, at: u64) -> u64 {
+    pub fn offset(&self, at: MemberOffset) -> u64 {
         drive_offset(&self.data, at)
     }
-}
-
-/// Where member address `at` lies on the drive of a member with these extents.
-#[inline]
-pub fn drive_offset(extents: &[Extent], mut at: u64) -> u64 {
-    for extent in extents {
-        if at < extent.len {
-            return extent.start + at;
-        }
-        at -= extent.len;
-    }
-    unreachable!("a member's extents hold every region of its volume")
 }
 
 #[derive(Clone)]
@@ -66,69 +41,65 @@ pub struct View {
     /// By slot.
     pub members: Vec<MemberView>,
     /// The copies of each column.
-    pub columns: [Members; MAX_WIDTH],
+    pub columns: [MemberSet; MAX_WIDTH],
     /// Every slot that is in use, or that a crash could bring back.
-    pub all: Members,
+    pub all: MemberSet,
     /// Take every write. The others are skipped, under a stale mark.
-    pub writers: Members,
+    pub writers: MemberSet,
     /// The drives record every member that is not a writer as dropped.
     pub settled: bool,
     /// Who may be read at each access level: healthy, then stalled, then soft-failed drives too.
-    pub readers: [Members; 3],
+    pub readers: [MemberSet; 3],
     /// Soft-failed, yet cheaper for a rebuild to copy than their data is to reconstruct.
-    pub worth_copying: Members,
+    pub worth_copying: MemberSet,
     /// Across a network, and so read only where no nearer copy will do.
-    pub distant: Members,
+    pub distant: MemberSet,
     /// The other node of a cluster could take the volume over.
     pub shared: bool,
     /// One writer at each other site that has any. A takeover passes the fence of one of them.
-    pub confirmers: Members,
+    pub confirmers: MemberSet,
     pub regions: RegionMap,
     pub lost: LostRanges,
 }
 
 impl View {
     #[inline]
-    pub fn state(&self, at: u64) -> RegionState {
+    pub fn state(&self, at: MemberOffset) -> RegionState {
         self.regions.state(self.geometry.region_of(at))
     }
 
     #[inline]
     pub fn needs_confirmation(&self) -> bool {
-        self.shared && (self.confirmers != 0 || !self.settled)
+        self.shared && (!self.confirmers.is_empty() || !self.settled)
     }
 
     /// The members that hold any of `shards` of the stripe at `at`.
     #[inline]
-    pub fn holders(&self, at: u64, shards: Shards) -> Members {
+    pub fn holders(&self, at: MemberOffset, shards: ShardSet) -> MemberSet {
         let columns = self.geometry.columns(at).enumerate();
-        columns.fold(
-            0,
-            |all, (shard, column)| {
-                if shards >> shard & 1 == 1 { all | self.columns[column] } else { all }
-            },
-        )
-    }
-
-    /// The shards of the stripe at `at` that any of `members` holds.
-    pub fn shards_on(&self, at: u64, members: Members) -> Shards {
-        let columns = self.geometry.columns(at).enumerate();
-        columns.fold(0, |all, (shard, column)| {
-            all | u32::from(self.columns[column] & members != 0) << shard
+        columns.fold(MemberSet::EMPTY, |all, (shard, column)| {
+            if shards.contains(shard) { all | self.columns[column] } else { all }
         })
     }
 
+    /// The shards of the stripe at `at` that any of `members` holds.
+    pub fn shards_on(&self, at: MemberOffset, members: MemberSet) -> ShardSet {
+        let columns = self.geometry.columns(at).enumerate();
+        let held = columns.filter(|&(_, column)| self.columns[column].intersects(members));
+        held.map(|(shard, _)| shard).collect()
+    }
+
     /// Whether `members` can give or rebuild all of `want`.
-    pub fn can_give(&self, at: u64, members: Members, want: Shards) -> bool {
+    pub fn can_give(&self, at: MemberOffset, members: MemberSet, want: ShardSet) -> bool {
         let shards = self.shards_on(at, members);
-        want & !shards == 0 || shards.count_ones() >= self.geometry.k.into()
+        want.is_subset(shards) || shards.len() >= self.geometry.k.into()
     }
 
     /// The members whose content at `at` may be believed.
-    pub fn trusted(&self, at: u64) -> Members {
+    pub fn trusted(&self, at: MemberOffset) -> MemberSet {
         let state = self.state(at);
-        let fresh = self.all & !state;
-        if state & NEEDS_RESYNC == 0 {
+        let fresh = self.all & !state.stale();
+        if !state.needs_resync() {
             fresh
         } else {
             fresh & self.holders(at, self.geometry.data_shards())
@@ -137,22 +108,25 @@ impl View {
 
     /// The members that a write to a region in `state` must reach.
     #[inline]
-    pub fn targets(&self, state: RegionState) -> Members {
-        if state & SYNCING == 0 { self.writers & !state } else { self.writers }
+    pub fn targets(&self, state: RegionState) -> MemberSet {
+        if !state.is_syncing() { self.writers & !state.stale() } else { self.writers }
     }
 
     /// Whether the drives already record all that a write to a region in `state` depends on.
     #[inline]
     pub fn is_prepared(&self, state: RegionState) -> bool {
-        let intent = if self.geometry.journal == 0 { INTENT } else { 0 };
-        let needed = WRITTEN | intent | self.all & !self.writers;
-        state & needed == needed
+        let intent =
+            if self.geometry.journal == 0 { RegionState::INTENT } else { RegionState::NONE };
+        state.has_all(
+            RegionState::WRITTEN | intent | RegionState::stale_on(self.all & !self.writers),
+        )
     }
 
     #[inline]
-    pub fn any_lost(&self, band: super::Band, shards: Shards) -> bool {
+    pub fn any_lost(&self, band: Band, shards: ShardSet) -> bool {
         !self.lost.is_empty()
-            && bits(shards)
+            && shards
+                .iter()
                 .any(|shard| self.lost.touches(self.geometry.column(band.at, shard), band.range()))
     }
 }

@@ -5,16 +5,18 @@ use hugepages::Buf;
 
 use super::RequestError;
 use super::channel::{Job, JobKind};
-use super::geometry::{Band, Geometry, MAX_DATA, MAX_PARITY, Members, Piece, Shards, UNIT, bits};
 use super::local::Slot;
-use super::regions::{DISCARDING, NEEDS_RESYNC, RegionState, WRITTEN};
 use super::task::{Stop, Task};
 use super::view::View;
+use crate::layout::{
+    Band, Geometry, MAX_DATA, MAX_PARITY, MemberOffset, MemberSet, Piece, RegionState, ShardSet,
+    UNIT,
+};
 
 /// Parity that is not to be trusted cannot be updated, so the control core repairs the region first.
 #[inline]
 fn is_writable(view: &View, state: RegionState) -> bool {
-    view.is_prepared(state) && (view.geometry.m == 0 || state & NEEDS_RESYNC == 0)
+    view.is_prepared(state) && (view.geometry.m == 0 || !state.needs_resync())
 }
 
 /// The new bytes of each shard of a piece, or `None` for zeros.
@@ -24,7 +26,7 @@ fn new_data<'a>(
 ) -> impl Iterator<Item = (usize, Option<Buf>)> + use<'a> {
     let (len, chunk) = (job.piece.band.len as usize, geometry.chunk as usize);
     let skip = if matches!(job.kind, JobKind::CompareAndWrite { .. }) { len } else { 0 };
-    bits(job.piece.shards()).enumerate().map(move |(index, shard)| {
+    job.piece.shards().iter().enumerate().map(move |(index, shard)| {
         let start = skip + index * chunk;
         (shard, job.buf.as_ref().map(|buf| buf.view(start..start + len)))
     })
@@ -33,7 +35,7 @@ fn new_data<'a>(
 impl Task {
     pub async fn write(&self, job: &Job) -> Result<(), Stop> {
         let (piece, band) = (job.piece, job.piece.band.aligned());
-        let needless = |state| job.buf.is_none() && state & (WRITTEN | DISCARDING) == 0;
+        let needless = |state: RegionState| job.buf.is_none() && state.is_blank();
         self.prepare(band.at, |view, state| needless(state) || is_writable(view, state)).await?;
         let _lock = self.lock(band).await?;
         let state = self.view().state(band.at);
@@ -47,7 +49,7 @@ impl Task {
             Err(Stop::Short)
                 if !(was_lost && matches!(job.kind, JobKind::CompareAndWrite { .. })) =>
             {
-                self.salvage(band, 0).await?;
+                self.salvage(band, MemberSet::EMPTY).await?;
                 return Err(Stop::Retry);
             }
             shards => shards?,
@@ -66,12 +68,12 @@ impl Task {
     /// Leaves in the slot the new content of every shard to be written, and says which those are.
     /// A shard without a buffer is zeros.
     #[inline]
-    async fn compute(&self, job: &Job, band: Band, was_lost: bool) -> Result<Shards, Stop> {
+    async fn compute(&self, job: &Job, band: Band, was_lost: bool) -> Result<ShardSet, Stop> {
         let geometry = self.volume.geometry;
         let (piece, data) = (job.piece, geometry.data_shards());
         let touched = piece.shards();
         let parity = if geometry.m == 0 {
-            0
+            ShardSet::EMPTY
         } else {
             let view = self.view();
             view.shards_on(band.at, view.targets(view.state(band.at))) & geometry.parity_shards()
@@ -79,15 +81,16 @@ impl Task {
         let comparing = matches!(job.kind, JobKind::CompareAndWrite { .. });
         let aligned = job.buf.as_ref().is_none_or(|buf| buf.address().addr() % UNIT as usize == 0);
         let whole = aligned && piece.band == band && !comparing;
-        if whole && (parity == 0 || (touched == data && job.buf.is_none())) {
+        if whole && (parity.is_empty() || (touched == data && job.buf.is_none())) {
             self.take_new_data(job);
         } else if whole && job.buf.is_some() && self.prefers_delta(band, touched, parity) {
-            self.gather(band, touched | parity, 0).await?;
+            self.gather(band, touched | parity, MemberSet::EMPTY).await?;
             self.apply_delta(job);
         } else {
             let in_place = whole && job.buf.is_some();
-            let needed = if parity == 0 { touched } else { data };
-            self.gather(band, if in_place { needed & !touched } else { needed }, 0).await?;
+            let needed = if parity.is_empty() { touched } else { data };
+            self.gather(band, if in_place { needed & !touched } else { needed }, MemberSet::EMPTY)
+                .await?;
             if comparing {
                 self.compare(job, band, was_lost).await?;
             }
@@ -96,7 +99,7 @@ impl Task {
             } else {
                 self.overlay(job, band)
             }
-            if parity != 0 {
+            if !parity.is_empty() {
                 self.encode(band).await?;
             }
         }
@@ -104,11 +107,11 @@ impl Task {
     }
 
     /// Whether updating the old parity takes no more reads than encoding it afresh.
-    fn prefers_delta(&self, band: Band, touched: Shards, parity: Shards) -> bool {
+    fn prefers_delta(&self, band: Band, touched: ShardSet, parity: ShardSet) -> bool {
         let view = self.view();
         let at_hand = view.shards_on(band.at, view.readers[0] & view.trusted(band.at));
-        let reads = |want: Shards| {
-            if want & !at_hand == 0 { want.count_ones() } else { u32::from(view.geometry.k) + 1 }
+        let reads = |want: ShardSet| {
+            if want.is_subset(at_hand) { want.len() } else { usize::from(view.geometry.k) + 1 }
         };
         reads(touched | parity) <= reads(view.geometry.data_shards() & !touched)
     }
@@ -153,7 +156,7 @@ impl Task {
         let Piece { band: block, first, .. } = job.piece;
         if was_lost {
             return Err(Stop::Short);
-        } else if self.view().state(band.at) & NEEDS_RESYNC != 0 {
+        } else if self.view().state(band.at).needs_resync() {
             self.make_copies_agree(band, job.piece.shards()).await?;
         }
         let slot = self.slot();
@@ -166,7 +169,7 @@ impl Task {
     pub async fn encode(&self, band: Band) -> Result<(), Stop> {
         let geometry = self.volume.geometry;
         let missing = geometry.parity_shards() & !self.slot().have;
-        for shard in bits(missing) {
+        for shard in missing.iter() {
             let buf = self.alloc(band.len).await?;
             self.slot().put(shard, buf);
         }
@@ -186,8 +189,8 @@ impl Task {
     pub async fn store(
         &self,
         band: Band,
-        shards: Shards,
-        changed: Shards,
+        shards: ShardSet,
+        changed: ShardSet,
         fua: bool,
     ) -> Result<(), Stop> {
         let (volume, journalled) = (&self.volume, self.volume.geometry.journal != 0);
@@ -195,7 +198,7 @@ impl Task {
             let state = view.state(band.at);
             let targets = view.targets(state)
                 & view.holders(band.at, changed | view.geometry.parity_shards());
-            let computed = targets & !view.holders(band.at, shards) == 0;
+            let computed = targets.is_subset(view.holders(band.at, shards));
             if self.check_revision(view).is_err() || !view.is_prepared(state) || !computed {
                 return Some(Err(Stop::Retry));
             }
@@ -219,32 +222,37 @@ impl Task {
 
     /// Waits for the writes in flight, and until each member that missed one is marked stale.
     #[inline]
-    async fn settle(&self, at: u64) -> Result<Members, Stop> {
+    async fn settle(&self, at: MemberOffset) -> Result<MemberSet, Stop> {
         let missed = self.wait_for_writers().await?;
-        if missed != 0 {
-            self.prepare(at, |view, state| missed & view.all & !state == 0).await?;
+        if !missed.is_empty() {
+            self.prepare(at, |view, state| (missed & view.all).is_subset(state.stale())).await?;
         }
         Ok(missed)
     }
 
     /// Gives `members` what the stripe already holds, and says which of them now have it. As the
     /// content does not change, there is nothing to journal or to mark.
-    pub async fn rewrite(&self, band: Band, members: Members, fua: bool) -> Result<Members, Stop> {
+    pub async fn rewrite(
+        &self,
+        band: Band,
+        members: MemberSet,
+        fua: bool,
+    ) -> Result<MemberSet, Stop> {
         self.until(|_| self.has_room(members)).await?;
         self.check_revision(&self.view())?;
         let targets = members & self.view().targets(self.view().state(band.at));
         let _epoch = self.volume.enter_epoch(&self.core);
-        self.slot().failed = 0;
+        self.slot().failed = MemberSet::EMPTY;
         self.put_shards(band, targets, fua);
         Ok(targets & !self.wait_for_writers().await?)
     }
 
     #[inline]
-    fn put_shards(&self, band: Band, targets: Members, fua: bool) {
+    fn put_shards(&self, band: Band, targets: MemberSet, fua: bool) {
         let (view, slot): (&View, &mut Slot) = (&self.view(), &mut self.slot());
-        slot.failed = 0;
+        slot.failed = MemberSet::EMPTY;
         for (shard, column) in view.geometry.columns(band.at).enumerate() {
-            for member in bits(view.columns[column] & targets) {
+            for member in (view.columns[column] & targets).iter() {
                 let offset = view.members[member].offset(band.at);
                 let command = match &slot.shards[shard] {
                     Some(buf) => Command::write(offset, buf.share(), fua),

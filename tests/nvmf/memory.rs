@@ -50,7 +50,7 @@ impl Store {
 
     fn apply(&mut self, request: &mut Request) -> Result<(), RequestError> {
         self.error.map_or(Ok(()), Err)?;
-        let (offset, len) = (request.offset as usize, request.len as usize);
+        let (offset, len) = (request.offset.get() as usize, request.len as usize);
         assert!(offset.is_multiple_of(BLOCK) && len.is_multiple_of(BLOCK));
         let (range, buf) = (&mut self.bytes[offset..][..len], request.buf.as_deref_mut());
         match (request.kind, buf) {

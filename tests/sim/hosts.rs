@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use ballast::layout::VolumeOffset;
 use ballast::raid::{Backend, Request, RequestError, RequestKind};
 use fastrand::Rng;
 
@@ -170,7 +171,15 @@ impl Hosts {
         }
         self.tags += 1;
         let (offset, len) = ((range.start * SECTOR) as u64, (range.len() * SECTOR) as u64);
-        engine.submit(Request { volume, kind, fua, offset, len, buf, tag: self.tags });
+        engine.submit(Request {
+            volume,
+            kind,
+            fua,
+            offset: VolumeOffset::new(offset),
+            len,
+            buf,
+            tag: self.tags,
+        });
         let number = if let Sent::Write { number, .. } = sent { number } else { 0 };
         world.note(format_args!(
             "#{} {kind:?} {range:?} fua={fua} write={number} lane={poller}",

@@ -3,7 +3,8 @@
 use std::ops::Range;
 
 use ballast::api::VolumeState;
-use ballast::raid::{Geometry, RequestKind};
+use ballast::layout::{Geometry, VolumeOffset};
+use ballast::raid::RequestKind;
 use ballast::units::{MILLISECOND, SECOND};
 
 use crate::drive::{Condition, PAGE};
@@ -63,7 +64,7 @@ impl Scene {
     fn overtake_a_stuck_write(&mut self) {
         let geometry = Geometry { k: 4, m: 1, chunk: CHUNK, block: 4096, region: 0, journal: 0 };
         let avoids_d0 = |&block: &usize| {
-            let piece = geometry.chunk_piece((block * PAGE) as u64, PAGE as u64);
+            let piece = geometry.chunk_piece(VolumeOffset::new((block * PAGE) as u64), PAGE as u64);
             [piece.first.into(), 4].iter().all(|&shard| geometry.column(piece.band.at, shard) != 0)
         };
         // The first stripe is left to the stuck write, which is a whole one and reads nothing.

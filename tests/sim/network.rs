@@ -11,6 +11,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use ballast::cluster::{Answer, DriveExport, Network, Peer, Reply, Request, witness};
 use ballast::format::group_record::GroupRecord;
+use ballast::layout::VolumeOffset;
 use ballast::raid::{self, Backend, RequestKind};
 use ballast::units::MICROSECOND;
 use drivers::{Command, Completion, Drive, DriveError, DriveInfo, IoError, Nanos, Op, Queue};
@@ -286,7 +287,7 @@ fn submit(
         volume: drive_export.handle,
         kind,
         fua,
-        offset,
+        offset: VolumeOffset::new(offset),
         len: len.into(),
         buf,
         tag,

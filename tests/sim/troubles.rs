@@ -6,6 +6,7 @@ use std::rc::Rc;
 use ballast::api::{
     Call, DriveSpec, ErrorKind, Layout, Status, VolumeSpec, VolumeState, VolumeStatus,
 };
+use ballast::layout::VolumeOffset;
 use ballast::raid::{Backend, Request, RequestKind};
 use ballast::units::{MINUTE, SECOND, Size, Span};
 
@@ -97,7 +98,15 @@ fn a_mirror_that_cannot_vote_is_read_while_its_writes_wait() {
         let (volume, buf) =
             (process.control.handle_of("vol").unwrap(), process.engines[0].alloc(4096));
         let (kind, offset) = (RequestKind::Write, BYTES as u64);
-        let write = Request { volume, kind, fua: true, offset, len: 4096, buf, tag: 0 };
+        let write = Request {
+            volume,
+            kind,
+            fua: true,
+            offset: VolumeOffset::new(offset),
+            len: 4096,
+            buf,
+            tag: 0,
+        };
         process.engines[0].submit(write);
         world.run_for(MINUTE);
         assert!(world.process().engines[0].next_done().is_none(), "written with no vote");

@@ -10,6 +10,7 @@ use std::sync::{Arc, Mutex};
 use ballast::api::{Call, CallError, Event, Status, VolumeState, VolumeStatus};
 use ballast::config::Config;
 use ballast::control::{Control, Setup, Sizing, Surroundings};
+use ballast::layout::VolumeOffset;
 use ballast::raid::channel::Wake;
 use ballast::raid::{Backend, Done, Engine, Limits, Request, RequestError, RequestKind};
 use ballast::units::{MICROSECOND, MILLISECOND, MINUTE};
@@ -393,7 +394,7 @@ impl World {
             volume,
             kind,
             fua: true,
-            offset,
+            offset: VolumeOffset::new(offset),
             len,
             buf,
             tag: 0,

@@ -13,7 +13,7 @@ use crate::format::group_record::GroupRecord;
 use crate::format::mailbox::{
     self, DriveHeartbeat, GROUP_RECORD_AT, GROUP_RECORD_ROOM, HEARTBEAT_AT,
 };
-use crate::raid::UNIT;
+use crate::layout::UNIT;
 use crate::raid::ports::PortId;
 use crate::units::SECOND;
 
@@ -31,7 +31,7 @@ impl Cluster {
             let Some(state) = volume.known() else { continue };
             let mut plexes = BTreeMap::<u8, BTreeSet<u16>>::new();
             for (slot, member) in state.record.description.members() {
-                if (state.writers & state.readers[0]) >> slot & 1 == 1 {
+                if (state.writers & state.readers[0]).contains(slot) {
                     plexes.entry(member.plex).or_default().insert(state.seats[slot].port.drive);
                 }
             }

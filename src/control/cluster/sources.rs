@@ -10,7 +10,7 @@ use crate::control::discovery::Phase;
 use crate::control::volume::{State, margin_of};
 use crate::format::group_record::{Existence, GroupRecord, KnownVolume, Sources, Vote};
 use crate::format::mailbox::Shortfall;
-use crate::raid::{Members, bits};
+use crate::layout::{MemberIndex, MemberSet};
 
 /// Ticks that a node which has let a failover group go leaves the other to do better.
 const RETRY_TICKS: u64 = 3 * PATIENCE;
@@ -18,11 +18,11 @@ const RETRY_TICKS: u64 = 3 * PATIENCE;
 fn sources(state: &State, vote: &Vote) -> Sources {
     let description = &state.record.description;
     let voted = description.select(|member| vote.current.contains(&member.area));
-    let name = |slot: usize| description.member(slot).drive_name.clone();
+    let name = |slot: MemberIndex| description.member(slot).drive_name.clone();
     let columns = description.columns().into_iter().take(description.geometry.width());
     Sources {
         needed: description.geometry.k.into(),
-        columns: columns.map(|copies| bits(copies & voted).map(name).collect()).collect(),
+        columns: columns.map(|copies| (copies & voted).iter().map(name).collect()).collect(),
     }
 }
 
@@ -117,7 +117,7 @@ impl Cluster {
         let is_elsewhere = |name: &str| self.site_of(name).is_some_and(|it| it != self.own_site());
         let is_tied = |state: &State| {
             let description = &state.record.description;
-            let far: Members = description.select(|member| is_elsewhere(&member.drive_name));
+            let far: MemberSet = description.select(|member| is_elsewhere(&member.drive_name));
             margin_of(description, far).is_some() && state.margin(far & state.writers).is_none()
         };
         let volumes = self.node.volumes_of(&group.name).into_iter();

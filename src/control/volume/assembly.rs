@@ -9,8 +9,7 @@ use crate::control::runtime::join_all;
 use crate::format::frame::{self, FormatError, Kind};
 use crate::format::group_record::{Existence, KnownVolume, Vote};
 use crate::format::record::Record;
-use crate::raid::regions::{INTENT, NEEDS_RESYNC, STALE, WRITTEN};
-use crate::raid::{Members, bits};
+use crate::layout::{MemberSet, RegionState};
 
 impl Volume {
     /// The areas of this volume on the drives that can be used now.
@@ -117,8 +116,12 @@ impl Volume {
     }
 
     /// Seats the members that can be believed, and returns them and the areas of another history.
-    fn seat_members<'a>(&self, state: &mut State, found: &'a [Found]) -> (Members, Vec<&'a Found>) {
-        let (mut faithful, mut diverged) = (0, Vec::new());
+    fn seat_members<'a>(
+        &self,
+        state: &mut State,
+        found: &'a [Found],
+    ) -> (MemberSet, Vec<&'a Found>) {
+        let (mut faithful, mut diverged) = (MemberSet::EMPTY, Vec::new());
         for (slot, member) in state.record.description.members() {
             let Some(found) = found.iter().find(|found| found.area.id == member.area) else {
                 continue;
@@ -139,7 +142,7 @@ impl Volume {
                         since_view,
                         ..Seat::default()
                     };
-                    faithful |= 1 << slot;
+                    faithful.insert(slot);
                 }
                 Standing::Diverged => diverged.push(found),
                 // A blank member joins later, like a new one.
@@ -149,7 +152,7 @@ impl Volume {
         (faithful, diverged)
     }
 
-    fn check_can_start(&self, present: Members, proof: Proof) -> Result<(), String> {
+    fn check_can_start(&self, present: MemberSet, proof: Proof) -> Result<(), String> {
         let (name, state) = (self.ballot(), self.state());
         let missing = self.drive_names(state.record.description.all() & !present);
         let forced = self.force.get();
@@ -181,50 +184,62 @@ impl Volume {
     }
 
     /// Makes `present` the current members, and marks what a crash has left in doubt.
-    fn enter_generation(&self, present: Members, voted_generation: u64, previous: Option<State>) {
+    fn enter_generation(&self, present: MemberSet, voted_generation: u64, previous: Option<State>) {
         let state = &mut *self.state_mut();
         let description = &mut state.record.description;
         let (absent, survivors) = (description.all() & !present, description.areas(present));
         state.unvoted = present & !description.current();
         state.committed_generation =
-            bits(present).map(|slot| description.member(slot).held.generation).min().unwrap_or(0);
+            present.iter().map(|slot| description.member(slot).held.generation).min().unwrap_or(0);
         // If the volume was only offline, this process knows which writes were not flushed.
         let witness = previous.filter(|previous| {
             previous.checkpoints_ended > 0
                 && previous.record.description.journal_salt == description.journal_salt
         });
         description.stamp.generation = description.stamp.generation.max(voted_generation);
-        for slot in bits(description.all()) {
+        for slot in description.all().iter() {
             let member = description.member_mut(slot);
-            if present >> slot & 1 == 1 {
+            if present.contains(slot) {
                 member.drive_name = self.node.drive(state.seats[slot].port).spec.name.clone();
             } else if member.current {
                 member.survivors.clone_from(&survivors);
             }
-            member.current = present >> slot & 1 == 1;
+            member.current = present.contains(slot);
         }
-        for region in state.record.map.find(INTENT) {
+        for region in state.record.map.find(RegionState::INTENT) {
             let flushed = witness
                 .as_ref()
                 .is_some_and(|witness| witness.regions.last_write(region) <= witness.flushed_epoch);
-            state.mark(region, if flushed { 0 } else { NEEDS_RESYNC }, 0);
+            state.mark(
+                region,
+                if flushed { RegionState::NONE } else { RegionState::NEEDS_RESYNC },
+                RegionState::NONE,
+            );
         }
         state.outvote_in_regions_to_resync(absent, present);
     }
 
     /// Records as lost what `present` cannot give, and takes their content for the rest.
-    fn accept_losses(&self, present: Members) {
+    fn accept_losses(&self, present: MemberSet) {
         let state = &mut *self.state_mut();
         let (geometry, all) = (state.record.description.geometry, state.record.description.all());
-        for region in state.record.map.find(STALE) {
-            let fresh = present & !state.record.map.get(region);
+        for region in state.record.map.find(RegionState::STALE) {
+            let fresh = present & !state.record.map.get(region).stale();
             if margin_of(&state.record.description, fresh).is_none() {
                 let columns = state.record.description.columns();
                 for column in state.columns_without(fresh) {
                     state.describe().lost.add(column, geometry.span(region));
-                    state.mark(region, 0, columns[column] & present);
+                    state.mark(
+                        region,
+                        RegionState::NONE,
+                        RegionState::stale_on(columns[column] & present),
+                    );
                 }
-                state.mark(region, NEEDS_RESYNC | all & !present, 0);
+                state.mark(
+                    region,
+                    RegionState::NEEDS_RESYNC | RegionState::stale_on(all & !present),
+                    RegionState::NONE,
+                );
             }
         }
     }
@@ -246,12 +261,9 @@ impl Volume {
         .await?;
         {
             let state = self.state();
-            state
-                .record
-                .map
-                .find(WRITTEN)
-                .into_iter()
-                .for_each(|region| state.regions.change(region, state.record.map.get(region), 0));
+            state.record.map.find(RegionState::WRITTEN).into_iter().for_each(|region| {
+                state.regions.change(region, state.record.map.get(region), RegionState::NONE)
+            });
         }
         // Each poller has the volume and its epoch before any of them sends another a job.
         self.publish();
@@ -261,7 +273,7 @@ impl Volume {
         self.publish_to_all().await
     }
 
-    fn announce(&self, present: Members) {
+    fn announce(&self, present: MemberSet) {
         self.problem.take();
         let missing = self.drive_names(self.description().all() & !present);
         let how = if missing.is_empty() {
@@ -308,13 +320,13 @@ impl Volume {
             .columns()
             .iter()
             .map(|&copies| {
-                if copies & leaving == 0 {
-                    copies & copies.wrapping_neg()
+                if !copies.intersects(leaving) {
+                    copies.iter().take(1).collect()
                 } else {
                     copies & leaving
                 }
             })
-            .sum::<u64>();
+            .fold(MemberSet::EMPTY, |all, kept| all | kept);
         let survivors = description.areas(leaving);
 
         description.uuid = uuid;
@@ -322,9 +334,9 @@ impl Volume {
         description.export.reservations.clear();
         description.export.identity = None;
         description.outcasts.clear();
-        for slot in bits(kept) {
+        for slot in kept.iter() {
             let member = description.member_mut(slot);
-            (member.current, member.replaces) = (leaving >> slot & 1 == 1, None);
+            (member.current, member.replaces) = (leaving.contains(slot), None);
             member.survivors.clone_from(&survivors);
         }
         record.keep_only(kept);

@@ -9,9 +9,8 @@ use drivers::Op;
 
 use super::{Offline, State, Volume};
 use crate::control::runtime::join_all;
+use crate::layout::{Epoch, RegionIndex, RegionState, drive_offset};
 use crate::raid::channel::{Order, Report};
-use crate::raid::drive_offset;
-use crate::raid::regions::{DISCARDING, INTENT, NEEDS_RESYNC, RegionState, WRITTEN};
 use crate::units::{MILLISECOND, SECOND};
 
 /// While a volume is being written.
@@ -34,7 +33,8 @@ impl Volume {
         loop {
             let clean_due = |state: &State| {
                 state.clean_now
-                    || (state.record.map.count(INTENT) > 0 && runtime.reached(next_clean))
+                    || (state.record.map.count(RegionState::INTENT) > 0
+                        && runtime.reached(next_clean))
             };
             let wanted =
                 |state: &State| state.checkpoint_wanted || !state.requests.discards.is_empty();
@@ -56,20 +56,25 @@ impl Volume {
     }
 
     /// Also clears the intent of regions not written after epoch `idle`.
-    async fn checkpoint_once(&self, idle: Option<u64>) -> Result<(), Offline> {
-        let is_idle = |state: &State, region: u32| {
+    async fn checkpoint_once(&self, idle: Option<Epoch>) -> Result<(), Offline> {
+        let is_idle = |state: &State, region: RegionIndex| {
             Some(state.regions.last_write(region)) <= idle
-                && state.record.map.get(region) & NEEDS_RESYNC == 0
+                && !state.record.map.get(region).needs_resync()
         };
         let (cleaned, discards, discarded) = {
             let mut state = self.state_mut();
             (state.checkpoint_wanted, state.dirty) = (false, false);
             state.checkpoints_started += 1;
-            let mut cleaned =
-                if idle.is_some() { state.record.map.find(INTENT) } else { Vec::new() };
+            let mut cleaned = if idle.is_some() {
+                state.record.map.find(RegionState::INTENT)
+            } else {
+                Vec::new()
+            };
             cleaned.retain(|&region| is_idle(&state, region));
             // Pollers stop relying on these bits now, and the drives lose them after the flush.
-            cleaned.iter().for_each(|&region| state.regions.change(region, 0, INTENT));
+            cleaned.iter().for_each(|&region| {
+                state.regions.change(region, RegionState::NONE, RegionState::INTENT)
+            });
             let discarded = hide_discards(&mut state);
             (cleaned, state.requests.discards.len(), discarded)
         };
@@ -83,10 +88,10 @@ impl Volume {
         let journalled = self.description().geometry.journal != 0;
         if journalled || !cleaned.is_empty() || !discarded.is_empty() {
             self.commit(|state| {
-                state.record.description.watermark = epoch - 1;
+                state.record.description.watermark = epoch.previous();
                 for region in cleaned {
-                    if state.regions.state(region) & INTENT == 0 && is_idle(state, region) {
-                        state.mark(region, 0, INTENT);
+                    if !state.regions.state(region).has_intent() && is_idle(state, region) {
+                        state.mark(region, RegionState::NONE, RegionState::INTENT);
                     }
                 }
                 discarded.iter().for_each(|&region| forget(state, region));
@@ -95,19 +100,19 @@ impl Volume {
         }
         // A member on its way out is marked by what was flushed before this checkpoint.
         self.until(|state| state.settled).await?;
-        self.state_mut().flushed_epoch = epoch - 1;
+        self.state_mut().flushed_epoch = epoch.previous();
         self.finish_discards(discards, &discarded).await?;
         self.state_mut().checkpoints_ended += 1;
         Ok(())
     }
 
-    async fn finish_discards(&self, count: usize, regions: &[u32]) -> Result<(), Offline> {
+    async fn finish_discards(&self, count: usize, regions: &[RegionIndex]) -> Result<(), Offline> {
         if !regions.is_empty() {
             let geometry = self.description().geometry;
             let release = self.on_writers(async |slot, port| {
                 let extents = self.description().member(slot).data.clone();
                 for batch in regions.chunks(16) {
-                    let release = |&region: &u32| {
+                    let release = |&region: &RegionIndex| {
                         self.node.range(
                             port,
                             Op::Deallocate,
@@ -121,7 +126,9 @@ impl Volume {
                 Ok(())
             });
             release.await?;
-            regions.iter().for_each(|&region| self.state().regions.change(region, 0, DISCARDING));
+            regions.iter().for_each(|&region| {
+                self.state().regions.change(region, RegionState::NONE, RegionState::DISCARDING)
+            });
             self.node.broadcast(|_| Order::Recheck);
         }
         for (poller, report) in self.state_mut().requests.discards.drain(..count) {
@@ -134,22 +141,23 @@ impl Volume {
 }
 
 /// Makes the written regions that hosts have discarded read as zeros, and returns them.
-fn hide_discards(state: &mut State) -> Vec<u32> {
-    let range = |(_, report): &(usize, Report)| -> Range<u32> {
-        if let Report::Discard { regions, .. } = report { regions.clone() } else { 0..0 }
+fn hide_discards(state: &mut State) -> Vec<RegionIndex> {
+    let range = |(_, report): &(usize, Report)| match report {
+        Report::Discard { regions, .. } => RegionIndex::each(regions.clone()),
+        _ => RegionIndex::each(Range::default()),
     };
     let mut hidden = Vec::new();
     for region in state.requests.discards.iter().flat_map(range) {
-        if state.regions.state(region) & WRITTEN != 0 {
-            state.regions.change(region, DISCARDING, WRITTEN);
+        if state.regions.state(region).is_written() {
+            state.regions.change(region, RegionState::DISCARDING, RegionState::WRITTEN);
             hidden.push(region);
         }
     }
     hidden
 }
 
-fn forget(state: &mut State, region: u32) {
-    state.mark(region, 0, RegionState::MAX & !DISCARDING);
+fn forget(state: &mut State, region: RegionIndex) {
+    state.mark(region, RegionState::NONE, RegionState::ALL.without(RegionState::DISCARDING));
     let geometry = state.record.description.geometry;
     for column in 0..geometry.width() {
         if state.record.description.lost.touches(column, geometry.span(region)) {

@@ -11,10 +11,9 @@ use crate::format::frame::{self, Kind};
 use crate::format::group_record::Vote;
 use crate::format::record::{LOG_RECORD_BYTES, LOG_RECORDS, MAX_LOG_CHANGES};
 use crate::health::{DriveState, WriteAround};
+use crate::layout::{MemberIndex, MemberSet, RegionState};
 use crate::raid::channel::Order;
 use crate::raid::ports::PortId;
-use crate::raid::regions::WRITTEN;
-use crate::raid::{Members, bits};
 
 impl Volume {
     /// Applies `change` and commits it. Pollers know of it when this returns.
@@ -32,10 +31,10 @@ impl Volume {
             let mut described = false;
             loop {
                 let leaving = self.unfit();
-                if leaving != 0 {
+                if !leaving.is_empty() {
                     self.drop_members(leaving).await?;
                 }
-                if std::mem::take(&mut regrouped) || leaving != 0 {
+                if std::mem::take(&mut regrouped) || !leaving.is_empty() {
                     self.start_generation().await?;
                 }
                 described |= self.state().needs_superblock;
@@ -54,7 +53,7 @@ impl Volume {
         self.node.is_open(port).then(|| self.node.drive_state(port.drive.into()))
     }
 
-    pub(super) fn readers(&self) -> [Members; 3] {
+    pub(super) fn readers(&self) -> [MemberSet; 3] {
         let state = self.state();
         let in_state = |wanted| state.seated(|seat| self.drive_state(seat.port) == Some(wanted));
         let (up, stalled) = (in_state(DriveState::Up), in_state(DriveState::Stalled));
@@ -62,7 +61,7 @@ impl Volume {
     }
 
     /// The current members that the volume should go on without.
-    pub(super) fn unfit(&self) -> Members {
+    pub(super) fn unfit(&self) -> MemberSet {
         let [up, up_or_stalled, reachable] = self.readers();
         let state = self.state();
         let current = state.record.description.current();
@@ -75,20 +74,22 @@ impl Volume {
         for (members, least_margin) in
             [(reachable & !up_or_stalled, Some(0)), (up_or_stalled & !up, around)]
         {
-            for slot in bits(members & staying).filter(|_| least_margin.is_some() && state.online) {
+            for slot in
+                (members & staying).iter().filter(|_| least_margin.is_some() && state.online)
+            {
                 // A slow member holds up writes less than a vote that cannot be saved.
-                let without = staying & !(1 << slot);
+                let without = staying.without(slot);
                 let would_wait = self.node.cannot_vote()
                     && VoteNeed::of(&state.record.description, without) == VoteNeed::Vital;
                 if state.margin(without) >= least_margin && !would_wait {
-                    staying &= !(1 << slot);
+                    staying.remove(slot);
                 }
             }
         }
         current & !staying
     }
 
-    async fn drop_members(&self, leaving: Members) -> Result<(), Offline> {
+    async fn drop_members(&self, leaving: MemberSet) -> Result<(), Offline> {
         let staying = self.description().current() & !leaving;
         let names = self.drive_names(leaving);
         // Recovery decides by who is present, so it starts over when that changes.
@@ -106,14 +107,14 @@ impl Volume {
         // From here on, a write either has the mark below, or asks for one.
         self.publish_to_all().await?;
         let mut state = self.state_mut();
-        for region in state.record.map.find(WRITTEN) {
+        for region in state.record.map.find(RegionState::WRITTEN) {
             if state.regions.last_write(region) > state.flushed_epoch {
-                state.mark(region, leaving, 0);
+                state.mark(region, RegionState::stale_on(leaving), RegionState::NONE);
             }
         }
         state.outvote_in_regions_to_resync(leaving, staying);
         let survivors = state.record.description.areas(staying);
-        for slot in bits(leaving) {
+        for slot in leaving.iter() {
             let member = state.describe().member_mut(slot);
             member.current = false;
             member.survivors.clone_from(&survivors);
@@ -130,9 +131,10 @@ impl Volume {
         Ok(())
     }
 
-    pub(super) fn drive_names(&self, members: Members) -> String {
+    pub(super) fn drive_names(&self, members: MemberSet) -> String {
         let description = self.description();
-        bits(members)
+        members
+            .iter()
             .map(|slot| description.member(slot).drive_name.as_str())
             .collect::<Vec<_>>()
             .join(", ")
@@ -182,7 +184,7 @@ impl Volume {
                 state.record.description.current(),
             )
         };
-        let write = async |slot: usize| {
+        let write = async |slot: MemberIndex| {
             let (seat, area, head, room) = {
                 let (state, description) = (self.state(), self.description());
                 (
@@ -208,50 +210,51 @@ impl Volume {
                 .write(seat.port, head + 2 * room + index * LOG_RECORD_BYTES, &copies, true)
                 .await
         };
-        let missed = self.on_members(current, |slot| self.unfit() >> slot & 1 == 1, write).await;
+        let missed = self.on_members(current, |slot| self.unfit().contains(slot), write).await;
         // Whatever made the commit give up on a member, it has missed a record.
         self.state_mut().dismissed |= missed;
-        missed == 0
+        missed.is_empty()
     }
 
     /// Runs `work` on each of `members` until it ends or `give_up` holds for that member. Returns
     /// those on which it did not succeed. One on which it failed has its drive taken down.
     pub(super) async fn on_members(
         &self,
-        members: Members,
-        give_up: impl Fn(usize) -> bool,
-        work: impl AsyncFn(usize) -> Result<(), IoError>,
-    ) -> Members {
-        let attempt = async |slot: usize| match self
+        members: MemberSet,
+        give_up: impl Fn(MemberIndex) -> bool,
+        work: impl AsyncFn(MemberIndex) -> Result<(), IoError>,
+    ) -> MemberSet {
+        let attempt = async |slot: MemberIndex| match self
             .node
             .runtime
             .unless(|| give_up(slot), work(slot))
             .await
         {
-            Some(Ok(())) => 0,
+            Some(Ok(())) => None,
             Some(Err(_)) => {
-                self.fail(1 << slot);
-                1 << slot
+                self.fail(MemberSet::of(slot));
+                Some(slot)
             }
-            None => 1 << slot,
+            None => Some(slot),
         };
-        join_all(bits(members).map(attempt)).await.into_iter().sum()
+        join_all(members.iter().map(attempt)).await.into_iter().flatten().collect()
     }
 
     /// Runs `work` on every writer, and returns those on which it succeeded. The others have
     /// been dropped by then.
     pub(super) async fn on_writers(
         &self,
-        work: impl AsyncFn(usize, PortId) -> Result<(), IoError>,
-    ) -> Result<Members, Offline> {
+        work: impl AsyncFn(MemberIndex, PortId) -> Result<(), IoError>,
+    ) -> Result<MemberSet, Offline> {
         let (writers, seats) = (self.state().writers, self.state().seats);
-        let dropped = |state: &State, slot: usize| state.seats[slot].drops != seats[slot].drops;
-        let work = async |slot: usize| work(slot, seats[slot].port).await;
+        let dropped =
+            |state: &State, slot: MemberIndex| state.seats[slot].drops != seats[slot].drops;
+        let work = async |slot: MemberIndex| work(slot, seats[slot].port).await;
         let missed = self
             .during(self.on_members(writers, |slot| dropped(&self.state(), slot), work))
             .await?;
-        self.until(|state| state.settled && bits(missed).all(|slot| dropped(state, slot))).await?;
-        Ok(bits(writers).filter(|&slot| !dropped(&self.state(), slot)).map(|slot| 1 << slot).sum())
+        self.until(|state| state.settled && missed.iter().all(|slot| dropped(state, slot))).await?;
+        Ok(writers.filter(|slot| !dropped(&self.state(), slot)))
     }
 
     async fn finish_commit(&self, described: bool) -> Result<(), Offline> {
@@ -261,10 +264,11 @@ impl Volume {
             let description = &mut state.record.description;
             description.all_hold(stamp);
             for (region, set) in state.changes.drain(..) {
-                state.regions.change(region, set & state.record.map.get(region), 0);
+                state.regions.change(region, set & state.record.map.get(region), RegionState::NONE);
             }
             state.dismissed &= description.current();
-            (state.writers, state.removed, state.settled) = (description.current(), 0, true);
+            (state.writers, state.removed, state.settled) =
+                (description.current(), MemberSet::EMPTY, true);
             if state.lost != description.lost {
                 state.lost = description.lost.clone();
                 state.revision += 1;

@@ -18,7 +18,7 @@ use crate::format::label::{Area, RESERVED};
 use crate::format::map::Map;
 use crate::format::record::{self, Description, Export, Member, Record, Stamp};
 use crate::health::DriveState;
-use crate::raid::{Extent, Geometry, MAX_CHUNK, UNIT};
+use crate::layout::{Epoch, Extent, Geometry, MAX_CHUNK, MemberIndex, MemberSet, UNIT};
 use crate::units::Size;
 
 /// Regions of a new volume. It can grow to at least four times that.
@@ -125,7 +125,7 @@ impl Node {
             outcasts: Vec::new(),
             journal_pollers: 1,
             journal_salt: self.platform.random(),
-            watermark: 0,
+            watermark: Epoch::ZERO,
             lost: Default::default(),
             export: Export {
                 allow_any_host: spec.allow_any_host,
@@ -292,18 +292,18 @@ impl Node {
             Some(Member::new(&area, Uuid::nil(), &slot.spec.name, index / width, index % width))
         };
         volume.members = slots.iter().enumerate().map(stand_in).collect();
-        let down: u64 = slots
+        let down: MemberSet = slots
             .iter()
             .enumerate()
             .filter(|(_, slot)| slot.port().is_none())
-            .map(|(index, _)| 1 << index)
-            .sum();
+            .map(|(index, _)| MemberIndex::new(index))
+            .collect();
         let excused =
             listed && margin_of(&volume, down).is_none() && margin_of(&volume, !down).is_some();
         let present: Vec<_> = slots
             .iter()
             .enumerate()
-            .filter(|(index, _)| !excused || down >> index & 1 == 0)
+            .filter(|(index, _)| !excused || !down.contains(MemberIndex::new(*index)))
             .collect();
         present.iter().try_for_each(|(_, slot)| self.check_drive_takes(slot, &volume, group))?;
         for (_, slot) in &present {
@@ -360,7 +360,8 @@ impl Node {
             .superblock()
             .ok_or_else(|| ErrorKind::Invalid.because("the list of hosts is too long"))?;
         let writes = slots.iter().map(async |(index, slot)| {
-            let (member, port) = (record.description.member(*index), slot.port()?);
+            let (member, port) =
+                (record.description.member(MemberIndex::new(*index)), slot.port()?);
             let frame = frame::seal(Kind::Superblock, member.area, &superblock);
             self.runtime
                 .unless(|| !self.is_open(port), self.write(port, member.head, &frame, true))

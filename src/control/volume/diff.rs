@@ -3,9 +3,9 @@
 use super::Volume;
 use crate::api::{CallError, Differences, ErrorKind};
 use crate::control::runtime::join_all;
+use crate::layout::{Extent, MemberSet, RegionIndex, UNIT, VolumeOffset};
+use crate::raid::RequestError;
 use crate::raid::channel::JobKind;
-use crate::raid::regions::WRITTEN;
-use crate::raid::{Extent, RequestError, UNIT};
 
 const STEP: u64 = 256 << 10;
 /// What one call reads of each volume, and how many steps it skips, at most.
@@ -17,19 +17,21 @@ impl Volume {
         let state = self.state();
         let region_bytes = state.record.description.geometry.region_bytes();
         (offset / region_bytes..=(offset + len - 1) / region_bytes)
-            .any(|region| state.record.map.get(region as u32) & WRITTEN != 0)
+            .any(|region| state.record.map.get(RegionIndex::new(region as u32)).is_written())
     }
 
     /// `None` if some of it cannot be read.
     async fn read(&self, mut offset: u64, len: u64) -> Result<Option<Vec<u8>>, CallError> {
         let (geometry, end, mut pieces) = (self.description().geometry, offset + len, Vec::new());
         while offset < end {
-            let piece = geometry.chunk_piece(offset, end - offset);
+            let piece = geometry.chunk_piece(VolumeOffset::new(offset), end - offset);
             offset += u64::from(piece.band.len);
             pieces.push(piece);
         }
         let fetch = async |piece| {
-            let fetched = self.run_job(JobKind::Fetch { slow: 0, bad: 0 }, piece).await;
+            let fetched = self
+                .run_job(JobKind::Fetch { slow: MemberSet::EMPTY, bad: MemberSet::EMPTY }, piece)
+                .await;
             fetched.map(|buf| buf.map_or_else(Vec::new, |buf| buf.to_vec()))
         };
         let parts = self.during(join_all(pieces.into_iter().map(fetch))).await?;

@@ -33,10 +33,11 @@ impl Volume {
     /// Takes out the plexes of which no member is left, and gives the volume its new identity.
     pub(super) fn part_from_lost_plexes(&self, state: &mut State, disaster: Disaster) {
         let description = &state.record.description;
-        let survives =
-            |plex: u8| description.select(|member| member.plex == plex && member.current) != 0;
+        let survives = |plex: u8| {
+            !description.select(|member| member.plex == plex && member.current).is_empty()
+        };
         let lost = description.select(|member| !survives(member.plex));
-        if lost == 0 {
+        if lost.is_empty() {
             return;
         }
         let (areas, retired) = (description.areas(lost), description.retired.clone());

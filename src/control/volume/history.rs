@@ -9,7 +9,7 @@ use crate::format::frame::{self, FormatError, Kind};
 use crate::format::group_record::Vote;
 use crate::format::label::Area;
 use crate::format::record::{Description, Member, Record, Stamp};
-use crate::raid::Members;
+use crate::layout::MemberSet;
 use crate::raid::ports::PortId;
 
 /// An area of a drive that is open, and the record in it.
@@ -79,7 +79,8 @@ impl Found {
             Err(_) => return Standing::Blank,
         };
         let is_ours = |area: &u64| {
-            let is_current = volume.select(|other| other.current && other.area == *area) != 0;
+            let is_current =
+                !volume.select(|other| other.current && other.area == *area).is_empty();
             *area != member.area && (is_current || member.survivors.contains(area))
         };
         let went_on = if member.current {
@@ -106,7 +107,7 @@ impl Found {
         let Some(theirs) = self.description() else { return false };
         let lists = |description: &Description, area: u64| {
             description.retired.contains(&area)
-                || description.select(|member| member.area == area) != 0
+                || !description.select(|member| member.area == area).is_empty()
         };
         let (ours, companions) = (volume.areas(volume.all()), theirs.areas(theirs.current()));
         volume.retired.contains(&self.area.id)
@@ -128,14 +129,15 @@ pub fn is_superseded(vote: &Vote, found: &[Found]) -> bool {
     let is_named = |area: u64| vote.current.contains(&area);
     let descends = |area: u64, later: &Description| {
         let took_part = |member: &Member| member.held.generation >= vote.generation;
-        is_named(area) || later.select(|member| is_named(member.area) && took_part(member)) != 0
+        is_named(area)
+            || !later.select(|member| is_named(member.area) && took_part(member)).is_empty()
     };
     // Members that were replaced are in no later record, and know nothing of what came after them.
     let is_found = |area: u64| found.iter().any(|found| found.area.id == area);
     let was_left_behind = |voted: &Found, later: &Description| {
         voted.description().is_some_and(|theirs| {
             let unseen = theirs.select(|member| is_named(member.area) && !is_found(member.area));
-            later.select(|member| member.area == voted.area.id) == 0
+            later.select(|member| member.area == voted.area.id).is_empty()
                 && margin_of(theirs, unseen).is_some()
         })
     };
@@ -159,7 +161,7 @@ pub enum Proof {
 /// `traced` is a generation that other drives know the volume to have reached.
 pub fn prove(
     newest: &Description,
-    present: Members,
+    present: MemberSet,
     found: &[Found],
     vote: Option<&Vote>,
     traced: u64,
@@ -174,7 +176,7 @@ pub fn prove(
     if let Some(vote) = vote {
         let voted = found.iter().any(|found| found.is_voted(vote));
         let names_others =
-            newest.select(|member| vote.current.contains(&member.area)) & !present != 0;
+            !newest.select(|member| vote.current.contains(&member.area)).is_subset(present);
         if voted && vote.generation >= newest.stamp.generation.max(traced) {
             return Proof::Current;
         } else if !voted
@@ -184,7 +186,7 @@ pub fn prove(
             return Proof::OutOfDate;
         }
     }
-    if (newest.current() & absent == 0 && !is_behind) || margin_of(newest, absent).is_none() {
+    if (!newest.current().intersects(absent) && !is_behind) || margin_of(newest, absent).is_none() {
         Proof::Current
     } else {
         Proof::Unproven

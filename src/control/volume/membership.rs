@@ -9,10 +9,9 @@ use super::state::Seat;
 use super::{Offline, State, Volume};
 use crate::control::runtime::join_all;
 use crate::health::DriveState;
+use crate::layout::{MemberIndex, MemberSet, RegionIndex, RegionState, drive_offset};
 use crate::raid::channel::{Order, Report};
 use crate::raid::ports::PortId;
-use crate::raid::regions::{DISCARDING, INTENT, NEEDS_RESYNC, RegionState, WRITTEN};
-use crate::raid::{Members, bits, drive_offset};
 
 /// How many regions are zeroed ahead of a sequential first write.
 const ZERO_AHEAD: u32 = 4;
@@ -22,31 +21,32 @@ impl State {
     /// What a write to any region needs on the drives.
     fn write_marks(&self) -> RegionState {
         let description = &self.record.description;
-        let intent = if description.geometry.journal == 0 { INTENT } else { 0 };
-        intent | description.all() & !description.current()
+        let intent =
+            if description.geometry.journal == 0 { RegionState::INTENT } else { RegionState::NONE };
+        intent | RegionState::stale_on(description.all() & !description.current())
     }
 
     /// The replacements that have caught up.
-    fn finished_replacements(&self) -> Members {
+    fn finished_replacements(&self) -> MemberSet {
         let replacing =
             self.record.description.select(|member| member.replaces.is_some()) & self.writers;
-        self.record.map.states().fold(replacing, |finished, (bits, _)| finished & !bits)
+        self.record.map.states().fold(replacing, |finished, (marks, _)| finished & !marks.stale())
     }
 
     /// Frees the slots of `members`, which are not current.
-    pub(super) fn remove_members(&mut self, members: Members) {
-        for region in self.record.map.find(members) {
-            self.mark(region, 0, members);
+    pub(super) fn remove_members(&mut self, members: MemberSet) {
+        for region in self.record.map.find(RegionState::stale_on(members)) {
+            self.mark(region, RegionState::NONE, RegionState::stale_on(members));
         }
         let description = self.describe();
         let areas = description.areas(members);
-        bits(members).for_each(|slot| description.members[slot] = None);
+        members.iter().for_each(|slot| description.members[slot] = None);
         for member in description.members.iter_mut().flatten() {
             member.replaces = member.replaces.filter(|area| !areas.contains(area));
         }
         description.retired.extend(areas);
         description.retired.drain(..description.retired.len().saturating_sub(RETIRED_KEPT));
-        bits(members).for_each(|slot| self.seats[slot].port = PortId::default());
+        members.iter().for_each(|slot| self.seats[slot].port = PortId::default());
         self.held_out &= !members;
         self.removed |= members;
         self.revision += 1;
@@ -76,16 +76,17 @@ impl Volume {
             self.until(|state| {
                 !state.requests.prepare.is_empty()
                     || !state.requests.lost.is_empty()
-                    || self.unfit() != 0
+                    || !self.unfit().is_empty()
             })
             .await?;
             let marks = self.triage();
-            if marks.is_empty() && self.state().requests.lost.is_empty() && self.unfit() == 0 {
+            if marks.is_empty() && self.state().requests.lost.is_empty() && self.unfit().is_empty()
+            {
                 continue;
             }
             let answers = self.commit(|state| {
                 for region in marks {
-                    state.mark(region, state.write_marks(), 0);
+                    state.mark(region, state.write_marks(), RegionState::NONE);
                 }
                 record_lost(state)
             });
@@ -104,26 +105,26 @@ impl Volume {
 
     /// Passes each region that a write waits for to the task that can help, and returns those
     /// that need a commit.
-    fn triage(&self) -> Vec<u32> {
+    fn triage(&self) -> Vec<RegionIndex> {
         let state = &mut *self.state_mut();
-        let needed = state.write_marks() | state.removed;
+        let needed = state.write_marks() | RegionState::stale_on(state.removed);
         let (mut marks, mut recheck) = (Vec::new(), false);
         for region in std::mem::take(&mut state.requests.prepare) {
             let (durable, published) = (state.record.map.get(region), state.regions.state(region));
-            if published & DISCARDING != 0 {
+            if published.is_discarding() {
                 continue;
-            } else if durable & WRITTEN == 0 {
+            } else if !durable.is_written() {
                 state.requests.initialise.insert(region);
                 continue;
             }
-            let blocked = durable & NEEDS_RESYNC != 0 && state.record.description.geometry.m > 0;
+            let blocked = durable.needs_resync() && state.record.description.geometry.m > 0;
             if blocked {
                 state.requests.urgent.insert(region);
             }
-            if published & needed != needed {
+            if !published.has_all(needed) {
                 marks.push(region);
             } else {
-                recheck |= !blocked && published & WRITTEN != 0;
+                recheck |= !blocked && published.is_written();
             }
         }
         if recheck {
@@ -141,7 +142,7 @@ impl Volume {
             let drops = self.state().seats.map(|seat| seat.drops);
             let zeroed = self.on_writers(async |slot, port| {
                 let extents = self.description().member(slot).data.clone();
-                let zero = |&region: &u32| {
+                let zero = |&region: &RegionIndex| {
                     self.node.range(
                         port,
                         Op::Zero,
@@ -157,45 +158,45 @@ impl Volume {
             });
             let zeroed = zeroed.await?;
             self.commit(|state| {
-                let kept: Members = bits(zeroed)
-                    .filter(|&slot| state.seats[slot].drops == drops[slot])
-                    .map(|slot| 1 << slot)
-                    .sum();
-                let marks = WRITTEN | state.write_marks() | state.record.description.all() & !kept;
+                let kept = zeroed.filter(|slot| state.seats[slot].drops == drops[slot]);
+                let marks = RegionState::WRITTEN
+                    | state.write_marks()
+                    | RegionState::stale_on(state.record.description.all() & !kept);
                 for region in regions
                     .into_iter()
                     .filter(|_| super::state::margin_of(&state.record.description, kept).is_some())
                     .collect::<Vec<_>>()
                 {
-                    state.mark(region, marks, 0);
+                    state.mark(region, marks, RegionState::NONE);
                 }
             })
             .await?;
         }
     }
 
-    fn regions_to_zero(&self) -> BTreeSet<u32> {
+    fn regions_to_zero(&self) -> BTreeSet<RegionIndex> {
         let state = &mut *self.state_mut();
         let asked = std::mem::take(&mut state.requests.initialise);
         let map = &state.record.map;
-        let written = |region: u32| map.get(region) & WRITTEN != 0;
-        let sequential = |region: u32| region >= 2 && written(region - 1) && written(region - 2);
-        let wanted = asked
-            .into_iter()
-            .flat_map(|region| region..region + if sequential(region) { ZERO_AHEAD } else { 1 });
+        let written = |region: RegionIndex| map.get(region).is_written();
+        let sequential =
+            |region: RegionIndex| region.get() >= 2 && written(region - 1) && written(region - 2);
+        let wanted = asked.into_iter().flat_map(|region| {
+            RegionIndex::each(region..region + if sequential(region) { ZERO_AHEAD } else { 1 })
+        });
         wanted
             .filter(|&region| {
-                region < map.regions()
+                region.get() < map.regions()
                     && !written(region)
-                    && state.regions.state(region) & DISCARDING == 0
+                    && !state.regions.state(region).is_discarding()
             })
             .collect()
     }
 
     /// A member whose drive is back, with nothing of its earlier life still in flight.
-    fn returning(&self, state: &State) -> Option<(usize, PortId)> {
+    fn returning(&self, state: &State) -> Option<(MemberIndex, PortId)> {
         let description = &state.record.description;
-        bits(description.all() & !description.current() & !state.held_out).find_map(|slot| {
+        (description.all() & !description.current() & !state.held_out).iter().find_map(|slot| {
             let port = self.node.port_of(self.uuid, description.member(slot))?;
             let quiet = state.checkpoints_ended >= state.seats[slot].rejoin_after
                 && !self.node.drive(port).has_orphans();
@@ -209,7 +210,7 @@ impl Volume {
             self.until(|state| {
                 // Dropping the member that was replaced may need a vote, and writes would wait.
                 self.returning(state).is_some()
-                    || (state.finished_replacements() != 0 && !self.node.cannot_vote())
+                    || (!state.finished_replacements().is_empty() && !self.node.cannot_vote())
             })
             .await?;
             let returning = self.returning(&self.state());
@@ -220,7 +221,7 @@ impl Volume {
         }
     }
 
-    async fn admit(&self, slot: usize, port: PortId) -> Result<(), Offline> {
+    async fn admit(&self, slot: MemberIndex, port: PortId) -> Result<(), Offline> {
         let member = self.description().member(slot).clone();
         let Some(area) = self.node.area(port, member.area) else { return Ok(()) };
         let is_up = || {
@@ -254,7 +255,7 @@ impl Volume {
         if matches!(standing, Standing::Diverged | Standing::Foreign)
             || !self.node.holds(port, &found.area, &member, &self.description())
         {
-            self.state_mut().held_out |= 1 << slot;
+            self.state_mut().held_out.insert(slot);
             return Ok(());
         }
         let name = self.node.drive(port).spec.name.clone();
@@ -262,15 +263,23 @@ impl Volume {
             if state.record.description.members[slot]
                 .as_ref()
                 .is_none_or(|now| now.area != member.area)
-                || state.held_out >> slot & 1 == 1
+                || state.held_out.contains(slot)
             {
                 return false;
             }
             if standing == Standing::Blank {
-                for region in state.record.map.find(WRITTEN) {
-                    state.mark(region, 1 << slot, 0);
+                for region in state.record.map.find(RegionState::WRITTEN) {
+                    state.mark(
+                        region,
+                        RegionState::stale_on(MemberSet::of(slot)),
+                        RegionState::NONE,
+                    );
                     // It is about to be readable, and a mark that forbids is safe to show early.
-                    state.regions.change(region, 1 << slot, 0);
+                    state.regions.change(
+                        region,
+                        RegionState::stale_on(MemberSet::of(slot)),
+                        RegionState::NONE,
+                    );
                 }
             }
             let since_view = self.view_number.get() + 1;
@@ -285,7 +294,7 @@ impl Volume {
             true
         });
         if joined.await? {
-            let bytes = crate::units::Size(self.stale_bytes(1 << slot));
+            let bytes = crate::units::Size(self.stale_bytes(MemberSet::of(slot)));
             self.node.tell(
                 "member-joined",
                 &self.ballot(),
@@ -296,14 +305,17 @@ impl Volume {
     }
 
     async fn retire_replaced(&self) -> Result<(), Offline> {
-        let Some(new) = bits(self.state().finished_replacements()).next() else { return Ok(()) };
+        let Some(new) = self.state().finished_replacements().iter().next() else { return Ok(()) };
         let replaces = self.description().member(new).replaces;
         let old = self.description().select(|member| Some(member.area) == replaces);
-        let (old_name, new_name) = (self.drive_names(old), self.drive_names(1 << new));
-        let is_whole = |state: &State| state.finished_replacements() >> new & 1 == 1;
-        self.commit(|state| state.dismissed |= if is_whole(state) { old } else { 0 }).await?;
+        let (old_name, new_name) = (self.drive_names(old), self.drive_names(MemberSet::of(new)));
+        let is_whole = |state: &State| state.finished_replacements().contains(new);
+        self.commit(|state| {
+            state.dismissed |= if is_whole(state) { old } else { MemberSet::EMPTY }
+        })
+        .await?;
         let removed = self.commit(|state| {
-            let removable = is_whole(state) && state.record.description.current() & old == 0;
+            let removable = is_whole(state) && !state.record.description.current().intersects(old);
             if removable {
                 state.describe().member_mut(new).replaces = None;
                 state.remove_members(old);
@@ -329,7 +341,7 @@ fn record_lost(state: &mut State) -> Vec<bool> {
     let ranges = &mut state.record.description.lost;
     let apply = |(_, report): &(usize, Report)| {
         let &Report::Lost { band, shards, lost, .. } = report else { return false };
-        bits(shards).map(|shard| geometry.column(band.at, shard)).all(|column| {
+        shards.iter().map(|shard| geometry.column(band.at, shard)).all(|column| {
             if lost {
                 ranges.add(column, band.range());
             }

@@ -36,9 +36,9 @@ use super::node::Node;
 use super::runtime::{Task, join_all};
 use crate::format::group_record::KnownVolume;
 use crate::format::record::Description;
+use crate::layout::{Epoch, MemberSet, RegionState};
 use crate::raid::channel::Order;
-use crate::raid::regions::{NEEDS_RESYNC, STALE};
-use crate::raid::{Members, VolumeCounters, VolumeHandle};
+use crate::raid::{VolumeCounters, VolumeHandle};
 use crate::stats::histogram;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,7 +48,7 @@ pub struct Offline;
 #[derive(Default)]
 struct Confirmed {
     view: Cell<u64>,
-    epoch: Cell<u64>,
+    epoch: Cell<Epoch>,
 }
 
 pub struct Volume {
@@ -80,7 +80,7 @@ pub struct Volume {
     /// Reads and writes since the start.
     pub latency: RefCell<[Histogram<u64>; 2]>,
     view_number: Cell<u64>,
-    epoch: Cell<u64>,
+    epoch: Cell<Epoch>,
     confirmed: Vec<Confirmed>,
 }
 
@@ -110,7 +110,7 @@ impl Volume {
             committing: Cell::new(false),
             latency: RefCell::new([histogram(), histogram()]),
             view_number: Cell::new(0),
-            epoch: Cell::new(0),
+            epoch: Cell::new(Epoch::ZERO),
             confirmed: (0..node.pollers).map(|_| Confirmed::default()).collect(),
         });
         node.runtime.spawn(volume.clone().live());
@@ -161,7 +161,7 @@ impl Volume {
         }
         let requests = {
             let mut state = self.state_mut();
-            (state.online, state.writers) = (false, 0);
+            (state.online, state.writers) = (false, MemberSet::EMPTY);
             state.revision += 1;
             std::mem::take(&mut state.requests)
         };
@@ -259,10 +259,10 @@ impl Volume {
     }
 
     /// Bytes of members that wait for a resync.
-    pub fn stale_bytes(&self, members: Members) -> u64 {
+    pub fn stale_bytes(&self, members: MemberSet) -> u64 {
         let state = self.state();
-        let copies = |(bits, count): (u64, u32)| {
-            u64::from((bits & STALE & members).count_ones()) * u64::from(count)
+        let copies = |(marks, count): (RegionState, u32)| {
+            (marks.stale() & members).len() as u64 * u64::from(count)
         };
         state.record.map.states().map(copies).sum::<u64>()
             * u64::from(state.record.description.geometry.region)
@@ -271,8 +271,9 @@ impl Volume {
     /// Whether a resync has work that it can do.
     pub fn is_rebuilding(&self) -> bool {
         self.is_online()
-            && self.state().record.map.states().any(|(bits, _)| {
-                self.state().can_repair(bits) && bits & (NEEDS_RESYNC | STALE) != 0
+            && self.state().record.map.states().any(|(marks, _)| {
+                self.state().can_repair(marks)
+                    && marks.has_any(RegionState::NEEDS_RESYNC | RegionState::STALE)
             })
     }
 }

@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use crate::layout::{Epoch, MemberIndex, MemberSet, Piece};
 use crate::raid::channel::{Job, JobKind, JobResult, Order, Origin, Report};
-use crate::raid::{MemberView, Members, Piece, View, bits};
+use crate::raid::{MemberView, View};
 
 use super::{Offline, State, Volume};
 
@@ -18,7 +19,7 @@ impl Volume {
         state.reader_changes += u64::from(state.readers != readers);
         state.readers = readers;
         let description = &state.record.description;
-        let member_view = |slot: usize| match &description.members[slot] {
+        let member_view = |slot: MemberIndex| match &description.members[slot] {
             Some(member) => MemberView {
                 port: state.seats[slot].port,
                 column: member.column.into(),
@@ -36,7 +37,7 @@ impl Volume {
             size: state.size,
             pollers: self.node.pollers.min(description.geometry.max_pollers()),
             journal_salt: description.journal_salt,
-            members: (0..description.members.len()).map(member_view).collect(),
+            members: MemberIndex::first(description.members.len()).map(member_view).collect(),
             columns: description.columns(),
             all: description.all() | state.removed,
             writers: state.writers,
@@ -58,15 +59,15 @@ impl Volume {
     }
 
     /// One writer at each other site, healthy if there is such a one.
-    fn confirmers(&self, state: &State) -> Members {
+    fn confirmers(&self, state: &State) -> MemberSet {
         let mut by_site = BTreeMap::new();
-        for slot in bits(state.writers & state.readers[0]).chain(bits(state.writers)) {
+        for slot in (state.writers & state.readers[0]).iter().chain(state.writers.iter()) {
             let drive = self.node.drive(state.seats[slot].port);
             if drive.borrowed {
-                by_site.entry(drive.spec.site.clone()).or_insert(1 << slot);
+                by_site.entry(drive.spec.site.clone()).or_insert(slot);
             }
         }
-        by_site.into_values().sum()
+        by_site.into_values().collect()
     }
 
     /// Has the poller that owns `piece` run a job on it.
@@ -84,15 +85,15 @@ impl Volume {
         self.until(|_| self.confirmed.iter().all(|poller| poller.view.get() >= number)).await
     }
 
-    pub(super) fn next_epoch(&self) -> u64 {
-        let epoch = self.epoch.get() + 1;
+    pub(super) fn next_epoch(&self) -> Epoch {
+        let epoch = self.epoch.get().next();
         self.epoch.set(epoch);
         self.node.broadcast(|_| Order::Checkpoint { volume: self.handle, epoch });
         epoch
     }
 
     /// Whether every write from before `epoch` has ended.
-    pub(super) fn is_swept(&self, epoch: u64) -> bool {
+    pub(super) fn is_swept(&self, epoch: Epoch) -> bool {
         self.confirmed.iter().all(|poller| poller.epoch.get() >= epoch)
     }
 
@@ -117,8 +118,8 @@ impl Volume {
     }
 
     /// Takes down the drives of members on which a write or a flush has failed.
-    pub(super) fn fail(&self, members: Members) {
-        for slot in bits(members) {
+    pub(super) fn fail(&self, members: MemberSet) {
+        for slot in members.iter() {
             let port = self.state().seats[slot].port;
             self.node.fail_port(port, "a write, a flush or a read that was needed failed");
         }

@@ -24,15 +24,14 @@ use drivers::IoError;
 use super::{Offline, Volume};
 use crate::control::runtime::join_all;
 use crate::format::journal::{self, Entry, Place, Record};
+use crate::layout::{Epoch, MemberIndex, MemberSet, RegionState, UNIT};
 use crate::raid::ports::PortId;
-use crate::raid::regions::WRITTEN;
-use crate::raid::{Members, UNIT, bits};
 
 /// One member's part in an update.
 #[derive(Clone, Copy)]
 pub(super) struct Logged {
-    pub slot: usize,
-    pub epoch: u64,
+    pub slot: MemberIndex,
+    pub epoch: Epoch,
     pub entry: Entry,
     /// Where the new data lies on the drive.
     pub offset: u64,
@@ -42,7 +41,7 @@ pub(super) struct Logged {
 pub(super) struct Unfinished {
     pub poller: usize,
     pub parts: Vec<Logged>,
-    pub lacking: Members,
+    pub lacking: MemberSet,
 }
 
 /// The bytes of data in each part of an update: all of its parts are zeros, or none is.
@@ -56,7 +55,7 @@ pub struct Recovery {
     pub(super) whole: Vec<Logged>,
     pub(super) unfinished: Vec<Unfinished>,
     /// By poller, slot and epoch: where the next record of that half goes.
-    pub(super) ends: BTreeMap<(usize, usize, u64), u64>,
+    pub(super) ends: BTreeMap<(usize, MemberIndex, Epoch), u64>,
 }
 
 /// One half of one member's journal.
@@ -71,7 +70,7 @@ struct Log {
 }
 
 /// The logs of one poller, by slot and epoch.
-type Logs = BTreeMap<(usize, u64), Log>;
+type Logs = BTreeMap<(MemberIndex, Epoch), Log>;
 
 /// The poller's updates in order, each with whether the logs prove that it was once whole.
 fn updates(logs: &Logs) -> Vec<(Vec<Logged>, bool)> {
@@ -99,16 +98,16 @@ fn updates(logs: &Logs) -> Vec<(Vec<Logged>, bool)> {
 ///
 /// A poller keeps room for a record of each entry until that entry is durable, so a log without
 /// that room has held the update.
-fn reserve_where_torn(logs: &mut Logs, parts: &[Logged], members: Members) -> Members {
+fn reserve_where_torn(logs: &mut Logs, parts: &[Logged], members: MemberSet) -> MemberSet {
     let needed = u64::from(UNIT + data_len(parts));
-    let mut torn = 0;
-    for slot in bits(members) {
+    let mut torn = MemberSet::EMPTY;
+    for slot in members.iter() {
         if let Some(log) = logs.get_mut(&(slot, parts[0].epoch))
             && !log.unreadable
             && log.room.start + needed <= log.room.end
         {
             log.room.end -= needed;
-            torn |= 1 << slot;
+            torn.insert(slot);
         }
     }
     torn
@@ -116,12 +115,14 @@ fn reserve_where_torn(logs: &mut Logs, parts: &[Logged], members: Members) -> Me
 
 impl Volume {
     /// Decides what to replay, and marks as stale the members that will miss it.
-    pub(super) async fn read_journal(&self, present: Members) -> Result<Recovery, Offline> {
+    pub(super) async fn read_journal(&self, present: MemberSet) -> Result<Recovery, Offline> {
         let mut recovery = Recovery::default();
         let (geometry, watermark) = (self.description().geometry, self.description().watermark);
         let pollers = if geometry.journal == 0 { 0 } else { self.description().journal_pollers };
-        let halves: Vec<_> =
-            bits(present).flat_map(|slot| [(slot, watermark + 1), (slot, watermark + 2)]).collect();
+        let halves: Vec<_> = present
+            .iter()
+            .flat_map(|slot| [(slot, watermark.next()), (slot, watermark.next().next())])
+            .collect();
         for poller in 0..pollers {
             let reads = halves.iter().map(|&(slot, epoch)| self.read_log(poller, slot, epoch));
             let mut logs = Logs::new();
@@ -137,18 +138,25 @@ impl Volume {
 
     fn judge_updates(&self, poller: usize, mut logs: Logs, recovery: &mut Recovery) {
         for (parts, was_whole) in updates(&logs) {
-            let Entry { at, participants, .. } = parts[0].entry;
-            let region = self.description().geometry.region_of(at.get());
+            let entry = parts[0].entry;
+            let region = self.description().geometry.region_of(entry.band().at);
             let state = self.state().record.map.get(region);
-            if state & WRITTEN == 0 {
+            if !state.is_written() {
                 continue;
             }
-            let needed = participants.get() & self.description().all() & !state;
-            let missing = parts.iter().fold(needed, |missing, part| missing & !(1 << part.slot));
-            let lacking =
-                if was_whole { 0 } else { reserve_where_torn(&mut logs, &parts, missing) };
-            self.state_mut().mark(region, missing & !lacking, 0);
-            if lacking == 0 {
+            let needed = entry.participants() & self.description().all() & !state.stale();
+            let missing = parts.iter().fold(needed, |missing, part| missing.without(part.slot));
+            let lacking = if was_whole {
+                MemberSet::EMPTY
+            } else {
+                reserve_where_torn(&mut logs, &parts, missing)
+            };
+            self.state_mut().mark(
+                region,
+                RegionState::stale_on(missing & !lacking),
+                RegionState::NONE,
+            );
+            if lacking.is_empty() {
                 recovery.whole.extend(parts);
             } else {
                 recovery.unfinished.push(Unfinished { poller, parts, lacking });
@@ -156,24 +164,25 @@ impl Volume {
         }
     }
 
-    pub(super) fn place(&self, epoch: u64, offset: u64) -> Place {
-        Place {
-            salt: self.description().journal_salt.into(),
-            epoch: epoch.into(),
-            offset: offset.into(),
-        }
+    pub(super) fn place(&self, epoch: Epoch, offset: u64) -> Place {
+        Place::new(self.description().journal_salt, epoch, offset)
     }
 
-    pub(super) fn port(&self, slot: usize) -> PortId {
+    pub(super) fn port(&self, slot: MemberIndex) -> PortId {
         self.state().seats[slot].port
     }
 
-    pub(super) fn fail_recovery(&self, slot: usize) -> Offline {
-        self.fail(1 << slot);
+    pub(super) fn fail_recovery(&self, slot: MemberIndex) -> Offline {
+        self.fail(MemberSet::of(slot));
         Offline
     }
 
-    async fn read_log(&self, poller: usize, slot: usize, epoch: u64) -> Result<Log, IoError> {
+    async fn read_log(
+        &self,
+        poller: usize,
+        slot: MemberIndex,
+        epoch: Epoch,
+    ) -> Result<Log, IoError> {
         let (port, geometry, limit) =
             (self.port(slot), self.description().geometry, self.description().member_bytes());
         let (len, start) =

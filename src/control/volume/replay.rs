@@ -7,9 +7,9 @@ use drivers::{IoError, Op};
 use super::recovery::{Logged, Recovery, Unfinished, data_len};
 use super::{Offline, Volume};
 use crate::control::runtime::join_all;
-use crate::format::journal::{Builder, Entry};
+use crate::format::journal::Builder;
+use crate::layout::{Band, MemberIndex, ShardSet, UNIT, drive_offset};
 use crate::parity::Code;
-use crate::raid::{Band, UNIT, bits, drive_offset};
 
 /// How many of a member's parts are written side by side.
 const BATCH: usize = 32;
@@ -35,8 +35,8 @@ impl Volume {
         let Some(missing) = self.missing_parts(&update).await? else { return Ok(Vec::new()) };
         let Unfinished { poller, mut parts, lacking } = update;
         let Logged { epoch, entry, .. } = parts[0];
-        for (slot, data) in bits(lacking).zip(missing) {
-            let entry = Entry { data_len: (data.len() as u32).into(), ..entry };
+        for (slot, data) in lacking.iter().zip(missing) {
+            let entry = entry.with_data_len(data.len() as u32);
             let mut record = vec![0; UNIT as usize + data.len()];
             let end = recovery.ends.entry((poller, slot, epoch)).or_default();
             let offset = std::mem::replace(end, *end + record.len() as u64);
@@ -53,33 +53,33 @@ impl Volume {
     /// The data to log on each member that lacks the update, if the others can supply it.
     async fn missing_parts(&self, update: &Unfinished) -> Result<Option<Vec<Vec<u8>>>, Offline> {
         if data_len(&update.parts) == 0 {
-            return Ok(Some(bits(update.lacking).map(|_| Vec::new()).collect()));
+            return Ok(Some(update.lacking.iter().map(|_| Vec::new()).collect()));
         }
         let shards = self.new_shards(update).await?;
         let (geometry, band) = (self.description().geometry, update.parts[0].entry.band());
         let (k, m) = (usize::from(geometry.k), usize::from(geometry.m));
-        let have = shards.keys().take(k).map(|shard| 1 << shard).sum();
+        let have: ShardSet = shards.keys().take(k).copied().collect();
         let known: Vec<&[u8]> = shards.values().take(k).map(Vec::as_slice).collect();
-        let part = |slot: usize| {
+        let part = |slot: MemberIndex| {
             let shard = self.shard_of(slot, band);
             shards.get(&shard).cloned().or_else(|| {
                 (known.len() == k).then(|| {
                     let mut data = vec![0; band.len as usize];
-                    Code::shared(k, m).reconstruct(have, &known, shard, &mut data);
+                    Code::shared(k, m).reconstruct(have.bits(), &known, shard, &mut data);
                     data
                 })
             })
         };
-        Ok(bits(update.lacking).map(part).collect())
+        Ok(update.lacking.iter().map(part).collect())
     }
 
     /// The shards of the band as they are after the update, as far as members can give them.
     async fn new_shards(&self, update: &Unfinished) -> Result<BTreeMap<usize, Vec<u8>>, Offline> {
         let band = update.parts[0].entry.band();
-        let stale = self.state().record.map.get(self.description().geometry.region_of(band.at));
-        let sources = self.description().current() & !stale & !update.lacking;
+        let state = self.state().record.map.get(self.description().geometry.region_of(band.at));
+        let sources = self.description().current() & !state.stale() & !update.lacking;
         let mut shards = BTreeMap::new();
-        for slot in bits(sources) {
+        for slot in sources.iter() {
             let logged = update.parts.iter().find(|part| part.slot == slot);
             let offset = logged.map_or_else(|| self.destination(slot, band), |part| part.offset);
             match self.node.read(self.port(slot), offset, band.len.into()).await {
@@ -91,18 +91,18 @@ impl Volume {
         Ok(shards)
     }
 
-    fn shard_of(&self, slot: usize, band: Band) -> usize {
+    fn shard_of(&self, slot: MemberIndex, band: Band) -> usize {
         let description = self.description();
         description.geometry.shard(band.at, description.member(slot).column.into())
     }
 
-    fn destination(&self, slot: usize, band: Band) -> u64 {
+    fn destination(&self, slot: MemberIndex, band: Band) -> u64 {
         drive_offset(&self.description().member(slot).data, band.at)
     }
 
     async fn write_in_place(&self, parts: &[Logged]) -> Result<(), Offline> {
         let overlap = |a: &Logged, b: &Logged| a.entry.band().overlaps(b.entry.band());
-        let replay_on = async |slot: usize| {
+        let replay_on = async |slot: MemberIndex| {
             let mut ours = parts.iter().filter(|part| part.slot == slot).peekable();
             while ours.peek().is_some() {
                 // Writes go side by side for as long as none overlaps another.
@@ -121,9 +121,9 @@ impl Volume {
         };
         let current = self.description().current();
         let missed = self
-            .during(self.on_members(current, |slot| self.unfit() >> slot & 1 == 1, replay_on))
+            .during(self.on_members(current, |slot| self.unfit().contains(slot), replay_on))
             .await?;
-        if missed == 0 { Ok(()) } else { Err(Offline) }
+        if missed.is_empty() { Ok(()) } else { Err(Offline) }
     }
 
     async fn write_part(&self, part: &Logged) -> Result<(), IoError> {

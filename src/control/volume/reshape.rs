@@ -8,8 +8,7 @@ use crate::control::calls::refuse;
 use crate::control::drive::DriveSlot;
 use crate::format::map::MAX_REGIONS;
 use crate::format::record::{Description, Export, max_members};
-use crate::raid::regions::WRITTEN;
-use crate::raid::{Extent, Members, bits};
+use crate::layout::{Extent, MemberSet, RegionState};
 use crate::units::Size;
 
 impl From<Offline> for CallError {
@@ -89,27 +88,24 @@ impl Volume {
         let free = !self.description().all();
         self.checkpoint().await?;
         self.commit(|state| {
-            let mut added: Members = 0;
+            let mut added = MemberSet::EMPTY;
             let description = state.describe();
-            for (slot, member) in bits(free & !description.all()).zip(members) {
-                description.members.resize(description.members.len().max(slot + 1), None);
+            for (slot, member) in (free & !description.all()).iter().zip(members) {
+                description.members.resize(description.members.len().max(slot.index() + 1), None);
                 description.members[slot] = Some(member);
-                added |= 1 << slot;
+                added.insert(slot);
             }
             description.stamp.generation += 1;
-            state
-                .record
-                .map
-                .find(WRITTEN)
-                .into_iter()
-                .for_each(|region| state.mark(region, added, 0));
+            state.record.map.find(RegionState::WRITTEN).into_iter().for_each(|region| {
+                state.mark(region, RegionState::stale_on(added), RegionState::NONE)
+            });
         })
         .await?;
         Ok(())
     }
 
     /// Forgets members that are not current and that the rest can do without.
-    pub async fn discard_members(&self, members: Members) -> Result<(), Offline> {
+    pub async fn discard_members(&self, members: MemberSet) -> Result<(), Offline> {
         self.commit(|state| {
             state.remove_members(
                 members & state.record.description.all() & !state.record.description.current(),

@@ -9,9 +9,11 @@ use super::state::margin_of;
 use super::{Offline, Scrub, State, Volume};
 use crate::control::runtime::join_all;
 use crate::health::DriveState;
+use crate::layout::{
+    Band, MemberIndex, MemberOffset, MemberSet, Piece, RegionIndex, RegionState, UNIT,
+};
 use crate::raid::channel::JobKind;
-use crate::raid::regions::{NEEDS_RESYNC, STALE, SYNCING, WRITTEN};
-use crate::raid::{Band, Members, Piece, UNIT, bits, scrub_len};
+use crate::raid::scrub_len;
 use crate::units::{MILLISECOND, Size};
 
 /// Member bytes between two checkpoints.
@@ -24,30 +26,33 @@ const HELD_JOBS: u32 = 2;
 
 impl State {
     /// The regions to repair next: those that writes wait for, or else the least protected.
-    fn next_batch(&self) -> Vec<u32> {
+    fn next_batch(&self) -> Vec<RegionIndex> {
         let map = &self.record.map;
         let limit = (BATCH_BYTES / self.record.description.geometry.region).max(1) as usize;
         let urgent =
             self.requests.urgent.iter().copied().filter(|&region| self.can_reconcile(region));
-        let urgent: Vec<u32> = urgent.take(limit).collect();
+        let urgent: Vec<RegionIndex> = urgent.take(limit).collect();
         if !urgent.is_empty() {
             return urgent;
         }
-        let protection = |bits: u64| {
-            margin_of(&self.record.description, self.writers & !bits)
-                .filter(|_| bits & NEEDS_RESYNC == 0)
+        let protection = |marks: RegionState| {
+            margin_of(&self.record.description, self.writers & !marks.stale())
+                .filter(|_| !marks.needs_resync())
         };
         let repairable =
-            || map.states().map(|(bits, _)| bits).filter(|&bits| self.can_repair(bits));
+            || map.states().map(|(marks, _)| marks).filter(|&marks| self.can_repair(marks));
         let worst = repairable().map(protection).min();
-        let wanted: Vec<u64> =
-            repairable().filter(|&bits| Some(protection(bits)) == worst).collect();
-        (0..map.regions()).filter(|&region| wanted.contains(&map.get(region))).take(limit).collect()
+        let wanted: Vec<RegionState> =
+            repairable().filter(|&marks| Some(protection(marks)) == worst).collect();
+        RegionIndex::first(map.regions())
+            .filter(|&region| wanted.contains(&map.get(region)))
+            .take(limit)
+            .collect()
     }
 
-    fn can_reconcile(&self, region: u32) -> bool {
-        let bits = self.record.map.get(region);
-        bits & NEEDS_RESYNC != 0 && self.can_repair(bits)
+    fn can_reconcile(&self, region: RegionIndex) -> bool {
+        let marks = self.record.map.get(region);
+        marks.needs_resync() && self.can_repair(marks)
     }
 
     fn has_urgent(&self) -> bool {
@@ -80,9 +85,9 @@ impl Volume {
     }
 
     /// A reconstruction takes k reads, so a soft-failed member is worth one that is k times slower.
-    pub(super) fn worth_copying(&self, state: &State) -> Members {
+    pub(super) fn worth_copying(&self, state: &State) -> MemberSet {
         let [healthy, stalled, reachable] = state.readers;
-        let latency = |slot: usize| {
+        let latency = |slot: MemberIndex| {
             self.node
                 .monitor
                 .borrow()
@@ -92,58 +97,65 @@ impl Volume {
                 .p99_us
         };
         let k = u64::from(state.record.description.geometry.k);
-        let is_cheap = |&slot: &usize| {
-            k > 1 && Some(latency(slot)) <= bits(healthy).map(|peer| k * latency(peer)).max()
+        let is_cheap = |slot: MemberIndex| {
+            k > 1 && Some(latency(slot)) <= healthy.iter().map(|peer| k * latency(peer)).max()
         };
-        bits(reachable & !stalled).filter(is_cheap).map(|slot| 1 << slot).sum()
+        (reachable & !stalled).filter(is_cheap)
     }
 
     /// Returns whether all of `regions` were repaired.
-    async fn repair_regions(&self, regions: &[u32]) -> Result<bool, Offline> {
+    async fn repair_regions(&self, regions: &[RegionIndex]) -> Result<bool, Offline> {
         let (geometry, writers, drops) = (
             self.description().geometry,
             self.state().writers,
             self.state().seats.map(|seat| seat.drops),
         );
-        let before: Vec<u64> =
+        let before: Vec<RegionState> =
             regions.iter().map(|&region| self.state().record.map.get(region)).collect();
         self.give_up_blind_columns(regions).await?;
-        regions.iter().for_each(|&region| self.state().regions.change(region, SYNCING, 0));
+        regions.iter().for_each(|&region| {
+            self.state().regions.change(region, RegionState::SYNCING, RegionState::NONE)
+        });
         let mut repaired = Vec::new();
         for (&region, before) in regions.iter().zip(before) {
             if self
                 .run_jobs(
                     geometry.span(region),
                     geometry.chunk.min(REPAIR_BYTES),
-                    JobKind::Repair { bad: 0 },
+                    JobKind::Repair { bad: MemberSet::EMPTY },
                 )
                 .await?
             {
                 repaired.push((region, before));
             }
-            if before & NEEDS_RESYNC == 0 && self.state().has_urgent() {
+            if !before.needs_resync() && self.state().has_urgent() {
                 break;
             }
         }
         self.checkpoint().await?;
         self.commit(|state| {
             // A member that was dropped meanwhile may have missed a part, or lost it from its cache.
-            let stayed: Members = bits(writers & state.writers)
-                .filter(|&slot| state.seats[slot].drops == drops[slot])
-                .map(|slot| 1 << slot)
-                .sum();
-            let settled = if stayed == writers { NEEDS_RESYNC } else { 0 };
+            let stayed =
+                (writers & state.writers).filter(|slot| state.seats[slot].drops == drops[slot]);
+            let settled =
+                if stayed == writers { RegionState::NEEDS_RESYNC } else { RegionState::NONE };
             for &(region, before) in &repaired {
                 // A discard ends the syncing, and what was written afterwards has its own marks.
-                if state.regions.state(region) & SYNCING != 0
-                    && (before & NEEDS_RESYNC == 0 || settled != 0)
+                if state.regions.state(region).is_syncing()
+                    && (!before.needs_resync() || stayed == writers)
                 {
-                    state.mark(region, 0, before & (stayed & STALE | settled));
+                    state.mark(
+                        region,
+                        RegionState::NONE,
+                        before & (RegionState::stale_on(stayed) | settled),
+                    );
                 }
             }
-            regions.iter().for_each(|&region| state.regions.change(region, 0, SYNCING));
+            regions.iter().for_each(|&region| {
+                state.regions.change(region, RegionState::NONE, RegionState::SYNCING)
+            });
             let State { requests, record, .. } = state;
-            requests.urgent.retain(|&region| record.map.get(region) & NEEDS_RESYNC != 0);
+            requests.urgent.retain(|&region| record.map.get(region).needs_resync());
         })
         .await?;
         Ok(repaired.len() == regions.len())
@@ -151,19 +163,20 @@ impl Volume {
 
     /// Gives up on the missing members of in need of resync regions. Parity cannot be trusted there, so a
     /// column that is left with no fresh copy is lost.
-    async fn give_up_blind_columns(&self, regions: &[u32]) -> Result<(), Offline> {
+    async fn give_up_blind_columns(&self, regions: &[RegionIndex]) -> Result<(), Offline> {
         let geometry = self.description().geometry;
         let missing = |state: &State| state.record.description.all() & !state.writers;
-        let blind = |state: &State, region: u32| {
-            let fresh = state.writers & !state.record.map.get(region);
+        let blind = |state: &State, region: RegionIndex| {
+            let fresh = state.writers & !state.record.map.get(region).stale();
             let is_new = |&column: &usize| {
                 !state.record.description.lost.covers(column, geometry.span(region))
             };
             state.columns_without(fresh).filter(is_new).collect::<Vec<_>>()
         };
-        let has_work = |state: &State, region: u32| {
-            let unmarked = missing(state) & !state.record.map.get(region);
-            state.can_reconcile(region) && (unmarked != 0 || !blind(state, region).is_empty())
+        let has_work = |state: &State, region: RegionIndex| {
+            let unmarked = missing(state) & !state.record.map.get(region).stale();
+            state.can_reconcile(region)
+                && (!unmarked.is_empty() || !blind(state, region).is_empty())
         };
         if !regions.iter().any(|&region| has_work(&self.state(), region)) {
             return Ok(());
@@ -172,7 +185,7 @@ impl Volume {
             let mut any = false;
             for &region in regions {
                 if has_work(state, region) {
-                    state.mark(region, missing(state), 0);
+                    state.mark(region, RegionState::stale_on(missing(state)), RegionState::NONE);
                     for column in blind(state, region) {
                         state.describe().lost.add(column, geometry.span(region));
                         any = true;
@@ -190,12 +203,19 @@ impl Volume {
     }
 
     /// Has the pollers run a job on every `step` of `span`, and says whether all went well.
-    async fn run_jobs(&self, span: Range<u64>, step: u32, kind: JobKind) -> Result<bool, Offline> {
+    async fn run_jobs(
+        &self,
+        span: Range<MemberOffset>,
+        step: u32,
+        kind: JobKind,
+    ) -> Result<bool, Offline> {
         let (next, good) = (Cell::new(span.start), Cell::new(true));
         let is_over = || next.get() >= span.end || !good.get();
         let is_held = || {
             let (state, monitor) = (self.state(), self.node.monitor.borrow());
-            bits(state.writers)
+            state
+                .writers
+                .iter()
                 .any(|slot| monitor.holds_rebuild(state.seats[slot].port.drive.into()))
         };
         let worker = async |number: u32| {
@@ -221,7 +241,7 @@ impl Volume {
         range: Range<u64>,
     ) -> Result<(), Offline> {
         let Some(slot) =
-            self.known().and_then(|state| bits(state.seated(|seat| seat.port == port)).next())
+            self.known().and_then(|state| state.seated(|seat| seat.port == port).iter().next())
         else {
             return Ok(());
         };
@@ -232,13 +252,14 @@ impl Volume {
             let (start, end) = (range.start.max(extent.start), range.end.min(extent.end()));
             if start < end {
                 // A bad block stalls its drive, which is then not written until it has recovered.
-                self.until(|state| state.writers >> slot & 1 == 1 || !self.node.is_open(port))
+                self.until(|state| state.writers.contains(slot) || !self.node.is_open(port))
                     .await?;
                 let first = base + (start - extent.start) / u64::from(UNIT) * u64::from(UNIT);
                 self.run_jobs(
-                    first..(base + end - extent.start).min(limit),
+                    MemberOffset::new(first)
+                        ..MemberOffset::new((base + end - extent.start).min(limit)),
                     UNIT,
-                    JobKind::Repair { bad: 1 << slot },
+                    JobKind::Repair { bad: MemberSet::of(slot) },
                 )
                 .await?;
             }
@@ -250,7 +271,8 @@ impl Volume {
     pub fn set_scrubbing(&self, running: bool) {
         let mut state = self.state_mut();
         if running && !state.scrub.running {
-            let (started, regions) = (self.node.runtime.now(), state.record.map.count(WRITTEN));
+            let (started, regions) =
+                (self.node.runtime.now(), state.record.map.count(RegionState::WRITTEN));
             state.scrub = Scrub { started, regions, ..Scrub::default() };
         }
         state.scrub.running = running;
@@ -263,7 +285,7 @@ impl Volume {
             let drive = port.map(|port| self.node.drive_state(port.drive.into()));
             matches!(drive, Some(DriveState::Up | DriveState::Stalled))
         });
-        expected & !(state.readers[0] & state.writers) == 0 && !self.is_rebuilding()
+        expected.is_subset(state.readers[0] & state.writers) && !self.is_rebuilding()
     }
 
     pub(super) async fn scrub(&self) -> Result<(), Offline> {
@@ -277,8 +299,8 @@ impl Volume {
             let (geometry, started, (repaired, mismatches)) =
                 (self.description().geometry, self.state().scrub.started, totals());
             let cancelled = |state: &State| !state.scrub.running || state.scrub.started != started;
-            let regions = self.state().record.map.find(WRITTEN);
-            let mut skipped = 0;
+            let regions = self.state().record.map.find(RegionState::WRITTEN);
+            let mut skipped = MemberSet::EMPTY;
             'regions: for region in regions {
                 // Pollers leave out a member that stalls, so its region is checked again.
                 let mut checked_at = None;
@@ -306,11 +328,10 @@ impl Volume {
                     "repaired {:#}, and left {mismatches} blocks whose members disagree with no sign of which is right",
                     Size(repaired_bytes)
                 );
-                if skipped != 0 {
-                    what +=
-                        &format!("; {} members were absent and not checked", skipped.count_ones());
+                if !skipped.is_empty() {
+                    what += &format!("; {} members were absent and not checked", skipped.len());
                 }
-                if mismatches == 0 && skipped == 0 {
+                if mismatches == 0 && skipped.is_empty() {
                     self.node.tell("scrub-finished", &self.ballot(), what)
                 } else {
                     self.node.warn("scrub-finished", &self.ballot(), what)

@@ -14,13 +14,13 @@ use super::{State, Volume};
 use crate::api::{CallError, ErrorKind};
 use crate::control::calls::refuse;
 use crate::format::record::{Description, Outcasts, Record, Stamp};
-use crate::raid::{Members, bits};
+use crate::layout::MemberSet;
 
 /// How many splits a record remembers, for areas that were away at the time.
 const SPLITS_KEPT: usize = 4;
 
 impl State {
-    fn give_away(&mut self, members: Members, volume: Uuid, name: &str) {
+    fn give_away(&mut self, members: MemberSet, volume: Uuid, name: &str) {
         let description = &self.record.description;
         let (areas, retired) = (description.areas(members), description.retired.clone());
         self.remove_members(members);
@@ -82,7 +82,7 @@ impl Volume {
             ));
         }
         let ports: Vec<_> =
-            bits(members & before.current()).map(|slot| self.state().seats[slot].port).collect();
+            (members & before.current()).iter().map(|slot| self.state().seats[slot].port).collect();
         let are_open = || ports.iter().all(|&port| self.node.is_open(port));
         let dropped = self.commit(|state| {
             state.held_out |= members;

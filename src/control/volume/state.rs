@@ -3,10 +3,12 @@
 use std::collections::BTreeSet;
 
 use crate::format::record::{Description, Record};
+use crate::layout::{
+    Epoch, LostRanges, MAX_MEMBERS, MemberIndex, MemberSet, RegionIndex, RegionState,
+};
 use crate::raid::channel::Report;
 use crate::raid::ports::PortId;
-use crate::raid::regions::{NEEDS_RESYNC, RegionMap, RegionState, STALE};
-use crate::raid::{LostRanges, MAX_MEMBERS, Members, bits};
+use crate::raid::regions::RegionMap;
 use crate::rebuild;
 
 /// How a member was reached when it last joined.
@@ -27,10 +29,10 @@ pub struct Seat {
 /// What pollers wait for.
 #[derive(Default)]
 pub struct Requests {
-    pub prepare: BTreeSet<u32>,
-    pub initialise: BTreeSet<u32>,
+    pub prepare: BTreeSet<RegionIndex>,
+    pub initialise: BTreeSet<RegionIndex>,
     /// In need of resync regions that a write waits for.
-    pub urgent: BTreeSet<u32>,
+    pub urgent: BTreeSet<RegionIndex>,
     /// With the poller that asked. Each stays here until it has been answered.
     pub lost: Vec<(usize, Report)>,
     pub discards: Vec<(usize, Report)>,
@@ -56,7 +58,7 @@ pub struct State {
     /// As it is on the drives, or is about to be.
     pub record: Record,
     /// Changes since the last commit: each region, with the bits to publish afterwards.
-    pub changes: Vec<(u32, RegionState)>,
+    pub changes: Vec<(RegionIndex, RegionState)>,
     pub needs_superblock: bool,
     /// The next place in the members' logs.
     pub log_index: u64,
@@ -64,7 +66,7 @@ pub struct State {
     pub committed_generation: u64,
     /// Rejoining at assembly, with records that do not show what they missed. A vote that named
     /// them before those are rewritten would let one start alone with old data.
-    pub unvoted: Members,
+    pub unvoted: MemberSet,
     pub seats: [Seat; MAX_MEMBERS],
 
     // As the pollers see it; see `View`.
@@ -72,11 +74,11 @@ pub struct State {
     pub size: u64,
     pub regions: RegionMap,
     pub lost: LostRanges,
-    pub writers: Members,
+    pub writers: MemberSet,
     /// Removed by the commit in progress. If that is cut short they are members again, so a write
     /// that skips them must still wait for a stale mark.
-    pub removed: Members,
-    pub readers: [Members; 3],
+    pub removed: MemberSet,
+    pub readers: [MemberSet; 3],
     pub settled: bool,
     pub revision: u64,
 
@@ -89,11 +91,11 @@ pub struct State {
     pub checkpoints_started: u64,
     pub checkpoints_ended: u64,
     /// Every write of this epoch and earlier is durable on every writer.
-    pub flushed_epoch: u64,
+    pub flushed_epoch: Epoch,
     /// To be dropped by the next commit, though nothing is wrong with them.
-    pub dismissed: Members,
+    pub dismissed: MemberSet,
     /// Present, but not to be admitted in this session.
-    pub held_out: Members,
+    pub held_out: MemberSet,
     pub reader_changes: u64,
     pub scrub: Scrub,
 }
@@ -107,15 +109,15 @@ impl State {
             needs_superblock: true,
             log_index: 0,
             committed_generation: 0,
-            unvoted: 0,
+            unvoted: MemberSet::EMPTY,
             seats: [Seat::default(); MAX_MEMBERS],
             online: false,
             size: record.description.size,
             regions,
             lost: record.description.lost.clone(),
-            writers: 0,
-            removed: 0,
-            readers: [0; 3],
+            writers: MemberSet::EMPTY,
+            removed: MemberSet::EMPTY,
+            readers: [MemberSet::EMPTY; 3],
             settled: true,
             revision,
             requests: Requests::default(),
@@ -124,9 +126,9 @@ impl State {
             clean_now: false,
             checkpoints_started: 0,
             checkpoints_ended: 0,
-            flushed_epoch: 0,
-            dismissed: 0,
-            held_out: 0,
+            flushed_epoch: Epoch::ZERO,
+            dismissed: MemberSet::EMPTY,
+            held_out: MemberSet::EMPTY,
             reader_changes: 0,
             scrub: Scrub::default(),
             record,
@@ -141,48 +143,50 @@ impl State {
 
     /// Changes a region for the next commit. Pollers lose the bits in `clear` now, and get those
     /// in `set` when the commit is durable.
-    pub fn mark(&mut self, region: u32, set: RegionState, clear: RegionState) {
-        self.regions.change(region, 0, clear);
+    pub fn mark(&mut self, region: RegionIndex, set: RegionState, clear: RegionState) {
+        self.regions.change(region, RegionState::NONE, clear);
         let old = self.record.map.get(region);
-        self.record.map.set(region, old & !clear | set);
+        self.record.map.set(region, old.without(clear) | set);
         let new = self.record.map.get(region);
-        if new != old || self.regions.state(region) & set & new != set & new {
+        if new != old || !self.regions.state(region).has_all(set & new) {
             self.changes.push((region, set & new));
         }
     }
 
     /// The members with a seat that passes `test`.
-    pub fn seated(&self, test: impl Fn(&Seat) -> bool) -> Members {
-        let passes =
-            |&slot: &usize| self.seats[slot].port != PortId::default() && test(&self.seats[slot]);
-        bits(self.record.description.all()).filter(passes).fold(0, |all, slot| all | 1 << slot)
+    pub fn seated(&self, test: impl Fn(&Seat) -> bool) -> MemberSet {
+        let passes = |slot: MemberIndex| {
+            self.seats[slot].port != PortId::default() && test(&self.seats[slot])
+        };
+        self.record.description.all().filter(passes)
     }
 
     /// How many more of `members` could be lost; `None` if they do not hold all the data.
-    pub fn margin(&self, members: Members) -> Option<u32> {
-        let stale = self.record.map.states().map(|(bits, _)| bits & STALE).chain([0]);
+    pub fn margin(&self, members: MemberSet) -> Option<u32> {
+        let stale =
+            self.record.map.states().map(|(marks, _)| marks.stale()).chain([MemberSet::EMPTY]);
         stale.map(|stale| margin_of(&self.record.description, members & !stale)).min()?
     }
 
     /// The columns of which no member in `members` has a copy.
-    pub fn columns_without(&self, members: Members) -> impl Iterator<Item = usize> + use<> {
+    pub fn columns_without(&self, members: MemberSet) -> impl Iterator<Item = usize> + use<> {
         let (columns, width) =
             (self.record.description.columns(), self.record.description.geometry.width());
-        (0..width).filter(move |&column| columns[column] & members == 0)
+        (0..width).filter(move |&column| !columns[column].intersects(members))
     }
 
     /// Whether a region in this state has something to repair, and may be repaired now. An in need of resync
     /// region waits for a missing member that may hold the only copy of its data, until that is being replaced.
-    pub fn can_repair(&self, bits: RegionState) -> bool {
-        let unmarked = self.record.description.all() & !self.writers & !bits;
-        if bits & NEEDS_RESYNC == 0 {
-            bits & self.writers != 0
+    pub fn can_repair(&self, marks: RegionState) -> bool {
+        let unmarked = self.record.description.all() & !self.writers & !marks.stale();
+        if !marks.needs_resync() {
+            marks.stale().intersects(self.writers)
         } else {
-            unmarked & !self.being_replaced() == 0
+            unmarked.is_subset(self.being_replaced())
         }
     }
 
-    fn being_replaced(&self) -> Members {
+    fn being_replaced(&self) -> MemberSet {
         let description = &self.record.description;
         description.select(|old| {
             description.members().any(|(_, new)| new.current && new.replaces == Some(old.area))
@@ -190,21 +194,21 @@ impl State {
     }
 
     /// After a crash copies may differ, so those of `absent` members yield to any that stays.
-    pub fn outvote_in_regions_to_resync(&mut self, absent: Members, staying: Members) {
+    pub fn outvote_in_regions_to_resync(&mut self, absent: MemberSet, staying: MemberSet) {
         let columns = self.record.description.columns();
-        for region in self.record.map.find(NEEDS_RESYNC) {
-            let fresh = staying & !self.record.map.get(region);
+        for region in self.record.map.find(RegionState::NEEDS_RESYNC) {
+            let fresh = staying & !self.record.map.get(region).stale();
             let outvoted = columns
                 .iter()
-                .filter(|&copies| copies & fresh != 0)
-                .fold(0, |all, copies| all | copies & absent);
-            self.mark(region, outvoted, 0);
+                .filter(|&copies| copies.intersects(fresh))
+                .fold(MemberSet::EMPTY, |all, &copies| all | copies & absent);
+            self.mark(region, RegionState::stale_on(outvoted), RegionState::NONE);
         }
     }
 }
 
 /// The margin of `members`, if none of them is stale.
-pub fn margin_of(description: &Description, members: Members) -> Option<u32> {
-    let copies = description.columns().map(|copies| (copies & members).count_ones() as u8);
+pub fn margin_of(description: &Description, members: MemberSet) -> Option<u32> {
+    let copies = description.columns().map(|copies| (copies & members).len() as u8);
     rebuild::margin(description.geometry.k.into(), &copies[..description.geometry.width()])
 }

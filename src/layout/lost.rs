@@ -5,11 +5,12 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::geometry::Geometry;
+use super::offset::MemberOffset;
 
 /// Bounds the volume's record.
 const MAX_LOST_RANGES: usize = 4096;
 
-/// Disjoint `(column, start, end)` ranges of member addresses, in order. Only the stripes in which
+/// Disjoint `(column, start, end)` ranges of member offsets, in order. Only the stripes in which
 /// the column holds data count.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LostRanges(Vec<(u8, u64, u64)>);
@@ -36,17 +37,19 @@ impl LostRanges {
         first..self.0.partition_point(|lost| (lost.0, lost.1) < (column, range.end)).max(first)
     }
 
-    pub fn touches(&self, column: usize, range: Range<u64>) -> bool {
-        !self.overlapping(column, &range).is_empty()
+    pub fn touches(&self, column: usize, range: Range<MemberOffset>) -> bool {
+        !self.overlapping(column, &stored(range)).is_empty()
     }
 
-    pub fn covers(&self, column: usize, range: Range<u64>) -> bool {
+    pub fn covers(&self, column: usize, range: Range<MemberOffset>) -> bool {
+        let range = stored(range);
         let found = &self.0[self.overlapping(column, &range)];
         found.first().is_some_and(|&(_, start, end)| start <= range.start && range.end <= end)
     }
 
     /// With no room left, the two closest ranges become one, and what lay between counts as lost.
-    pub fn add(&mut self, column: usize, range: Range<u64>) {
+    pub fn add(&mut self, column: usize, range: Range<MemberOffset>) {
+        let range = stored(range);
         let near = self.overlapping(column, &(range.start.saturating_sub(1)..range.end + 1));
         let merged = self.0[near.clone()]
             .iter()
@@ -63,7 +66,13 @@ impl LostRanges {
     }
 
     /// Returns false, and changes nothing, if there is no room to split a range.
-    pub fn remove(&mut self, geometry: &Geometry, column: usize, range: Range<u64>) -> bool {
+    pub fn remove(
+        &mut self,
+        geometry: &Geometry,
+        column: usize,
+        range: Range<MemberOffset>,
+    ) -> bool {
+        let range = stored(range);
         let found = self.overlapping(column, &range);
         let rest: Vec<_> = self.0[found.clone()]
             .iter()
@@ -85,6 +94,10 @@ impl LostRanges {
     }
 }
 
+fn stored(range: Range<MemberOffset>) -> Range<u64> {
+    range.start.get()..range.end.get()
+}
+
 /// The lengths of the parts of a range that hold data.
 fn data_parts(
     geometry: &Geometry,
@@ -93,32 +106,43 @@ fn data_parts(
     let chunk = u64::from(geometry.chunk);
     (start / chunk * chunk..end)
         .step_by(chunk as usize)
-        .filter(move |&at| start < end && geometry.shard(at, column.into()) < geometry.k.into())
+        .filter(move |&at| {
+            start < end && geometry.shard(MemberOffset::new(at), column.into()) < geometry.k.into()
+        })
         .map(move |at| end.min(at + chunk) - start.max(at))
 }
 
 #[cfg(test)]
 mod tests {
+    use proptest::collection::vec;
+    use proptest::prop_assert_eq;
+
     use super::*;
+
+    const GEOMETRY: Geometry =
+        Geometry { k: 2, m: 0, chunk: 4096, block: 512, region: 4096, journal: 0 };
 
     proptest::proptest! {
         #[test]
         fn ranges_agree_with_a_plain_array(
-            steps in proptest::collection::vec((proptest::bool::ANY, 0usize..2, 0u64..40, 1u64..12), 0..30),
+            steps in vec((proptest::bool::ANY, 0usize..2, 0u64..40, 1u64..12), 0..30),
         ) {
-            let geometry = Geometry { k: 2, m: 0, chunk: 4096, block: 512, region: 4096, journal: 0 };
             let (mut lost, mut plain) = (LostRanges::default(), [[false; 52]; 2]);
             for (add, column, start, len) in steps {
-                let range = start..start + len;
-                let cells = &mut plain[column][start as usize..range.end as usize];
-                proptest::prop_assert_eq!(lost.touches(column, range.clone()), cells.contains(&true));
-                proptest::prop_assert_eq!(lost.covers(column, range.clone()), !cells.contains(&false));
+                let range = MemberOffset::new(start)..MemberOffset::new(start + len);
+                let cells = &mut plain[column][start as usize..][..len as usize];
+                prop_assert_eq!(lost.touches(column, range.clone()), cells.contains(&true));
+                prop_assert_eq!(lost.covers(column, range.clone()), !cells.contains(&false));
                 cells.fill(add);
-                if add { lost.add(column, range) } else { assert!(lost.remove(&geometry, column, range)) }
+                if add {
+                    lost.add(column, range);
+                } else {
+                    assert!(lost.remove(&GEOMETRY, column, range));
+                }
                 proptest::prop_assert!(lost.is_valid(2, 52));
             }
             let expected = plain.as_flattened().iter().filter(|&&cell| cell).count();
-            proptest::prop_assert_eq!(lost.bytes(&geometry), expected as u64);
+            prop_assert_eq!(lost.bytes(&GEOMETRY), expected as u64);
         }
     }
 }

@@ -8,30 +8,19 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-pub use crate::parity::{MAX_DATA, MAX_PARITY};
+use super::index::RegionIndex;
+use super::offset::{MemberOffset, VolumeOffset};
+use super::sets::ShardSet;
+
+/// The most data shards in a stripe.
+pub const MAX_DATA: usize = 16;
+/// The most parity shards in a stripe.
+pub const MAX_PARITY: usize = 3;
 
 /// The engine's unit of drive I/O, so that any volume fits drives of either sector size.
 pub const UNIT: u32 = 4096;
 pub const MAX_WIDTH: usize = MAX_DATA + MAX_PARITY;
 pub const MAX_CHUNK: u32 = 256 << 10;
-/// What is left of a region's 64-bit word beside its flags.
-pub const MAX_MEMBERS: usize = 59;
-
-/// A set of members, one bit per slot.
-pub type Members = u64;
-/// A set of shards of one stripe: data first, then parity.
-pub type Shards = u32;
-
-/// The positions of the set bits, lowest first.
-#[inline]
-pub fn bits(set: impl Into<u64>) -> impl Iterator<Item = usize> {
-    let mut set = set.into();
-    std::iter::from_fn(move || {
-        let bit = (set != 0).then(|| set.trailing_zeros() as usize);
-        set &= set.wrapping_sub(1);
-        bit
-    })
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Geometry {
@@ -48,12 +37,12 @@ pub struct Geometry {
 /// The same range of every member, within one stripe.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Band {
-    pub at: u64,
+    pub at: MemberOffset,
     pub len: u32,
 }
 
 impl Band {
-    pub fn range(self) -> Range<u64> {
+    pub fn range(self) -> Range<MemberOffset> {
         self.at..self.at + u64::from(self.len)
     }
 
@@ -65,8 +54,9 @@ impl Band {
     /// The smallest band of whole units around this one.
     #[inline]
     pub fn aligned(self) -> Self {
-        let at = self.at & !u64::from(UNIT - 1);
-        Self { at, len: (self.range().end.next_multiple_of(UNIT.into()) - at) as u32 }
+        let start = self.at.get() & !u64::from(UNIT - 1);
+        let end = self.range().end.get().next_multiple_of(UNIT.into());
+        Self { at: MemberOffset::new(start), len: (end - start) as u32 }
     }
 
     /// Where this band lies in a buffer that holds `outer`.
@@ -76,7 +66,9 @@ impl Band {
     }
 
     pub fn units(self) -> impl Iterator<Item = Self> {
-        self.range().step_by(UNIT as usize).map(|at| Self { at, len: UNIT })
+        (0..u64::from(self.len))
+            .step_by(UNIT as usize)
+            .map(move |skip| Self { at: self.at + skip, len: UNIT })
     }
 }
 
@@ -89,8 +81,8 @@ pub struct Piece {
 }
 
 impl Piece {
-    pub fn shards(self) -> Shards {
-        ((1 << self.count) - 1) << self.first
+    pub fn shards(self) -> ShardSet {
+        ShardSet::run(self.first, self.count)
     }
 }
 
@@ -113,12 +105,12 @@ impl Geometry {
         usize::from(self.k) + usize::from(self.m)
     }
 
-    pub fn data_shards(&self) -> Shards {
-        (1 << self.k) - 1
+    pub fn data_shards(&self) -> ShardSet {
+        ShardSet::run(0, self.k)
     }
 
-    pub fn parity_shards(&self) -> Shards {
-        ((1 << self.m) - 1) << self.k
+    pub fn parity_shards(&self) -> ShardSet {
+        ShardSet::run(self.k, self.m)
     }
 
     pub fn stripe_bytes(&self) -> u64 {
@@ -135,24 +127,29 @@ impl Geometry {
     }
 
     #[inline]
-    pub fn stripe(&self, at: u64) -> u64 {
-        at >> self.chunk.trailing_zeros()
+    pub fn stripe(&self, at: MemberOffset) -> u64 {
+        at.get() >> self.chunk.trailing_zeros()
     }
 
     #[inline]
-    pub fn region_of(&self, at: u64) -> u32 {
-        (at >> self.region.trailing_zeros()) as u32
+    pub fn region_of(&self, at: MemberOffset) -> RegionIndex {
+        RegionIndex::new((at.get() >> self.region.trailing_zeros()) as u32)
     }
 
-    /// The member addresses that `region` covers.
-    pub fn span(&self, region: u32) -> Range<u64> {
-        let start = u64::from(region) * u64::from(self.region);
+    /// The region in which a byte of the volume lies.
+    pub fn region_holding(&self, offset: VolumeOffset) -> RegionIndex {
+        RegionIndex::new((offset.get() / self.region_bytes()) as u32)
+    }
+
+    /// The member offsets that `region` covers.
+    pub fn span(&self, region: RegionIndex) -> Range<MemberOffset> {
+        let start = MemberOffset::new(u64::from(region.get()) * u64::from(self.region));
         start..start + u64::from(self.region)
     }
 
     /// The column of shard 0. Consecutive chunks of the volume visit the columns in turn.
     #[inline]
-    fn rotation(&self, at: u64) -> usize {
+    fn rotation(&self, at: MemberOffset) -> usize {
         if self.m == 0 {
             return 0;
         }
@@ -161,30 +158,30 @@ impl Geometry {
 
     /// The column of each shard of the stripe at `at`, in the order of the shards.
     #[inline]
-    pub fn columns(&self, at: u64) -> impl Iterator<Item = usize> + use<> {
+    pub fn columns(&self, at: MemberOffset) -> impl Iterator<Item = usize> + use<> {
         let rotation = self.rotation(at);
         (rotation..self.width()).chain(0..rotation)
     }
 
     #[inline]
-    pub fn column(&self, at: u64, shard: usize) -> usize {
+    pub fn column(&self, at: MemberOffset, shard: usize) -> usize {
         let column = self.rotation(at) + shard;
         if column < self.width() { column } else { column - self.width() }
     }
 
-    pub fn shard(&self, at: u64, column: usize) -> usize {
+    pub fn shard(&self, at: MemberOffset, column: usize) -> usize {
         (column + self.width() - self.rotation(at)) % self.width()
     }
 
     /// The start of `offset..offset + len`, up to the end of its chunk.
     #[inline]
-    pub fn chunk_piece(&self, offset: u64, len: u64) -> Piece {
-        let within = offset & u64::from(self.chunk - 1);
-        let index = offset >> self.chunk.trailing_zeros();
+    pub fn chunk_piece(&self, offset: VolumeOffset, len: u64) -> Piece {
+        let within = offset.get() & u64::from(self.chunk - 1);
+        let index = offset.get() >> self.chunk.trailing_zeros();
         let k = u64::from(self.k);
         let (stripe, first) = if k == 1 { (index, 0) } else { (index / k, index % k) };
         let len = len.min(u64::from(self.chunk) - within) as u32;
-        let at = (stripe << self.chunk.trailing_zeros()) + within;
+        let at = MemberOffset::new((stripe << self.chunk.trailing_zeros()) + within);
         Piece { band: Band { at, len }, first: first as u8, count: 1 }
     }
 
@@ -192,22 +189,27 @@ impl Geometry {
     /// pieces, and says how many bytes they hold.
     pub fn stripe_pieces(
         &self,
-        offset: u64,
+        offset: VolumeOffset,
         len: u64,
     ) -> (impl Iterator<Item = Piece> + use<>, u64) {
         let chunk = u64::from(self.chunk);
-        let (stripe, start) = (offset / self.stripe_bytes(), offset % self.stripe_bytes());
+        let (stripe, start) =
+            (offset.get() / self.stripe_bytes(), offset.get() % self.stripe_bytes());
         let len = len.min(self.stripe_bytes() - start);
         let last = start + len - 1;
         let (head, tail) = (start & (chunk - 1), (last & (chunk - 1)) + 1);
-        let (first_shard, end_shard) = (self.stripe(start), self.stripe(last) + 1);
+        let shift = self.chunk.trailing_zeros();
+        let (first_shard, end_shard) = (start >> shift, (last >> shift) + 1);
         let cuts = [0, head.min(tail), head.max(tail), chunk];
         let pieces = (0..3).filter_map(move |band| {
             let (from, to) = (cuts[band], cuts[band + 1]);
             let first = first_shard + u64::from(from < head);
             let end = end_shard - u64::from(from >= tail);
             (from < to && first < end).then(|| Piece {
-                band: Band { at: stripe * chunk + from, len: (to - from) as u32 },
+                band: Band {
+                    at: MemberOffset::new(stripe * chunk + from),
+                    len: (to - from) as u32,
+                },
                 first: first as u8,
                 count: (end - first) as u8,
             })
@@ -216,9 +218,10 @@ impl Geometry {
     }
 
     /// The volume offset of data shard `shard` at `at`.
-    pub fn offset(&self, at: u64, shard: usize) -> u64 {
-        let within = at & u64::from(self.chunk - 1);
-        self.stripe(at) * self.stripe_bytes() + shard as u64 * u64::from(self.chunk) + within
+    pub fn offset(&self, at: MemberOffset, shard: usize) -> VolumeOffset {
+        let within = at.get() & u64::from(self.chunk - 1);
+        let stripe = VolumeOffset::new(self.stripe(at) * self.stripe_bytes());
+        stripe + shard as u64 * u64::from(self.chunk) + within
     }
 
     /// How many pollers can own stripes: each needs two journal halves that hold a whole chunk.
@@ -231,7 +234,7 @@ impl Geometry {
 
     /// The poller, out of `pollers`, that owns the stripe at `at`.
     #[inline]
-    pub fn owner(&self, at: u64, pollers: usize) -> usize {
+    pub fn owner(&self, at: MemberOffset, pollers: usize) -> usize {
         let hash = self.stripe(at).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
         ((hash * pollers as u64) >> 32) as usize
     }
@@ -243,14 +246,18 @@ mod tests {
 
     proptest::proptest! {
         #[test]
-        fn pieces_cover_each_sector_of_a_range_once(k in 1u8..6, start in 0u64..200, len in 1u64..200) {
+        fn pieces_cover_each_sector_of_a_range_once(
+            k in 1u8..6,
+            start in 0u64..200,
+            len in 1u64..200,
+        ) {
             let geometry = Geometry { k, m: 2, chunk: 8192, block: 512, region: 8192, journal: 0 };
-            let (pieces, taken) = geometry.stripe_pieces(start * 512, len * 512);
+            let (pieces, taken) = geometry.stripe_pieces(VolumeOffset::new(start * 512), len * 512);
             let mut covered = Vec::new();
             for piece in pieces {
-                for shard in bits(piece.shards()) {
-                    let sectors = piece.band.range().step_by(512);
-                    covered.extend(sectors.map(|at| geometry.offset(at, shard)));
+                for shard in piece.shards().iter() {
+                    let sectors = (0..piece.band.len.into()).step_by(512).map(|n| piece.band.at + n);
+                    covered.extend(sectors.map(|at| geometry.offset(at, shard).get()));
                 }
             }
             covered.sort_unstable();
