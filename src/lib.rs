@@ -23,5 +23,6 @@ pub mod rebuild;
 pub mod setup;
 pub mod stats;
 mod threads;
+pub mod time;
 mod troubles;
 pub mod units;

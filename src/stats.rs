@@ -3,10 +3,9 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Mutex, PoisonError};
 
-use drivers::Nanos;
 use hdrhistogram::Histogram;
 
-use crate::units::MILLISECOND;
+use crate::time::{MICROSECOND, MILLISECOND, Span, Time};
 
 /// Has a single writer, so adding is a plain load and store.
 #[derive(Default)]
@@ -57,19 +56,19 @@ impl SharedLatency {
 pub struct Recorder {
     local: Histogram<u64>,
     /// The last latency and how often it has come, as the commands of one batch take equally long.
-    run: (Nanos, u64),
-    publish_at: Nanos,
+    run: (Span, u64),
+    publish_at: Time,
 }
 
 impl Default for Recorder {
     fn default() -> Self {
-        Self { local: histogram(), run: (0, 0), publish_at: 0 }
+        Self { local: histogram(), run: (Span::ZERO, 0), publish_at: Time::ZERO }
     }
 }
 
 impl Recorder {
     #[inline]
-    pub fn record(&mut self, latency: Nanos, now: Nanos, shared: &SharedLatency) {
+    pub fn record(&mut self, latency: Span, now: Time, shared: &SharedLatency) {
         if latency == self.run.0 && now < self.publish_at {
             self.run.1 += 1;
         } else {
@@ -77,12 +76,12 @@ impl Recorder {
         }
     }
 
-    fn end_run(&mut self, latency: Nanos, now: Nanos, shared: &SharedLatency) {
+    fn end_run(&mut self, latency: Span, now: Time, shared: &SharedLatency) {
         let (last, repeats) = std::mem::replace(&mut self.run, (latency, 0));
         if repeats > 0 {
-            self.local.saturating_record_n(last / 1000, repeats);
+            self.local.saturating_record_n(last / MICROSECOND, repeats);
         }
-        self.local.saturating_record(latency / 1000);
+        self.local.saturating_record(latency / MICROSECOND);
         if now >= self.publish_at
             && let Ok(mut shared) = shared.0.try_lock()
             && shared.add(&self.local).is_ok()

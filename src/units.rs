@@ -3,21 +3,13 @@
 use std::fmt;
 use std::str::FromStr;
 
-use drivers::Nanos;
 use serde::de;
 
-pub const MICROSECOND: Nanos = 1000;
-pub const MILLISECOND: Nanos = 1000 * MICROSECOND;
-pub const SECOND: Nanos = 1000 * MILLISECOND;
-pub const MINUTE: Nanos = 60 * SECOND;
-pub const HOUR: Nanos = 60 * MINUTE;
+use crate::time::{HOUR, MICROSECOND, MILLISECOND, MINUTE, SECOND, Span};
 
 /// Bytes. `K`, `M`, `G` and `KiB`, `MiB`, `GiB` are powers of 1024; `KB`, `MB`, `GB` of 1000.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Size(pub u64);
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Span(pub Nanos);
 
 const BINARY: [(&str, u64); 6] = [
     ("PiB", 1 << 50),
@@ -28,12 +20,12 @@ const BINARY: [(&str, u64); 6] = [
     ("B", 1),
 ];
 const TIMES: [(&str, u64); 7] = [
-    ("d", 24 * HOUR),
-    ("h", HOUR),
-    ("m", MINUTE),
-    ("s", SECOND),
-    ("ms", MILLISECOND),
-    ("us", MICROSECOND),
+    ("d", 24 * HOUR.0),
+    ("h", HOUR.0),
+    ("m", MINUTE.0),
+    ("s", SECOND.0),
+    ("ms", MILLISECOND.0),
+    ("us", MICROSECOND.0),
     ("ns", 1),
 ];
 
@@ -176,12 +168,12 @@ mod tests {
             assert_eq!(text.parse(), Ok(Size(bytes)));
             assert_eq!(Size(bytes).to_string().parse(), Ok(Size(bytes)));
         }
-        assert_eq!("15 Min".parse(), Ok(Span(15 * MINUTE)));
+        assert_eq!("15 Min".parse(), Ok(15 * MINUTE));
         assert_eq!("0".parse(), Ok(Span(0)));
         for text in ["", "-1G", "1,5G", "99999999PiB", "3 ölç", "1.2.3M"] {
             assert!(text.parse::<Size>().is_err(), "{text}");
         }
         assert!("15".parse::<Span>().is_err());
-        assert_eq!(format!("{:#} {}", Size(1536), Span(90 * SECOND)), "1.5KiB 90s");
+        assert_eq!(format!("{:#} {}", Size(1536), 90 * SECOND), "1.5KiB 90s");
     }
 }

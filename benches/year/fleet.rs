@@ -3,8 +3,7 @@
 use ballast::rebuild::{
     DriveFacts, MemberFacts, Placer, RebuildPolicy, Topology, VolumeFacts, Waits, arbitrate,
 };
-use ballast::units::MILLISECOND;
-use drivers::Nanos;
+use ballast::time::{MILLISECOND, Span, WallTime};
 
 use super::incidents::{Incident, RACK_DRIVES, SHELF_DRIVES};
 
@@ -28,7 +27,7 @@ pub struct Layout {
 #[derive(Clone, Copy)]
 pub enum Rule {
     Ballast,
-    After(Nanos),
+    After(Span),
 }
 
 pub struct Setup {
@@ -52,7 +51,7 @@ pub struct Totals {
 struct Fate {
     outages: u32,
     broken: bool,
-    missing_since: Nanos,
+    missing_since: WallTime,
 }
 
 #[derive(Clone, Copy)]
@@ -72,14 +71,15 @@ struct Fleet<'a> {
     fates: Vec<Fate>,
     /// By volume.
     members: Vec<Vec<Member>>,
-    now: Nanos,
+    now: WallTime,
     totals: Totals,
 }
 
 impl Setup {
-    pub fn run(&self, incidents: &[(Nanos, Incident)], horizon: Nanos) -> Totals {
+    pub fn run(&self, incidents: &[(WallTime, Incident)], horizon: Span) -> Totals {
         let policy = RebuildPolicy { slots: 32, ..Default::default() };
         let mut fleet = Fleet::new(self, &policy);
+        let horizon = WallTime::ZERO + horizon;
         let mut incidents = incidents.iter().peekable();
         while fleet.now < horizon {
             while let Some((_, incident)) = incidents.next_if(|(time, _)| *time <= fleet.now) {
@@ -127,7 +127,7 @@ impl<'a> Fleet<'a> {
             });
         }
         let (waits, totals) = Default::default();
-        Self { setup, policy, placer, waits, topology, fates, members, now: 0, totals }
+        Self { setup, policy, placer, waits, topology, fates, members, now: WallTime::ZERO, totals }
     }
 
     fn suffer(&mut self, incident: &Incident) {
@@ -157,24 +157,24 @@ impl<'a> Fleet<'a> {
     }
 
     /// Starts and ends replacements. Returns the time until the next drive is dead.
-    fn decide(&mut self) -> Nanos {
+    fn decide(&mut self) -> Span {
         for volume in 0..self.members.len() {
             self.retire(volume);
         }
-        let mut time_left = vec![Nanos::MAX; self.fates.len()];
+        let mut time_left = vec![Span::MAX; self.fates.len()];
         for verdict in self.waits.judge(self.policy, &mut self.topology, self.now) {
             time_left[verdict.drive] = match self.setup.rule {
-                Rule::Ballast if verdict.dead => 0,
-                Rule::Ballast => verdict.time_left.unwrap_or(Nanos::MAX),
+                Rule::Ballast if verdict.dead => Span::ZERO,
+                Rule::Ballast => verdict.time_left.unwrap_or(Span::MAX),
                 Rule::After(wait) => {
                     (self.fates[verdict.drive].missing_since + wait).saturating_sub(self.now)
                 }
             };
         }
         for volume in 0..self.members.len() {
-            self.replace(volume, |drive| time_left[drive] == 0);
+            self.replace(volume, |drive| time_left[drive] == Span::ZERO);
         }
-        time_left.into_iter().filter(|&left| left > 0).min().unwrap_or(Nanos::MAX)
+        time_left.into_iter().filter(|&left| left > Span::ZERO).min().unwrap_or(Span::MAX)
     }
 
     /// Drops one of a member and its replacement, once the other makes it needless.
@@ -242,7 +242,7 @@ impl<'a> Fleet<'a> {
     }
 
     /// Lets `limit` pass, or less if a member catches up first.
-    fn advance(&mut self, limit: Nanos) {
+    fn advance(&mut self, limit: Span) {
         let running = arbitrate(self.policy, &self.topology).running;
         let missing = |member: &Member| self.topology.drives[member.drive].missing;
         let repairing = running.iter().flat_map(|&volume| &self.members[volume]);

@@ -2,11 +2,10 @@
 
 use std::ops::Range;
 
-use ballast::units::{HOUR, MINUTE};
-use drivers::Nanos;
+use ballast::time::{HOUR, MINUTE, Span, WallTime};
 use fastrand::Rng;
 
-pub const YEAR: Nanos = 365 * 24 * HOUR;
+pub const YEAR: Span = Span::minutes(365 * 24 * 60);
 pub const SHELF_DRIVES: usize = 20;
 pub const RACK_DRIVES: usize = 5 * SHELF_DRIVES;
 
@@ -23,40 +22,40 @@ pub enum Incident {
     Exchange(usize),
     Declare {
         rack: usize,
-        duration: Nanos,
+        duration: Span,
     },
 }
 
 struct Dice {
     rng: Rng,
-    horizon: Nanos,
+    horizon: Span,
 }
 
 impl Dice {
     /// A Poisson process.
-    fn times(&mut self, per_year: f64) -> Vec<Nanos> {
+    fn times(&mut self, per_year: f64) -> Vec<WallTime> {
         let mut time = 0.0;
         let next = || {
-            time -= (1.0 - self.rng.f64()).ln() * YEAR as f64 / per_year;
-            (time < self.horizon as f64).then_some(time as Nanos)
+            time -= (1.0 - self.rng.f64()).ln() * YEAR.0 as f64 / per_year;
+            (time < self.horizon.0 as f64).then_some(WallTime(time as u64))
         };
         std::iter::from_fn(next).collect()
     }
 
     /// Lengths are log-normal with a sigma of 1: one in ten lasts over 3.6 times the median.
-    fn spells(&mut self, per_year: f64, median: Nanos) -> Vec<Range<Nanos>> {
+    fn spells(&mut self, per_year: f64, median: Span) -> Vec<Range<WallTime>> {
         let starts = self.times(per_year);
         let spell = |start| {
             let radius = (-2.0 * (1.0 - self.rng.f64()).ln()).sqrt();
             let normal = radius * (std::f64::consts::TAU * self.rng.f64()).cos();
-            start..start + (median as f64 * normal.exp()) as Nanos
+            start..start + Span((median.0 as f64 * normal.exp()) as u64)
         };
         starts.into_iter().map(spell).collect()
     }
 }
 
 /// In order of time.
-pub fn incidents(racks: usize, horizon: Nanos, seed: u64) -> Vec<(Nanos, Incident)> {
+pub fn incidents(racks: usize, horizon: Span, seed: u64) -> Vec<(WallTime, Incident)> {
     let mut dice = Dice { rng: Rng::with_seed(seed), horizon };
     let (mut all, mut outages) = (Vec::new(), Vec::new());
     for drive in 0..racks * RACK_DRIVES {

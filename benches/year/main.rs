@@ -4,7 +4,7 @@
 mod fleet;
 mod incidents;
 
-use ballast::units::{HOUR, MINUTE};
+use ballast::time::{HOUR, MILLISECOND, MINUTE, Span};
 use fleet::{Layout, Rule, Setup, Totals};
 use incidents::{YEAR, incidents};
 
@@ -21,7 +21,7 @@ fn main() {
     ] {
         for (name, rule) in [
             ("Ballast", Rule::Ballast),
-            ("Always at once", Rule::After(0)),
+            ("Always at once", Rule::After(Span::ZERO)),
             ("Always after 15 minutes", Rule::After(15 * MINUTE)),
         ] {
             let years = |abandon| -> Vec<Totals> {
@@ -37,8 +37,8 @@ fn main() {
                 "| {volumes} | {name} | {:.0} | {:.0} | {:.1} | {:.2} |",
                 mean(&finished, |year| year.rebuilt, fleet::TB),
                 mean(&abandoned, |year| year.rebuilt, fleet::TB),
-                mean(&finished, |year| year.critical_ms, HOUR / 1_000_000),
-                mean(&finished, |year| year.offline_ms, HOUR / 1_000_000),
+                mean(&finished, |year| year.critical_ms, HOUR / MILLISECOND),
+                mean(&finished, |year| year.offline_ms, HOUR / MILLISECOND),
             );
         }
     }

@@ -15,7 +15,7 @@ use std::sync::{Arc, Mutex};
 
 use ballast::nvmf::{AllowedHost, Catalog, Fabric, Target};
 use ballast::raid::Backend;
-use ballast::units::MILLISECOND;
+use ballast::time::{MILLISECOND, Time};
 use drivers::nvme::fabrics::{self, ConnectData};
 use drivers::nvme::pdu::{self, Framing, Initialize, Transfer};
 use drivers::nvme::{Sgl, Sqe, register};
@@ -37,7 +37,7 @@ struct Run<'a> {
     fabric: Arc<Fabric>,
     target: Target,
     backend: &'a mut Memory,
-    now: u64,
+    now: Time,
 }
 
 impl Run<'_> {
@@ -93,7 +93,7 @@ fn run(mut input: &[u8], store: &Mutex<Store>, backend: &mut Memory) {
     export.access.hosts.push(keyed);
     let catalog = Catalog { exports: vec![export], ..Catalog::default() };
     let fabric = Fabric::bind(&[], 1, catalog).unwrap();
-    let mut run = Run { target: Target::new(fabric.clone(), 0), fabric, backend, now: 0 };
+    let mut run = Run { target: Target::new(fabric.clone(), 0), fabric, backend, now: Time::ZERO };
     let links = [
         run.connect(memory::NQN, HOSTS[0], fabrics::ANY_CONTROLLER, 0),
         run.connect(memory::NQN, HOSTS[0], 1, 1),

@@ -4,7 +4,8 @@ use drivers::Fault;
 use serde::{Deserialize, Serialize};
 
 use super::{DriveSpec, HostSpec, VolumeSpec};
-use crate::units::{Size, Span};
+use crate::time::Span;
+use crate::units::Size;
 
 /// `Status` answers a [`super::Status`], `Events` a list of [`super::Event`], and all others but `VolumeDiff`
 ///

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread::JoinHandle;
 
-use drivers::Nanos;
 use serde_json::Value;
 
 use crate::api::{Call, CallError, ErrorKind, Trouble};
@@ -12,16 +11,16 @@ use crate::cluster::{Reply, Request};
 use crate::control::{Control, Setup};
 use crate::poller::{self, Bell, Clock, GAP, PollerCounters};
 use crate::threads;
+use crate::time::{SECOND, Span, Time};
 use crate::troubles::{self, Resource};
-use crate::units::{MILLISECOND, SECOND};
 
 /// The stall tests are run this often while any poller has work.
-const BUSY_TICK: Nanos = 2 * MILLISECOND;
+const BUSY_TICK: Span = Span::millis(2);
 /// A command this old is on a slow drive, and is looked for only once a tick.
-const OVERDUE: Nanos = 10 * MILLISECOND;
+const OVERDUE: Span = Span::millis(10);
 /// A poller this far behind is reported, and this far behind ends the process.
-const STUCK: Nanos = SECOND;
-const STUCK_FOR_GOOD: Nanos = 20 * SECOND;
+const STUCK: Span = SECOND;
+const STUCK_FOR_GOOD: Span = Span::secs(20);
 
 type Errand = Box<dyn FnOnce(&Control) + Send>;
 
@@ -158,11 +157,11 @@ fn run(
 #[derive(Default)]
 struct Announced {
     subjects: Vec<String>,
-    next_look: Nanos,
+    next_look: Time,
 }
 
 impl Announced {
-    fn update(&mut self, control: &Control, now: Nanos) {
+    fn update(&mut self, control: &Control, now: Time) {
         if now < self.next_look {
             return;
         }
@@ -184,7 +183,7 @@ struct Watchdog {
     pollers: Vec<(Arc<PollerCounters>, bool)>,
     busy: u64,
     /// When this core itself last came back from a long pause, as of a suspended process.
-    resumed: Nanos,
+    resumed: Time,
 }
 
 impl Watchdog {
@@ -192,19 +191,19 @@ impl Watchdog {
         Self {
             pollers: pollers.into_iter().map(|counters| (counters, false)).collect(),
             busy: 0,
-            resumed: 0,
+            resumed: Time::ZERO,
         }
     }
 
     /// Returns whether the pollers have worked since the last look.
-    fn look(&mut self, control: &Control, now: Nanos, own_gap: Nanos) -> bool {
+    fn look(&mut self, control: &Control, now: Time, own_gap: Span) -> bool {
         if own_gap > STUCK / 2 {
             self.resumed = now;
         }
         for (poller, (counters, reported)) in
             self.pollers.iter_mut().enumerate().filter(|(_, (counters, _))| counters.due.get() > 0)
         {
-            let behind = now.saturating_sub(counters.due.get().max(self.resumed));
+            let behind = now.saturating_sub(Time(counters.due.get()).max(self.resumed));
             if behind > STUCK_FOR_GOOD && !control.is_stopped() {
                 tracing::error!(
                     "poller {poller} is stuck, so the process ends for its supervisor to restart it"

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use drivers::{
-    Command, Completion, Drive, DriveError, DriveInfo, DriveUri, IoError, Nanos, Op, Queue, Slab,
+    Command, Completion, Drive, DriveError, DriveInfo, DriveUri, IoError, Op, Queue, Slab,
 };
 
 use hugepages::Buf;
@@ -17,6 +17,7 @@ use crate::layout::VolumeOffset;
 use crate::poller::{self, Bell, Clock, GAP};
 use crate::raid::{Backend, Engine, Request, RequestError, RequestKind, VolumeHandle};
 use crate::threads;
+use crate::time::{Span, Time};
 
 const DEPTH: usize = 4096;
 
@@ -145,7 +146,7 @@ impl Drive for EmbeddedVolume {
             commands: Slab::new(DEPTH),
             refused: Vec::new(),
             offset: None,
-            last_turn: 0,
+            last_turn: Time::ZERO,
         }))
     }
 
@@ -174,16 +175,15 @@ struct EmbeddedQueue {
     commands: Slab<(u64, Option<Buf>)>,
     refused: Vec<Completion>,
     /// From the caller's clock to the appliance's.
-    offset: Option<Nanos>,
-    last_turn: Nanos,
+    offset: Option<u64>,
+    last_turn: Time,
 }
 
 impl EmbeddedQueue {
     #[inline]
-    fn time(&mut self, now: Nanos) -> Nanos {
-        now.wrapping_add(
-            *self.offset.get_or_insert_with(|| self.shared.clock.now().wrapping_sub(now)),
-        )
+    fn time(&mut self, now: drivers::Nanos) -> Time {
+        let clock = &self.shared.clock;
+        Time(now.wrapping_add(*self.offset.get_or_insert_with(|| clock.now().0.wrapping_sub(now))))
     }
 }
 
@@ -192,7 +192,7 @@ impl Queue for EmbeddedQueue {
         DEPTH
     }
 
-    fn submit(&mut self, mut command: Command, now: Nanos) {
+    fn submit(&mut self, mut command: Command, now: drivers::Nanos) {
         let now = self.time(now);
         let Some(engine) = &mut self.engine else { return };
         let buf = match &mut command.buf {
@@ -227,7 +227,7 @@ impl Queue for EmbeddedQueue {
 
     fn kick(&mut self) {}
 
-    fn poll(&mut self, now: Nanos, done: &mut Vec<Completion>) {
+    fn poll(&mut self, now: drivers::Nanos, done: &mut Vec<Completion>) {
         let now = self.time(now);
         let Some(engine) = &mut self.engine else { return };
         let gap = now.saturating_sub(std::mem::replace(&mut self.last_turn, now));
@@ -264,7 +264,7 @@ fn turn_unattended(engine: &mut Engine, bell: &Bell, clock: &Clock) {
         bell.sleep(
             std::iter::empty(),
             None,
-            poller::nap(if engine.is_idle() { u64::MAX } else { 0 }),
+            poller::nap(if engine.is_idle() { Span::MAX } else { Span::ZERO }),
         );
     }
     bell.disarm();

@@ -4,13 +4,14 @@ use std::sync::Arc;
 use std::time::SystemTime;
 use std::{fs, io};
 
-use drivers::{Drive, DriveError, Nanos, OpenOptions};
+use drivers::{Drive, DriveError, OpenOptions};
 use hugepages::Arena;
 
 use super::state_dir::{RECORDS, StateDir};
 use crate::api::{DriveSpec, Trouble};
 use crate::config::Config;
 use crate::control::{Platform, Records};
+use crate::time::{Time, WallTime};
 
 /// The drives that a start would open; only the config's, if the records cannot be read.
 pub fn drives_in_use(config: &Config) -> Vec<DriveSpec> {
@@ -64,7 +65,7 @@ impl Platform for Machine {
         high ^ low
     }
 
-    fn wall_clock(&self, _now: Nanos) -> u64 {
-        SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_nanos() as u64)
+    fn wall_clock(&self, _now: Time) -> WallTime {
+        WallTime(SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_nanos() as u64))
     }
 }

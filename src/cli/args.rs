@@ -7,7 +7,8 @@ use drivers::DriveUri;
 
 use super::{demo, serve, top};
 use crate::api::{Consistency, Layout};
-use crate::units::{Size, Span};
+use crate::time::Span;
+use crate::units::Size;
 
 const EXIT_STATUS: &str = "Exit status: 0 done, 1 failed, 2 bad input, 3 no appliance is running, \
                            4 no such name, 5 refused, 6 not confirmed, 7 unhealthy (status --check)";

@@ -17,7 +17,8 @@ use crate::api::{Call, CallError, DriveSpec, ErrorKind, Status, VolumeState};
 use crate::appliance::Appliance;
 use crate::config::Config;
 use crate::health::DriveState;
-use crate::units::{MILLISECOND, Size, Span};
+use crate::time::Span;
+use crate::units::Size;
 
 const VOLUME_SIZE: Size = Size(64 << 20);
 const SPARE: &str = "spare";
@@ -44,7 +45,7 @@ fn script() -> Vec<Scene> {
     let scene = |title, calls, until| Scene { title, calls, until };
     let fault = |drive: &str, fault| Call::Fault { drive: drive.into(), fault };
     let unplug = |drive| fault(drive, Some(Fault::Unplug));
-    let slow = fault("d2", Some(Fault::Delay { nanos: 50 * MILLISECOND }));
+    let slow = fault("d2", Some(Fault::Delay { nanos: Span::millis(50).0 }));
     let replace = Call::DriveReplace { drive: "d5".into(), with: Some(SPARE.into()) };
     vec![
         scene("All drives are healthy", vec![], None),

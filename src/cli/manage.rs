@@ -16,7 +16,8 @@ use super::show::{self, Cell, Table, printable};
 use crate::api::{
     Call, CallError, Differences, DriveSpec, ErrorKind, HostSpec, Secret, VolumeSpec,
 };
-use crate::units::{SECOND, Size};
+use crate::time::SECOND;
+use crate::units::Size;
 
 pub fn volume(command: VolumeCommand, common: &Common) -> Result<(), CallError> {
     let confirm = false;
@@ -167,7 +168,7 @@ pub fn policy(command: PolicyCommand, common: &Common) -> Result<(), CallError> 
 pub fn fault(drive: String, args: &FaultArgs, common: &Common) -> Result<(), CallError> {
     let choices = [
         args.delay.map(|span| Fault::Delay { nanos: span.0 }),
-        args.pause.map(|span| Fault::Pause { nanos: span.0, period: SECOND }),
+        args.pause.map(|span| Fault::Pause { nanos: span.0, period: SECOND.0 }),
         args.rate.map(|size| Fault::Rate { bytes_per_second: size.0 }),
         args.hang.then_some(Fault::Hang),
         args.errors.then_some(Fault::Errors),

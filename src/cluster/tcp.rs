@@ -66,8 +66,7 @@ impl TcpNetwork {
         };
         let listeners = config.own_addresses().into_iter().map(bind).collect::<Result<_, _>>()?;
         // A dead server of several must leave time to try the next.
-        let patience =
-            Duration::from_nanos(config.timeout.0) / config.witness.len().clamp(1, 3) as u32;
+        let patience = Duration::from(config.timeout) / config.witness.len().clamp(1, 3) as u32;
         Ok(Self(Arc::new(Shared {
             etcd: Etcd::new(&config.witness, &config.name, patience),
             us: Credentials { config: config.clone(), shape: shape(config, drives), key },
@@ -99,7 +98,7 @@ impl TcpNetwork {
 
 impl Shared {
     fn patience(&self) -> Duration {
-        Duration::from_nanos(self.us.config.timeout.0)
+        Duration::from(self.us.config.timeout)
     }
 
     fn converse(

@@ -8,7 +8,7 @@ use serde::Deserialize;
 
 use super::explain::suggest;
 use crate::api::{DriveSpec, Invalid, check_name};
-use crate::units::{MILLISECOND, MINUTE, Span};
+use crate::time::{MILLISECOND, MINUTE, Span};
 
 const MAX_MEMBERS: usize = 16;
 
@@ -43,7 +43,7 @@ pub struct ClusterMember {
 }
 
 fn default_timeout() -> Span {
-    Span(1500 * MILLISECOND)
+    1500 * MILLISECOND
 }
 
 impl ClusterConfig {
@@ -102,7 +102,7 @@ impl ClusterConfig {
         Invalid::unless(names.contains(&self.node.as_str()), "node", || {
             format!("no member is named {:?}; {}", self.node, suggest(&self.node, &names))
         })?;
-        Invalid::unless((100 * MILLISECOND..=MINUTE).contains(&self.timeout.0), "timeout", || {
+        Invalid::unless((100 * MILLISECOND..=MINUTE).contains(&self.timeout), "timeout", || {
             format!("{} is outside 100ms to 1m", self.timeout)
         })?;
         Invalid::unless(

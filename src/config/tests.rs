@@ -1,6 +1,6 @@
 use super::*;
 use crate::api::Consistency;
-use crate::units::{MINUTE, Span};
+use crate::time::MINUTE;
 
 const GOOD: &str = r#"state_dir = "state"
 # Größe
@@ -131,7 +131,7 @@ fn a_policy_changes_by_key_or_not_at_all() {
     assert!(policy.set("rebuild.slots", "0").is_err());
     assert!(policy.set("rebuild.wiat", "1m").unwrap_err().contains("`wait`"));
     assert!(policy.set("rebiuld.wait", "1m").unwrap_err().contains("`rebuild.wait`"));
-    assert_eq!(policy.rebuild.wait, Span(2 * MINUTE));
+    assert_eq!(policy.rebuild.wait, 2 * MINUTE);
     assert_eq!(policy.rebuild.host_share.percent(), 30);
     assert_eq!(policy.rebuild.slots, RebuildPolicy::default().slots);
 }

@@ -8,7 +8,7 @@ use super::cluster::Force;
 use super::node::Node;
 use crate::api::{Call, CallError, ErrorKind};
 use crate::config::Policy;
-use crate::units::Span;
+use crate::time::Span;
 
 /// The message of a call that succeeded.
 pub type Answer = Result<String, CallError>;
@@ -96,16 +96,16 @@ Call::Fault { drive, fault } => self.set_fault(&drive, fault),
                 effect += &format!("; {} would be {state}", volumes.join(", "));
             }
         }
-        if duration.0 > 0 {
+        if duration > Span::ZERO {
             if !impact.offline.is_empty() && !forced {
                 return Err(ErrorKind::Refused
                     .because(format!("{effect}. Move those volumes first, or give --force")));
             }
             ask(confirmed || forced || impact.critical.is_empty(), || effect.clone())?;
         }
-        self.save_change(|records| records.waits.maintain(domain, duration.0, self.wall_clock()))
+        self.save_change(|records| records.waits.maintain(domain, duration, self.wall_clock()))
             .await?;
-        let what = if duration.0 == 0 {
+        let what = if duration == Span::ZERO {
             "maintenance has ended".into()
         } else {
             format!("under maintenance for {duration}: {effect}")

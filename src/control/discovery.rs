@@ -13,12 +13,12 @@ use super::volume::Volume;
 use crate::api::{CallError, ErrorKind, VolumeSpec};
 use crate::format::group_record::{Existence, KnownVolume};
 use crate::raid::VolumeHandle;
-use crate::units::SECOND;
+use crate::time::Span;
 
 /// How long a slow drive may hold up the start. It joins its volumes later.
-pub(super) const SURVEY_PATIENCE: u64 = 10 * SECOND;
+pub(super) const SURVEY_PATIENCE: Span = Span::secs(10);
 /// The same for a takeover, during which hosts are waiting.
-const TAKEOVER_PATIENCE: u64 = 3 * SECOND;
+const TAKEOVER_PATIENCE: Span = Span::secs(3);
 
 /// What this node is doing with a failover group.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -82,7 +82,7 @@ impl Node {
         })
     }
 
-    pub async fn await_first_tries(&self, drives: &[Rc<DriveSlot>], span: u64) {
+    pub async fn await_first_tries(&self, drives: &[Rc<DriveSlot>], span: Span) {
         let patience = self.runtime.now() + span;
         self.runtime
             .until(|| drives.iter().all(|slot| slot.tried.get()) || self.runtime.reached(patience))

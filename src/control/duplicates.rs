@@ -15,10 +15,10 @@ use super::node::Node;
 use crate::api::{CallError, ErrorKind};
 use crate::format::label::{Area, Label};
 use crate::raid::ports::PortId;
-use crate::units::SECOND;
+use crate::time::Span;
 
 /// How long one drive waits for another to show or to rewrite its label.
-const PATIENCE: u64 = 2 * SECOND;
+const PATIENCE: Span = Span::secs(2);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Duplicate {

@@ -2,7 +2,7 @@
 
 use super::node::Node;
 use crate::api::{Event, Severity};
-use crate::units::MILLISECOND;
+use crate::time::{MILLISECOND, WallTime};
 
 const EVENTS_KEPT: usize = 2048;
 
@@ -37,7 +37,7 @@ impl Node {
         if events.len() == EVENTS_KEPT {
             events.pop_front();
         }
-        let unix_ms = self.wall_clock() / MILLISECOND;
+        let unix_ms = (self.wall_clock() - WallTime::ZERO) / MILLISECOND;
         events.push_back(Event {
             sequence,
             unix_ms,

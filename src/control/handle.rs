@@ -5,7 +5,6 @@ use std::os::fd::BorrowedFd;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use drivers::Nanos;
 use hugepages::Pool;
 use serde_json::Value;
 
@@ -23,7 +22,7 @@ use crate::config::Config;
 use crate::health::Monitor;
 use crate::raid::channel::Wake;
 use crate::raid::{Limits, PollerLink, VolumeHandle};
-use crate::units::MILLISECOND;
+use crate::time::{MILLISECOND, Span, Time};
 
 pub struct Setup {
     pub config: Config,
@@ -46,7 +45,7 @@ pub struct Control {
 }
 
 impl Control {
-    pub fn new(setup: Setup, now: Nanos) -> Result<Self, String> {
+    pub fn new(setup: Setup, now: Time) -> Result<Self, String> {
         let Setup { config, platform, links, limits, sizing, pool, wake, surroundings } = setup;
         let stored = platform
             .load()
@@ -117,7 +116,7 @@ impl Control {
     }
 
     /// Does all that can be done now, and says whether there was anything.
-    pub fn turn(&mut self, now: Nanos) -> bool {
+    pub fn turn(&mut self, now: Time) -> bool {
         let node = &self.node;
         node.runtime.set_time(now);
         node.follow_wall_clock();
@@ -138,7 +137,7 @@ impl Control {
     }
 
     /// The latest time for the next turn, unless something wakes the core.
-    pub fn next_turn(&self) -> Nanos {
+    pub fn next_turn(&self) -> Time {
         let now = self.node.runtime.now();
         let tick = if self.unsent { MILLISECOND / 10 } else { 50 * MILLISECOND };
         self.node.runtime.alarm().map_or(now + tick, |alarm| alarm.min(now + tick))
@@ -152,12 +151,12 @@ impl Control {
         sleep(&mut self.node.io.ports.borrow().wait_fds())
     }
 
-    pub fn last_command(&self) -> Nanos {
+    pub fn last_command(&self) -> Time {
         self.node.io.submitted.get()
     }
 
     /// Tells the stall timers of time in which this core did not run.
-    pub fn discount(&self, gap: Nanos) {
+    pub fn discount(&self, gap: Span) {
         self.node.io.ports.borrow_mut().discount(gap);
     }
 

@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 
-use drivers::{Command, IoError, Nanos, Op};
+use drivers::{Command, IoError, Op};
 use hugepages::{Buf, Pool};
 
 use super::node::Node;
@@ -13,6 +13,7 @@ use crate::format::record::{LOG_RECORD_BYTES, LOG_RECORDS};
 use crate::gate::Class;
 use crate::layout::UNIT;
 use crate::raid::ports::{Outcome, PortId, Ports};
+use crate::time::Time;
 
 /// With these two limits, a hung drive holds at most 1 MiB of the pool.
 const PIECE: usize = 64 << 10;
@@ -23,7 +24,7 @@ type Ended = Result<Option<Buf>, IoError>;
 pub struct Io {
     pub ports: RefCell<Ports<u64>>,
     /// When the last command was sent.
-    pub submitted: Cell<Nanos>,
+    pub submitted: Cell<Time>,
     pool: RefCell<Pool>,
     /// By ticket, for as long as somebody waits.
     ended: RefCell<BTreeMap<u64, Ended>>,
@@ -33,14 +34,14 @@ impl Io {
     pub fn new(commands: usize, pool: Pool) -> Self {
         Self {
             ports: RefCell::new(Ports::new(commands)),
-            submitted: Cell::new(0),
+            submitted: Cell::new(Time::ZERO),
             pool: RefCell::new(pool),
             ended: RefCell::default(),
         }
     }
 
     /// Returns whether any command ended.
-    pub fn poll(&self, now: u64) -> bool {
+    pub fn poll(&self, now: Time) -> bool {
         let mut outcomes = Vec::new();
         self.ports.borrow_mut().poll(now, &mut outcomes);
         let any = !outcomes.is_empty();

@@ -146,7 +146,7 @@ impl Node {
     /// Whether it has the name of a missing drive that may only be at another path. It is left
     /// blank for as long as that drive would be waited for if no volume were at risk.
     pub(super) fn is_in_doubt(&self, slot: &DriveSlot, topology: &Topology) -> bool {
-        let (name, wait) = (former(&slot.spec.name), self.policy.borrow().rebuild.wait.0);
+        let (name, wait) = (former(&slot.spec.name), self.policy.borrow().rebuild.wait);
         self.may_be_mistyped(slot)
             && topology.drives.iter().any(|drive| drive.name == name && !drive.known_bad)
             && self.records.borrow().waits.missing_for(&name, self.wall_clock()) < wait

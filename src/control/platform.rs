@@ -3,9 +3,10 @@
 use std::io;
 use std::sync::Arc;
 
-use drivers::{Drive, DriveError, Nanos};
+use drivers::{Drive, DriveError};
 
 use crate::api::{DriveSpec, Trouble};
+use crate::time::{Time, WallTime};
 
 pub trait Platform: Send + Sync {
     /// Runs `work` where it may block. The other methods that say so are only called from there.
@@ -27,6 +28,6 @@ pub trait Platform: Send + Sync {
 
     fn random(&self) -> u64;
 
-    /// Nanoseconds since 1970, at `now` on the control core's clock. Safety never depends on it.
-    fn wall_clock(&self, now: Nanos) -> u64;
+    /// The wall clock at `now` on the control core's clock. Safety never depends on it.
+    fn wall_clock(&self, now: Time) -> WallTime;
 }

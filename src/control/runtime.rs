@@ -5,30 +5,30 @@ use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll, Waker};
 
-use drivers::Nanos;
+use crate::time::{Span, Time};
 
 pub type Task<'a, T = ()> = Pin<Box<dyn Future<Output = T> + 'a>>;
 
 #[derive(Default)]
 pub struct Runtime {
-    now: Cell<Nanos>,
+    now: Cell<Time>,
     /// Some wait has ended, so other conditions may have come to hold.
     progress: Cell<bool>,
-    alarm: Cell<Option<Nanos>>,
+    alarm: Cell<Option<Time>>,
     spawned: RefCell<Vec<Task<'static>>>,
 }
 
 impl Runtime {
-    pub fn now(&self) -> Nanos {
+    pub fn now(&self) -> Time {
         self.now.get()
     }
 
-    pub fn set_time(&self, now: Nanos) {
+    pub fn set_time(&self, now: Time) {
         self.now.set(now);
     }
 
     /// The earliest time that a task waits for.
-    pub fn alarm(&self) -> Option<Nanos> {
+    pub fn alarm(&self) -> Option<Time> {
         self.alarm.get()
     }
 
@@ -67,14 +67,14 @@ impl Runtime {
     }
 
     /// For conditions: whether `deadline` has come, with an alarm set if it has not.
-    pub fn reached(&self, deadline: Nanos) -> bool {
+    pub fn reached(&self, deadline: Time) -> bool {
         if self.now() < deadline {
             self.alarm.set(Some(self.alarm.get().map_or(deadline, |alarm| alarm.min(deadline))));
         }
         self.now() >= deadline
     }
 
-    pub async fn sleep(&self, span: Nanos) {
+    pub async fn sleep(&self, span: Span) {
         let deadline = self.now() + span;
         self.until(|| self.reached(deadline)).await;
     }

@@ -8,7 +8,6 @@ use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
-use drivers::Nanos;
 use uuid::Uuid;
 
 use super::node::Node;
@@ -18,14 +17,14 @@ use crate::api::{CallError, ErrorKind, Trouble};
 use crate::format::group_record::KnownVolume;
 use crate::format::record::Description;
 use crate::layout::MemberSet;
+use crate::time::{SECOND, Span, Time};
 use crate::troubles::Resource;
-use crate::units::SECOND;
 
 /// A save that takes this long is a trouble, and what can do without it goes on.
-const SLOW: Nanos = 5 * SECOND;
+const SLOW: Span = Span::secs(5);
 /// After this long, the calls that wait for it fail.
-const HUNG: Nanos = 15 * SECOND;
-const RETRY_PERIOD: Nanos = SECOND;
+const HUNG: Span = Span::secs(15);
+const RETRY_PERIOD: Span = SECOND;
 
 /// How much depends on a vote's being durable.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -57,7 +56,7 @@ impl VoteNeed {
 #[derive(Default)]
 pub struct Saving {
     /// When the save that is running began.
-    began: Cell<Option<Nanos>>,
+    began: Cell<Option<Time>>,
     /// The version and the error of the last save, if it failed.
     failure: RefCell<Option<(u64, String)>>,
     /// By volume, the unsaved version that created or deleted it.
@@ -140,7 +139,7 @@ impl Node {
         }
     }
 
-    fn has_save_lasted(&self, span: Nanos) -> bool {
+    fn has_save_lasted(&self, span: Span) -> bool {
         self.saving.began.get().is_some_and(|began| self.runtime.reached(began + span))
     }
 

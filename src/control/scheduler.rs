@@ -14,9 +14,9 @@ use crate::api::{CallError, DriveSpec, ErrorKind};
 use crate::format::record::Description;
 use crate::health::{Arbitration, DriveState, Move};
 use crate::rebuild::{self, Placer, Topology, Verdict};
-use crate::units::MILLISECOND;
+use crate::time::{Span, Time};
 
-const PERIOD: u64 = 100 * MILLISECOND;
+const PERIOD: Span = Span::millis(100);
 const DOUBT: &str = "is a blank file in the place of a missing drive, so check its path";
 
 /// The answers of the last cycle, and what the next needs to know of the drives.
@@ -30,7 +30,7 @@ pub struct Findings {
     /// Why a member that should be replaced is not.
     pub obstacles: BTreeMap<Uuid, String>,
     /// When the present rebuild began, and the bytes rebuilt before it.
-    pub rebuilding_since: BTreeMap<Uuid, (u64, u64)>,
+    pub rebuilding_since: BTreeMap<Uuid, (Time, u64)>,
     /// The paths, by index, whose drive has been exchanged or wiped since the start.
     pub exchanged: BTreeSet<usize>,
     /// The removed drives, by index, that are open only to be searched for missing members.

@@ -16,7 +16,8 @@ use crate::stats::Counter;
 
 use crate::layout::{MemberIndex, MemberSet, RegionState};
 use crate::raid::VolumeCounters;
-use crate::units::{MILLISECOND, SECOND, Size};
+use crate::time::{MILLISECOND, SECOND, Span, Time, WallTime};
+use crate::units::Size;
 
 impl Volume {
     pub fn totals(&self) -> VolumeTotals {
@@ -59,9 +60,10 @@ impl Volume {
     }
 }
 
-fn progress(done_bytes: u64, left: u64, elapsed: u64) -> Progress {
-    let seconds_left = (done_bytes > 0)
-        .then(|| (left as f64 / done_bytes as f64 * elapsed as f64 / SECOND as f64).ceil() as u64);
+fn progress(done_bytes: u64, left: u64, elapsed: Span) -> Progress {
+    let seconds_left = (done_bytes > 0).then(|| {
+        (left as f64 / done_bytes as f64 * elapsed.0 as f64 / SECOND.0 as f64).ceil() as u64
+    });
     Progress { done_bytes, total_bytes: done_bytes + left, seconds_left }
 }
 
@@ -117,7 +119,7 @@ impl Node {
             .chain(uncreated)
             .collect();
         volumes.sort_by(|a, b| a.name.cmp(&b.name));
-        let domain = |(name, end): (&str, u64)| DomainStatus {
+        let domain = |(name, end): (&str, WallTime)| DomainStatus {
             name: name.into(),
             maintenance_seconds_left: end.saturating_sub(self.wall_clock()) / SECOND,
         };
@@ -131,7 +133,7 @@ impl Node {
                 }
             });
         Status {
-            uptime_ms: self.runtime.now() / MILLISECOND,
+            uptime_ms: (self.runtime.now() - Time::ZERO) / MILLISECOND,
             listen: fabric.map(|fabric| fabric.listening()).unwrap_or_default(),
             metrics: None,
             target: fabric.map(|fabric| fabric.status()).unwrap_or_default(),
@@ -193,7 +195,7 @@ impl Node {
                 now - since,
             )
         });
-        let scrub = (state.scrub.started > 0).then(|| {
+        let scrub = (state.scrub.started > Time::ZERO).then(|| {
             let bytes = |regions: u32| u64::from(regions) * geometry.region_bytes();
             let left = if state.scrub.running {
                 state.scrub.regions.saturating_sub(state.scrub.regions_done).max(1)

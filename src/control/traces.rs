@@ -15,9 +15,9 @@ use crate::format::record::{MAX_SUPERBLOCK, Record};
 use crate::health::DriveState;
 use crate::layout::UNIT;
 use crate::raid::ports::PortId;
-use crate::units::MILLISECOND;
+use crate::time::Span;
 
-const PERIOD: u64 = 500 * MILLISECOND;
+const PERIOD: Span = Span::millis(500);
 
 impl Volume {
     /// If members are out that could serve alone, a generation that they lack, and their last.

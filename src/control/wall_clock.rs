@@ -1,22 +1,20 @@
 //! The wall clock, which anybody may set. Waits are stored by it, so that they outlast a restart.
 
-use drivers::Nanos;
-
 use super::node::Node;
-use crate::units::{SECOND, Span};
+use crate::time::{Span, WallTime};
 
 /// A smaller difference is drift, or time in which this core did not run.
-const LEAST_STEP: Nanos = 5 * SECOND;
+const LEAST_STEP: Span = Span::secs(5);
 
 impl Node {
-    /// Nanoseconds since 1970. It moves with the control core's own clock between steps.
-    pub fn wall_clock(&self) -> u64 {
-        self.wall_offset.get().wrapping_add(self.runtime.now())
+    /// It moves with the control core's own clock between steps.
+    pub fn wall_clock(&self) -> WallTime {
+        WallTime(self.wall_offset.get().wrapping_add(self.runtime.now().0))
     }
 
     fn read_wall_offset(&self) -> u64 {
         let now = self.runtime.now();
-        self.platform.wall_clock(now).wrapping_sub(now)
+        self.platform.wall_clock(now).0.wrapping_sub(now.0)
     }
 
     pub(super) fn start_wall_clock(&self) {
@@ -27,7 +25,7 @@ impl Node {
     pub(super) fn follow_wall_clock(&self) {
         let offset = self.read_wall_offset();
         let step = offset.wrapping_sub(self.wall_offset.get()).cast_signed();
-        if step.unsigned_abs() < LEAST_STEP {
+        if step.unsigned_abs() < LEAST_STEP.0 {
             return;
         }
         self.wall_offset.set(offset);

@@ -1,19 +1,19 @@
 //! What a gate does when a command ends.
 
-use drivers::{Completion, IoError, Nanos, Op};
+use drivers::{Completion, IoError, Op};
 
 use super::link::{Gauge, Kind, Order, Severity, Signal, Sum, units};
 use super::table::{Entry, List};
 use super::{Class, Gate, GateEvent};
-use crate::units::MICROSECOND;
+use crate::time::{Span, Time};
 
-const RETRY_AFTER: Nanos = 100 * MICROSECOND;
+const RETRY_AFTER: Span = Span::micros(100);
 
 impl Gate {
     #[inline]
-    pub(super) fn reap(&mut self, now: Nanos, events: &mut Vec<GateEvent>) {
+    pub(super) fn reap(&mut self, now: Time, events: &mut Vec<GateEvent>) {
         if self.running() > 0 {
-            self.queue.poll(now, &mut self.completions);
+            self.queue.poll(now.0, &mut self.completions);
         }
         if !self.completions.is_empty() {
             let mut completions = std::mem::take(&mut self.completions);
@@ -44,7 +44,7 @@ impl Gate {
             self.link.poller.sums[Sum::Retries].add(1);
             self.signal_congestion(run.stream, Severity::Busy);
             let waited = self.clock - self.table.entry(slot).submitted;
-            if !run.unwanted && waited < self.link.poller.order(Order::AbortAfter) {
+            if !run.unwanted && waited < self.link.poller.span(Order::AbortAfter) {
                 self.table.entry_mut(slot).buf = buf;
                 self.table.move_to_front(slot, List::waiting(class));
                 self.retry_at = Some(self.clock + RETRY_AFTER);
@@ -68,7 +68,7 @@ impl Gate {
         let (poller, run, kind) = (&*self.link.poller, &entry.run, Kind::of(entry.op));
         let (sums, time) = (&poller.sums, self.clock - run.started);
         sums[Sum::Count(kind)].add(1);
-        sums[Sum::Time(kind)].add(time);
+        sums[Sum::Time(kind)].add(time.0);
         sums[Sum::Units(kind)].add(units(entry.len));
         sums[Sum::Load(kind)].add(run.load);
         sums[Sum::Bytes(entry.class)].add(entry.data().into());
@@ -79,7 +79,7 @@ impl Gate {
         }
         if kind != Kind::Long && run.stream == poller.order(Order::Stream) {
             sums[Sum::StreamCount].add(1);
-            sums[Sum::StreamTime].add(time);
+            sums[Sum::StreamTime].add(time.0);
         }
         if kind != Kind::Long && entry.class == Class::Host {
             let (count, total) = match run.behind_rebuild {
@@ -87,7 +87,7 @@ impl Gate {
                 false => (Sum::AloneCount, Sum::AloneTime),
             };
             sums[count].add(1);
-            sums[total].add(self.clock - entry.submitted);
+            sums[total].add((self.clock - entry.submitted).0);
         }
         match (entry.op, entry.class) {
             (Op::Read, Class::Host) => {
@@ -99,8 +99,8 @@ impl Gate {
             }
             (Op::Read, Class::Meta) => {
                 let seen = self.polled.saturating_sub(run.started) + self.outlasted.by(run.serial);
-                let queueing = run.load.saturating_mul(poller.order(Order::UnitCost));
-                poller.gauge(Gauge::ProbeAge).set(seen.saturating_sub(queueing));
+                let queueing = poller.span(Order::UnitCost).saturating_mul(run.load);
+                poller.gauge(Gauge::ProbeAge).set(seen.saturating_sub(queueing).0);
             }
             (Op::Write, _) if !entry.fua => sums[Sum::Cached].add(units(entry.len)),
             (Op::Flush, _) => sums[Sum::Flushes].add(1),

@@ -10,6 +10,7 @@ use drivers::Op;
 use super::Class;
 use super::share::Traffic;
 use crate::stats::{Counter, SharedLatency};
+use crate::time::Span;
 
 /// Commands of one kind take comparable times.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -180,6 +181,11 @@ impl<T> IndexMut<Sum> for Sums<T> {
 }
 
 impl Sums {
+    /// A sum of lengths of time.
+    pub fn span(&self, sum: Sum) -> Span {
+        Span(self[sum])
+    }
+
     pub fn add(&mut self, other: &Self) {
         self.0.iter_mut().zip(other.0).for_each(|(sum, more)| *sum = sum.wrapping_add(more));
     }
@@ -226,6 +232,12 @@ impl Poller {
     #[inline]
     pub fn order(&self, order: Order) -> u64 {
         self.orders[order as usize].get()
+    }
+
+    /// An order that is a length of time.
+    #[inline]
+    pub fn span(&self, order: Order) -> Span {
+        Span(self.order(order))
     }
 
     /// Leaves the poller's cache line alone when nothing changes.

@@ -9,7 +9,7 @@ mod watch;
 
 use std::os::fd::BorrowedFd;
 
-use drivers::{Command, Completion, Nanos, Op, Queue};
+use drivers::{Command, Completion, Op, Queue};
 
 pub use self::link::GateLink;
 use self::link::{Kind, Order, Severity, Signal, Sum, units};
@@ -17,6 +17,7 @@ use self::share::{Share, weight};
 use self::table::{Entry, List, Run, Table};
 use self::watch::Outlasted;
 use crate::stats::Recorder;
+use crate::time::{Span, Time};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Class {
@@ -42,21 +43,21 @@ pub struct Gate {
     completions: Vec<Completion>,
     latency: [Recorder; 3],
     /// The caller's time, less `skew`: the gaps that were not the drive's fault.
-    clock: Nanos,
-    skew: Nanos,
+    clock: Time,
+    skew: Span,
     /// When commands still running were last seen to be so.
-    polled: Nanos,
+    polled: Time,
     /// Units running, by kind.
     load: [u64; 3],
     serial: u64,
     unkicked: bool,
     /// After the drive said it was busy, nothing is sent until a success or this time.
-    retry_at: Option<Nanos>,
+    retry_at: Option<Time>,
     /// Millionths of a hedge that have been spent and not earned back.
     hedge_debt: u64,
     /// The worst congestion signalled so far, by stream.
     signalled: Option<(u64, Severity)>,
-    next_wake: Nanos,
+    next_wake: Time,
     outlasted: Outlasted,
 }
 
@@ -71,23 +72,23 @@ impl Gate {
             link,
             completions: Vec::with_capacity(depth),
             latency: Default::default(),
-            clock: 0,
-            skew: 0,
-            polled: 0,
+            clock: Time::ZERO,
+            skew: Span::ZERO,
+            polled: Time::ZERO,
             load: [0; 3],
             serial: 0,
             unkicked: false,
             retry_at: None,
             hedge_debt: 0,
             signalled: None,
-            next_wake: 0,
+            next_wake: Time::ZERO,
             outlasted: Outlasted::default(),
         }
     }
 
     /// Takes a command whose tag is below the monitor's `max_commands`. It waits if it must.
     #[inline]
-    pub fn submit(&mut self, command: Command, class: Class, now: Nanos) {
+    pub fn submit(&mut self, command: Command, class: Class, now: Time) {
         self.advance(now);
         if self.is_idle() {
             self.polled = self.clock;
@@ -111,10 +112,10 @@ impl Gate {
 
     /// Reports the commands that have ended, then those that are late, and starts waiting ones.
     #[inline]
-    pub fn poll(&mut self, now: Nanos, events: &mut Vec<GateEvent>) {
+    pub fn poll(&mut self, now: Time, events: &mut Vec<GateEvent>) {
         self.advance(now);
         if self.running() > 0 || self.retry_at.is_some() {
-            self.link.poller.sums[Sum::BusyTime].add(self.clock - self.polled);
+            self.link.poller.sums[Sum::BusyTime].add((self.clock - self.polled).0);
         }
         self.reap(now, events);
         self.polled = self.clock;
@@ -158,7 +159,7 @@ impl Gate {
     }
 
     /// Takes off every command's age a time in which the caller did not run.
-    pub fn discount(&mut self, gap: Nanos) {
+    pub fn discount(&mut self, gap: Span) {
         self.skew = self.skew.saturating_add(gap);
         if let Some(head) = self.table.first(List::Running) {
             self.outlasted.add(self.table.entry(head).run.serial, gap);
@@ -176,7 +177,7 @@ impl Gate {
 
     /// The clock never runs backwards, however much was discounted.
     #[inline]
-    fn advance(&mut self, now: Nanos) {
+    fn advance(&mut self, now: Time) {
         self.skew = self.skew.min(now.saturating_sub(self.clock));
         self.clock = self.clock.max(now - self.skew);
     }
@@ -208,14 +209,14 @@ impl Gate {
     }
 
     #[inline]
-    fn admits(&mut self, slot: u16, now: Nanos) -> bool {
+    fn admits(&mut self, slot: u16, now: Time) -> bool {
         let entry = self.table.entry(slot);
         let free = entry.class == Class::Meta || (entry.class == Class::Host && !self.is_shared());
         self.has_room(entry.class)
             && (free || self.share.admits(entry.class, entry.weight(), &self.link.poller, now))
     }
 
-    fn dispatch(&mut self, now: Nanos) {
+    fn dispatch(&mut self, now: Time) {
         self.retry_at.take_if(|at| *at <= self.clock);
         // Rebuild is asked before hosts because it is refused whenever it is ahead.
         for list in [List::WaitingMeta, List::WaitingRebuild, List::WaitingHost] {
@@ -228,7 +229,7 @@ impl Gate {
     }
 
     #[inline]
-    fn start(&mut self, slot: u16, now: Nanos) {
+    fn start(&mut self, slot: u16, now: Time) {
         // A command that was held may have been held for rebuild.
         let held = self.table.entry(slot).submitted < self.clock;
         let behind_rebuild = held || (self.is_shared() && self.share.rebuild_is_running());
@@ -242,7 +243,7 @@ impl Gate {
         entry.run = Run { started, serial, stream, load, behind_rebuild, ..Run::default() };
         let Entry { op, fua, offset, len, .. } = *entry;
         let command = Command { op, fua, offset, len, buf: entry.buf.take(), tag: slot.into() };
-        self.queue.submit(command, now);
+        self.queue.submit(command, now.0);
         self.unkicked = true;
         let list = if kind == Kind::Long { List::RunningLong } else { List::Running };
         self.table.move_to_back(slot, list);

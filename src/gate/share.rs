@@ -7,18 +7,17 @@
 use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
-use drivers::Nanos;
 
 use super::Class;
 use super::link::{Order, Poller};
 use crate::stats::Counter;
-use crate::units::{MICROSECOND, MILLISECOND, SECOND};
+use crate::time::{SECOND, Span, Time};
 
-pub const LOOK_EVERY: Nanos = 50 * MICROSECOND;
+pub const LOOK_EVERY: Span = Span::micros(50);
 /// A class that has been absent for this long has no claim.
-const ABSENT_AFTER: Nanos = 50 * MILLISECOND;
+const ABSENT_AFTER: Span = Span::millis(50);
 /// No class is held for longer, whatever the other pollers do or fail to do.
-const LONGEST_HOLD: [Nanos; 2] = [100 * MILLISECOND, SECOND];
+const LONGEST_HOLD: [Span; 2] = [Span::millis(100), SECOND];
 /// Shares are parts of this.
 pub const WHOLE: u64 = 1000;
 /// The balance forgets a lead of more than 1 MiB.
@@ -45,13 +44,13 @@ pub struct Share {
     index: usize,
     /// The other pollers' started and running bytes, at the last look.
     others: [(u64, u64); 2],
-    next_look: Nanos,
+    next_look: Time,
     /// Drive-wide started bytes that are in the balance.
     counted: [u64; 2],
     /// Positive when hosts are ahead of their share.
     balance: i64,
-    last_start: [Nanos; 2],
-    last_seen: [Option<Nanos>; 2],
+    last_start: [Time; 2],
+    last_seen: [Option<Time>; 2],
 }
 
 impl Share {
@@ -60,10 +59,10 @@ impl Share {
             traffic,
             index,
             others: [(0, 0); 2],
-            next_look: 0,
+            next_look: Time::ZERO,
             counted: [0; 2],
             balance: 0,
-            last_start: [0; 2],
+            last_start: [Time::ZERO; 2],
             last_seen: [None; 2],
         }
     }
@@ -92,7 +91,7 @@ impl Share {
         self.running(REBUILD) > 0
     }
 
-    fn update(&mut self, rebuild_share: i64, now: Nanos) {
+    fn update(&mut self, rebuild_share: i64, now: Time) {
         if now >= self.next_look {
             self.next_look = now + LOOK_EVERY;
             self.others = [HOST, REBUILD].map(|class| {
@@ -116,7 +115,7 @@ impl Share {
     }
 
     /// Whether a host or rebuild command may go to the drive now.
-    pub fn admits(&mut self, class: Class, weight: u64, poller: &Poller, now: Nanos) -> bool {
+    pub fn admits(&mut self, class: Class, weight: u64, poller: &Poller, now: Time) -> bool {
         let hosts_first = poller.order(Order::HostsFirst) != 0;
         let rebuild_share = poller.order(Order::RebuildShare) as i64;
         self.update(rebuild_share, now);

@@ -1,9 +1,10 @@
 //! A gate's commands, threaded on lists so that every step takes constant time.
 
-use drivers::{Nanos, Op, Slab};
+use drivers::{Op, Slab};
 use hugepages::Buf;
 
 use super::Class;
+use crate::time::Time;
 
 const NONE: u16 = u16::MAX;
 
@@ -54,14 +55,14 @@ pub struct Entry {
     pub buf: Option<Buf>,
     pub tag: u16,
     pub class: Class,
-    pub submitted: Nanos,
+    pub submitted: Time,
     pub run: Run,
 }
 
 /// What was so when a command went to the drive.
 #[derive(Clone, Copy, Default)]
 pub struct Run {
-    pub started: Nanos,
+    pub started: Time,
     pub serial: u64,
     pub stream: u64,
     /// Units running in the whole drive, this command's among them.

@@ -3,29 +3,29 @@
 //! They are read only after the queue was polled, so a command is never called late because its
 //! completion lay unseen.
 
-use drivers::{Nanos, Op};
+use drivers::Op;
 
 use super::link::{Gauge, Kind, Order, Sum, units};
 use super::share::LOOK_EVERY;
 use super::table::{Entry, List};
 use super::{Class, Gate, GateEvent};
-use crate::units::MILLISECOND;
+use crate::time::{MILLISECOND, Span, Time};
 
 /// One hedge, in the unit of [`Order::HedgeRate`].
 const HEDGE: u64 = 1_000_000;
-const WAKE_EVERY: Nanos = 5 * MILLISECOND;
+const WAKE_EVERY: Span = Span::millis(5);
 
 /// The gaps that the oldest command has run through. The two longest are excused, as a drive may
 /// need this core to get on. The rest count, or a crowded core would never see a slow drive.
 #[derive(Default)]
 pub struct Outlasted {
     serial: u64,
-    excused: [Nanos; 2],
-    counted: Nanos,
+    excused: [Span; 2],
+    counted: Span,
 }
 
 impl Outlasted {
-    pub fn add(&mut self, serial: u64, gap: Nanos) {
+    pub fn add(&mut self, serial: u64, gap: Span) {
         if serial != self.serial {
             *self = Self { serial, ..Self::default() };
         }
@@ -36,14 +36,14 @@ impl Outlasted {
     }
 
     #[inline]
-    pub fn by(&self, serial: u64) -> Nanos {
-        if serial == self.serial { self.counted } else { 0 }
+    pub fn by(&self, serial: u64) -> Span {
+        if serial == self.serial { self.counted } else { Span::ZERO }
     }
 }
 
 impl Gate {
     /// When to poll at the latest, if [`Self::wait_fd`] stays silent.
-    pub fn next_deadline(&self) -> Option<Nanos> {
+    pub fn next_deadline(&self) -> Option<Time> {
         let watched = self.table.len(List::WatchHost) + self.table.len(List::WatchRebuild);
         let at_once = self.table.len(List::Cancelled) > 0 || (watched > 0 && self.is_avoided());
         let hedge = self.table.first(List::WatchHost).filter(|_| self.can_hedge());
@@ -72,18 +72,18 @@ impl Gate {
     }
 
     #[inline]
-    fn hedge_at(&self, read: &Entry) -> Nanos {
+    fn hedge_at(&self, read: &Entry) -> Time {
         let poller = &self.link.poller;
-        let size = (units(read.len) - 1) * poller.order(Order::UnitCost);
-        read.submitted + poller.order(Order::HedgeAfter) + size
+        let size = (units(read.len) - 1) * poller.span(Order::UnitCost);
+        read.submitted + poller.span(Order::HedgeAfter) + size
     }
 
     /// Time spent behind other commands is load, not slowness.
     #[inline]
-    pub(super) fn slow_after(&self, entry: &Entry) -> Nanos {
+    pub(super) fn slow_after(&self, entry: &Entry) -> Span {
         let poller = &self.link.poller;
-        let queueing = entry.run.load.saturating_mul(2 * poller.order(Order::UnitCost));
-        queueing.saturating_add(poller.order(Order::SlowAfter))
+        let queueing = (2 * poller.span(Order::UnitCost)).saturating_mul(entry.run.load);
+        queueing.saturating_add(poller.span(Order::SlowAfter))
     }
 
     #[inline]
@@ -111,9 +111,9 @@ impl Gate {
     }
 
     #[inline]
-    fn age(&self, list: List) -> Nanos {
+    fn age(&self, list: List) -> Span {
         let oldest = self.table.first(list).map(|slot| &self.table.entry(slot).run);
-        oldest.map_or(0, |run| self.clock - run.started + self.outlasted.by(run.serial))
+        oldest.map_or(Span::ZERO, |run| self.clock - run.started + self.outlasted.by(run.serial))
     }
 
     /// Publishes the gate's state, and acts on its oldest commands.
@@ -125,14 +125,14 @@ impl Gate {
         set(Gauge::Waiting, self.waiting());
         set(Gauge::Load, self.load[Kind::Read as usize] + self.load[Kind::Write as usize]);
         set(Gauge::LongLoad, self.load[Kind::Long as usize]);
-        set(Gauge::LongAge, self.age(List::RunningLong));
-        set(Gauge::HeadAge, age);
+        set(Gauge::LongAge, self.age(List::RunningLong).0);
+        set(Gauge::HeadAge, age.0);
         let Some(head) = self.table.first(List::Running).map(|slot| self.table.entry(slot)) else {
             return;
         };
         if poller.gauge(Gauge::HeadSerial).get() != head.run.serial {
             set(Gauge::HeadSerial, head.run.serial);
-            set(Gauge::HeadStarted, head.run.started + self.skew);
+            set(Gauge::HeadStarted, (head.run.started + self.skew).0);
             set(Gauge::HeadIsWrite, (head.op == Op::Write).into());
             set(Gauge::HeadUnits, units(head.len));
             set(Gauge::HeadStream, head.run.stream);
@@ -143,12 +143,12 @@ impl Gate {
     }
 
     #[cold]
-    fn head_is_slow(&mut self, age: Nanos) {
+    fn head_is_slow(&mut self, age: Span) {
         // An idle control core ticks often enough to follow anything older.
         if age < 20 * WAKE_EVERY {
             self.wake_control();
         }
-        let abort_after = self.link.poller.order(Order::AbortAfter);
+        let abort_after = self.link.poller.span(Order::AbortAfter);
         let mut next = self.table.first(List::Running);
         while let Some(slot) = next
             && let run = &mut self.table.entry_mut(slot).run

@@ -1,19 +1,17 @@
 //! A drive's queue limit: lowered once for each burst of trouble, and raised step by step.
 
-use drivers::Nanos;
-
 use super::policy::{HealthPolicy, Utilization};
 use crate::gate::link::Severity;
-use crate::units::SECOND;
+use crate::time::{Span, Time};
 
 /// How long a latency that a lower limit did not cure is left alone.
-const TOLERATE_FOR: Nanos = 5 * SECOND;
+const TOLERATE_FOR: Span = Span::secs(5);
 /// The fewest commands that make a mean.
 const MEAN_OF: u64 = 64;
 
 struct Step {
     backoff: u64,
-    period: Nanos,
+    period: Span,
     increment: u64,
 }
 
@@ -25,7 +23,7 @@ fn step(policy: &HealthPolicy, severity: Severity) -> Step {
         Utilization::Defer => (policy.defer_backoff, policy.defer_period, policy.defer_increment),
     };
     let at = severity as usize;
-    Step { backoff: backoff[at].into(), period: period[at].0, increment: increment[at].into() }
+    Step { backoff: backoff[at].into(), period: period[at], increment: increment[at].into() }
 }
 
 pub struct Backoff {
@@ -34,13 +32,13 @@ pub struct Backoff {
     pub stream: u64,
     floor: u64,
     /// The worst event of the previous stream, and when the limit last moved.
-    last: Option<(Severity, Nanos)>,
+    last: Option<(Severity, Time)>,
     /// Commands of this stream since the last mean, and their time.
-    window: (u64, Nanos),
+    window: (u64, Span),
     /// The depth at which the present run of latency events began, and its worst mean.
-    run: Option<(u64, Nanos)>,
+    run: Option<(u64, Span)>,
     /// A mean latency that is not the depth's doing, and until when that is believed.
-    tolerated: (Nanos, Nanos),
+    tolerated: (Span, Time),
 }
 
 impl Backoff {
@@ -50,9 +48,9 @@ impl Backoff {
             stream: 0,
             floor: pollers,
             last: None,
-            window: (0, 0),
+            window: (0, Span::ZERO),
             run: None,
-            tolerated: (0, 0),
+            tolerated: (Span::ZERO, Time::ZERO),
         }
     }
 
@@ -61,13 +59,13 @@ impl Backoff {
         policy: &HealthPolicy,
         (stream, severity): (u64, Severity),
         in_flight: u64,
-        now: Nanos,
+        now: Time,
     ) {
         let backoff = step(policy, severity).backoff;
         let limit = match self.last {
             _ if stream == self.stream => {
                 self.stream += 1;
-                self.window = (0, 0);
+                self.window = (0, Span::ZERO);
                 in_flight.min(self.limit).saturating_sub(backoff)
             }
             Some((worst, _)) if stream + 1 == self.stream && severity > worst => {
@@ -83,9 +81,9 @@ impl Backoff {
     pub fn observe(
         &mut self,
         policy: &HealthPolicy,
-        (count, time): (u64, Nanos),
+        (count, time): (u64, Span),
         in_flight: u64,
-        now: Nanos,
+        now: Time,
     ) {
         self.window = (self.window.0 + count, self.window.1 + time);
         if self.window.0 < MEAN_OF.max(in_flight) {
@@ -93,10 +91,10 @@ impl Backoff {
         }
         let (count, time) = std::mem::take(&mut self.window);
         let (mean, depth) = (time / count, in_flight.min(self.limit));
-        let tolerated = if now < self.tolerated.1 { self.tolerated.0 } else { 0 };
+        let tolerated = if now < self.tolerated.1 { self.tolerated.0 } else { Span::ZERO };
         // A shallow queue is not the cause of a high latency.
         let shallow = depth < self.floor + 2 * step(policy, Severity::Latency).backoff;
-        if shallow || mean <= policy.congested_after.0.max(tolerated) {
+        if shallow || mean <= policy.congested_after.max(tolerated) {
             self.run = None;
             return;
         }
@@ -113,11 +111,11 @@ impl Backoff {
         }
     }
 
-    pub fn climb(&mut self, policy: &HealthPolicy, now: Nanos) {
+    pub fn climb(&mut self, policy: &HealthPolicy, now: Time) {
         if let Some((severity, moved)) = &mut self.last {
             let Step { period, increment, .. } = step(policy, *severity);
             // While the latency is still being chased down, a rise would only hide the result.
-            let period = period.max(self.run.map_or(0, |(_, mean)| 8 * mean));
+            let period = period.max(self.run.map_or(Span::ZERO, |(_, mean)| 8 * mean));
             let periods = now.saturating_sub(*moved) / period;
             self.limit = self.limit.saturating_add(periods.saturating_mul(increment));
             *moved += periods * period;
@@ -152,13 +150,13 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::units::MILLISECOND;
+    use crate::time::MILLISECOND;
 
     #[test]
     fn defer_at_severity_2_takes_a_depth_of_150_to_120() {
         let policy = HealthPolicy { utilization: Utilization::Defer, ..HealthPolicy::default() };
         let mut backoff = Backoff::new(&policy, 1);
-        backoff.event(&policy, (0, Severity::Latency), 150, 0);
+        backoff.event(&policy, (0, Severity::Latency), 150, Time::ZERO);
         assert_eq!((backoff.limit, backoff.stream), (120, 1));
     }
 
@@ -175,7 +173,7 @@ mod tests {
             ((1, Severity::Busy), 75),
             ((0, Severity::Exhausted), 75),
         ] {
-            backoff.event(&policy, event, 100, 0);
+            backoff.event(&policy, event, 100, Time::ZERO);
             assert_eq!(backoff.limit, limit, "{event:?}");
         }
     }
@@ -184,9 +182,9 @@ mod tests {
     fn the_limit_stays_at_one_per_poller_or_more_and_climbs_each_period() {
         let policy = HealthPolicy::default();
         let mut backoff = Backoff::new(&policy, 4);
-        backoff.event(&policy, (0, Severity::Timeout), 5, 0);
+        backoff.event(&policy, (0, Severity::Timeout), 5, Time::ZERO);
         for (ms, limit) in [(49, 4), (50, 14), (99, 14), (160, 34), (1_000_000, 1024)] {
-            backoff.climb(&policy, ms * MILLISECOND);
+            backoff.climb(&policy, Time::ZERO + ms * MILLISECOND);
             assert_eq!(backoff.limit, limit);
         }
     }

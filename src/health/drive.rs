@@ -1,6 +1,6 @@
 //! Everything that the monitor keeps for one drive, and its work that needs no other drive.
 
-use drivers::{DriveInfo, Nanos};
+use drivers::DriveInfo;
 
 use super::backoff::Backoff;
 use super::gates::{Gates, Sample};
@@ -14,7 +14,7 @@ use super::probe::Prober;
 use super::stall::{Finding, StallTests};
 use super::state::DriveState;
 use crate::gate::link::{Kind, Order, Signal, Sum, Sums};
-use crate::units::SECOND;
+use crate::time::{SECOND, Span, Time};
 
 pub struct Watched {
     pub index: usize,
@@ -32,7 +32,7 @@ pub struct Watched {
     pub backoff: Backoff,
     pub headroom: Headroom,
     pub prober: Prober,
-    pub last_success: Nanos,
+    pub last_success: Time,
     /// Another drive is under suspicion, and this one has nothing to be compared by.
     pub called_as_witness: bool,
     pub may_abort: bool,
@@ -43,7 +43,7 @@ pub struct Watched {
 }
 
 impl Watched {
-    pub fn new(index: usize, policy: &HealthPolicy, pollers: usize, now: Nanos) -> Self {
+    pub fn new(index: usize, policy: &HealthPolicy, pollers: usize, now: Time) -> Self {
         let (pollers, history) = (Gates::new(pollers), History::default());
         Self {
             index,
@@ -60,7 +60,7 @@ impl Watched {
             pace: Pace::default(),
             headroom: Headroom::default(),
             prober: Prober::default(),
-            last_success: 0,
+            last_success: Time::ZERO,
             called_as_witness: false,
             may_abort: false,
             resetting: false,
@@ -74,7 +74,7 @@ impl Watched {
         self.life.state.is_open() && !self.resetting
     }
 
-    pub fn opened(&mut self, policy: &HealthPolicy, info: &DriveInfo, now: Nanos) {
+    pub fn opened(&mut self, policy: &HealthPolicy, info: &DriveInfo, now: Time) {
         self.model.clone_from(&info.model);
         self.resetting = false;
         self.prober = Prober::new(info.size);
@@ -83,7 +83,7 @@ impl Watched {
         self.life.opened(policy, now);
     }
 
-    pub fn lost(&mut self, policy: &HealthPolicy, why: String, now: Nanos) {
+    pub fn lost(&mut self, policy: &HealthPolicy, why: String, now: Time) {
         self.life.lost(policy, why, now);
         self.close();
     }
@@ -95,7 +95,7 @@ impl Watched {
         (self.finding, self.resetting, self.may_abort) = (None, false, false);
     }
 
-    pub fn stall(&mut self, policy: &HealthPolicy, why: String, now: Nanos) {
+    pub fn stall(&mut self, policy: &HealthPolicy, why: String, now: Time) {
         if self.life.state == DriveState::Up {
             self.life.change(policy, DriveState::Stalled, why, now);
             self.prober.doubt();
@@ -108,7 +108,7 @@ impl Watched {
     }
 
     /// Reads the gates' figures, acts on errors, and runs the tests.
-    pub fn measure(&mut self, policy: &HealthPolicy, elapsed: Nanos, now: Nanos) {
+    pub fn measure(&mut self, policy: &HealthPolicy, elapsed: Span, now: Time) {
         self.pollers.sample(&mut self.sample);
         let new = self.sample.new;
         self.totals.add(&new);
@@ -122,7 +122,7 @@ impl Watched {
         for at in 0..self.sample.signals.len() {
             self.take_signal(policy, self.sample.signals[at], now);
         }
-        let stream = (new[Sum::StreamCount], new[Sum::StreamTime]);
+        let stream = (new[Sum::StreamCount], new.span(Sum::StreamTime));
         self.backoff.observe(policy, stream, self.sample.running, now);
         self.backoff.climb(policy, now);
         if new[Sum::Gone] > 0 {
@@ -134,7 +134,7 @@ impl Watched {
         }
     }
 
-    fn take_signal(&mut self, policy: &HealthPolicy, signal: Signal, now: Nanos) {
+    fn take_signal(&mut self, policy: &HealthPolicy, signal: Signal, now: Time) {
         match signal {
             Signal::Congestion { stream, severity, running } => {
                 self.backoff.event(policy, (stream, severity), running, now);
@@ -158,13 +158,13 @@ impl Watched {
         }
     }
 
-    pub fn probe(&mut self, policy: &HealthPolicy, now: Nanos) {
-        let (stalled, idle) = (self.life.state == DriveState::Stalled, policy.idle_probe_every.0);
+    pub fn probe(&mut self, policy: &HealthPolicy, now: Time) {
+        let (stalled, idle) = (self.life.state == DriveState::Stalled, policy.idle_probe_every);
         let pause = if std::mem::take(&mut self.called_as_witness) {
-            0
+            Span::ZERO
         } else if stalled {
-            policy.probe_every.0
-        } else if idle > 0 && now >= self.last_success.saturating_add(idle) {
+            policy.probe_every
+        } else if idle > Span::ZERO && now >= self.last_success.saturating_add(idle) {
             idle
         } else {
             return;
@@ -181,11 +181,11 @@ impl Watched {
         let avoided = self.life.state.is_open() && self.life.state != DriveState::Up;
         pollers.order(Order::Avoided, avoided.into());
         pollers.order(Order::Stream, self.backoff.stream);
-        pollers.order(Order::HedgeAfter, thresholds.hedge);
+        pollers.order(Order::HedgeAfter, thresholds.hedge.0);
         pollers.order(Order::HedgeRate, (policy.hedge_percent * 10_000.0) as u64);
         pollers.order(Order::HedgeBurst, burst.into());
-        pollers.order(Order::SlowAfter, thresholds.slow);
-        pollers.order(Order::UnitCost, thresholds.cost[Kind::Read as usize]);
+        pollers.order(Order::SlowAfter, thresholds.slow.0);
+        pollers.order(Order::UnitCost, thresholds.cost[Kind::Read as usize].0);
         pollers
             .order(Order::AbortAfter, if self.may_abort { policy.abort_after.0 } else { u64::MAX });
         pollers.share_out(self.backoff.limit, self.sample.load);

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
-use drivers::Nanos;
 use hdrhistogram::Histogram;
 
 use super::backoff::divide;
 use crate::gate::GateLink;
 use crate::gate::link::{Gauge, Kind, Order, Poller, Signal, Sum, Sums, Wake};
 use crate::gate::share::Traffic;
+use crate::time::{Span, Time};
 
 const SIGNALS: usize = 32;
 
@@ -18,8 +18,8 @@ const SIGNALS: usize = 32;
 pub struct Head {
     /// Its poller, and its number there.
     pub id: (usize, u64),
-    pub started: Nanos,
-    pub age: Nanos,
+    pub started: Time,
+    pub age: Span,
     pub kind: Kind,
     pub units: u64,
     pub stream: u64,
@@ -34,7 +34,7 @@ pub struct Sample {
     pub load: u64,
     pub long_load: u64,
     pub head: Option<Head>,
-    pub long_age: Nanos,
+    pub long_age: Span,
     pub signals: Vec<Signal>,
 }
 
@@ -115,9 +115,9 @@ impl Gates {
             sample.waiting += gauge(Gauge::Waiting);
             sample.load += gauge(Gauge::Load);
             sample.long_load += gauge(Gauge::LongLoad);
-            sample.long_age = sample.long_age.max(gauge(Gauge::LongAge));
-            let (age, started) = (gauge(Gauge::HeadAge), gauge(Gauge::HeadStarted));
-            if age > 0 && sample.head.is_none_or(|head| started < head.started) {
+            sample.long_age = sample.long_age.max(Span(gauge(Gauge::LongAge)));
+            let (age, started) = (Span(gauge(Gauge::HeadAge)), Time(gauge(Gauge::HeadStarted)));
+            if age > Span::ZERO && sample.head.is_none_or(|head| started < head.started) {
                 let kind = if gauge(Gauge::HeadIsWrite) == 0 { Kind::Read } else { Kind::Write };
                 let (units, stream) = (gauge(Gauge::HeadUnits), gauge(Gauge::HeadStream));
                 let id = (index, gauge(Gauge::HeadSerial));
@@ -140,8 +140,9 @@ impl Gates {
     }
 
     /// How long the control core saw its last read run, beyond what the load explains.
-    pub fn probe_age(&self) -> Option<Nanos> {
-        self.attached.last()?.as_ref().map(|control| control.poller.gauge(Gauge::ProbeAge).get())
+    pub fn probe_age(&self) -> Option<Span> {
+        let control = self.attached.last()?.as_ref()?;
+        Some(Span(control.poller.gauge(Gauge::ProbeAge).get()))
     }
 
     pub fn order(&self, order: Order, value: u64) {

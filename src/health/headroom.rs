@@ -3,18 +3,16 @@
 //! Whether a drive has capacity to spare cannot be seen from its queue, as a drive may serve many
 //! commands at once. So the gates time host commands with and without rebuild in their way.
 
-use drivers::Nanos;
-
 use super::gates::Gates;
 use super::policy::HealthPolicy;
 use crate::gate::Class;
 use crate::gate::link::{Order, Sum, Sums};
 use crate::gate::share::WHOLE;
-use crate::units::{MICROSECOND, MILLISECOND, SECOND};
+use crate::time::{SECOND, Span, Time};
 
-pub const ADJUST_EVERY: Nanos = 20 * MILLISECOND;
+pub const ADJUST_EVERY: Span = Span::millis(20);
 /// Hosts beyond their share may queue as many bytes as the drive moves in this time.
-const HOST_QUEUE: Nanos = 400 * MICROSECOND;
+const HOST_QUEUE: Span = Span::micros(400);
 /// The fewest host commands that make a mean, and a verdict.
 const MEAN_OF: u64 = 32;
 const VERDICT_OF: u64 = 512;
@@ -22,9 +20,9 @@ const VERDICT_OF: u64 = 512;
 const TIME_LOST: f64 = 0.04;
 /// The part of their commands that it may delay badly, which is too few to move the 99th percentile.
 const BADLY_DELAYED: f64 = 0.005;
-const BAD_DELAY: Nanos = 100 * MICROSECOND;
+const BAD_DELAY: Span = Span::micros(100);
 /// Rebuild that is always in the way stands back this often, to let hosts be timed alone.
-const MEASURE_EVERY: Nanos = SECOND;
+const MEASURE_EVERY: Span = SECOND;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Arbitration {
@@ -42,11 +40,11 @@ pub struct Headroom {
     period: Sums,
     evidence: Sums,
     /// Host commands that ran alone and are not yet in the mean, and their time.
-    alone: (u64, Nanos),
-    alone_mean: Option<Nanos>,
-    measured: Nanos,
+    alone: (u64, Span),
+    alone_mean: Option<Span>,
+    measured: Time,
     standing_back: bool,
-    rebuild_seen: Option<Nanos>,
+    rebuild_seen: Option<Time>,
     host_window: u64,
     /// In the last period.
     host_commands: u64,
@@ -55,7 +53,7 @@ pub struct Headroom {
 }
 
 impl Headroom {
-    pub fn add(&mut self, new: &Sums, now: Nanos) {
+    pub fn add(&mut self, new: &Sums, now: Time) {
         self.period.add(new);
         if new[Sum::Bytes(Class::Rebuild)] > 0 {
             self.rebuild_seen = Some(now);
@@ -64,10 +62,10 @@ impl Headroom {
     }
 
     /// Learns from the last `elapsed`, and returns the time that host commands took in it.
-    pub fn adjust(&mut self, policy: &HealthPolicy, elapsed: Nanos, now: Nanos) -> Nanos {
+    pub fn adjust(&mut self, policy: &HealthPolicy, elapsed: Span, now: Time) -> Span {
         let sums = std::mem::take(&mut self.period);
         let bytes = sums[Sum::Bytes(Class::Host)] + sums[Sum::Bytes(Class::Rebuild)];
-        self.host_window = bytes.saturating_mul(HOST_QUEUE) / elapsed;
+        self.host_window = HOST_QUEUE.saturating_mul(bytes) / elapsed;
         self.host_commands = sums[Sum::AloneCount] + sums[Sum::BehindCount];
         self.time_alone(&sums, now);
         self.evidence.add(&sums);
@@ -75,11 +73,12 @@ impl Headroom {
             let evidence = std::mem::take(&mut self.evidence);
             self.weigh(policy, &evidence);
         }
-        sums[Sum::AloneTime] + sums[Sum::BehindTime]
+        sums.span(Sum::AloneTime) + sums.span(Sum::BehindTime)
     }
 
-    fn time_alone(&mut self, sums: &Sums, now: Nanos) {
-        self.alone = (self.alone.0 + sums[Sum::AloneCount], self.alone.1 + sums[Sum::AloneTime]);
+    fn time_alone(&mut self, sums: &Sums, now: Time) {
+        self.alone =
+            (self.alone.0 + sums[Sum::AloneCount], self.alone.1 + sums.span(Sum::AloneTime));
         if self.alone.0 >= MEAN_OF {
             let (count, time) = std::mem::take(&mut self.alone);
             let old = self.alone_mean.unwrap_or(time / count);
@@ -94,15 +93,16 @@ impl Headroom {
     fn weigh(&mut self, policy: &HealthPolicy, seen: &Sums) {
         let rebuilt = seen[Sum::Bytes(Class::Rebuild)] as f64;
         let taken = rebuilt / seen[Sum::Bytes(Class::Host)].max(1) as f64;
-        let (behind, behind_time) = (seen[Sum::BehindCount], seen[Sum::BehindTime]);
+        let (behind, behind_time) = (seen[Sum::BehindCount], seen.span(Sum::BehindTime));
         // A drive that hosts saturate by themselves has nothing to spare.
-        let unsaturated = self.alone_mean.filter(|&mean| mean < policy.congested_after.0 / 4);
+        let unsaturated = self.alone_mean.filter(|&mean| mean < policy.congested_after / 4);
         let Some(alone) = unsaturated.filter(|_| self.rebuild_seen.is_some()) else {
             self.harmless /= 2.0;
             return;
         };
         let lost = behind_time.saturating_sub(behind * alone);
-        let mut harm = lost as f64 / (behind_time + seen[Sum::AloneTime] + 1) as f64 / TIME_LOST;
+        let all_time = behind_time + seen.span(Sum::AloneTime);
+        let mut harm = lost.0 as f64 / (all_time.0 + 1) as f64 / TIME_LOST;
         if lost > behind * alone.max(BAD_DELAY) {
             let delayed = behind as f64 / (behind + seen[Sum::AloneCount]) as f64;
             harm = harm.max(delayed / BADLY_DELAYED);

@@ -1,34 +1,33 @@
 //! What is usual for a drive, and the thresholds that follow from that.
 
-use drivers::Nanos;
 use hdrhistogram::Histogram;
 
 use super::gates::Gates;
 use super::policy::HealthPolicy;
 use crate::gate::link::{Kind, Sum, Sums};
 use crate::stats::histogram;
-use crate::units::{MICROSECOND, MILLISECOND, SECOND};
+use crate::time::{MICROSECOND, Span, Time};
 
-pub const LEARN_EVERY: Nanos = 100 * MILLISECOND;
+pub const LEARN_EVERY: Span = Span::millis(100);
 /// No history excuses a command for longer, unless the settings do.
-const CEILING: Nanos = 2 * SECOND;
+const CEILING: Span = Span::secs(2);
 /// Status shows the latencies of the last one to two such periods in which there was any I/O.
-const SHOW_FOR: Nanos = 10 * SECOND;
+const SHOW_FOR: Span = Span::secs(10);
 
 /// For one kind of command. Zero means not known.
 #[derive(Clone, Copy, Default)]
 pub struct Usual {
     /// The 99th percentile of latency.
-    pub tail: Nanos,
+    pub tail: Span,
     /// Time in the drive for each unit of load.
-    pub cost: Nanos,
+    pub cost: Span,
 }
 
 /// Rises fast and falls slowly, but one bad period can at most double it.
-fn follow(usual: &mut Nanos, seen: Nanos) {
+fn follow(usual: &mut Span, seen: Span) {
     *usual = match *usual {
-        0 => seen.max(1),
-        old if seen > old => old + (seen - old).div_ceil(2).min(old),
+        Span::ZERO => seen.max(Span(1)),
+        old if seen > old => old + Span((seen - old).0.div_ceil(2)).min(old),
         old => old - (old - seen) / 16,
     };
 }
@@ -40,7 +39,7 @@ pub struct History {
     fresh: Histogram<u64>,
     /// For reads and writes: this period and the one before.
     shown: [[Histogram<u64>; 2]; 2],
-    shown_since: Nanos,
+    shown_since: Time,
 }
 
 impl Default for History {
@@ -50,7 +49,7 @@ impl Default for History {
             sums: Sums::default(),
             fresh: histogram(),
             shown: [(); 2].map(|()| [histogram(), histogram()]),
-            shown_since: 0,
+            shown_since: Time::ZERO,
         }
     }
 }
@@ -61,11 +60,12 @@ impl History {
     }
 
     /// Collects the gates' latencies, and learns from them if they are `typical`.
-    pub fn learn(&mut self, pollers: &Gates, typical: bool, now: Nanos) {
+    pub fn learn(&mut self, pollers: &Gates, typical: bool, now: Time) {
         let sums = std::mem::take(&mut self.sums);
         for kind in Kind::ALL {
             let usual = &mut self.usual[kind as usize];
-            if typical && let Some(cost) = sums[Sum::Time(kind)].checked_div(sums[Sum::Load(kind)])
+            if typical
+                && let Some(cost) = sums.span(Sum::Time(kind)).checked_div(sums[Sum::Load(kind)])
             {
                 follow(&mut usual.cost, cost);
             }
@@ -99,8 +99,8 @@ impl History {
 
 /// A drive's own figure, held between its peers' median and a multiple of that. So a drive that
 /// has always been slow is not excused, and a lucky one is not held to its luck.
-fn tempered(own: Nanos, peers: impl Iterator<Item = Nanos>, factor: u32) -> Nanos {
-    let mut known: Vec<Nanos> = peers.filter(|&figure| figure > 0).collect();
+fn tempered(own: Span, peers: impl Iterator<Item = Span>, factor: u32) -> Span {
+    let mut known: Vec<Span> = peers.filter(|&figure| figure > Span::ZERO).collect();
     if known.is_empty() || factor == 0 {
         return own;
     }
@@ -111,33 +111,33 @@ fn tempered(own: Nanos, peers: impl Iterator<Item = Nanos>, factor: u32) -> Nano
 
 #[derive(Clone, Copy)]
 pub struct Thresholds {
-    pub hedge: Nanos,
-    pub slow: Nanos,
+    pub hedge: Span,
+    pub slow: Span,
     /// By kind.
-    pub stall: [Nanos; 3],
+    pub stall: [Span; 3],
     /// For each unit of a read, and of a write.
-    pub cost: [Nanos; 2],
+    pub cost: [Span; 2],
 }
 
 impl Thresholds {
     pub fn new(policy: &HealthPolicy, own: &[Usual; 3], peers: &[[Usual; 3]]) -> Self {
-        let usual = |figure: fn(&Usual) -> Nanos| {
+        let usual = |figure: fn(&Usual) -> Span| {
             [0, 1, 2].map(|kind| {
                 let peers = peers.iter().map(|peer| figure(&peer[kind]));
                 let usual = tempered(figure(&own[kind]), peers, policy.peer_factor);
-                if policy.adaptive { usual } else { 0 }
+                if policy.adaptive { usual } else { Span::ZERO }
             })
         };
         let ([read, write, flush], cost) = (usual(|usual| usual.tail), usual(|usual| usual.cost));
-        let above = |floor: Nanos, adapted: Nanos| floor.max(adapted.min(CEILING));
+        let above = |floor: Span, adapted: Span| floor.max(adapted.min(CEILING));
         // A durable write may cost a flush, and any command may wait behind a write.
         let write = write.max(flush).max(read);
         Self {
-            hedge: above(policy.hedge_after.0, 2 * read),
-            slow: above(policy.slow_after.0, 4 * read),
+            hedge: above(policy.hedge_after, 2 * read),
+            slow: above(policy.slow_after, 4 * read),
             stall: [read.max(write / 4), write, write]
-                .map(|tail| above(policy.stall_after.0, 8 * tail)),
-            cost: [cost[0], cost[1]].map(|cost| above(policy.command_cost.0, cost)),
+                .map(|tail| above(policy.stall_after, 8 * tail)),
+            cost: [cost[0], cost[1]].map(|cost| above(policy.command_cost, cost)),
         }
     }
 }

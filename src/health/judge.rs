@@ -1,6 +1,6 @@
 //! The monitor's verdicts, which weigh each drive against the others.
 
-use drivers::{IoError, Nanos};
+use drivers::IoError;
 
 use super::drive::Watched;
 use super::history::Thresholds;
@@ -10,7 +10,7 @@ use super::probe::Grade;
 use super::stall::{Finding, Test};
 use super::state::DriveState;
 use crate::gate::link::{Kind, Severity};
-use crate::units::Span;
+use crate::time::{Span, Time};
 
 /// A drive that is stuck along with its peers gets this many times as long before its reset.
 const SHARED_PATIENCE: u64 = 10;
@@ -22,7 +22,7 @@ impl Monitor {
     }
 
     /// Compares a drive's latency with its peers', and has the idle ones probed if that would help.
-    fn consult_peers(&mut self, drive: usize, kind: Kind, latency: Nanos, now: Nanos) -> Witness {
+    fn consult_peers(&mut self, drive: usize, kind: Kind, latency: Span, now: Time) -> Witness {
         let factor = self.policy.peer_factor;
         let paces = self.peers(drive).map(|peer| &peer.pace);
         let verdict = consult(paces, (kind, latency), factor, now);
@@ -34,7 +34,7 @@ impl Monitor {
         verdict
     }
 
-    pub(super) fn judge(&mut self, index: usize, now: Nanos) {
+    pub(super) fn judge(&mut self, index: usize, now: Time) {
         let finding = self.drives[index].finding;
         let peers = finding.map(|found| self.consult_peers(index, found.kind, found.latency, now));
         let (policy, drive) = (&self.policy, &mut self.drives[index]);
@@ -56,7 +56,7 @@ impl Monitor {
         self.reset_if_stuck(index, now);
     }
 
-    fn convict(&mut self, index: usize, finding: Finding, now: Nanos) {
+    fn convict(&mut self, index: usize, finding: Finding, now: Time) {
         let (policy, drive) = (&self.policy, &mut self.drives[index]);
         if drive.life.state == DriveState::Up {
             if matches!(finding.test, Test::Outstanding | Test::Deadline) {
@@ -69,7 +69,7 @@ impl Monitor {
         drive.tests.forgive();
     }
 
-    fn give_up_if_hopeless(&mut self, index: usize, peers: Option<Witness>, now: Nanos) {
+    fn give_up_if_hopeless(&mut self, index: usize, peers: Option<Witness>, now: Time) {
         let drive = &self.drives[index];
         let spared = drive.life.held || drive.indispensable || peers == Some(Witness::Slow);
         if drive.life.state != DriveState::Stalled || spared {
@@ -79,15 +79,15 @@ impl Monitor {
         let up = self.peers(index).filter(|peer| peer.life.state == DriveState::Up).count();
         // The caller learns of one soft failure, and says who is indispensable now, before the next.
         if up > 0 && 2 * up >= self.peers(index).count() && now >= self.next_soft_fail {
-            self.next_soft_fail = now + self.policy.recover_after.0;
+            self.next_soft_fail = now + self.policy.recover_after;
             self.drives[index].life.change(&self.policy, DriveState::SoftFailed, why, now);
         }
     }
 
-    fn reset_if_stuck(&mut self, index: usize, now: Nanos) {
+    fn reset_if_stuck(&mut self, index: usize, now: Time) {
         let (policy, drive) = (&self.policy, &mut self.drives[index]);
-        let stuck = Span(drive.tests.stuck_for());
-        if stuck.0 < policy.reset_after.0 * if drive.may_abort { 1 } else { SHARED_PATIENCE } {
+        let stuck = drive.tests.stuck_for();
+        if stuck < policy.reset_after * if drive.may_abort { 1 } else { SHARED_PATIENCE } {
             return;
         }
         if std::mem::replace(&mut drive.was_reset, true) {
@@ -101,11 +101,11 @@ impl Monitor {
     }
 
     /// Takes the result of an [`Action::Probe`].
-    pub fn probed(&mut self, drive: usize, offset: u64, result: Result<(), IoError>, now: Nanos) {
+    pub fn probed(&mut self, drive: usize, offset: u64, result: Result<(), IoError>, now: Time) {
         let watched = &self.drives[drive];
         let Some(began) = watched.prober.began(offset) else { return };
         let latency =
-            now.saturating_sub(began).min(watched.pollers.probe_age().unwrap_or(u64::MAX));
+            now.saturating_sub(began).min(watched.pollers.probe_age().unwrap_or(Span::MAX));
         let Thresholds { slow, stall, .. } = watched.thresholds;
         let grade = match result {
             Err(error) => Grade::Failed(error),
@@ -126,7 +126,7 @@ impl Monitor {
     }
 
     /// Updates each drive's history, then its thresholds.
-    pub(super) fn learn(&mut self, now: Nanos) {
+    pub(super) fn learn(&mut self, now: Time) {
         let is_up = |drive: &Watched| drive.life.state == DriveState::Up;
         let any_up = self.drives.iter().any(is_up);
         for drive in &mut self.drives {

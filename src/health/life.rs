@@ -1,11 +1,9 @@
 //! A drive's state, and the memory of its past that keeps it from flapping.
 
-use drivers::Nanos;
-
 use super::monitor::Action;
 use super::policy::HealthPolicy;
 use super::state::{DriveState, Move};
-use crate::units::Span;
+use crate::time::{Span, Time};
 
 /// Each recent incident doubles a drive's wait, this many times at most.
 const MAX_DOUBLINGS: u32 = 3;
@@ -14,13 +12,13 @@ pub struct Life {
     drive: usize,
     pub state: DriveState,
     pub why: String,
-    pub since: Nanos,
+    pub since: Time,
     /// An operator put it in this state, and only an operator takes it out.
     pub held: bool,
     /// It was soft-failed, and stays so if it is lost and found.
     condemned: bool,
     /// When it stalled, if it has not been up since.
-    stalled_since: Option<Nanos>,
+    stalled_since: Option<Time>,
     /// Stalls and outages without a long healthy spell between.
     incidents: u32,
     pub stalls: u64,
@@ -29,7 +27,7 @@ pub struct Life {
 }
 
 impl Life {
-    pub fn new(drive: usize, now: Nanos) -> Self {
+    pub fn new(drive: usize, now: Time) -> Self {
         Self {
             drive,
             state: DriveState::Down,
@@ -45,11 +43,11 @@ impl Life {
     }
 
     /// Every change of state comes through here.
-    pub fn change(&mut self, policy: &HealthPolicy, to: DriveState, why: String, now: Nanos) {
+    pub fn change(&mut self, policy: &HealthPolicy, to: DriveState, why: String, now: Time) {
         let from = self.state;
         assert!(from.can_become(to), "a drive cannot go from {from} to {to}");
         if from == DriveState::Up {
-            let forgotten = now.saturating_sub(self.since) > policy.forget_after.0;
+            let forgotten = now.saturating_sub(self.since) > policy.forget_after;
             self.incidents = if forgotten { 1 } else { self.incidents.saturating_add(1) };
         }
         if (from, to) == (DriveState::Stalled, DriveState::Down) {
@@ -70,16 +68,16 @@ impl Life {
     }
 
     /// How long the drive must behave, or stay away, before it is used again.
-    pub fn damping(&self, policy: &HealthPolicy) -> Nanos {
-        policy.recover_after.0 << self.incidents.saturating_sub(1).min(MAX_DOUBLINGS)
+    pub fn damping(&self, policy: &HealthPolicy) -> Span {
+        policy.recover_after * (1 << self.incidents.saturating_sub(1).min(MAX_DOUBLINGS))
     }
 
-    pub fn may_reopen(&self, policy: &HealthPolicy, now: Nanos) -> bool {
+    pub fn may_reopen(&self, policy: &HealthPolicy, now: Time) -> bool {
         let rested = self.incidents <= 1 || now >= self.since + self.damping(policy);
         matches!(self.state, DriveState::Down | DriveState::Dead) && !self.held && rested
     }
 
-    pub fn opened(&mut self, policy: &HealthPolicy, now: Nanos) {
+    pub fn opened(&mut self, policy: &HealthPolicy, now: Time) {
         if !matches!(self.state, DriveState::Down | DriveState::Dead) || self.held {
             return;
         }
@@ -96,7 +94,7 @@ impl Life {
         self.change(policy, to, why.into(), now);
     }
 
-    pub fn lost(&mut self, policy: &HealthPolicy, why: String, now: Nanos) {
+    pub fn lost(&mut self, policy: &HealthPolicy, why: String, now: Time) {
         match self.state {
             DriveState::Up | DriveState::Stalled => self.change(policy, DriveState::Down, why, now),
             DriveState::SoftFailed => self.change(policy, DriveState::Dead, why, now),
@@ -106,8 +104,8 @@ impl Life {
     }
 
     /// Why a stalled drive should be given up on, if it should.
-    pub fn is_hopeless(&self, policy: &HealthPolicy, now: Nanos) -> Option<String> {
-        let stalled = Span(now.saturating_sub(self.stalled_since?));
+    pub fn is_hopeless(&self, policy: &HealthPolicy, now: Time) -> Option<String> {
+        let stalled = now.saturating_sub(self.stalled_since?);
         if self.incidents >= policy.soft_fail_count {
             return Some(format!("it stalled or failed {} times in a row", self.incidents));
         }
@@ -115,7 +113,7 @@ impl Life {
             .then(|| format!("it has been stalled for {stalled:#}: {}", self.why))
     }
 
-    pub fn command(&mut self, policy: &HealthPolicy, how: Move, now: Nanos) -> Result<(), String> {
+    pub fn command(&mut self, policy: &HealthPolicy, how: Move, now: Time) -> Result<(), String> {
         let from = self.state;
         let (to, why) = match how {
             Move::Up if from.is_open() => (DriveState::Up, "an operator restored it"),

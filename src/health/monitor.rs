@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use drivers::{DriveInfo, Nanos};
+use drivers::DriveInfo;
 
 use super::drive::Watched;
 use super::headroom::{ADJUST_EVERY, Arbitration};
@@ -12,6 +12,7 @@ use super::report::DriveReport;
 use super::state::{DriveState, Move};
 use crate::gate::GateLink;
 use crate::gate::link::Wake;
+use crate::time::{Span, Time};
 
 /// What the monitor needs its caller to know or do.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -29,13 +30,13 @@ pub enum Action {
 pub struct Monitor {
     pub(super) policy: HealthPolicy,
     pub(super) drives: Vec<Watched>,
-    pub(super) next_soft_fail: Nanos,
+    pub(super) next_soft_fail: Time,
     pollers: usize,
     max_commands: usize,
     wake_control: Wake,
-    ticked: Nanos,
-    learned: Nanos,
-    adjusted: Nanos,
+    ticked: Time,
+    learned: Time,
+    adjusted: Time,
     /// Hosts had a command in some drive for most of the last period.
     hosts_press: bool,
 }
@@ -51,19 +52,19 @@ impl Monitor {
         Self {
             policy,
             drives: Vec::new(),
-            next_soft_fail: 0,
+            next_soft_fail: Time::ZERO,
             pollers,
             max_commands,
             wake_control,
-            ticked: 0,
-            learned: 0,
-            adjusted: 0,
+            ticked: Time::ZERO,
+            learned: Time::ZERO,
+            adjusted: Time::ZERO,
             hosts_press: false,
         }
     }
 
     /// The drive starts down.
-    pub fn add_drive(&mut self, now: Nanos) -> usize {
+    pub fn add_drive(&mut self, now: Time) -> usize {
         self.drives.push(Watched::new(self.drives.len(), &self.policy, self.pollers, now));
         self.drives.len() - 1
     }
@@ -76,12 +77,12 @@ impl Monitor {
         link
     }
 
-    pub fn opened(&mut self, drive: usize, info: &DriveInfo, now: Nanos) {
+    pub fn opened(&mut self, drive: usize, info: &DriveInfo, now: Time) {
         self.drives[drive].opened(&self.policy, info, now);
         self.drives[drive].publish(&self.policy, self.hosts_press);
     }
 
-    pub fn lost(&mut self, drive: usize, reason: impl Into<String>, now: Nanos) {
+    pub fn lost(&mut self, drive: usize, reason: impl Into<String>, now: Time) {
         self.drives[drive].lost(&self.policy, reason.into(), now);
     }
 
@@ -92,11 +93,11 @@ impl Monitor {
     }
 
     /// Whether to try opening a drive that is down or dead.
-    pub fn may_reopen(&self, drive: usize, now: Nanos) -> bool {
+    pub fn may_reopen(&self, drive: usize, now: Time) -> bool {
         self.drives[drive].life.may_reopen(&self.policy, now)
     }
 
-    pub fn command(&mut self, drive: usize, how: Move, now: Nanos) -> Result<(), String> {
+    pub fn command(&mut self, drive: usize, how: Move, now: Time) -> Result<(), String> {
         let drive = &mut self.drives[drive];
         let was_open = drive.life.state.is_open();
         drive.life.command(&self.policy, how, now)?;
@@ -143,7 +144,7 @@ impl Monitor {
     }
 
     /// Also hands over the changes that other calls have made since the last tick.
-    pub fn tick(&mut self, now: Nanos, actions: &mut Vec<Action>) {
+    pub fn tick(&mut self, now: Time, actions: &mut Vec<Action>) {
         let elapsed = now.saturating_sub(std::mem::replace(&mut self.ticked, now));
         for drive in self.drives.iter_mut().filter(|drive| drive.is_live()) {
             drive.measure(&self.policy, elapsed, now);
@@ -163,7 +164,7 @@ impl Monitor {
                 .drives
                 .iter_mut()
                 .map(|drive| drive.headroom.adjust(&self.policy, period, now));
-            self.hosts_press = waits.sum::<Nanos>() > period / 4;
+            self.hosts_press = waits.sum::<Span>() > period / 4;
         }
         for drive in &mut self.drives {
             if drive.is_live() {

@@ -1,24 +1,22 @@
 //! Whether a drive is slow alone. What slows every drive is no drive's fault, and there would be
 //! nowhere better to send its work.
 
-use drivers::Nanos;
-
 use super::gates::Sample;
 use crate::gate::link::{Kind, Sum};
-use crate::units::MILLISECOND;
+use crate::time::{Span, Time};
 
 /// A slow spell is remembered for this long, or for twice its length.
-const REMEMBER_FOR: Nanos = 200 * MILLISECOND;
+const REMEMBER_FOR: Span = Span::millis(200);
 
 /// How fast a drive is now, for reads or for everything else.
 #[derive(Clone, Copy, Default)]
 struct Track {
     /// The age of the oldest running command.
-    age: Nanos,
+    age: Span,
     /// The last mean latency, and when it was taken.
-    last: Option<(Nanos, Nanos)>,
+    last: Option<(Span, Time)>,
     /// The worst mean latency of late, and when it is forgotten.
-    worst: (Nanos, Nanos),
+    worst: (Span, Time),
 }
 
 #[derive(Clone, Copy, Default)]
@@ -33,15 +31,16 @@ pub enum Witness {
 }
 
 impl Pace {
-    pub fn update(&mut self, sample: &Sample, now: Nanos) {
-        let age = |kind| sample.head.filter(|head| head.kind == kind).map_or(0, |head| head.age);
+    pub fn update(&mut self, sample: &Sample, now: Time) {
+        let age =
+            |kind| sample.head.filter(|head| head.kind == kind).map_or(Span::ZERO, |head| head.age);
         self.0[0].age = age(Kind::Read);
         self.0[1].age = age(Kind::Write).max(sample.long_age);
         for kind in Kind::ALL {
             let track = &mut self.0[usize::from(kind != Kind::Read)];
-            let mean = sample.new[Sum::Time(kind)].checked_div(sample.new[Sum::Count(kind)]);
+            let mean = sample.new.span(Sum::Time(kind)).checked_div(sample.new[Sum::Count(kind)]);
             track.last = mean.map(|mean| (mean, now)).or(track.last);
-            let seen = mean.unwrap_or(0).max(track.age);
+            let seen = mean.unwrap_or(Span::ZERO).max(track.age);
             if seen >= track.worst.0 || now >= track.worst.1 {
                 track.worst = (seen, now + REMEMBER_FOR.max(2 * seen));
             }
@@ -49,10 +48,10 @@ impl Pace {
     }
 
     /// Compares this drive with one that has just taken `latency`.
-    fn witness(&self, writes: bool, latency: Nanos, factor: u64, now: Nanos) -> Witness {
+    fn witness(&self, writes: bool, latency: Span, factor: u64, now: Time) -> Witness {
         let own = &self.0[usize::from(writes)];
         let running = self.0[0].age.max(self.0[1].age);
-        let pace = own.worst.0.max(running).max(own.last.map_or(0, |(mean, _)| mean));
+        let pace = own.worst.0.max(running).max(own.last.map_or(Span::ZERO, |(mean, _)| mean));
         let recent = own.last.is_some_and(|(_, at)| now.saturating_sub(at) < latency);
         if pace.saturating_mul(factor) >= latency && (recent || own.worst.0.max(running) == pace) {
             Witness::Slow
@@ -63,7 +62,7 @@ impl Pace {
         }
     }
 
-    pub fn on_reads(&self, latency: Nanos, factor: u32, now: Nanos) -> Witness {
+    pub fn on_reads(&self, latency: Span, factor: u32, now: Time) -> Witness {
         self.witness(false, latency, factor.into(), now)
     }
 }
@@ -72,9 +71,9 @@ impl Pace {
 /// are, and silent if the idle ones could still decide it.
 pub fn consult<'a>(
     peers: impl Iterator<Item = &'a Pace> + Clone,
-    (kind, latency): (Kind, Nanos),
+    (kind, latency): (Kind, Span),
     factor: u32,
-    now: Nanos,
+    now: Time,
 ) -> Witness {
     let count = |writes: bool| {
         let mut votes = [0; 3];

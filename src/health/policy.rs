@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::units::{MICROSECOND, MILLISECOND, MINUTE, SECOND, Span};
+use crate::time::{HOUR, MICROSECOND, MINUTE, Span};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -32,11 +32,11 @@ pub enum Utilization {
 }
 
 const fn ms(count: u64) -> Span {
-    Span(count * MILLISECOND)
+    Span::millis(count)
 }
 
 const fn seconds(count: u64) -> Span {
-    Span(count * SECOND)
+    Span::secs(count)
 }
 
 /// Each line is a setting, its value in the `nvme` preset and its value in the `disk` preset.
@@ -96,12 +96,12 @@ settings! {
     busy_window: Span = seconds(1), seconds(30);
     min_work_percent: u32 = 5, 10;
     /// The least time expected for each command, and for each 16 KiB of it.
-    command_cost: Span = Span(10 * MICROSECOND), ms(2);
+    command_cost: Span = 10 * MICROSECOND, ms(2);
     /// The fourth test: what each write in the drive's cache adds to the moving deadline.
     cached_write_cost: Span = ms(1), ms(10);
     cached_writes: u32 = 2000, 2000;
 
-    hedge_after: Span = Span(200 * MICROSECOND), ms(50);
+    hedge_after: Span = 200 * MICROSECOND, ms(50);
     /// Of a drive's reads. 0 turns hedging off.
     hedge_percent: f64 = 0.8, 0.8;
     hedge_burst: u32 = 512, 32;
@@ -110,10 +110,10 @@ settings! {
     /// 0 leaves idle drives alone.
     idle_probe_every: Span = seconds(1), seconds(0);
     recover_after: Span = ms(500), seconds(5);
-    soft_fail_after: Span = Span(5 * MINUTE), Span(30 * MINUTE);
+    soft_fail_after: Span = 5 * MINUTE, 30 * MINUTE;
     /// Stalls and outages, each within `forget_after` of the last, that soft-fail a drive.
     soft_fail_count: u32 = 50, 20;
-    forget_after: Span = Span(MINUTE), Span(10 * MINUTE);
+    forget_after: Span = MINUTE, 10 * MINUTE;
     abort_after: Span = seconds(10), seconds(30);
     reset_after: Span = seconds(20), seconds(60);
 
@@ -162,7 +162,7 @@ impl HealthPolicy {
             periods("defer_period", self.defer_period),
         ];
         for (key, span) in spans.into_iter().chain(tables.into_iter().flatten()) {
-            if !(1..=60 * MINUTE).contains(&span.0) {
+            if !(Span(1)..=HOUR).contains(&span) {
                 return Err(format!("health.{key} is {span}; give a time above 0, up to 1h"));
             }
         }

@@ -2,7 +2,9 @@
 
 use std::collections::VecDeque;
 
-use drivers::{IoError, Nanos};
+use drivers::IoError;
+
+use crate::time::{Span, Time};
 
 const PROBE_LEN: u32 = 4096;
 const LONGEST_RETEST: u32 = 128 << 10;
@@ -34,15 +36,15 @@ pub struct Prober {
     /// The drive's size in probes.
     places: u64,
     sent: u64,
-    running: Option<(Range, Nanos)>,
-    last_ended: Option<Nanos>,
+    running: Option<(Range, Time)>,
+    last_ended: Option<Time>,
     suspects: VecDeque<Range>,
     /// A bit for each of the last probes, set if it was fast.
     fast: u16,
     /// Whether the last probe that counted was fast. Unlike `fast`, this outlives a restart.
     was_fast: bool,
     /// Since when no probe has failed or stalled.
-    clean_since: Nanos,
+    clean_since: Time,
     failures: u32,
 }
 
@@ -52,7 +54,7 @@ impl Prober {
     }
 
     /// Starts the evaluation of a stalled drive afresh.
-    pub fn restart(&mut self, now: Nanos) {
+    pub fn restart(&mut self, now: Time) {
         (self.fast, self.clean_since) = (0, now);
     }
 
@@ -76,12 +78,12 @@ impl Prober {
     }
 
     /// Gives a repair time to end before its range is retested.
-    pub fn pause_from(&mut self, now: Nanos) {
+    pub fn pause_from(&mut self, now: Time) {
         self.last_ended = Some(now);
     }
 
     /// The next range to read, if none is being read and `pause` has passed since the last.
-    pub fn next(&mut self, pause: Nanos, retest: bool, now: Nanos) -> Option<(u64, u32)> {
+    pub fn next(&mut self, pause: Span, retest: bool, now: Time) -> Option<(u64, u32)> {
         let early = self.last_ended.is_some_and(|ended| now < ended.saturating_add(pause));
         if early || self.running.is_some() || self.places == 0 {
             return None;
@@ -98,12 +100,12 @@ impl Prober {
     }
 
     /// When the running probe began, if it is the one at `offset`.
-    pub fn began(&self, offset: u64) -> Option<Nanos> {
+    pub fn began(&self, offset: u64) -> Option<Time> {
         self.running.filter(|(range, _)| range.offset == offset).map(|(_, began)| began)
     }
 
     /// Ends the running probe, and returns its range if that should be rewritten.
-    pub fn end(&mut self, grade: Grade, now: Nanos) -> Option<(u64, u32)> {
+    pub fn end(&mut self, grade: Grade, now: Time) -> Option<(u64, u32)> {
         let (range, _) = self.running.take()?;
         self.last_ended = Some(now);
         let unreadable = grade == Grade::Failed(IoError::Media);
@@ -128,7 +130,7 @@ impl Prober {
         self.failures
     }
 
-    pub fn has_recovered(&self, clean_for: Nanos, now: Nanos) -> bool {
+    pub fn has_recovered(&self, clean_for: Span, now: Time) -> bool {
         self.fast.count_ones() >= JUDGED_BY - 2
             && self.suspects.is_empty()
             && now >= self.clean_since.saturating_add(clean_for)

@@ -7,7 +7,7 @@ use super::drive::Watched;
 use super::state::DriveState;
 use crate::gate::Class;
 use crate::gate::link::{Kind, Sum};
-use crate::units::MICROSECOND;
+use crate::time::MICROSECOND;
 
 /// Of the last 10 to 20 seconds, in microseconds, waits at the gate included.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

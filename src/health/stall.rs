@@ -1,12 +1,10 @@
 //! The four tests for a stall. They look at one drive; [`super::peers`] may overrule them.
 
-use drivers::Nanos;
-
 use super::gates::Sample;
 use super::history::Thresholds;
 use super::policy::HealthPolicy;
 use crate::gate::link::{Kind, Sum};
-use crate::units::Span;
+use crate::time::Span;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Test {
@@ -22,12 +20,12 @@ pub struct Finding {
     pub test: Test,
     pub kind: Kind,
     /// The latency to hold against its peers'.
-    pub latency: Nanos,
+    pub latency: Span,
 }
 
 impl Finding {
     pub fn describe(self, policy: &HealthPolicy) -> String {
-        let time = Span(self.latency);
+        let time = self.latency;
         match self.test {
             Test::Outstanding if self.kind == Kind::Read => format!("a read took over {time:#}"),
             Test::Outstanding => format!("a write took over {time:#}"),
@@ -47,11 +45,11 @@ impl Finding {
 /// A stretch in which the drive was never idle.
 #[derive(Default)]
 struct Window {
-    elapsed: Nanos,
-    busy: Nanos,
+    elapsed: Span,
+    busy: Span,
     /// The time that its completed commands should have taken, and did take.
-    expected: Nanos,
-    actual: Nanos,
+    expected: Span,
+    actual: Span,
     /// Reads and writes.
     count: [u64; 2],
 }
@@ -59,24 +57,24 @@ struct Window {
 #[derive(Default)]
 pub struct StallTests {
     /// The oldest command, and its age when it became the oldest.
-    head: Option<((usize, u64), Nanos)>,
+    head: Option<((usize, u64), Span)>,
     /// How long it has been the oldest. Its wait behind older commands is load.
-    head_time: Nanos,
+    head_time: Span,
     /// The same for long commands, since one last ended.
-    long_time: Nanos,
+    long_time: Span,
     /// Time busy since the last success.
-    silence: Nanos,
+    silence: Span,
     slow_reads: f64,
     /// The mean latency when reads were last slow.
-    slow_latency: Nanos,
+    slow_latency: Span,
     /// For how much longer slow reads are put down to a long flush.
-    behind_flush: Nanos,
+    behind_flush: Span,
     window: Window,
     /// Units that may be in the drive's cache, and those of them that the running flush covers.
     cached: u64,
     flushing: Option<u64>,
     /// What cached writes and long commands add to the moving deadline.
-    allowance: Nanos,
+    allowance: Span,
 }
 
 impl StallTests {
@@ -86,7 +84,7 @@ impl StallTests {
     }
 
     /// How long the drive has sat on a command with no excuse.
-    pub fn stuck_for(&self) -> Nanos {
+    pub fn stuck_for(&self) -> Span {
         self.head_time.max(self.long_time).max(self.silence).saturating_sub(self.allowance)
     }
 
@@ -95,7 +93,7 @@ impl StallTests {
         policy: &HealthPolicy,
         limits: &Thresholds,
         sample: &Sample,
-        elapsed: Nanos,
+        elapsed: Span,
     ) -> Option<Finding> {
         self.track_cache(policy, sample);
         let outstanding = self.outstanding(policy, limits, sample);
@@ -113,7 +111,7 @@ impl StallTests {
         let running = sample.long_load > 0;
         self.flushing = running.then(|| self.flushing.unwrap_or(self.cached));
         let units = if running { self.cached + sample.long_load } else { 0 };
-        self.allowance = units.saturating_mul(policy.cached_write_cost.0);
+        self.allowance = policy.cached_write_cost.saturating_mul(units);
     }
 
     fn outstanding(
@@ -123,7 +121,7 @@ impl StallTests {
         sample: &Sample,
     ) -> Option<Finding> {
         let previous = self.head.take();
-        self.head_time = 0;
+        self.head_time = Span::ZERO;
         let head = sample.head?;
         let since = previous.filter(|&(id, _)| id == head.id).map_or(head.age, |(_, age)| age);
         self.head = Some((head.id, since.min(head.age)));
@@ -132,7 +130,7 @@ impl StallTests {
         let mut limit = limits.stall[kind] + 4 * (head.units - 1) * limits.cost[kind];
         if sample.long_age >= head.age {
             // Some drives serve nothing during a flush.
-            let full_cache = u64::from(policy.cached_writes) * policy.cached_write_cost.0;
+            let full_cache = u64::from(policy.cached_writes) * policy.cached_write_cost;
             limit += self.allowance.min(full_cache);
         }
         let finding = Finding { test: Test::Outstanding, kind: head.kind, latency: head.age };
@@ -144,10 +142,10 @@ impl StallTests {
         policy: &HealthPolicy,
         limits: &Thresholds,
         sample: &Sample,
-        elapsed: Nanos,
+        elapsed: Span,
     ) -> Option<Finding> {
         let reads = sample.new[Sum::HostReads];
-        let slow = if self.behind_flush > 0 { 0 } else { sample.new[Sum::SlowReads] };
+        let slow = if self.behind_flush > Span::ZERO { 0 } else { sample.new[Sum::SlowReads] };
         let flushing = (limits.slow..self.allowance).contains(&sample.long_age);
         self.behind_flush =
             if flushing { 2 * limits.slow } else { self.behind_flush.saturating_sub(elapsed) };
@@ -156,7 +154,7 @@ impl StallTests {
         self.slow_reads += slow as f64;
         // The slow reads' own mean, if the others took next to no time.
         self.slow_latency =
-            sample.new[Sum::Time(Kind::Read)].checked_div(slow).unwrap_or(self.slow_latency);
+            sample.new.span(Sum::Time(Kind::Read)).checked_div(slow).unwrap_or(self.slow_latency);
         let finding =
             Finding { test: Test::SlowReads, kind: Kind::Read, latency: self.slow_latency };
         (self.slow_reads >= policy.slow_reads.into()).then_some(finding)
@@ -167,19 +165,19 @@ impl StallTests {
         policy: &HealthPolicy,
         limits: &Thresholds,
         sample: &Sample,
-        elapsed: Nanos,
+        elapsed: Span,
     ) -> Option<Finding> {
         let window = &mut self.window;
         window.elapsed += elapsed;
-        window.busy += sample.new[Sum::BusyTime];
+        window.busy += sample.new.span(Sum::BusyTime);
         for kind in [Kind::Read, Kind::Write] {
             window.expected += sample.new[Sum::Units(kind)] * limits.cost[kind as usize];
-            window.actual += sample.new[Sum::Time(kind)];
+            window.actual += sample.new.span(Sum::Time(kind));
             window.count[kind as usize] += sample.new[Sum::Count(kind)];
         }
-        let idled = window.elapsed.saturating_sub(window.busy) > policy.busy_window.0 / 10;
+        let idled = window.elapsed.saturating_sub(window.busy) > policy.busy_window / 10;
         let enough =
-            window.expected * 100 >= policy.busy_window.0 * u64::from(policy.min_work_percent);
+            window.expected * 100 >= policy.busy_window * u64::from(policy.min_work_percent);
         if idled || enough || sample.long_load > 0 || sample.new[Sum::Count(Kind::Long)] > 0 {
             *window = Window::default();
         }
@@ -187,16 +185,17 @@ impl StallTests {
         let kind = if writes > 0 { Kind::Write } else { Kind::Read };
         let latency = window.actual.checked_div(reads + writes).unwrap_or(window.busy);
         let finding = Finding { test: Test::LittleWork, kind, latency };
-        (window.elapsed >= policy.busy_window.0).then_some(finding)
+        (window.elapsed >= policy.busy_window).then_some(finding)
     }
 
     fn deadline(&mut self, limits: &Thresholds, sample: &Sample) -> Option<Finding> {
-        let busy = sample.new[Sum::BusyTime];
+        let busy = sample.new.span(Sum::BusyTime);
         let idle = sample.running + sample.waiting + sample.new[Sum::Retries] == 0;
-        self.silence = if idle || sample.successes() > 0 { 0 } else { self.silence + busy };
+        self.silence =
+            if idle || sample.successes() > 0 { Span::ZERO } else { self.silence + busy };
         self.long_time = match sample.new[Sum::Count(Kind::Long)] {
             0 => (self.long_time + busy).min(sample.long_age),
-            _ => 0,
+            _ => Span::ZERO,
         };
         let kind = match sample.head {
             Some(head) if sample.long_load == 0 => head.kind,

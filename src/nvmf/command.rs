@@ -5,11 +5,11 @@ use std::ops::Deref;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use drivers::Nanos;
 use drivers::nvme::{Sqe, Status, fabrics};
 use hugepages::Buf;
 
 use super::inbox::Barrier;
+use crate::time::Time;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Class {
@@ -100,7 +100,7 @@ pub struct Command {
     /// It is in its connection's line for a buffer.
     pub in_line: bool,
     /// When it began to wait for the host.
-    pub since: Nanos,
+    pub since: Time,
     pub partner: Option<u16>,
     /// The range of a deallocate that is running.
     pub range: u16,
@@ -113,7 +113,7 @@ pub struct Command {
 
 impl Command {
     #[inline]
-    pub fn new(sqe: Sqe, now: Nanos) -> Self {
+    pub fn new(sqe: Sqe, now: Time) -> Self {
         Self {
             sqe,
             class: Class::Control,

@@ -3,7 +3,6 @@
 use std::mem::offset_of;
 use std::sync::atomic::Ordering::Relaxed;
 
-use drivers::Nanos;
 use drivers::nvme::auth::{self, Outcome, Parties, Verifier};
 use drivers::nvme::fabrics::{self, ConnectData};
 use drivers::nvme::register::{self, Capabilities};
@@ -17,12 +16,12 @@ use super::io::Namespace;
 use super::poller::Turn;
 use super::registry::Registry;
 use super::{identify, limits};
-use crate::units::MILLISECOND;
+use crate::time::{MILLISECOND, Span, Time};
 
 const CAPABILITIES: Capabilities = Capabilities::new(limits::QUEUE_ENTRIES, 15_000);
 
 /// Keeps the arithmetic of authentication to a small part of a poller's time.
-const AUTHENTICATION_INTERVAL: Nanos = 5 * MILLISECOND;
+const AUTHENTICATION_INTERVAL: Span = Span::millis(5);
 
 /// What a connection became by its Connect.
 pub struct Queue {
@@ -166,11 +165,11 @@ impl Connection {
     }
 
     /// Restarts the timer. A host that has not authenticated stays on its first deadline.
-    pub fn keep_alive(&mut self, now: Nanos) {
+    pub fn keep_alive(&mut self, now: Time) {
         let Some(queue) = self.queue.as_ref().filter(|queue| queue.is_trusted) else { return };
         self.deadline = match queue.keep_alive_ms {
             0 => queue.is_discovery.then_some(now + limits::IDLE_DISCOVERY),
-            ms => Some(now + Nanos::from(ms) * MILLISECOND),
+            ms => Some(now + u64::from(ms) * MILLISECOND),
         };
     }
 

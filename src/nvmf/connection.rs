@@ -6,8 +6,8 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use drivers::Slab;
 use drivers::nvme::pdu::Framing;
-use drivers::{Nanos, Slab};
 use rustix::event::epoll::{self, EventData, EventFlags};
 use rustix::net::Shutdown;
 
@@ -19,6 +19,7 @@ use super::io::Namespace;
 use super::limits;
 use super::poller::{Local, Turn};
 use super::receive::Inbound;
+use crate::time::Time;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Phase {
@@ -38,7 +39,7 @@ pub struct Connection {
     pub peer: SocketAddr,
     pub phase: Phase,
     /// When it is closed, unless the host does something first.
-    pub deadline: Option<Nanos>,
+    pub deadline: Option<Time>,
     interest: EventFlags,
 
     pub framing: Framing,
@@ -75,7 +76,7 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn new(address: Address, socket: OwnedFd, ends: [SocketAddr; 2], now: Nanos) -> Self {
+    pub fn new(address: Address, socket: OwnedFd, ends: [SocketAddr; 2], now: Time) -> Self {
         let capacity = limits::QUEUE_ENTRIES.into();
         Self {
             address,
@@ -164,7 +165,7 @@ impl Connection {
         }
     }
 
-    pub fn is_overdue(&self, now: Nanos) -> bool {
+    pub fn is_overdue(&self, now: Time) -> bool {
         self.deadline.is_some_and(|deadline| now >= deadline)
     }
 

@@ -1,8 +1,6 @@
 //! What hosts may ask for, and how long the target waits for them.
 
-use drivers::Nanos;
-
-use crate::units::{MILLISECOND, MINUTE, SECOND};
+use crate::time::Span;
 
 pub const CONNECTIONS: usize = 8192;
 pub const IO_QUEUES: u16 = 64;
@@ -15,15 +13,15 @@ pub const REGISTRANTS: usize = 32;
 pub const LOG_ENTRIES: usize = 16;
 
 /// For a new connection to connect a queue and authenticate.
-pub const GREETING: Nanos = 15 * SECOND;
+pub const GREETING: Span = Span::secs(15);
 /// For a host to read why it is being disconnected.
-pub const FAREWELL: Nanos = 2 * SECOND;
+pub const FAREWELL: Span = Span::secs(2);
 /// For a discovery controller that asked for no keep-alive timer.
-pub const IDLE_DISCOVERY: Nanos = 2 * MINUTE;
+pub const IDLE_DISCOVERY: Span = Span::minutes(2);
 
 /// Bytes of hosts' data that a poller keeps outside its buffer pool.
 pub const HEAP: usize = 32 << 20;
 /// A host may sit on a pool buffer for this long while others wait for one.
-pub const BUFFER_GRACE: Nanos = 10 * MILLISECOND;
+pub const BUFFER_GRACE: Span = Span::millis(10);
 /// A host may sit on heap memory for this long while that is short.
-pub const HEAP_GRACE: Nanos = 250 * MILLISECOND;
+pub const HEAP_GRACE: Span = Span::millis(250);

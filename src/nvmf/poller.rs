@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
-use drivers::{Nanos, Slab};
+use drivers::Slab;
 use rustix::buffer::spare_capacity;
 use rustix::event::Timespec;
 use rustix::event::epoll::{self, Event, EventData, EventFlags};
@@ -17,22 +17,22 @@ use super::inbox::{Address, Message, Notice};
 use super::send::Outbound;
 use super::{Fabric, io, limits, receive};
 use crate::raid::Backend;
-use crate::units::{MICROSECOND, MILLISECOND};
+use crate::time::{Span, Time};
 
 /// What epoll reports besides connections' keys.
 pub const BELL: u64 = 1 << 16;
 pub const LISTENER: u64 = BELL + 1;
 
 const EVENTS_PER_TURN: usize = 64;
-const SLOW_TICK: Nanos = 250 * MILLISECOND;
+const SLOW_TICK: Span = Span::millis(250);
 /// While a command waits for something that sends no notice.
-const FAST_TICK: Nanos = 5 * MILLISECOND;
+const FAST_TICK: Span = Span::millis(5);
 
 /// A connection that has been the only one with input this many times running is read without
 /// asking epoll first, which saves a system call for each batch.
 const STREAK: u32 = 8;
 /// The longest that this makes the others wait.
-const EPOLL_INTERVAL: Nanos = 50 * MICROSECOND;
+const EPOLL_INTERVAL: Span = Span::micros(50);
 
 /// What a poller's connections share.
 pub struct Local {
@@ -47,8 +47,8 @@ pub struct Local {
     /// Connections with new output.
     pub unsent: VecDeque<u16>,
     /// No step of an authentication starts before this.
-    pub authenticate_at: Nanos,
-    tick_at: Nanos,
+    pub authenticate_at: Time,
+    tick_at: Time,
 }
 
 impl Local {
@@ -56,7 +56,7 @@ impl Local {
         self.fabric.epolls[self.poller].as_fd()
     }
 
-    pub fn tick_soon(&mut self, now: Nanos) {
+    pub fn tick_soon(&mut self, now: Time) {
         self.tick_at = self.tick_at.min(now + FAST_TICK);
     }
 }
@@ -64,7 +64,7 @@ impl Local {
 pub struct Turn<'a> {
     pub backend: &'a mut dyn Backend,
     pub local: &'a mut Local,
-    pub now: Nanos,
+    pub now: Time,
 }
 
 pub struct Target {
@@ -75,7 +75,7 @@ pub struct Target {
     last_serial: u64,
     /// The connection that had input last, and how many times running.
     streak: (u16, u32),
-    epoll_at: Nanos,
+    epoll_at: Time,
     /// Accepting failed, and is left alone until the next tick.
     is_deaf: bool,
     is_stopping: bool,
@@ -91,8 +91,8 @@ impl Target {
             hungry: VecDeque::with_capacity(limits::CONNECTIONS),
             unsubmitted: VecDeque::with_capacity(limits::CONNECTIONS),
             unsent: VecDeque::with_capacity(limits::CONNECTIONS),
-            authenticate_at: 0,
-            tick_at: 0,
+            authenticate_at: Time::ZERO,
+            tick_at: Time::ZERO,
         };
         Self {
             local,
@@ -101,14 +101,14 @@ impl Target {
             batch: vec![0; receive::BATCH].into(),
             last_serial: 0,
             streak: (0, 0),
-            epoll_at: 0,
+            epoll_at: Time::ZERO,
             is_deaf: false,
             is_stopping: false,
         }
     }
 
     /// Accepts, reads and submits. Says whether there was anything to do.
-    pub fn receive(&mut self, backend: &mut dyn Backend, now: Nanos) -> bool {
+    pub fn receive(&mut self, backend: &mut dyn Backend, now: Time) -> bool {
         let mut worked = self.serve_waiting(backend, now);
         if self.streak.1 >= STREAK && now < self.epoll_at {
             return worked | self.read(backend, now, self.streak.0);
@@ -135,7 +135,7 @@ impl Target {
     }
 
     /// Takes what the backend has finished, and sends. Says whether there was anything to do.
-    pub fn respond(&mut self, backend: &mut dyn Backend, now: Nanos) -> bool {
+    pub fn respond(&mut self, backend: &mut dyn Backend, now: Time) -> bool {
         let mut worked = false;
         while let Some(done) = backend.next_done() {
             let (key, slot) = io::untag(done.tag);
@@ -157,13 +157,13 @@ impl Target {
     }
 
     /// When a sleeping poller must take its next turn.
-    pub fn next_deadline(&self) -> Option<Nanos> {
+    pub fn next_deadline(&self) -> Option<Time> {
         (self.is_deaf || !self.connections.is_empty()).then_some(self.local.tick_at)
     }
 
     /// Closes every connection, from the next turn on. Turns must go on until [`Self::is_idle`].
     pub fn shut_down(&mut self) {
-        (self.is_stopping, self.local.tick_at, self.epoll_at) = (true, 0, 0);
+        (self.is_stopping, self.local.tick_at, self.epoll_at) = (true, Time::ZERO, Time::ZERO);
     }
 
     pub fn connections(&self) -> usize {
@@ -180,7 +180,7 @@ impl Target {
     fn visit<T: Default>(
         &mut self,
         backend: &mut dyn Backend,
-        now: Nanos,
+        now: Time,
         key: u16,
         action: impl FnOnce(&mut Connection, &mut Turn) -> T,
     ) -> T {
@@ -193,7 +193,7 @@ impl Target {
     }
 
     #[inline]
-    fn serve_waiting(&mut self, backend: &mut dyn Backend, now: Nanos) -> bool {
+    fn serve_waiting(&mut self, backend: &mut dyn Backend, now: Time) -> bool {
         let mut worked = false;
         while !self.local.unsubmitted.is_empty()
             && backend.room() > 0
@@ -213,7 +213,7 @@ impl Target {
     }
 
     #[inline]
-    fn read(&mut self, backend: &mut dyn Backend, now: Nanos, key: u16) -> bool {
+    fn read(&mut self, backend: &mut dyn Backend, now: Time, key: u16) -> bool {
         let mut batch = std::mem::take(&mut self.batch);
         let worked =
             self.visit(backend, now, key, |connection, turn| connection.receive(turn, &mut batch));
@@ -221,7 +221,7 @@ impl Target {
         worked
     }
 
-    fn socket_ready(&mut self, backend: &mut dyn Backend, now: Nanos, key: u16, flags: EventFlags) {
+    fn socket_ready(&mut self, backend: &mut dyn Backend, now: Time, key: u16, flags: EventFlags) {
         if flags.contains(EventFlags::IN) {
             let run = if self.streak.0 == key { self.streak.1 } else { 0 };
             self.streak = (key, run.saturating_add(1));
@@ -247,7 +247,7 @@ impl Target {
         }
     }
 
-    fn read_mail(&mut self, backend: &mut dyn Backend, now: Nanos) {
+    fn read_mail(&mut self, backend: &mut dyn Backend, now: Time) {
         for notice in self.local.fabric.inboxes[self.local.poller].take() {
             match notice {
                 Notice::Adopt { socket, local, peer } => {
@@ -270,7 +270,7 @@ impl Target {
     fn adopt(
         &mut self,
         backend: &mut dyn Backend,
-        now: Nanos,
+        now: Time,
         socket: OwnedFd,
         ends: [SocketAddr; 2],
     ) {
@@ -290,7 +290,7 @@ impl Target {
     }
 
     #[cold]
-    fn tick(&mut self, backend: &mut dyn Backend, now: Nanos) {
+    fn tick(&mut self, backend: &mut dyn Backend, now: Time) {
         self.local.tick_at = now + SLOW_TICK;
         if std::mem::take(&mut self.is_deaf) {
             self.local.fabric.set_accepting(true);

@@ -7,11 +7,10 @@ use std::sync::atomic::{AtomicBool, Ordering, fence};
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
-use drivers::Nanos;
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 
 use crate::raid::channel::Wake;
-use crate::units::MILLISECOND;
+use crate::time::{MILLISECOND, Span};
 
 const MAX_WAITS: usize = 64;
 
@@ -54,7 +53,7 @@ impl Bell {
         &self,
         drives: impl Iterator<Item = BorrowedFd<'a>>,
         sockets: impl IntoIterator<Item = BorrowedFd<'b>>,
-        mut span: Nanos,
+        mut span: Span,
     ) {
         let readable = |fd| PollFd::from_borrowed_fd(fd, PollFlags::IN);
         let mut fds: [PollFd<'_>; MAX_WAITS] =
@@ -69,7 +68,7 @@ impl Bell {
                 None => span = span.min(MILLISECOND / 10),
             }
         }
-        let timeout = Timespec::try_from(Duration::from_nanos(span)).unwrap_or_default();
+        let timeout = Timespec::try_from(Duration::from(span)).unwrap_or_default();
         if poll(&mut fds[..count], Some(&timeout)).is_ok() && !fds[0].revents().is_empty() {
             let _ = rustix::io::read(&self.event, &mut [0; 8]);
         }

@@ -1,6 +1,6 @@
 //! The time stamp counter, as nanoseconds since the appliance started.
 
-use drivers::Nanos;
+use crate::time::Time;
 
 #[derive(Clone)]
 pub struct Clock {
@@ -17,7 +17,7 @@ impl Default for Clock {
 
 impl Clock {
     #[inline]
-    pub fn now(&self) -> Nanos {
-        self.counter.delta_as_nanos(self.start, self.counter.raw())
+    pub fn now(&self) -> Time {
+        Time(self.counter.delta_as_nanos(self.start, self.counter.raw()))
     }
 }

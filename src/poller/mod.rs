@@ -6,22 +6,20 @@ mod clock;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use drivers::Nanos;
-
 pub use bell::Bell;
 pub use clock::Clock;
 
 use crate::nvmf::Target;
 use crate::raid::{Backend, Engine};
 use crate::stats::Counter;
-use crate::units::{MICROSECOND, MILLISECOND, SECOND};
+use crate::time::{MICROSECOND, MILLISECOND, SECOND, Span, Time};
 
 /// How long a poller spins after its last work. It covers a host's round trip at depth 1.
-const SPIN: Nanos = 200 * MICROSECOND;
+const SPIN: Span = Span::micros(200);
 /// The same while a drive that cannot wake the poller has a command.
-const SPIN_FOR_DRIVE: Nanos = 2 * MILLISECOND;
+const SPIN_FOR_DRIVE: Span = Span::millis(2);
 /// A longer pause between two turns is the poller's own, and no drive's fault.
-pub const GAP: Nanos = 250 * MICROSECOND;
+pub const GAP: Span = Span::micros(250);
 
 #[derive(Default)]
 #[repr(align(128))]
@@ -35,7 +33,7 @@ pub struct PollerCounters {
 }
 
 /// How long to sleep between looks at something that cannot wake the thread, after `waited`.
-pub fn nap(waited: Nanos) -> Nanos {
+pub fn nap(waited: Span) -> Span {
     (waited / 32).clamp(50 * MICROSECOND, MILLISECOND)
 }
 
@@ -77,11 +75,11 @@ impl Poller {
                 self.engine.discount(now - last_turn);
             }
             if worked {
-                self.counters.busy.add(now - last_turn);
+                self.counters.busy.add((now - last_turn).0);
                 last_work = now;
             }
             last_turn = now;
-            self.counters.due.set(now);
+            self.counters.due.set(now.0);
             self.counters.connections.set(self.target.connections() as u64);
             worked = self.turn(now);
             if self.stages.refuse_hosts.load(Ordering::Relaxed) {
@@ -112,7 +110,7 @@ impl Poller {
     }
 
     #[inline]
-    fn turn(&mut self, now: Nanos) -> bool {
+    fn turn(&mut self, now: Time) -> bool {
         self.engine.set_time(now);
         let received = self.admits_hosts() && self.target.receive(&mut self.engine, now);
         received
@@ -134,16 +132,16 @@ impl Poller {
     }
 
     /// Returns when the sleep ended or should have, so that oversleeping counts as a gap.
-    fn sleep(&self, now: Nanos, limit: Nanos) -> Nanos {
+    fn sleep(&self, now: Time, limit: Span) -> Time {
         self.counters.sleeps.add(1);
         let targets = || self.lender.iter().chain(self.admits_hosts().then_some(&self.target));
         self.engine.with_waits(|waits, drive_deadline| {
             let deadline = targets()
                 .filter_map(Target::next_deadline)
                 .chain(drive_deadline)
-                .fold(now + limit, Nanos::min)
+                .fold(now + limit, Time::min)
                 .max(now);
-            self.counters.due.set(deadline);
+            self.counters.due.set(deadline.0);
             self.bell.sleep(waits.flatten(), targets().map(Target::wait_fd), deadline - now);
             self.clock.now().clamp(now, deadline)
         })

@@ -6,7 +6,6 @@ use std::os::fd::BorrowedFd;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use drivers::Nanos;
 use hugepages::{Arena, Pool};
 
 use super::channel::{
@@ -19,6 +18,7 @@ use super::locks::Locks;
 use super::ports::{Outcome, Ports};
 use super::requests::Requests;
 use super::{RequestError, VolumeHandle, fifo};
+use crate::time::{Span, Time};
 
 /// The sizes of one poller's tables and pools.
 #[derive(Clone, Copy, Debug)]
@@ -86,7 +86,7 @@ impl Engine {
             links.push(PollerLink { orders, messages });
             let core = Core {
                 poller,
-                now: Cell::new(0),
+                now: Cell::new(Time::ZERO),
                 ports: RefCell::new(Ports::new(limits.commands)),
                 scratch: RefCell::new(arena.pool(limits.scratch_bytes())?),
                 slots: (0..limits.tasks).map(|_| RefCell::default()).collect(),
@@ -128,12 +128,12 @@ impl Engine {
 
     /// Sets the time for what is submitted before the next turn.
     #[inline]
-    pub fn set_time(&mut self, now: Nanos) {
+    pub fn set_time(&mut self, now: Time) {
         self.core.now.set(now);
     }
 
     /// Does all that can be done now, and says whether there was anything.
-    pub fn turn(&mut self, now: Nanos) -> bool {
+    pub fn turn(&mut self, now: Time) -> bool {
         self.set_time(now);
         let mut worked = self.take_messages();
         self.core.schedule.borrow_mut().wake_starved();
@@ -184,14 +184,14 @@ impl Engine {
     }
 
     /// Tells the stall timers of time in which this poller did not run.
-    pub fn discount(&mut self, gap: Nanos) {
+    pub fn discount(&mut self, gap: Span) {
         self.core.ports.borrow_mut().discount(gap);
     }
 
     /// Calls `sleep` with what each busy drive can be waited on by, and the next stall deadline.
     pub fn with_waits<T>(
         &self,
-        sleep: impl FnOnce(&mut dyn Iterator<Item = Option<BorrowedFd<'_>>>, Option<Nanos>) -> T,
+        sleep: impl FnOnce(&mut dyn Iterator<Item = Option<BorrowedFd<'_>>>, Option<Time>) -> T,
     ) -> T {
         let ports = self.core.ports.borrow();
         sleep(&mut ports.wait_fds(), ports.next_deadline())

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use drivers::{IoError, Nanos};
+use drivers::IoError;
 use hugepages::{Buf, Pool};
 
 use super::VolumeHandle;
@@ -22,6 +22,7 @@ use crate::layout::{
 };
 use crate::parity::Code;
 use crate::stats::Recorder;
+use crate::time::Time;
 
 /// Who hears of a command's end.
 #[derive(Clone, Copy)]
@@ -145,7 +146,7 @@ impl Schedule {
 
 pub struct Core {
     pub poller: usize,
-    pub now: Cell<Nanos>,
+    pub now: Cell<Time>,
     pub ports: RefCell<Ports<Waiter>>,
     pub scratch: RefCell<Pool>,
     pub slots: Box<[RefCell<Slot>]>,

@@ -6,10 +6,11 @@ use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use drivers::{Command, IoError, Nanos, Op};
+use drivers::{Command, IoError, Op};
 use hugepages::Buf;
 
 use crate::gate::{Class, Gate, GateEvent};
+use crate::time::{Span, Time};
 use drivers::Slab;
 
 /// One opening of one drive. A reset drive may have lost its cache, so it gets a new generation,
@@ -121,7 +122,7 @@ impl<W: Copy> Ports<W> {
         command: Command,
         class: Class,
         waiter: W,
-        now: Nanos,
+        now: Time,
     ) -> u16 {
         let writes = !matches!(command.op, Op::Read | Op::Flush | Op::Ping);
         let number = self.entries.insert(Entry { waiter: Some(waiter), port: id, writes });
@@ -162,7 +163,7 @@ impl<W: Copy> Ports<W> {
 
     /// Reports what has happened to commands since the last call.
     #[inline]
-    pub fn poll(&mut self, now: Nanos, outcomes: &mut Vec<(W, Outcome)>) {
+    pub fn poll(&mut self, now: Time, outcomes: &mut Vec<(W, Outcome)>) {
         let Self { open, closing, busy, entries, refused, events } = self;
         for number in refused.drain(..) {
             let waiter = entries.remove(number).waiter;
@@ -210,7 +211,7 @@ impl<W: Copy> Ports<W> {
     }
 
     /// Tells the gates of time in which this core did not run.
-    pub fn discount(&mut self, gap: Nanos) {
+    pub fn discount(&mut self, gap: Span) {
         self.each_busy(|gate| gate.discount(gap));
     }
 
@@ -224,7 +225,7 @@ impl<W: Copy> Ports<W> {
         self.busy_gates().map(Gate::wait_fd)
     }
 
-    pub fn next_deadline(&self) -> Option<Nanos> {
+    pub fn next_deadline(&self) -> Option<Time> {
         self.busy_gates().filter_map(Gate::next_deadline).min()
     }
 }

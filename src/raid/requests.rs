@@ -3,7 +3,6 @@
 use std::collections::VecDeque;
 use std::rc::Rc;
 
-use drivers::Nanos;
 use hugepages::{Buf, Pool};
 
 use super::channel::{Job, JobKind, JobResult, Origin, Report};
@@ -13,6 +12,7 @@ use super::local::Volume;
 use super::read::Reading;
 use super::{Backend, Done, MAX_TRANSFER, Request, RequestError, RequestKind, fifo};
 use crate::layout::{Piece, VolumeOffset};
+use crate::time::Time;
 use drivers::Slab;
 
 pub struct Active {
@@ -27,7 +27,7 @@ pub struct Active {
     error: Option<RequestError>,
     /// Replaces a read's buffer once a drive has been left with a part of that.
     pub substitute: Option<Buf>,
-    started: Nanos,
+    started: Time,
 }
 
 pub struct Part {

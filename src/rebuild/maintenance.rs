@@ -2,10 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use drivers::Nanos;
-
 use super::domains::{domains_of, is_out};
 use super::{DriveFacts, RebuildPolicy, Topology, Waits};
+use crate::time::{Span, WallTime};
 
 /// What a domain's outage would do, on top of missing drives and other declared outages.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -58,15 +57,15 @@ impl Waits {
     }
 
     /// Declares that `domain` may be out for `duration`. Zero ends the declaration.
-    pub fn maintain(&mut self, domain: &str, duration: Nanos, now: Nanos) {
+    pub fn maintain(&mut self, domain: &str, duration: Span, now: WallTime) {
         match duration {
-            0 => self.maintenance.remove(domain),
+            Span::ZERO => self.maintenance.remove(domain),
             _ => self.maintenance.insert(domain.into(), now.saturating_add(duration)),
         };
     }
 
     /// The declared outages, each with its end.
-    pub fn maintenance(&self) -> impl Iterator<Item = (&str, Nanos)> {
+    pub fn maintenance(&self) -> impl Iterator<Item = (&str, WallTime)> {
         self.maintenance.iter().map(|(domain, &end)| (domain.as_str(), end))
     }
 
@@ -75,8 +74,8 @@ impl Waits {
         &self,
         policy: &RebuildPolicy,
         drive: &DriveFacts,
-    ) -> Option<(Nanos, String)> {
-        let lasting_to = |time: Nanos| {
+    ) -> Option<(WallTime, String)> {
+        let lasting_to = |time: WallTime| {
             let declared = self.maintenance().filter(|&(_, end)| end >= time);
             declared.map(|(domain, _)| domain).collect::<Vec<_>>()
         };

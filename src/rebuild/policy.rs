@@ -6,7 +6,8 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::units::{HOUR, MINUTE, SECOND, Span, serde_as_text};
+use crate::time::{HOUR, MINUTE, SECOND, Span};
+use crate::units::serde_as_text;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -38,10 +39,10 @@ impl Default for RebuildPolicy {
     fn default() -> Self {
         Self {
             automatic: true,
-            wait: Span(15 * MINUTE),
-            correlated_wait: Span(HOUR),
-            critical_wait: Span(5 * MINUTE),
-            settle: Span(2 * SECOND),
+            wait: 15 * MINUTE,
+            correlated_wait: HOUR,
+            critical_wait: 5 * MINUTE,
+            settle: 2 * SECOND,
             host_share: HostShare(50),
             scope: Scope::Volume,
             slots: 4,

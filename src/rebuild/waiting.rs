@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 
-use drivers::Nanos;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::{DriveFacts, Hardware, RebuildPolicy, Topology, correlation};
+use crate::time::{Span, WallTime};
 
 /// All that must survive a restart. It changes only when something happens, so store it whenever
 /// it differs from the stored copy.
@@ -15,9 +15,9 @@ use super::{DriveFacts, Hardware, RebuildPolicy, Topology, correlation};
 pub struct Waits {
     absences: BTreeMap<String, Absence>,
     /// By volume.
-    critical_since: BTreeMap<String, Nanos>,
+    critical_since: BTreeMap<String, WallTime>,
     /// By domain, when its declared outage ends.
-    pub(super) maintenance: BTreeMap<String, Nanos>,
+    pub(super) maintenance: BTreeMap<String, WallTime>,
     /// By drive, as a missing one cannot be asked.
     hardware: BTreeMap<String, Hardware>,
 }
@@ -29,8 +29,8 @@ struct Absence {
     identity: Option<Uuid>,
     #[serde(default)]
     generations: BTreeMap<u64, u64>,
-    since: Nanos,
-    lone_since: Option<Nanos>,
+    since: WallTime,
+    lone_since: Option<WallTime>,
     correlated: bool,
     /// Why it was given up on. That stands until it returns, so a rebuild never loses its cause.
     death: Option<String>,
@@ -42,7 +42,7 @@ pub struct Verdict {
     pub correlated: bool,
     pub dead: bool,
     /// Until it is dead. `None` once it is, and while nothing could be rebuilt without it.
-    pub time_left: Option<Nanos>,
+    pub time_left: Option<Span>,
     pub reason: String,
 }
 
@@ -50,7 +50,7 @@ pub struct Verdict {
 #[derive(Clone, Copy, Default)]
 struct Risk<'a> {
     /// The one that has been critical the longest, and since when.
-    critical: Option<(Nanos, &'a str)>,
+    critical: Option<(WallTime, &'a str)>,
     any_offline: bool,
     any_serving: bool,
 }
@@ -62,7 +62,7 @@ impl Waits {
         &mut self,
         policy: &RebuildPolicy,
         topology: &mut Topology,
-        now: Nanos,
+        now: WallTime,
     ) -> Vec<Verdict> {
         self.maintenance.retain(|_, end| *end > now);
         self.recall_hardware(topology);
@@ -77,7 +77,8 @@ impl Waits {
             let (deadline, reason) = match &absence.death {
                 Some(reason) => (None, reason.clone()),
                 None => {
-                    let cause = planned.or(evidence.remove(&drive).map(|words| (0, words)));
+                    let cause =
+                        planned.or(evidence.remove(&drive).map(|words| (WallTime::ZERO, words)));
                     absence.weigh(policy, cause, facts.known_bad, risks[drive], now)
                 }
             };
@@ -100,7 +101,7 @@ impl Waits {
         let absences = (self.absences.values_mut())
             .flat_map(|absence| absence.lone_since.iter_mut().chain([&mut absence.since]));
         let others = self.critical_since.values_mut().chain(self.maintenance.values_mut());
-        absences.chain(others).for_each(|time| *time = time.saturating_add_signed(step));
+        absences.chain(others).for_each(|time| time.0 = time.0.saturating_add_signed(step));
     }
 
     fn recall_hardware(&mut self, topology: &mut Topology) {
@@ -121,12 +122,12 @@ impl Waits {
     }
 
     /// How long the drive has been missing, or 0.
-    pub fn missing_for(&self, drive: &str, now: Nanos) -> Nanos {
-        self.absences.get(drive).map_or(0, |absence| now.saturating_sub(absence.since))
+    pub fn missing_for(&self, drive: &str, now: WallTime) -> Span {
+        self.absences.get(drive).map_or(Span::ZERO, |absence| now.saturating_sub(absence.since))
     }
 
     /// A time in the future means that the clock was set back, and must not lengthen the wait.
-    fn track_absences(&mut self, topology: &Topology, now: Nanos) {
+    fn track_absences(&mut self, topology: &Topology, now: WallTime) {
         let before = std::mem::take(&mut self.absences);
         for (index, drive) in topology.drives.iter().enumerate().filter(|(_, d)| d.missing) {
             let by_name = before.get(&drive.name).filter(|absence| {
@@ -148,7 +149,7 @@ impl Waits {
         }
     }
 
-    fn track_risks<'a>(&mut self, topology: &'a Topology, now: Nanos) -> Vec<Risk<'a>> {
+    fn track_risks<'a>(&mut self, topology: &'a Topology, now: WallTime) -> Vec<Risk<'a>> {
         let before = std::mem::take(&mut self.critical_since);
         let mut risks = vec![Risk::default(); topology.drives.len()];
         for volume in &topology.volumes {
@@ -176,7 +177,7 @@ impl Waits {
         &self,
         policy: &RebuildPolicy,
         topology: &Topology,
-        now: Nanos,
+        now: WallTime,
     ) -> BTreeMap<usize, String> {
         if self.absences.len() < 2 || self.absences.values().all(|a| a.death.is_some()) {
             return BTreeMap::new();
@@ -184,7 +185,7 @@ impl Waits {
         // One that a critical volume could not wait for still bears witness for the others.
         let bears_witness = |absence: &Absence| {
             absence.death.is_none()
-                || absence.correlated && now - absence.since <= policy.correlated_wait.0
+                || absence.correlated && now - absence.since <= policy.correlated_wait
         };
         let witnesses: Vec<bool> = (topology.drives.iter())
             .map(|d| !d.known_bad && self.absences.get(&d.name).is_none_or(bears_witness))
@@ -204,11 +205,11 @@ impl Absence {
     fn weigh(
         &mut self,
         policy: &RebuildPolicy,
-        cause: Option<(Nanos, String)>,
+        cause: Option<(WallTime, String)>,
         known_bad: bool,
         risk: Risk,
-        now: Nanos,
-    ) -> (Option<Nanos>, String) {
+        now: WallTime,
+    ) -> (Option<WallTime>, String) {
         let lone_since = self.lone_since.take().map_or(now, |since| since.min(now));
         self.correlated = cause.is_some() && !known_bad;
         if risk.any_offline && !risk.any_serving {
@@ -218,9 +219,9 @@ impl Absence {
             return (Some(now), "it is known to be bad, so there is no wait".into());
         }
         if let Some((lasts_to, evidence)) = cause {
-            let full = self.since.saturating_add(policy.correlated_wait.0).max(lasts_to);
+            let full = self.since.saturating_add(policy.correlated_wait).max(lasts_to);
             let cap = policy.critical_wait;
-            let capped = risk.critical.map(|(since, volume)| (since.saturating_add(cap.0), volume));
+            let capped = risk.critical.map(|(since, volume)| (since.saturating_add(cap), volume));
             let (deadline, wait) = match capped {
                 Some((end, volume)) if end < full => {
                     (end, format!("{cap}, as volume {volume} is critical"))
@@ -231,14 +232,14 @@ impl Absence {
             return (Some(deadline), format!("correlated failure: {evidence}; the wait is {wait}"));
         }
         self.lone_since = Some(lone_since);
-        let settled = lone_since.saturating_add(policy.settle.min(policy.wait).0);
+        let settled = lone_since.saturating_add(policy.settle.min(policy.wait));
         match risk.critical {
             Some((_, volume)) => (
                 Some(settled),
                 format!("lone failure that leaves volume {volume} critical, so there is no wait"),
             ),
             None => (
-                Some(self.since.saturating_add(policy.wait.0).max(settled)),
+                Some(self.since.saturating_add(policy.wait).max(settled)),
                 format!("lone failure; the wait is {}", policy.wait),
             ),
         }

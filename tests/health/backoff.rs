@@ -1,7 +1,7 @@
 //! The queue limit, through the gates.
 
 use ballast::health::HealthPolicy;
-use ballast::units::{MICROSECOND as US, MILLISECOND as MS, MINUTE, SECOND, Span};
+use ballast::time::{MICROSECOND as US, MILLISECOND as MS, MINUTE, SECOND, Time};
 use drivers::{IoError, Op};
 
 use crate::rig::Rig;
@@ -25,7 +25,7 @@ fn a_burst_of_500_errors_lowers_the_limit_once_and_fails_nothing() {
 fn backing_off_saves_a_drive_that_collapses_past_some_depth() {
     let throughput = |policy| {
         let mut rig = Rig::with(1, policy);
-        let mut free = 0;
+        let mut free = Time::ZERO;
         rig.models[0].serve(move |_, now, depth| {
             free = now.max(free) + 20 * US + depth.saturating_sub(48) * US;
             (free, Ok(()))
@@ -37,7 +37,7 @@ fn backing_off_saves_a_drive_that_collapses_past_some_depth() {
         rig.jobs[0].done
     };
     let with = throughput(HealthPolicy::default());
-    let without = throughput(HealthPolicy { congested_after: Span(MINUTE), ..Default::default() });
+    let without = throughput(HealthPolicy { congested_after: MINUTE, ..Default::default() });
     assert!(with > 4 * without, "{with} with, {without} without");
 }
 

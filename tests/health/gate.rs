@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use ballast::gate::{Class, Gate, GateEvent};
 use ballast::health::{HealthPolicy, Monitor, Move};
-use ballast::units::{MICROSECOND as US, MILLISECOND as MS};
-use drivers::{Command, DriveInfo, IoError, Nanos, Op};
+use ballast::time::{MICROSECOND as US, MILLISECOND as MS, Span, Time};
+use drivers::{Command, DriveInfo, IoError, Op};
 use proptest::prelude::*;
 
 use crate::model::{Model, NEVER};
@@ -15,20 +15,25 @@ const TAGS: u64 = 16;
 /// The gate of the only poller, to a drive that hangs.
 fn hung(policy: HealthPolicy) -> (Monitor, Model, Gate) {
     let (mut monitor, model) = (Monitor::new(policy, 2, 64, Arc::new(|| {})), Model::healthy(0));
-    monitor.add_drive(0);
-    monitor.opened(0, &DriveInfo::default(), 0);
+    monitor.add_drive(Time::ZERO);
+    monitor.opened(0, &DriveInfo::default(), Time::ZERO);
     model.delay(NEVER);
     let gate = Gate::new(model.open(), monitor.link(0, 0));
     (monitor, model, gate)
+}
+
+/// The time that is `span` after the clock began.
+fn at(span: Span) -> Time {
+    Time::ZERO + span
 }
 
 fn read(tag: u64) -> Command {
     Command::range(Op::Read, 0, 4096).tagged(tag)
 }
 
-fn late(gate: &mut Gate, now: Nanos) -> Vec<u64> {
+fn late(gate: &mut Gate, now: Span) -> Vec<u64> {
     let mut events = Vec::new();
-    gate.poll(now, &mut events);
+    gate.poll(at(now), &mut events);
     let tag = |event| if let GateEvent::Late(tag) = event { tag } else { panic!("{event:?}") };
     events.into_iter().map(tag).collect()
 }
@@ -37,16 +42,16 @@ fn late(gate: &mut Gate, now: Nanos) -> Vec<u64> {
 fn the_budget_limits_hedges_until_the_drive_is_stalled() {
     let policy = HealthPolicy { hedge_burst: 3, max_queue_limit: 2, ..HealthPolicy::default() };
     let (mut monitor, _, mut gate) = hung(policy);
-    (0..5).for_each(|tag| gate.submit(read(tag), Class::Host, 0));
-    gate.submit(read(5), Class::Rebuild, 0);
-    gate.submit(read(6), Class::Meta, 0);
-    assert_eq!(gate.next_deadline(), Some(200 * US));
+    (0..5).for_each(|tag| gate.submit(read(tag), Class::Host, Time::ZERO));
+    gate.submit(read(5), Class::Rebuild, Time::ZERO);
+    gate.submit(read(6), Class::Meta, Time::ZERO);
+    assert_eq!(gate.next_deadline(), Some(at(200 * US)));
     assert_eq!(late(&mut gate, 199 * US), [0u64; 0]);
     assert_eq!(late(&mut gate, 200 * US), [0, 1, 2]);
     assert_eq!(late(&mut gate, MS), [0u64; 0]);
-    assert!(gate.next_deadline() > Some(MS));
-    monitor.command(0, Move::Stall, MS).unwrap();
-    monitor.tick(MS, &mut Vec::new());
+    assert!(gate.next_deadline() > Some(at(MS)));
+    monitor.command(0, Move::Stall, at(MS)).unwrap();
+    monitor.tick(at(MS), &mut Vec::new());
     assert_eq!(late(&mut gate, MS), [3, 4, 5]);
     assert_eq!(monitor.report(0).in_flight, 3, "metadata passes the limit");
 }
@@ -54,27 +59,27 @@ fn the_budget_limits_hedges_until_the_drive_is_stalled() {
 #[test]
 fn a_gap_does_not_count_against_the_drive() {
     let (_, _, mut gate) = hung(HealthPolicy::default());
-    gate.submit(read(0), Class::Host, 0);
+    gate.submit(read(0), Class::Host, Time::ZERO);
     gate.discount(50 * MS);
     assert_eq!(late(&mut gate, 50 * MS + 100 * US), [0u64; 0]);
-    assert_eq!(gate.next_deadline(), Some(50 * MS + 200 * US));
+    assert_eq!(gate.next_deadline(), Some(at(50 * MS + 200 * US)));
     assert_eq!(late(&mut gate, 50 * MS + 200 * US), [0]);
 }
 
 #[test]
 fn a_drive_that_holds_most_of_the_command_table_is_backed_off() {
     let (mut monitor, _, mut gate) = hung(HealthPolicy::default());
-    (0..64).for_each(|tag| gate.submit(read(tag), Class::Host, 0));
+    (0..64).for_each(|tag| gate.submit(read(tag), Class::Host, Time::ZERO));
     late(&mut gate, US);
-    monitor.tick(US, &mut Vec::new());
+    monitor.tick(at(US), &mut Vec::new());
     assert_eq!(monitor.report(0).queue_limit, 49 - 30);
 }
 
 #[test]
 fn rebuild_that_a_host_waits_for_is_held_no_longer() {
     let (_, model, mut gate) = hung(HealthPolicy::default());
-    gate.submit(read(0), Class::Host, 0);
-    (1..9).for_each(|tag| gate.submit(read(tag), Class::Rebuild, 0));
+    gate.submit(read(0), Class::Host, Time::ZERO);
+    (1..9).for_each(|tag| gate.submit(read(tag), Class::Rebuild, Time::ZERO));
     let before = model.state().in_flight;
     assert!(before < 8);
     gate.promote(8);
@@ -92,11 +97,11 @@ proptest! {
         let (mut monitor, model, mut gate) = hung(policy);
         let mut random = fastrand::Rng::with_seed(seed);
         model.serve(move |_, now, _| {
-            (now + random.u64(..MS), if random.bool() { Ok(()) } else { Err(IoError::Busy) })
+            (now + Span(random.u64(..MS.0)), if random.bool() { Ok(()) } else { Err(IoError::Busy) })
         });
         // By tag: whether it may still be called late, and whether it must end as aborted.
         let mut open: [Option<(bool, bool)>; TAGS as usize] = Default::default();
-        let (mut now, mut events) = (0, Vec::new());
+        let (mut now, mut events) = (Time::ZERO, Vec::new());
         let draining = std::iter::repeat_n((0, 4, 1000), 2000);
         for (tag, step, wait) in steps.into_iter().chain(draining) {
             now += wait * US;
@@ -125,7 +130,7 @@ proptest! {
                     }
                 }
             }
-            if now > 100 * MS && gate.is_idle() {
+            if now > at(100 * MS) && gate.is_idle() {
                 break;
             }
         }

@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use ballast::units::{MICROSECOND, SECOND};
-use drivers::{Command, Completion, IoError, Nanos, Queue};
+use ballast::time::{MICROSECOND, SECOND, Span, Time};
+use drivers::{Command, Completion, IoError, Queue};
 
-pub const NEVER: Nanos = Nanos::MAX;
+pub const NEVER: Span = Span::MAX;
 
 /// Given a command, the time, and how many commands the drive has: when it ends, and how.
-type Service = Box<dyn FnMut(&Command, Nanos, u64) -> (Nanos, Result<(), IoError>) + Send>;
+type Service = Box<dyn FnMut(&Command, Time, u64) -> (Time, Result<(), IoError>) + Send>;
 
 pub struct State {
     service: Service,
@@ -37,17 +37,17 @@ impl Model {
 
     pub fn serve(
         &self,
-        service: impl FnMut(&Command, Nanos, u64) -> (Nanos, Result<(), IoError>) + Send + 'static,
+        service: impl FnMut(&Command, Time, u64) -> (Time, Result<(), IoError>) + Send + 'static,
     ) {
         self.state().service = Box::new(service);
     }
 
     /// Every command succeeds, after the time that `latency` gives.
-    pub fn latency(&self, mut latency: impl FnMut(&Command, Nanos) -> Nanos + Send + 'static) {
+    pub fn latency(&self, mut latency: impl FnMut(&Command, Time) -> Span + Send + 'static) {
         self.serve(move |command, now, _| (now.saturating_add(latency(command, now)), Ok(())));
     }
 
-    pub fn delay(&self, delay: Nanos) {
+    pub fn delay(&self, delay: Span) {
         self.latency(move |_, _| delay);
     }
 
@@ -62,7 +62,7 @@ impl Model {
 
     /// One command at a time, in order.
     pub fn fifo(&self, bytes_per_second: u64) {
-        let mut free = 0;
+        let mut free = Time::ZERO;
         self.latency(move |command, now| {
             free = now.max(free) + u64::from(command.len) * SECOND / bytes_per_second;
             free - now
@@ -79,7 +79,7 @@ struct ModelQueue {
     model: Model,
     resets: u64,
     serial: u64,
-    held: BTreeMap<(Nanos, u64), Completion>,
+    held: BTreeMap<(Time, u64), Completion>,
 }
 
 impl Queue for ModelQueue {
@@ -87,21 +87,23 @@ impl Queue for ModelQueue {
         1024
     }
 
-    fn submit(&mut self, command: Command, now: Nanos) {
+    fn submit(&mut self, command: Command, now: drivers::Nanos) {
         let state = &mut *self.model.state();
         state.in_flight += 1;
         state.most_in_flight = state.most_in_flight.max(state.in_flight);
-        let (due, result) = (state.service)(&command, now, state.in_flight);
+        let (due, result) = (state.service)(&command, Time(now), state.in_flight);
         self.serial += 1;
         self.held.insert((due, self.serial), command.complete(result));
     }
 
     fn kick(&mut self) {}
 
-    fn poll(&mut self, now: Nanos, done: &mut Vec<Completion>) {
+    fn poll(&mut self, now: drivers::Nanos, done: &mut Vec<Completion>) {
         let mut state = self.model.state();
         let dead = state.resets != self.resets;
-        while let Some(first) = self.held.first_entry().filter(|held| dead || held.key().0 <= now) {
+        while let Some(first) =
+            self.held.first_entry().filter(|held| dead || held.key().0 <= Time(now))
+        {
             let completion = first.remove();
             let result = if dead { Err(IoError::Gone) } else { completion.result };
             done.push(Completion { result, ..completion });

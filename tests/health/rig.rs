@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use ballast::gate::{Class, Gate, GateEvent};
 use ballast::health::{Action, DriveState, HealthPolicy, Monitor};
-use ballast::units::{MICROSECOND, MILLISECOND, SECOND};
-use drivers::{Command, DriveInfo, IoError, Nanos, Op, Slab};
+use ballast::time::{MICROSECOND, MILLISECOND, SECOND, Span, Time};
+use drivers::{Command, DriveInfo, IoError, Op, Slab};
 use hdrhistogram::Histogram;
 
 use crate::model::Model;
@@ -36,25 +36,25 @@ enum Waiter {
 
 struct Request {
     job: usize,
-    began: Nanos,
+    began: Time,
 }
 
 struct Poller {
     /// With its drive. A drive's newest gate is its last.
     gates: Vec<(usize, Gate)>,
     waiters: Slab<Waiter>,
-    asleep: Range<Nanos>,
+    asleep: Range<Time>,
 }
 
 pub struct Rig {
     pub monitor: Monitor,
     pub models: Vec<Model>,
     pub jobs: Vec<Job>,
-    pub now: Nanos,
+    pub now: Time,
     /// The length of a poller's turn.
-    pub step: Nanos,
+    pub step: Span,
     /// All but probes, since the drives were first opened.
-    pub log: Vec<(Nanos, Action)>,
+    pub log: Vec<(Time, Action)>,
     pollers: Vec<Poller>,
     requests: BTreeMap<u64, Request>,
     serial: u64,
@@ -67,13 +67,16 @@ impl Rig {
     }
 
     pub fn with(drives: usize, policy: HealthPolicy) -> Self {
-        let poller =
-            |_| Poller { gates: Vec::new(), waiters: Slab::new(MAX_COMMANDS), asleep: 0..0 };
+        let poller = |_| Poller {
+            gates: Vec::new(),
+            waiters: Slab::new(MAX_COMMANDS),
+            asleep: Time::ZERO..Time::ZERO,
+        };
         let mut rig = Self {
             monitor: Monitor::new(policy, CONTROL + 1, MAX_COMMANDS, Arc::new(|| {})),
             models: (0..drives as u64).map(Model::healthy).collect(),
             jobs: Vec::new(),
-            now: SECOND,
+            now: Time::ZERO + SECOND,
             step: 20 * MICROSECOND,
             log: Vec::new(),
             pollers: (0..=CONTROL).map(poller).collect(),
@@ -108,7 +111,7 @@ impl Rig {
     }
 
     /// Runs for `time`, and leaves in the jobs the figures of that time alone.
-    pub fn run(&mut self, time: Nanos) {
+    pub fn run(&mut self, time: Span) {
         for job in &mut self.jobs {
             (job.done, job.failed) = (0, 0);
             job.latency.reset();
@@ -119,7 +122,7 @@ impl Rig {
     }
 
     /// Returns how long the drive took to reach the state.
-    pub fn until(&mut self, drive: usize, state: DriveState, limit: Nanos) -> Nanos {
+    pub fn until(&mut self, drive: usize, state: DriveState, limit: Span) -> Span {
         let began = self.now;
         while self.monitor.state(drive) != state {
             assert!(self.now - began < limit, "drive {drive} is not {state}: {:#?}", self.log);
@@ -128,12 +131,12 @@ impl Rig {
         self.now - began
     }
 
-    pub fn deschedule(&mut self, poller: usize, time: Nanos) {
+    pub fn deschedule(&mut self, poller: usize, time: Span) {
         self.pollers[poller].asleep = self.now..self.now + time;
     }
 
     pub fn changes(&self, of: usize) -> Vec<DriveState> {
-        let to = |(_, action): &(Nanos, Action)| match *action {
+        let to = |(_, action): &(Time, Action)| match *action {
             Action::Changed { drive, to, .. } if drive == of => Some(to),
             _ => None,
         };

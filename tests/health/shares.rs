@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use ballast::gate::Class;
 use ballast::health::Arbitration::{self, HostsFirst, RebuildFirst};
-use ballast::units::{MICROSECOND as US, MILLISECOND as MS, SECOND};
+use ballast::time::{MICROSECOND as US, MILLISECOND as MS, SECOND};
 use drivers::Op;
 
 use crate::rig::Rig;

@@ -3,7 +3,7 @@
 use ballast::gate::Class;
 use ballast::health::DriveState::{Stalled, Up};
 use ballast::health::{HealthPolicy, Preset};
-use ballast::units::{MICROSECOND as US, MILLISECOND as MS, MINUTE, SECOND, Span};
+use ballast::time::{MICROSECOND as US, MILLISECOND as MS, MINUTE, SECOND, Span, Time};
 use drivers::Op;
 
 use crate::model::NEVER;
@@ -16,7 +16,7 @@ fn reading(drives: usize, depth: u32) -> Rig {
     rig
 }
 
-fn assert_stalls(rig: &mut Rig, within: u64, because: &str) {
+fn assert_stalls(rig: &mut Rig, within: Span, because: &str) {
     rig.until(0, Stalled, within);
     let why = rig.monitor.report(0).why;
     assert!(why.contains(because), "{why}");
@@ -87,7 +87,7 @@ fn a_flush_may_take_as_long_as_the_cached_writes_explain() {
     rig.job(Op::Write, 4).drives = 0..1;
     rig.run(100 * MS);
     rig.jobs[0].depth = 0;
-    let mut blocked = 0;
+    let mut blocked = Time::ZERO;
     rig.models[0].latency(move |command, now| {
         if command.op == Op::Flush {
             blocked = now + SECOND;
@@ -233,7 +233,7 @@ fn drives_on_one_disk_with_slow_syncs_are_not_stalled() {
 #[test]
 fn the_disk_preset_waits_900_ms_and_a_setting_moves_that() {
     let disk = HealthPolicy::from(Preset::Disk);
-    let hasty = HealthPolicy { stall_after: Span(300 * MS), ..disk.clone() };
+    let hasty = HealthPolicy { stall_after: 300 * MS, ..disk.clone() };
     for (policy, expected) in [(disk, 900 * MS), (hasty, 300 * MS)] {
         let mut rig = Rig::with(2, policy);
         rig.step = MS;

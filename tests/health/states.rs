@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use ballast::health::DriveState::{self, Dead, Down, Gone, SoftFailed, Stalled, Up};
 use ballast::health::{Action, Move};
-use ballast::units::{MILLISECOND as MS, MINUTE, SECOND};
+use ballast::time::{MILLISECOND as MS, MINUTE, SECOND, Span, Time};
 use drivers::{IoError, Op};
 use proptest::prelude::*;
 
@@ -22,7 +22,7 @@ fn coarse(op: Op) -> Rig {
 }
 
 fn repairs(rig: &Rig) -> Vec<u64> {
-    let offset = |(_, action): &(u64, Action)| match *action {
+    let offset = |(_, action): &(Time, Action)| match *action {
         Action::Repair { drive: 0, offset, .. } => Some(offset),
         _ => None,
     };
@@ -118,7 +118,7 @@ fn a_bad_block_is_repaired_and_retested() {
 #[test]
 fn a_range_that_stays_slow_on_a_fast_drive_is_rewritten() {
     let mut rig = coarse(Op::Read);
-    rig.models[0].latency(|command, _| if command.offset == 8192 { 100 * MS } else { 0 });
+    rig.models[0].latency(|command, _| if command.offset == 8192 { 100 * MS } else { Span::ZERO });
     rig.until(0, Stalled, MINUTE);
     rig.until(0, Up, 2 * SECOND);
     assert_eq!(repairs(&rig).first(), Some(&8192));

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use ballast::nvmf::{Catalog, Export, Fabric, ReservationChange, Target};
 use ballast::raid::Backend;
+use ballast::time::Time;
 use rustix::event::{PollFd, PollFlags, poll};
 
 use crate::memory::{self, Memory, Store};
@@ -139,7 +140,7 @@ fn run(mut target: Target, mut backend: Memory, poller: usize, gauges: &Gauges) 
     let (start, mut is_stopping) = (Instant::now(), false);
     while !(is_stopping && target.is_idle()) {
         let skipped = Duration::from_secs(gauges.skipped.load(Relaxed) as u64);
-        let now = (start.elapsed() + skipped).as_nanos() as u64;
+        let now = Time((start.elapsed() + skipped).as_nanos() as u64);
         let worked = target.receive(&mut backend, now) | target.respond(&mut backend, now);
         gauges.lent[poller].store(backend.buffer_bytes() - backend.pool.free_bytes(), Relaxed);
         gauges.allocations.store(meter::ALLOCATIONS.get(), Relaxed);
@@ -149,8 +150,8 @@ fn run(mut target: Target, mut backend: Memory, poller: usize, gauges: &Gauges) 
             is_stopping = true;
             target.shut_down();
         } else if !worked && !is_stopping {
-            let nanos = target.next_deadline().map(|deadline| deadline.saturating_sub(now));
-            let timeout = nanos.map(|nanos| Duration::from_nanos(nanos).try_into().unwrap());
+            let span = target.next_deadline().map(|deadline| deadline.saturating_sub(now));
+            let timeout = span.map(|span| Duration::from(span).try_into().unwrap());
             let _ = poll(&mut [PollFd::new(&target.wait_fd(), PollFlags::IN)], timeout.as_ref());
         }
     }

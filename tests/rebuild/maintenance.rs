@@ -1,5 +1,5 @@
 use ballast::rebuild::Impact;
-use ballast::units::{HOUR, MINUTE};
+use ballast::time::{HOUR, MINUTE, Span, WallTime};
 
 use crate::site::{Site, assert_says};
 
@@ -35,11 +35,11 @@ fn an_outage_reaches_everything_within_the_domain() {
 fn one_feed_is_harmless_until_the_other_is_declared() {
     let mut site = nested();
     assert_eq!(impact(&site, "power:a"), Impact::default());
-    site.waits.maintain("power:b", HOUR, 0);
+    site.waits.maintain("power:b", HOUR, WallTime::ZERO);
     assert_eq!(impact(&site, "power:a").offline, ["v0"]);
-    assert!(!site.missing([0]).verdict(0, 0).correlated);
-    site.waits.maintain("power:a", 3 * HOUR, 0);
-    let verdict = site.verdict(0, 0);
+    assert!(!site.missing([0]).verdict(0, Span::ZERO).correlated);
+    site.waits.maintain("power:a", 3 * HOUR, WallTime::ZERO);
+    let verdict = site.verdict(0, Span::ZERO);
     assert_says(&verdict.reason, "maintenance of power:a and power:b");
     assert_eq!(verdict.time_left, Some(HOUR));
 }
@@ -59,8 +59,8 @@ fn an_unknown_domain_is_refused_with_the_known_ones() {
 #[test]
 fn a_declared_outage_is_waited_out_unless_a_volume_is_critical() {
     let mut site = nested();
-    site.waits.maintain("rack:1", 2 * HOUR, 0);
-    assert_eq!(site.missing([0]).verdict(0, 0).time_left, Some(2 * HOUR));
+    site.waits.maintain("rack:1", 2 * HOUR, WallTime::ZERO);
+    assert_eq!(site.missing([0]).verdict(0, Span::ZERO).time_left, Some(2 * HOUR));
     assert_eq!(site.missing([0, 1]).verdict(0, MINUTE).time_left, Some(5 * MINUTE));
     assert!(!site.missing([0]).verdict(0, 2 * HOUR).correlated);
     assert_eq!(site.waits.maintenance().count(), 0);

@@ -1,5 +1,5 @@
 use ballast::rebuild::{Hardware, margin};
-use ballast::units::HOUR;
+use ballast::time::{HOUR, WallTime};
 use proptest::prelude::*;
 
 use crate::site::{GIB, Site, assert_says};
@@ -102,7 +102,7 @@ fn a_replacement_is_safe_first_and_a_spare_second() {
     assert_eq!(replacement(&site, 0), Ok(1), "the only spare shares the survivor's shelf");
     site.topology.drives[4].spare = true;
     assert_eq!(replacement(&site, 0), Ok(4));
-    site.waits.maintain("shelf:c", HOUR, 0);
+    site.waits.maintain("shelf:c", HOUR, WallTime::ZERO);
     assert_eq!(replacement(&site, 0), Ok(1));
     assert_eq!(replacement(site.missing([0, 1, 4]), 0), Ok(3), "an unsafe copy beats none");
 }

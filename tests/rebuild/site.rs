@@ -3,7 +3,7 @@
 use ballast::rebuild::{
     DriveFacts, MemberFacts, Placer, RebuildPolicy, Topology, Verdict, VolumeFacts, Waits,
 };
-use drivers::Nanos;
+use ballast::time::{Span, WallTime};
 
 pub const GIB: u64 = 1 << 30;
 
@@ -51,12 +51,13 @@ impl Site {
     }
 
     /// Runs a cycle, after a restart: only what was stored is carried over.
-    pub fn judge(&mut self, now: Nanos) -> Vec<Verdict> {
+    /// `now` is counted from the wall clock's zero.
+    pub fn judge(&mut self, now: Span) -> Vec<Verdict> {
         self.waits = serde_json::from_str(&serde_json::to_string(&self.waits).unwrap()).unwrap();
-        self.waits.judge(&self.policy, &mut self.topology, now)
+        self.waits.judge(&self.policy, &mut self.topology, WallTime::ZERO + now)
     }
 
-    pub fn verdict(&mut self, drive: usize, now: Nanos) -> Verdict {
+    pub fn verdict(&mut self, drive: usize, now: Span) -> Verdict {
         self.judge(now).into_iter().find(|verdict| verdict.drive == drive).unwrap()
     }
 

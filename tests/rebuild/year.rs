@@ -1,7 +1,7 @@
-use ballast::units::{HOUR, MINUTE};
-
 use crate::fleet::{Layout, Rule, Setup};
 use crate::incidents::{Incident, SHELF_DRIVES, YEAR, incidents};
+
+use ballast::time::{HOUR, MINUTE, Span, WallTime};
 
 fn setup(rule: Rule) -> Setup {
     Setup { racks: 3, layout: Layout { k: 1, m: 2, copies: 1 }, rule, abandon: false }
@@ -11,7 +11,10 @@ fn setup(rule: Rule) -> Setup {
 fn a_shelf_that_returns_within_its_wait_costs_only_what_was_written_meanwhile() {
     let cost = |away| {
         let shelf = || 0..SHELF_DRIVES;
-        let incidents = [(0, Incident::Leave(shelf())), (away, Incident::Return(shelf()))];
+        let incidents = [
+            (WallTime::ZERO, Incident::Leave(shelf())),
+            (WallTime::ZERO + away, Incident::Return(shelf())),
+        ];
         setup(Rule::Ballast).run(&incidents, 24 * HOUR).rebuilt
     };
     let minute = cost(MINUTE);
@@ -28,5 +31,5 @@ fn a_seeded_season_rebuilds_less_than_either_fixed_rule() {
     assert_eq!(ballast.offline_ms, 0);
     let later = season(Rule::After(15 * MINUTE));
     assert!(ballast.rebuilt < later.rebuilt, "{ballast:?} {later:?}");
-    assert!(later.rebuilt < season(Rule::After(0)).rebuilt);
+    assert!(later.rebuilt < season(Rule::After(Span::ZERO)).rebuilt);
 }

@@ -3,7 +3,8 @@
 use ballast::api::{Call, ErrorKind, Layout, VolumeSpec, VolumeState};
 use ballast::format::frame::HEADER;
 use ballast::raid::{RequestError, RequestKind};
-use ballast::units::{SECOND, Size};
+use ballast::time::SECOND;
+use ballast::units::Size;
 
 use crate::drive::{Condition, Image, PAGE};
 use crate::scene::{BYTES, MANUAL, filled, pattern};

@@ -12,7 +12,8 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 use std::sync::{Arc, LazyLock, Mutex, MutexGuard};
 
-use drivers::{Command, Completion, Drive, DriveError, DriveInfo, IoError, Nanos, Op, Queue};
+use ballast::time::{Span, Time};
+use drivers::{Command, Completion, Drive, DriveError, DriveInfo, IoError, Op, Queue};
 use fastrand::Rng;
 
 pub const PAGE: usize = 4096;
@@ -28,7 +29,7 @@ static ZEROS: LazyLock<Page> = LazyLock::new(|| Arc::new([0; PAGE]));
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Condition {
     Good,
-    Slow(Nanos),
+    Slow(Span),
     /// Until it is reset.
     Hung,
     Failing,
@@ -37,7 +38,7 @@ pub enum Condition {
 
 struct InFlight {
     queue: u64,
-    due: Nanos,
+    due: Time,
     /// How many writes had completed when it was submitted.
     covers: u64,
     /// The drive was slow when it was submitted.
@@ -258,7 +259,7 @@ impl State {
     }
 
     /// When the next command completes.
-    pub fn next_due(&self) -> Option<Nanos> {
+    pub fn next_due(&self) -> Option<Time> {
         self.in_flight
             .iter()
             .filter(|_| self.condition != Condition::Hung)
@@ -317,24 +318,24 @@ impl Queue for SimQueue {
         32
     }
 
-    fn submit(&mut self, command: Command, now: Nanos) {
+    fn submit(&mut self, command: Command, now: drivers::Nanos) {
         let state = &mut *self.drive.state();
         if self.number < state.first_live_queue {
             return state.ended.push((self.number, command.complete(Err(IoError::Gone))));
         }
         let delay = if let Condition::Slow(delay) = state.condition {
-            state.rng.u64(delay / 2..=delay)
+            state.rng.u64(delay.0 / 2..=delay.0)
         } else {
             0
         };
-        let due = now + delay + state.rng.u64(10_000..120_000);
+        let due = Time(now + delay + state.rng.u64(10_000..120_000));
         let (queue, covers, delayed) = (self.number, state.writes, delay > 0);
         state.in_flight.push(InFlight { queue, due, covers, delayed, command });
     }
 
     fn kick(&mut self) {}
 
-    fn poll(&mut self, now: Nanos, done: &mut Vec<Completion>) {
+    fn poll(&mut self, now: drivers::Nanos, done: &mut Vec<Completion>) {
         let state = &mut *self.drive.state();
         done.extend(
             state
@@ -342,7 +343,8 @@ impl Queue for SimQueue {
                 .extract_if(.., |(queue, _)| *queue == self.number)
                 .map(|(_, completion)| completion),
         );
-        let is_due = |in_flight: &InFlight| in_flight.queue == self.number && in_flight.due <= now;
+        let is_due =
+            |in_flight: &InFlight| in_flight.queue == self.number && in_flight.due <= Time(now);
         while state.condition != Condition::Hung
             && let Some(index) = state.in_flight.iter().position(is_due)
         {

@@ -2,7 +2,8 @@
 
 use ballast::api::{Call, ErrorKind, Layout, VolumeSpec, VolumeState};
 use ballast::health::DriveState;
-use ballast::units::{MINUTE, SECOND, Size};
+use ballast::time::{MINUTE, SECOND};
+use ballast::units::Size;
 use serde_json::{Value, json};
 
 use crate::drive::{Condition, Image};

@@ -5,7 +5,7 @@ use std::ops::Range;
 use ballast::api::VolumeState;
 use ballast::layout::{Geometry, VolumeOffset};
 use ballast::raid::RequestKind;
-use ballast::units::{MILLISECOND, SECOND};
+use ballast::time::{MILLISECOND, SECOND, Span};
 
 use crate::drive::{Condition, PAGE};
 use crate::hosts::Hosts;
@@ -39,7 +39,7 @@ impl Scene {
         self.hosts.send(&mut self.world, RequestKind::Write, sectors);
     }
 
-    fn run_for(&mut self, span: u64) {
+    fn run_for(&mut self, span: Span) {
         self.world.run_for(span);
         self.hosts.collect(&mut self.world);
     }

@@ -8,7 +8,8 @@ use std::thread::JoinHandle;
 
 use ballast::api::DriveSpec;
 use ballast::control::Platform;
-use drivers::{Drive, DriveError, Nanos};
+use ballast::time::{Time, WallTime};
+use drivers::{Drive, DriveError};
 use fastrand::Rng;
 
 use crate::drive::SimDrive;
@@ -155,8 +156,8 @@ impl Platform for Machine {
         self.rng.lock().unwrap().u64(..)
     }
 
-    fn wall_clock(&self, now: Nanos) -> u64 {
-        (1_800_000_000_000_000_000 + now)
-            .saturating_add_signed(self.clock_error.load(Ordering::Relaxed))
+    fn wall_clock(&self, now: Time) -> WallTime {
+        let error = self.clock_error.load(Ordering::Relaxed);
+        WallTime((1_800_000_000_000_000_000 + now.0).saturating_add_signed(error))
     }
 }

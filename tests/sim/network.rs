@@ -13,8 +13,8 @@ use ballast::cluster::{Answer, DriveExport, Network, Peer, Reply, Request, witne
 use ballast::format::group_record::GroupRecord;
 use ballast::layout::VolumeOffset;
 use ballast::raid::{self, Backend, RequestKind};
-use ballast::units::MICROSECOND;
-use drivers::{Command, Completion, Drive, DriveError, DriveInfo, IoError, Nanos, Op, Queue};
+use ballast::time::{MICROSECOND, Span, Time};
+use drivers::{Command, Completion, Drive, DriveError, DriveInfo, IoError, Op, Queue};
 use fastrand::Rng;
 
 use crate::world::World;
@@ -44,8 +44,8 @@ struct Question {
     reply: Arc<Mutex<Option<Reply>>>,
     /// Until the asker has had an answer or an error.
     answer: Option<Box<dyn FnOnce(Answer) + Send>>,
-    due: Nanos,
-    deadline: Nanos,
+    due: Time,
+    deadline: Time,
 }
 
 struct Connection {
@@ -64,14 +64,14 @@ struct Transfer {
     /// Until it has arrived: its kind, FUA, offset, length and data.
     request: Option<(RequestKind, bool, u64, u32, Vec<u8>)>,
     result: Option<Result<Vec<u8>, IoError>>,
-    due: Nanos,
+    due: Time,
 }
 
 #[derive(Default)]
 pub struct Wires {
-    now: Nanos,
+    now: Time,
     rng: Rng,
-    timeout: Nanos,
+    timeout: Span,
     /// By the member that would open the connection.
     pub cuts: BTreeSet<(usize, Peer)>,
     /// Without power, and so silent. One that is merely not running turns connections away.
@@ -101,7 +101,7 @@ pub struct Socket {
 }
 
 impl Socket {
-    pub fn all(mut rng: Rng, timeout: Nanos, members: usize) -> Vec<Self> {
+    pub fn all(mut rng: Rng, timeout: Span, members: usize) -> Vec<Self> {
         let etcds = [(); 2].map(|()| Etcd::new(rng.fork()));
         let wires = Arc::new(Mutex::new(Wires { rng, timeout, etcds, ..Wires::default() }));
         (0..members).map(|member| Self { wires: wires.clone(), member }).collect()
@@ -113,7 +113,7 @@ impl Socket {
 }
 
 impl Wires {
-    fn soon(&mut self) -> Nanos {
+    fn soon(&mut self) -> Time {
         self.now + self.rng.u64(20..150) * MICROSECOND
     }
 
@@ -170,13 +170,13 @@ impl Wires {
     }
 
     /// Moves what is due, and returns when more is.
-    pub fn carry(&mut self, worlds: &mut [World], now: Nanos) -> Nanos {
+    pub fn carry(&mut self, worlds: &mut [World], now: Time) -> Time {
         self.now = now;
         self.carry_questions(worlds);
         self.carry_transfers(worlds);
         let times = self.questions.iter().flat_map(|question| [question.due, question.deadline]);
         let times = times.chain(self.transfers.values().map(|transfer| transfer.due));
-        times.filter(|&time| time > now).min().unwrap_or(Nanos::MAX)
+        times.filter(|&time| time > now).min().unwrap_or(Time::MAX)
     }
 
     fn carry_questions(&mut self, worlds: &mut [World]) {
@@ -384,7 +384,7 @@ impl Queue for Borrowed {
         32
     }
 
-    fn submit(&mut self, command: Command, _now: Nanos) {
+    fn submit(&mut self, command: Command, _now: drivers::Nanos) {
         let wires = &mut *self.socket.wires();
         let kind = match command.op {
             _ if wires.connections[self.connection].is_cut_off => {
@@ -412,7 +412,7 @@ impl Queue for Borrowed {
 
     fn kick(&mut self) {}
 
-    fn poll(&mut self, _now: Nanos, done: &mut Vec<Completion>) {
+    fn poll(&mut self, _now: drivers::Nanos, done: &mut Vec<Completion>) {
         let mut wires = self.socket.wires();
         done.extend(
             wires

@@ -13,8 +13,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use ballast::api::{Call, VolumeState};
 use ballast::raid::RequestKind;
-use ballast::units::MINUTE;
-use drivers::Nanos;
+use ballast::time::{MICROSECOND, MINUTE, Span, Time};
 use fastrand::Rng;
 
 use crate::hosts::Hosts;
@@ -32,10 +31,10 @@ const SECTORS: usize = 512;
 struct Pair {
     plan: Plan,
     rng: Rng,
-    now: Nanos,
+    now: Time,
     worlds: Vec<World>,
     /// By member. Whatever is done to the cluster from outside wakes them all.
-    idle_until: Vec<Nanos>,
+    idle_until: Vec<Time>,
     socket: Socket,
     hosts: Hosts,
     oracle: Oracle,
@@ -75,10 +74,10 @@ impl Pair {
         let mut hosts = Hosts::new(SECTORS * SECTOR, 4096, plan.layout == "2+1");
         hosts.may_be_offline = true;
         Self {
-            idle_until: vec![0; plan.members()],
+            idle_until: vec![Time::ZERO; plan.members()],
             plan,
             rng,
-            now: 0,
+            now: Time::ZERO,
             worlds,
             socket: sockets[0].clone(),
             hosts,
@@ -114,7 +113,7 @@ impl Pair {
         self.mishap();
         // Some mishaps follow each other before anybody has noticed the first.
         let longest = if self.rng.u8(..3) == 0 { timeout / 6 } else { 3 * timeout };
-        let span = self.rng.u64(..longest);
+        let span = Span(self.rng.u64(..longest.0));
         self.load_for(span);
         if self.rng.bool() {
             self.check_liveness();
@@ -197,7 +196,7 @@ impl Pair {
 
     fn drain(&mut self) -> bool {
         let deadline = self.now + self.plan.timeout;
-        self.idle_until.fill(0);
+        self.idle_until.fill(Time::ZERO);
         while self.hosts.in_flight() > 0 && self.now < deadline {
             self.step(deadline);
         }
@@ -218,14 +217,14 @@ impl Pair {
         }
     }
 
-    fn run_to(&mut self, time: Nanos) {
-        self.idle_until.fill(0);
+    fn run_to(&mut self, time: Time) {
+        self.idle_until.fill(Time::ZERO);
         while self.now < time {
             self.step(time);
         }
     }
 
-    fn load_for(&mut self, span: Nanos) {
+    fn load_for(&mut self, span: Span) {
         let end = self.now + span;
         while self.now < end {
             for node in 0..2 {
@@ -241,17 +240,17 @@ impl Pair {
                     }
                 }
             }
-            let next = self.now + self.rng.u64(..self.plan.timeout / 6);
+            let next = self.now + Span(self.rng.u64(..self.plan.timeout.0 / 6));
             self.run_to(next.min(end));
         }
     }
 
     /// Most of a seed's time would otherwise go into the turns of members that have nothing to do.
-    fn step(&mut self, latest: Nanos) {
+    fn step(&mut self, latest: Time) {
         self.carry();
         for member in 0..self.worlds.len() {
             if self.now >= self.idle_until[member] {
-                self.idle_until[member] = self.worlds[member].turn().unwrap_or(0);
+                self.idle_until[member] = self.worlds[member].turn().unwrap_or(Time::ZERO);
                 if member < 2 && self.is_running(member) {
                     self.follow_events(member);
                     self.hosts.collect(&mut self.worlds[member]);
@@ -260,16 +259,18 @@ impl Pair {
         }
         self.follow_votes();
         let due = self.carry().min(latest);
-        let next = self.idle_until.iter().copied().fold(due, Nanos::min);
-        self.now = (self.now + 5_000).max(next);
+        let next = self.idle_until.iter().copied().fold(due, Time::min);
+        self.now = (self.now + 5 * MICROSECOND).max(next);
         self.worlds.iter_mut().for_each(|world| world.now = self.now);
     }
 
     /// Moves what is due on the wires, and returns when more is.
-    fn carry(&mut self) -> Nanos {
+    fn carry(&mut self) -> Time {
         let mut wires = self.socket.wires();
         let next = wires.carry(&mut self.worlds, self.now);
-        std::mem::take(&mut wires.woken).into_iter().for_each(|member| self.idle_until[member] = 0);
+        std::mem::take(&mut wires.woken)
+            .into_iter()
+            .for_each(|member| self.idle_until[member] = Time::ZERO);
         next
     }
 

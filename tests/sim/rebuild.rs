@@ -2,7 +2,7 @@
 
 use ballast::api::{Call, ErrorKind, MemberState, VolumeState};
 use ballast::health::DriveState;
-use ballast::units::{MILLISECOND, MINUTE, SECOND};
+use ballast::time::{MILLISECOND, MINUTE, SECOND};
 
 use crate::drive::Condition;
 use crate::scene::{MANUAL, filled, pattern};

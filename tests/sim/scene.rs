@@ -3,6 +3,7 @@
 use ballast::api::{Call, DriveSpec, VolumeState};
 use ballast::format::label::Label;
 use ballast::format::record::record_bytes;
+use ballast::time::SECOND;
 
 use crate::drive::{Condition, Image, PAGE};
 use crate::world::{World, config, volume_table};
@@ -29,7 +30,7 @@ pub fn filled(seed: u64, layout: &str, drives: usize, rest: &str) -> World {
     );
     world.start();
     world.write("vol", 0, &pattern(1));
-    world.run_for(ballast::units::SECOND);
+    world.run_for(SECOND);
     world
 }
 

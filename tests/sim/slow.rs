@@ -1,14 +1,14 @@
 //! What hosts see of slow and hung drives. Time is virtual, so latencies are exact.
 
 use ballast::health::DriveState;
-use ballast::units::{MILLISECOND, SECOND};
+use ballast::time::{MILLISECOND, SECOND, Span};
 
 use crate::drive::Condition;
 use crate::scene::{BYTES, MANUAL, filled, pattern};
 use crate::world::World;
 
 /// The longest of `count` random reads, each checked against pattern `mark`.
-fn slowest_read(world: &mut World, mark: u64, count: usize) -> u64 {
+fn slowest_read(world: &mut World, mark: u64, count: usize) -> Span {
     let data = pattern(mark);
     let read = |_| {
         let (start, began) = (world.rng.usize(..BYTES / 4096) * 4096, world.now);

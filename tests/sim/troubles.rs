@@ -8,7 +8,8 @@ use ballast::api::{
 };
 use ballast::layout::VolumeOffset;
 use ballast::raid::{Backend, Request, RequestKind};
-use ballast::units::{MINUTE, SECOND, Size, Span};
+use ballast::time::{MINUTE, SECOND};
+use ballast::units::Size;
 
 use crate::drive::Condition;
 use crate::machine::Saves;
@@ -158,13 +159,13 @@ fn calls_that_need_state_dir_end_and_can_be_repeated() {
 
 #[test]
 fn a_step_of_the_clock_changes_no_wait() {
-    let year = 365 * 24 * 60 * MINUTE.cast_signed();
+    let year = 365 * 24 * 60 * MINUTE.0.cast_signed();
     for step in [year, -year] {
         let mut world = filled(6, "2+2", 4, "");
         world.stop();
         world.spec(5).domains = vec!["shelf:a".into()];
         world.start_without(&[0]);
-        let (domain, duration) = ("shelf:a".into(), Span(60 * MINUTE));
+        let (domain, duration) = ("shelf:a".into(), 60 * MINUTE);
         world.call(Call::DomainMaintain { domain, duration, confirm: true, force: false }).unwrap();
         world.run_for(30 * SECOND);
         let waits = |world: &mut World| {

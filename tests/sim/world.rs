@@ -13,8 +13,7 @@ use ballast::control::{Control, Setup, Sizing, Surroundings};
 use ballast::layout::VolumeOffset;
 use ballast::raid::channel::Wake;
 use ballast::raid::{Backend, Done, Engine, Limits, Request, RequestError, RequestKind};
-use ballast::units::{MICROSECOND, MILLISECOND, MINUTE};
-use drivers::Nanos;
+use ballast::time::{MICROSECOND, MILLISECOND, MINUTE, Span, Time};
 use fastrand::Rng;
 use hugepages::Arena;
 use serde_json::Value;
@@ -29,7 +28,7 @@ pub const JOURNAL: u32 = 192 << 10;
 const DRIVE_EXPORT_BYTES: usize = 1 << 20;
 const CONTROL_BYTES: usize = 8 << 20;
 /// How often the control core turns when nothing wakes it but the other cores are busy.
-const CONTROL_TICK: Nanos = 500 * MICROSECOND;
+const CONTROL_TICK: Span = Span::micros(500);
 
 pub struct Process {
     pub control: Control,
@@ -37,12 +36,12 @@ pub struct Process {
     pub machine: Arc<Machine>,
     arena: Arc<Arena>,
     control_is_woken: Arc<AtomicBool>,
-    next_control_tick: Nanos,
+    next_control_tick: Time,
 }
 
 impl Process {
     /// The control core's turns are most of the simulator's work, so it sleeps as a real one does.
-    fn control_is_due(&self, now: Nanos, drives: &[SimDrive]) -> bool {
+    fn control_is_due(&self, now: Time, drives: &[SimDrive]) -> bool {
         let has_completion =
             |drive: &SimDrive| drive.state().next_due().is_some_and(|due| due <= now);
         self.control_is_woken.load(Ordering::Relaxed)
@@ -52,7 +51,7 @@ impl Process {
     }
 
     /// The control core is the last. Returns whether the core had work.
-    fn turn(&mut self, core: usize, now: Nanos) -> bool {
+    fn turn(&mut self, core: usize, now: Time) -> bool {
         let Some(engine) = self.engines.get_mut(core) else {
             self.control_is_woken.store(false, Ordering::Relaxed);
             self.next_control_tick = now + CONTROL_TICK;
@@ -61,7 +60,7 @@ impl Process {
         engine.turn(now)
     }
 
-    fn discount(&mut self, core: usize, gap: Nanos) {
+    fn discount(&mut self, core: usize, gap: Span) {
         match self.engines.get_mut(core) {
             Some(engine) => engine.discount(gap),
             None => self.control.discount(gap),
@@ -71,19 +70,19 @@ impl Process {
 
 pub struct World {
     pub rng: Rng,
-    pub now: Nanos,
+    pub now: Time,
     /// Drive `i` is called `d{i}`.
     pub drives: Vec<SimDrive>,
     pub state_dir: Arc<Mutex<StateDir>>,
     pub config: Config,
     pub pollers: usize,
     /// The most time that one step of the cores takes.
-    pub longest_step: Nanos,
+    pub longest_step: Span,
     pub process: Option<Process>,
     /// A core that is not running, by number with the control core last, and until when.
-    paused: Option<(usize, Nanos, Nanos)>,
+    paused: Option<(usize, Time, Time)>,
     /// The whole process is not running, since and until.
-    frozen: Option<(Nanos, Nanos)>,
+    frozen: Option<(Time, Time)>,
     /// In a cluster: its number, its way to the others, and the term of its last ballot.
     pub member: usize,
     pub socket: Option<Socket>,
@@ -120,7 +119,7 @@ impl World {
         let trace = std::env::var_os("SIM_TRACE").map(|_| 0);
         Self {
             rng,
-            now: 0,
+            now: Time::ZERO,
             drives,
             state_dir: Arc::default(),
             config,
@@ -168,7 +167,7 @@ impl World {
             machine,
             arena,
             control_is_woken,
-            next_control_tick: 0,
+            next_control_tick: Time::ZERO,
         });
         self.trace = self.trace.and(Some(0));
         self.note("boot");
@@ -202,7 +201,7 @@ impl World {
     }
 
     /// Stops one core for a while, unless one is stopped already. The control core is the last.
-    pub fn pause(&mut self, core: usize, span: Nanos) {
+    pub fn pause(&mut self, core: usize, span: Span) {
         self.paused = self.paused.or(Some((core, self.now, self.now + span)));
     }
 
@@ -211,7 +210,7 @@ impl World {
         self.state_dir.lock().unwrap().saves = saves;
     }
 
-    pub fn freeze(&mut self, span: Nanos) {
+    pub fn freeze(&mut self, span: Span) {
         self.note("frozen");
         self.frozen = self.process.as_ref().and(self.frozen.or(Some((self.now, self.now + span))));
     }
@@ -245,23 +244,23 @@ impl World {
     pub fn note(&self, what: impl Display) {
         if self.trace.is_some() {
             let who = if self.socket.is_some() { MEMBERS[self.member] } else { "" };
-            println!("{:12.6} {who} {what}", self.now as f64 / 1e9);
+            println!("{:12.6} {who} {what}", self.now.0 as f64 / 1e9);
         }
     }
 
     /// Gives some of the cores a turn. If none had work, time jumps to the next thing due.
     pub fn step(&mut self) {
         let next = self.turn().filter(|_| self.process.is_some());
-        self.now += self.rng.u64(MICROSECOND..self.longest_step);
+        self.now += Span(self.rng.u64(MICROSECOND.0..self.longest_step.0));
         if let Some(next) = next {
-            self.now =
-                next.max(self.now + if self.paused.is_some() { 200 * MICROSECOND } else { 0 });
+            self.now = next
+                .max(self.now + if self.paused.is_some() { 200 * MICROSECOND } else { Span::ZERO });
         }
     }
 
     /// Returns when the next thing is due, unless there may be work now.
-    pub fn turn(&mut self) -> Option<Nanos> {
-        let Self { rng, now, process: Some(process), .. } = self else { return Some(Nanos::MAX) };
+    pub fn turn(&mut self) -> Option<Time> {
+        let Self { rng, now, process: Some(process), .. } = self else { return Some(Time::MAX) };
         if let Some((since, _)) = self.frozen.take_if(|(_, until)| *now >= *until) {
             process.engines.iter_mut().for_each(|engine| engine.discount(*now - since));
             process.control.discount(*now - since);
@@ -292,8 +291,8 @@ impl World {
             let drives = self.drives.iter().filter_map(|drive| drive.state().next_due());
             let engines = process.engines.iter();
             let gates = engines.filter_map(|engine| engine.with_waits(|_, deadline| deadline));
-            let tick = if control_ran { Nanos::MAX } else { process.next_control_tick };
-            drives.chain(gates).fold(process.control.next_turn().min(tick), Nanos::min)
+            let tick = if control_ran { Time::MAX } else { process.next_control_tick };
+            drives.chain(gates).fold(process.control.next_turn().min(tick), Time::min)
         });
         self.print_events();
         next
@@ -316,14 +315,14 @@ impl World {
         }
     }
 
-    pub fn run_for(&mut self, span: Nanos) {
+    pub fn run_for(&mut self, span: Span) {
         let end = self.now + span;
         self.run_until("time to pass", |world| world.now >= end);
     }
 
     /// Looks at the status now and then, as that takes a while.
     pub fn wait_for(&mut self, what: &str, mut condition: impl FnMut(&Status) -> bool) {
-        let mut next_look = 0;
+        let mut next_look = Time::ZERO;
         self.run_until(what, |world| {
             world.now >= next_look && {
                 next_look = world.now + 20 * MILLISECOND;

@@ -13,7 +13,7 @@ use super::args::Common;
 use super::show::{self, BOLD, Cell, Table, micros, state};
 use super::{failed, print};
 use crate::api::{Call, CallError, Event, Status};
-use crate::units::{MILLISECOND, Span};
+use crate::time::{MILLISECOND, Span};
 use rates::Rates;
 use screen::Screen;
 
@@ -32,7 +32,7 @@ pub struct Args {
 
 pub fn run(args: &Args, common: &Common) -> Result<(), CallError> {
     let client = common.client()?;
-    let interval = Duration::from_nanos(args.interval.0.max(50 * MILLISECOND));
+    let interval = Duration::from(args.interval.max(50 * MILLISECOND));
     let mut before = client.status()?;
     let live = io::stdout().is_terminal() && args.count.is_none() && !common.json;
     let mut screen = live.then(Screen::open).transpose().map_err(failed("no terminal"))?;

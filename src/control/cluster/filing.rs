@@ -8,12 +8,12 @@ use super::{Cluster, FailoverGroup, PATIENCE};
 use crate::cluster::{Peer, Reply, Request};
 use crate::control::records::Records;
 use crate::format::group_record::{GroupRecord, Progress, RecordVersion};
-use crate::units::MINUTE;
+use crate::time::Span;
 
 /// Ticks for a vote to count, after which the other node is given its chance.
 const VOTE_PATIENCE: u64 = 3 * PATIENCE;
 /// Long, because etcd keeps every version of a key until it is compacted.
-const REISSUE_PERIOD: u64 = 10 * MINUTE;
+const REISSUE_PERIOD: Span = Span::minutes(10);
 
 /// Notes all but the volumes, which the records have already.
 pub fn note_version(records: &mut Records, group: &str, group_record: &GroupRecord) {

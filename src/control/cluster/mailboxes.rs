@@ -15,7 +15,7 @@ use crate::format::mailbox::{
 };
 use crate::layout::UNIT;
 use crate::raid::ports::PortId;
-use crate::units::SECOND;
+use crate::time::{SECOND, Span};
 
 const PER_PLEX: usize = 2;
 
@@ -113,7 +113,7 @@ impl Cluster {
         group: &FailoverGroup,
         offset: u64,
         room: u64,
-        patience: u64,
+        patience: Span,
     ) -> Vec<T> {
         let (node, addressee) = (&self.node, self.addressee(group));
         let deadline = node.runtime.now() + patience;

@@ -35,8 +35,6 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use drivers::Nanos;
-
 pub use calls::Force;
 
 use super::discovery::Phase;
@@ -45,6 +43,7 @@ use crate::cluster::{Beat, Network, Offer, Peer, Reply, Request, Voters};
 use crate::config::ClusterConfig;
 use crate::format::group_record::{Ballot, GroupRecord, Progress, RecordVersion};
 use crate::format::mailbox::DriveHeartbeat;
+use crate::time::Span;
 
 /// Ticks in a timeout. Silence is counted in ticks, so a node's own pause is nobody's silence.
 const PATIENCE: u64 = 6;
@@ -210,8 +209,8 @@ impl Cluster {
         self.config.partner().map_or("a node", |partner| &partner.name)
     }
 
-    fn period(&self) -> Nanos {
-        self.config.timeout.0 / PATIENCE
+    fn period(&self) -> Span {
+        self.config.timeout / PATIENCE
     }
 
     /// A new ballot is a sign of its holder's life. If the failover group is held here, that now ends.

@@ -14,10 +14,10 @@ use crate::format::group_record::{Ballot, Lineage, Progress, Promise};
 use crate::raid::channel::Order;
 use crate::raid::ports::PortId;
 use crate::raid::{LentPort, VolumeHandle};
-use crate::units::SECOND;
+use crate::time::Span;
 
 /// For a drive to be reset before it is lent. The borrower waits longer.
-const RESET_PATIENCE: u64 = 15 * SECOND;
+const RESET_PATIENCE: Span = Span::secs(15);
 
 pub struct Exported {
     drive_export: DriveExport,

@@ -5,16 +5,16 @@
 use std::pin::pin;
 use std::sync::Arc;
 
-use drivers::{Drive, DriveError, DriveUri, Nanos};
+use drivers::{Drive, DriveError, DriveUri};
 
 use super::DriveSlot;
 use crate::api::Trouble;
 use crate::control::node::Node;
-use crate::units::{SECOND, Span};
+use crate::time::Span;
 
 /// A file that takes longer to open counts as missing. The other drivers have their own limits.
-const OPEN_PATIENCE: Nanos = 10 * SECOND;
-const ANSWER_PATIENCE: Nanos = 2 * SECOND;
+const OPEN_PATIENCE: Span = Span::secs(10);
+const ANSWER_PATIENCE: Span = Span::secs(2);
 
 impl Node {
     /// Waits for `opening` to end, but lets those go on that wait for the drive's first try.
@@ -30,7 +30,7 @@ impl Node {
             if let Some(opened) = self.runtime.unless(is_late, opening.as_mut()).await {
                 return opened;
             }
-            let why = format!("its file system has not answered for {}", Span(OPEN_PATIENCE));
+            let why = format!("its file system has not answered for {OPEN_PATIENCE}");
             self.note_failure(slot, why);
             slot.tried.set(true);
         }
@@ -56,7 +56,7 @@ impl Node {
         let waited = self.runtime.now().saturating_sub(slot.asked.get()?);
         (waited >= ANSWER_PATIENCE).then(|| Trouble {
             subject: format!("drive {}", slot.spec.name),
-            reason: format!("its file system has not answered for {:#}", Span(waited)),
+            reason: format!("its file system has not answered for {waited:#}"),
             next_step: format!("repair the file system that holds {}", slot.spec.uri),
         })
     }

@@ -13,12 +13,13 @@ use crate::gate::Gate;
 use crate::health::Move;
 use crate::raid::channel::Order;
 use crate::raid::ports::{Port, PortId};
-use crate::units::{MILLISECOND, MINUTE, Size};
+use crate::units::Size;
 
 use super::DriveSlot;
+use crate::time::{MINUTE, Span, Time};
 
-const CHECK_PERIOD: u64 = 200 * MILLISECOND;
-const REOPEN_PERIOD: u64 = 500 * MILLISECOND;
+const CHECK_PERIOD: Span = Span::millis(200);
+const REOPEN_PERIOD: Span = Span::millis(500);
 
 type Opened = (Option<Arc<dyn Drive>>, Result<Vec<Box<dyn Queue>>, DriveError>);
 
@@ -168,7 +169,7 @@ impl Node {
         self.drive_changes.set(self.drive_changes.get() + 1);
         self.discover_volumes();
         let Some(drive) = slot.drive.borrow().clone() else { return };
-        let mut next_health = 0;
+        let mut next_health = Time::ZERO;
         // All drives are checked in the same turn, so an idle core wakes seldom.
         while runtime
             .unless(is_over, runtime.sleep(CHECK_PERIOD - runtime.now() % CHECK_PERIOD))

@@ -9,7 +9,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use drivers::{Drive, DriveHealth, DriveInfo, DriveUri, Faults, Nanos};
+use drivers::{Drive, DriveHealth, DriveInfo, DriveUri, Faults};
 
 use super::labels::Content;
 use super::node::Node;
@@ -17,6 +17,7 @@ use crate::api::DriveSpec;
 use crate::health::DriveState;
 use crate::raid::channel::Order;
 use crate::raid::ports::PortId;
+use crate::time::Time;
 
 pub struct DriveSlot {
     pub index: usize,
@@ -48,7 +49,7 @@ pub struct DriveSlot {
     /// Held while its label changes.
     pub labelling: Cell<bool>,
     /// When the question was put that its file system has yet to answer.
-    asked: Cell<Option<Nanos>>,
+    asked: Cell<Option<Time>>,
 }
 
 impl DriveSlot {

@@ -11,12 +11,12 @@ use super::{Offline, State, Volume};
 use crate::control::runtime::join_all;
 use crate::layout::{Epoch, RegionIndex, RegionState, drive_offset};
 use crate::raid::channel::{Order, Report};
-use crate::units::{MILLISECOND, SECOND};
+use crate::time::{Span, Time};
 
 /// While a volume is being written.
-const CHECKPOINT_PERIOD: u64 = 250 * MILLISECOND;
+const CHECKPOINT_PERIOD: Span = Span::millis(250);
 /// A region's intent is cleared after one to two of these without a write.
-const CLEAN_PERIOD: u64 = 3 * SECOND;
+const CLEAN_PERIOD: Span = Span::secs(3);
 
 impl Volume {
     /// Ends when every write that has begun is durable in place.
@@ -28,7 +28,7 @@ impl Volume {
 
     pub(super) async fn checkpoint_forever(&self) -> Result<(), Offline> {
         let runtime = &self.node.runtime;
-        let (mut next_checkpoint, mut next_clean) = (0, runtime.now() + CLEAN_PERIOD);
+        let (mut next_checkpoint, mut next_clean) = (Time::ZERO, runtime.now() + CLEAN_PERIOD);
         let mut idle_since_epoch = self.state().flushed_epoch;
         loop {
             let clean_due = |state: &State| {

@@ -114,7 +114,7 @@ impl Node {
             uuid: self.random_uuid(),
             name: spec.name.clone(),
             home: self.identity(),
-            claim: self.wall_clock(),
+            claim: self.wall_clock().0,
             restricted: false,
             geometry,
             size,

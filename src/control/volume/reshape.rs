@@ -45,7 +45,7 @@ impl Volume {
         // The latest claim wins, even if the clock has been set back since the one before.
         let namesakes = self.node.volumes().into_iter().filter(|v| v.base_name == self.base_name);
         let latest = namesakes.filter_map(|v| Some(v.known()?.record.description.claim)).max();
-        let claim = self.node.wall_clock().max(latest.unwrap_or(0).saturating_add(1));
+        let claim = self.node.wall_clock().0.max(latest.unwrap_or(0).saturating_add(1));
         if self.is_online() {
             let _ = self.commit(|state| state.describe().claim = claim).await;
         }

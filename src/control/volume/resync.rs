@@ -14,7 +14,8 @@ use crate::layout::{
 };
 use crate::raid::channel::JobKind;
 use crate::raid::scrub_len;
-use crate::units::{MILLISECOND, Size};
+use crate::time::MILLISECOND;
+use crate::units::Size;
 
 /// Member bytes between two checkpoints.
 const BATCH_BYTES: u32 = 16 << 20;

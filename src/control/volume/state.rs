@@ -10,6 +10,7 @@ use crate::raid::channel::Report;
 use crate::raid::ports::PortId;
 use crate::raid::regions::RegionMap;
 use crate::rebuild;
+use crate::time::Time;
 
 /// How a member was reached when it last joined.
 #[derive(Clone, Copy, Default)]
@@ -47,7 +48,7 @@ impl Requests {
 #[derive(Clone, Copy, Default)]
 pub struct Scrub {
     pub running: bool,
-    pub started: u64,
+    pub started: Time,
     pub regions_done: u32,
     pub regions: u32,
     pub repaired_bytes: u64,

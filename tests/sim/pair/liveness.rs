@@ -5,8 +5,7 @@ use std::collections::BTreeSet;
 use ballast::cluster::Peer;
 use ballast::format::group_record::{GroupRecord, RecordVersion};
 use ballast::raid::RequestKind;
-use ballast::units::SECOND;
-use drivers::Nanos;
+use ballast::time::Span;
 
 use super::Pair;
 use super::mishaps::site;
@@ -14,7 +13,7 @@ use super::plan::Plan;
 use crate::drive::Condition;
 use crate::machine::Saves;
 
-const LIMIT: Nanos = 10 * SECOND;
+const LIMIT: Span = Span::secs(10);
 
 /// What may be amiss since the last calm. In doubt it says that it is, so it asks for too little.
 #[derive(Default)]

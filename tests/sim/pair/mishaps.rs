@@ -2,6 +2,7 @@
 
 use ballast::api::Call;
 use ballast::cluster::Peer;
+use ballast::time::Span;
 
 use super::Pair;
 use crate::drive::Condition;
@@ -64,7 +65,7 @@ impl Pair {
             Mishap::Kill => self.end(any, false),
             Mishap::PowerCut => self.end(any, true),
             Mishap::Pause => {
-                let span = self.rng.u64(self.plan.timeout / 2..4 * self.plan.timeout);
+                let span = Span(self.rng.u64(self.plan.timeout.0 / 2..4 * self.plan.timeout.0));
                 self.worlds[node].freeze(span);
             }
             Mishap::Move => self.ask_to_move(node),

@@ -3,8 +3,7 @@
 use std::path::Path;
 
 use ballast::config::Config;
-use ballast::units::MILLISECOND;
-use drivers::Nanos;
+use ballast::time::{MILLISECOND, Span};
 use fastrand::Rng;
 
 use super::mishaps::Mishap;
@@ -24,9 +23,9 @@ const PLACES: [([usize; 2], bool); 8] = [
 ];
 /// Each with the drives of one plex.
 const LAYOUTS: [(&str, usize); 4] = [("mirror", 1), ("mirror", 1), ("2+1", 3), ("2+0", 2)];
-const DEFAULT_TIMEOUT: Nanos = 1500 * MILLISECOND;
+const DEFAULT_TIMEOUT: Span = Span::millis(1500);
 /// Makes for fewer idle turns, and for more races.
-const SHORT_TIMEOUT: Nanos = 240 * MILLISECOND;
+const SHORT_TIMEOUT: Span = Span::millis(240);
 
 #[derive(Clone, Debug)]
 pub struct Plan {
@@ -34,7 +33,7 @@ pub struct Plan {
     pub has_witness: bool,
     pub layout: &'static str,
     pub width: usize,
-    pub timeout: Nanos,
+    pub timeout: Span,
     pub mishaps: Vec<Mishap>,
 }
 

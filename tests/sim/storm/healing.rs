@@ -2,7 +2,7 @@
 
 use ballast::api::{Call, MemberState, Status, VolumeState};
 use ballast::health::DriveState;
-use ballast::units::{MILLISECOND, MINUTE};
+use ballast::time::{MILLISECOND, MINUTE};
 
 use super::Storm;
 use super::mishaps::OTHER;
@@ -32,7 +32,7 @@ impl Storm {
             !storm.world.drives.iter().any(|drive| drive.state().is_late())
         });
         for round in 0.. {
-            let end = self.world.now + (MILLISECOND << round.min(7));
+            let end = self.world.now + MILLISECOND * (1 << round.min(7));
             self.run_until("time to pass", MINUTE, |storm| storm.world.now >= end);
             let status = self.world.status();
             let is_stray = |name: &str| name != "vol" && !name.starts_with(OTHER);

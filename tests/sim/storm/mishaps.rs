@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use ballast::api::{Call, Layout, VolumeSpec};
 use ballast::format::label::{self, Label};
-use ballast::units::{MILLISECOND, SECOND, Size};
+use ballast::time::{MILLISECOND, SECOND, Span};
+use ballast::units::Size;
 use uuid::Uuid;
 
 use super::Storm;
@@ -46,7 +47,7 @@ impl Storm {
         let rng = &mut self.world.rng;
         let (mishap, any_drive) =
             (self.plan.mishaps.pick(rng), rng.usize(..self.world.drives.len()));
-        let (delay, size) = (MILLISECOND << rng.u8(..8), Size(rng.u64(4..12) << 18));
+        let (delay, size) = (MILLISECOND * (1 << rng.u8(..8)), Size(rng.u64(4..12) << 18));
         match mishap {
             Mishap::DriveVanishes => self.harm(Condition::Vanished),
             Mishap::DriveHangs => self.harm(Condition::Hung),
@@ -64,7 +65,8 @@ impl Storm {
                 self.lull(span);
             }
             Mishap::CorePauses => {
-                let (core, span) = (rng.usize(..=self.world.pollers), rng.u64(..5 * MILLISECOND));
+                let (core, span) =
+                    (rng.usize(..=self.world.pollers), Span(rng.u64(..5 * MILLISECOND.0)));
                 self.world.pause(core, span);
             }
             Mishap::SavesFail => self.break_state_dir(Saves::Fail),
@@ -107,7 +109,7 @@ impl Storm {
 
     fn break_state_dir(&mut self, saves: Saves) {
         let longest = [5 * MILLISECOND, 200 * MILLISECOND][self.world.rng.usize(..2)];
-        self.saves_resume_at = Some(self.world.now + self.world.rng.u64(..longest));
+        self.saves_resume_at = Some(self.world.now + Span(self.world.rng.u64(..longest.0)));
         self.vote_may_lag = true;
         self.world.set_saves(saves);
     }

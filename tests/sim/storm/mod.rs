@@ -15,8 +15,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use ballast::api::{Call, Event};
 use ballast::raid::RequestKind;
-use ballast::units::{MILLISECOND, MINUTE, SECOND};
-use drivers::Nanos;
+use ballast::time::{MILLISECOND, MINUTE, SECOND, Span, Time};
 use fastrand::Rng;
 
 use self::mishaps::insert_empty_drive;
@@ -64,10 +63,10 @@ struct Storm {
     /// Since the volume was last whole.
     crashed: bool,
     /// When the power is to be cut, after a transition.
-    cut_at: Option<Nanos>,
+    cut_at: Option<Time>,
     /// When saves begin to hang, and when they work again.
-    saves_hang_at: Option<Nanos>,
-    saves_resume_at: Option<Nanos>,
+    saves_hang_at: Option<Time>,
+    saves_resume_at: Option<Time>,
     /// It has failed since the volume was last whole, so its vote may be older than the drives.
     vote_may_lag: bool,
     events_seen: u64,
@@ -196,11 +195,11 @@ impl Storm {
     fn consider_cut(&mut self, odds: Odds) {
         let rng = &mut self.world.rng;
         if self.cut_at.is_none() && odds.hit(rng) {
-            let longest = [2, 8, 16][rng.usize(..3)] * self.plan.round_trip();
-            let (now, delay) = (self.world.now, rng.u64(..longest));
+            let longest = self.plan.round_trip() * [2, 8, 16][rng.usize(..3)];
+            let (now, delay) = (self.world.now, Span(rng.u64(..longest.0)));
             self.cut_at = Some(now + delay);
             if self.plan.commit_is_held.hit(rng) {
-                self.saves_hang_at = Some(now + rng.u64(..=delay));
+                self.saves_hang_at = Some(now + Span(rng.u64(..=delay.0)));
             }
         }
     }
@@ -212,8 +211,8 @@ impl Storm {
     /// Keeps requests in flight for a while. A cut that has been decided on ends it.
     fn load(&mut self) {
         let depth = self.world.rng.usize(1..12);
-        let end =
-            self.world.now + self.world.rng.u64(..self.plan.longest_load * self.plan.round_trip());
+        let end = self.world.now
+            + Span(self.world.rng.u64(..self.plan.longest_load * self.plan.round_trip().0));
         while self.world.now < self.cut_at.unwrap_or(end) {
             for _ in self.hosts.in_flight()..depth {
                 self.hosts.send_any(&mut self.world);
@@ -223,14 +222,14 @@ impl Storm {
     }
 
     /// Lets time pass with no new requests. A transition meanwhile is met with load.
-    fn lull(&mut self, span: Nanos) {
+    fn lull(&mut self, span: Span) {
         let end = self.world.now + span;
         while self.world.now < end && self.cut_at.is_none() {
             self.step();
         }
     }
 
-    fn run_until(&mut self, what: &str, limit: Nanos, condition: impl Fn(&mut Self) -> bool) {
+    fn run_until(&mut self, what: &str, limit: Span, condition: impl Fn(&mut Self) -> bool) {
         let deadline = self.world.now + limit;
         while !condition(self) {
             let world = &mut self.world;
@@ -245,7 +244,7 @@ impl Storm {
             storm.world.drives.iter().map(|drive| drive.state().writes).sum()
         };
         let enough = writes(self) + self.world.rng.u64(..6 * self.plan.drives as u64);
-        let end = self.world.now + self.world.rng.u64(..60 * self.plan.round_trip());
+        let end = self.world.now + Span(self.world.rng.u64(..60 * self.plan.round_trip().0));
         while writes(self) <= enough && self.world.now < end {
             self.step();
         }

@@ -1,8 +1,7 @@
 //! What one seed is like: its volume, and which faults it has and how often.
 
 use ballast::config::Config;
-use ballast::units::MICROSECOND;
-use drivers::Nanos;
+use ballast::time::{MICROSECOND, Span};
 use fastrand::Rng;
 
 use crate::mix::{Mix, Odds};
@@ -107,7 +106,7 @@ pub struct Plan {
     pub most_mishaps: u32,
     pub longest_load: u64,
     /// Long steps let the cores find several commands ended at once, and short ones seldom do.
-    pub longest_step: Nanos,
+    pub longest_step: Span,
     /// That the power is cut just after one of `transitions`, or just after an operator's call.
     pub cut_at_transition: Odds,
     pub cut_in_call: Odds,
@@ -182,7 +181,7 @@ impl Plan {
     }
 
     /// About how long it takes to send a command to a drive and to act on its end.
-    pub fn round_trip(&self) -> Nanos {
+    pub fn round_trip(&self) -> Span {
         100 * MICROSECOND + self.longest_step / 2
     }
 
