@@ -1,6 +1,6 @@
 //! The control core as its thread sees it: how it starts, turns, is called and stops.
 
-use std::cell::{Cell, RefCell};
+use std::cell::Cell;
 use std::os::fd::BorrowedFd;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -8,18 +8,15 @@ use std::sync::Arc;
 use hugepages::Pool;
 use serde_json::Value;
 
+use super::base::{Context, Platform, Pollers, Records, Store, Task, join_all};
 use super::cluster::Cluster;
-use super::discovery::Phase;
-use super::io::Io;
-use super::node::{Node, Surroundings};
-use super::platform::Platform;
-use super::records::Records;
-use super::runtime::{Runtime, Task};
-use super::volume::Sizing;
+use super::drives::{DriveUser, Drives, Phase};
+use super::rebuild::Rebuild;
+use super::rpc::{Rpc, Surroundings};
+use super::volumes::{Sizing, Volumes};
 use crate::api::{Call, CallError, Event, Status};
 use crate::cluster::{Reply, Request};
 use crate::config::Config;
-use crate::health::Monitor;
 use crate::raid::channel::Wake;
 use crate::raid::{Limits, PollerLink, VolumeHandle};
 use crate::time::{MILLISECOND, Span, Time};
@@ -36,9 +33,9 @@ pub struct Setup {
     pub surroundings: Surroundings,
 }
 
-/// Owns the tasks, which own the node.
+/// Holds the five owners, and the tasks that they have spawned.
 pub struct Control {
-    node: Rc<Node>,
+    owners: Rc<Rpc>,
     tasks: Vec<Task<'static>>,
     stopped: Rc<Cell<bool>>,
     unsent: bool,
@@ -59,88 +56,85 @@ impl Control {
                 tracing::warn!("a policy that was set at run time no longer applies: {error}");
             }
         }
-        let monitor =
-            Monitor::new(policy.health.clone(), links.len() + 1, limits.commands, wake.clone());
-        let node = Rc::new(Node {
-            config,
-            platform,
-            runtime: Runtime::default(),
-            io: Io::new(limits.commands, pool),
-            monitor: RefCell::new(monitor),
-            policy: RefCell::new(policy),
-            limits,
-            sizing,
-            surroundings,
-            pollers: links.len(),
-            records: RefCell::new(records),
-            records_changed: Cell::new(0),
-            records_saved: Cell::new(0),
-            saving: Default::default(),
-            wall_offset: Cell::new(0),
-            drives: RefCell::default(),
-            drive_changes: Cell::new(0),
-            volumes: RefCell::default(),
-            uncreated: RefCell::default(),
-            phases: RefCell::default(),
-            cluster: RefCell::default(),
-            ready: Cell::new(false),
-            stopping: Cell::new(false),
-            changing: Cell::new(false),
-            findings: RefCell::default(),
-            events: RefCell::default(),
-            links: RefCell::new(links),
-            tickets: Cell::new(0),
-            jobs: RefCell::default(),
-            wake,
-        });
-        node.runtime.set_time(now);
-        node.start_wall_clock();
-        node.start_drives();
-        node.runtime.spawn(node.clone().keep_records());
-        match node.config.cluster.as_ref().zip(node.surroundings.network.clone()) {
-            Some((config, network)) => {
-                drop(node.cluster.replace(Some(Cluster::new(&node, config, network))))
+
+        let pollers = Pollers::new(links);
+        let cx = Rc::new(Context::new(config, policy, platform, pollers, limits, wake.clone()));
+        cx.runtime.set_time(now);
+        cx.start_wall_clock();
+        let store = Rc::new(Store::new(cx.clone(), records));
+        let drives = Rc::new(Drives::new(cx.clone(), store.clone(), pool, wake));
+        let fabric = surroundings.fabric.clone();
+        let volumes =
+            Rc::new(Volumes::new(cx.clone(), store.clone(), drives.clone(), fabric, sizing));
+        let rebuild =
+            Rc::new(Rebuild::new(cx.clone(), store.clone(), drives.clone(), volumes.clone()));
+        let cluster = match (&cx.config.cluster, surroundings.network.clone()) {
+            (Some(config), Some(network)) => {
+                let (store, drives, volumes) = (store.clone(), drives.clone(), volumes.clone());
+                Some(Rc::new(Cluster::new(cx.clone(), store, drives, volumes, config, network)))
             }
-            None if node.config.cluster.is_some() => {
+            (Some(_), None) => {
                 return Err("a member of a cluster runs only under `ballast serve`".into());
             }
-            None => {
-                node.set_phase("", Phase::Surveying);
-                let alone = node.clone();
-                node.runtime.spawn(async move { alone.discover("").await });
-            }
-        }
-        node.runtime.spawn(node.clone().scheduler());
-        node.runtime.spawn(node.clone().store_reservations());
-        Ok(Self { node, tasks: Vec::new(), stopped: Rc::default(), unsent: false })
+            (None, _) => None,
+        };
+        let owners = Rc::new(Rpc { cx, store, drives, volumes, rebuild, cluster, surroundings });
+        start_tasks(&owners);
+        Ok(Self { owners, tasks: Vec::new(), stopped: Rc::default(), unsent: false })
     }
 
     /// Does all that can be done now, and says whether there was anything.
     pub fn turn(&mut self, now: Time) -> bool {
-        let node = &self.node;
-        node.runtime.set_time(now);
-        node.follow_wall_clock();
-        let mut worked = node.take_messages() | node.io.poll(now);
-        node.tick_monitor();
-        worked |= node.runtime.run(&mut self.tasks);
-        let mut ports = node.io.ports.borrow_mut();
-        ports.kick();
-        while let Some(port) = ports.take_closed() {
-            node.platform.offload(Box::new(move || drop(port)));
-        }
-        self.unsent = node
-            .links
-            .borrow_mut()
-            .iter_mut()
-            .fold(false, |unsent, link| link.orders.flush() | unsent);
+        let Rpc { cx, store, drives, volumes, .. } = &*self.owners;
+        cx.runtime.set_time(now);
+        store.follow_wall_clock();
+        let hear = |poller, handle, report| volumes.hear(poller, handle, report);
+        let mut worked = cx.pollers.receive(&*cx.platform, hear) | drives.io.poll(now);
+        drives.tick_monitor();
+        worked |= cx.runtime.run(&mut self.tasks);
+        drives.io.kick();
+        self.unsent = cx.pollers.send_orders();
         worked
+    }
+
+    pub fn call(&self, call: Call, answer: impl FnOnce(Result<Value, CallError>) + 'static) {
+        let rpc = self.owners.clone();
+        self.owners.cx.runtime.spawn(async move { answer(rpc.answer(call).await) });
+    }
+
+    /// Answers the member of the cluster that is called `from`.
+    pub fn answer(&self, from: String, request: Request, reply: impl FnOnce(Reply) + 'static) {
+        let Some(cluster) = self.owners.cluster.clone() else { return };
+        self.owners.cx.runtime.spawn(async move { reply(cluster.answer(&from, request).await) });
+    }
+
+    /// Hands the volumes to the other node of a cluster, if it can take them.
+    pub fn leave(&self, done: impl FnOnce() + 'static) {
+        let Some(cluster) = self.owners.cluster.clone() else { return done() };
+        self.owners.cx.runtime.spawn(async move {
+            cluster.leave().await;
+            done();
+        });
+    }
+
+    /// Flushes the volumes and closes the drives. The pollers must keep turning meanwhile.
+    pub fn begin_stop(&self) {
+        let (owners, stopped) = (self.owners.clone(), self.stopped.clone());
+        self.owners.cx.runtime.spawn(async move {
+            let Rpc { cx, store, volumes, .. } = &*owners;
+            cx.set_stopping();
+            join_all(volumes.all().iter().map(|volume| volume.retire(true))).await;
+            // The next start can do without what is not saved, and the failure has had its event.
+            let _ = cx.runtime.unless(|| store.is_saving_broken(), store.record(|_| {})).await;
+            stopped.set(true);
+        });
     }
 
     /// The latest time for the next turn, unless something wakes the core.
     pub fn next_turn(&self) -> Time {
-        let now = self.node.runtime.now();
+        let now = self.owners.cx.runtime.now();
         let tick = if self.unsent { MILLISECOND / 10 } else { 50 * MILLISECOND };
-        self.node.runtime.alarm().map_or(now + tick, |alarm| alarm.min(now + tick))
+        self.owners.cx.runtime.alarm().map_or(now + tick, |alarm| alarm.min(now + tick))
     }
 
     /// Calls `sleep` with what each drive that has commands can be waited on by.
@@ -148,74 +142,41 @@ impl Control {
         &self,
         sleep: impl FnOnce(&mut dyn Iterator<Item = Option<BorrowedFd<'_>>>) -> T,
     ) -> T {
-        sleep(&mut self.node.io.ports.borrow().wait_fds())
+        sleep(&mut self.owners.drives.io.ports().wait_fds())
     }
 
     pub fn last_command(&self) -> Time {
-        self.node.io.submitted.get()
+        self.owners.drives.io.submitted.get()
     }
 
     /// Tells the stall timers of time in which this core did not run.
     pub fn discount(&self, gap: Span) {
-        self.node.io.ports.borrow_mut().discount(gap);
-    }
-
-    pub fn call(&self, call: Call, answer: impl FnOnce(Result<Value, CallError>) + 'static) {
-        let node = self.node.clone();
-        self.node.runtime.spawn(async move {
-            let result = match node.prepare_for(&call).await {
-                Ok(()) => node.call(call).await,
-                Err(error) => Err(error),
-            };
-            node.publish_catalog();
-            answer(result);
-        });
-    }
-
-    /// Answers the member of the cluster that is called `from`.
-    pub fn answer(&self, from: String, request: Request, reply: impl FnOnce(Reply) + 'static) {
-        let Some(cluster) = self.node.cluster() else { return };
-        self.node.runtime.spawn(async move { reply(cluster.answer(&from, request).await) });
-    }
-
-    /// Hands the volumes to the other node of a cluster, if it can take them.
-    pub fn leave(&self, done: impl FnOnce() + 'static) {
-        let Some(cluster) = self.node.cluster() else { return done() };
-        self.node.runtime.spawn(async move {
-            cluster.leave().await;
-            done();
-        });
+        self.owners.drives.io.ports().discount(gap);
     }
 
     pub fn status(&self) -> Status {
-        self.node.status()
+        self.owners.status()
     }
 
     pub fn events_after(&self, sequence: u64) -> Vec<Event> {
-        self.node.events_after(sequence)
+        self.owners.cx.events_after(sequence)
     }
 
     pub fn warn(&self, kind: &str, subject: &str, message: String) {
-        self.node.warn(kind, subject, message);
+        self.owners.cx.warn(kind, subject, message);
     }
 
     /// `None` while starting. An error means that there is nothing to serve, and will not be.
     pub fn readiness(&self) -> Option<Result<(), String>> {
-        self.node.ready.get().then(|| self.node.hopeless().map_or(Ok(()), Err))
+        self.owners
+            .volumes
+            .is_ready()
+            .then(|| self.owners.volumes.fatal_error().map_or(Ok(()), Err))
     }
 
     /// The handle of the volume served under `name`.
     pub fn handle_of(&self, name: &str) -> Option<VolumeHandle> {
-        self.node.volume_named(name).ok().map(|volume| volume.handle)
-    }
-
-    /// Flushes the volumes and closes the drives. The pollers must keep turning meanwhile.
-    pub fn begin_stop(&self) {
-        let (node, stopped) = (self.node.clone(), self.stopped.clone());
-        self.node.runtime.spawn(async move {
-            node.stop().await;
-            stopped.set(true);
-        });
+        self.owners.volumes.named(name).ok().map(|volume| volume.handle)
     }
 
     pub fn is_stopped(&self) -> bool {
@@ -223,11 +184,30 @@ impl Control {
     }
 }
 
+fn start_tasks(owners: &Rpc) {
+    let Rpc { cx, store, drives, volumes, rebuild, cluster, .. } = owners;
+    drives.user.set(&(volumes.clone() as Rc<dyn DriveUser>));
+    drives.start_all();
+    let (our_drives, our_volumes) = (drives.clone(), volumes.clone());
+    cx.runtime.spawn(store.clone().keep_saving(move || {
+        our_volumes.discover();
+        our_drives.note_change();
+    }));
+    match cluster {
+        Some(cluster) => cluster.start(),
+        None => {
+            drives.set_phase("", Phase::Surveying);
+            let volumes = volumes.clone();
+            cx.runtime.spawn(async move { volumes.serve_group("").await });
+        }
+    }
+    cx.runtime.spawn(rebuild.clone().run());
+    cx.runtime.spawn(volumes.clone().store_reservations());
+}
+
 impl Drop for Control {
     fn drop(&mut self) {
         self.tasks.clear();
-        self.node.runtime.clear();
-        self.node.volumes.take();
-        self.node.cluster.take();
+        self.owners.cx.runtime.clear();
     }
 }

@@ -6,7 +6,7 @@ use drivers::{Command, DriveUri, OpenOptions, Queue};
 use hugepages::{Arena, MAX_BUF, Pool};
 use serde_json::{Value, json};
 
-use super::labels::newest_label;
+use super::drives::newest_label;
 use crate::format::frame::{self, Kind};
 use crate::format::label::{self, Area, COPY_BYTES, Label, MIN_DRIVE};
 use crate::format::record::{LOG_RECORD_BYTES, LOG_RECORDS, Record};
@@ -39,7 +39,7 @@ impl Reader {
         Ok(bytes)
     }
 
-    fn record(&mut self, area: &Area) -> Result<Value, String> {
+    pub(super) fn record(&mut self, area: &Area) -> Result<Value, String> {
         let (head, room) = (area.head.start, area.superblock_bytes);
         let superblocks = self.read(head, 2 * room)?;
         let parse = |frame| {

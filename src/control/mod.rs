@@ -1,41 +1,32 @@
 //! The control core: drives' states, labels, volumes' records and the operator's calls.
 //!
-//! It is single-threaded and never blocks. Time, drives and `state_dir` come in through
-//! [`Platform`] and [`Control::turn`], so the simulator runs it as it is.
+//! It is single-threaded and never blocks. Time, drives and `state_dir` come in through [`Platform`]
+//! and [`Control::turn`], so the simulator runs it as it is.
+//!
+//! Five owners each keep their state private, and each calls only those listed below it. The few
+//! calls that go upwards are traits that the lower owner defines.
+//!
+//! | Module | Owns |
+//! | --- | --- |
+//! | `rpc` | The operator's calls, and status |
+//! | `cluster` | Failover groups: voters, takeover, and drives exported to the other node |
+//! | `rebuild` | The verdicts on missing drives, and which members are replaced when |
+//! | `volumes` | Which volumes there are, and each one's record, members and background work |
+//! | `drives` | Which drives there are, their health and their labels |
+//! | `base` | What all of them use: tasks, clocks, events, the pollers and `state_dir` |
 
-mod calls;
-mod catalog;
+mod base;
 mod cluster;
-mod discovery;
-mod drive;
-mod drive_calls;
-mod duplicates;
-mod events;
-mod failures;
+mod drives;
 mod handle;
 mod inspect;
-mod io;
-mod labels;
-mod node;
-mod picture;
-mod platform;
-mod reclaim;
-mod reconcile;
-mod records;
-mod runtime;
-mod saving;
-mod scheduler;
-mod status;
-mod survey;
-mod traces;
-mod volatile;
-mod volume;
-mod volume_calls;
-mod wall_clock;
+mod rebuild;
+mod rpc;
+mod volumes;
 
+pub use base::Platform;
+pub(crate) use base::Records;
 pub use handle::{Control, Setup};
 pub use inspect::inspect;
-pub use node::Surroundings;
-pub use platform::Platform;
-pub(crate) use records::Records;
-pub use volume::Sizing;
+pub use rpc::Surroundings;
+pub use volumes::Sizing;

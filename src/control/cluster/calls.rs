@@ -2,32 +2,17 @@
 
 use std::rc::Rc;
 
-use super::{Cluster, FailoverGroup, PATIENCE, Wish};
+use super::group::{FailoverGroup, Force, PendingMove};
+use super::member::{Cluster, PATIENCE};
+use super::{requests, takeover};
 use crate::api::{CallError, ErrorKind};
 use crate::cluster::{Peer, Reply, Request, Stage};
-use crate::control::calls::{Answer, ask, refuse};
-use crate::control::discovery::Phase;
-use crate::control::node::Node;
-use crate::control::runtime::join_all;
-use crate::control::volume::Volume;
-use crate::format::group_record::Disaster;
+use crate::control::base::{Answer, ask, join_all, refuse};
+use crate::control::drives::Phase;
+use crate::control::volumes::Volume;
 
 /// Ticks for a failover group to be flushed here and assembled there.
 const MOVE_PATIENCE: u64 = 12 * PATIENCE;
-
-/// The operator's choices for a forced takeover.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Force {
-    pub keep_identity: bool,
-    pub accept_stale: bool,
-}
-
-impl Force {
-    pub(super) fn disaster(self, node: &Node) -> Disaster {
-        let identity = (!self.keep_identity).then(|| node.random_uuid());
-        Disaster { identity, accept_stale: self.accept_stale }
-    }
-}
 
 impl Cluster {
     /// Starts to give a failover group to the partner, if that could serve all that this node does.
@@ -46,14 +31,14 @@ impl Cluster {
         } else if beat.cannot_take.contains(&group.name) {
             Err(format!("{partner} has no quorum; `ballast status` there says why"))
         } else {
-            group.wish.set(Some(Wish::HandOver));
+            group.pending_move.set(Some(PendingMove::HandOver));
             Ok(())
         }
     }
 
     fn is_served_by(&self, group: &FailoverGroup, node: &str) -> bool {
         if node == self.config.node {
-            self.phase(group) == Phase::Serving && group.wish.get().is_none()
+            self.phase(group) == Phase::Serving && group.pending_move.get().is_none()
         } else {
             self.reaches(&Peer::Partner) && self.partners_stage(group) == Some(Stage::Serving)
         }
@@ -64,7 +49,7 @@ impl Cluster {
         let is_off = || {
             at != self.config.node && (self.beat.borrow().leaving || self.is_silent(&Peer::Partner))
         };
-        self.node
+        self.cx
             .runtime
             .until(|| self.is_served_by(group, at) || is_off() || self.ticks.get() >= deadline)
             .await;
@@ -84,7 +69,7 @@ impl Cluster {
             self.hand_over(group).or_else(refuse)?;
         } else if !self.phase(group).is_held() {
             let request = Request::Yield { group: group.name.clone() };
-            match self.ask_unless_silent(&Peer::Partner, request).await {
+            match requests::send_unless_silent(self, &Peer::Partner, request).await {
                 Ok(Reply::Refused(why)) => refuse(why)?,
                 Ok(_) => {}
                 Err(why) => refuse(format!(
@@ -148,7 +133,7 @@ impl Cluster {
                  merged back. Keep it down until the two nodes can talk again.{old}"
             )
         })?;
-        wanted.iter().for_each(|group| group.wish.set(Some(Wish::Seize(force))));
+        wanted.iter().for_each(|group| group.pending_move.set(Some(PendingMove::Seize(force))));
         for group in wanted {
             self.await_arrival(group, me).await?;
         }
@@ -160,19 +145,18 @@ impl Cluster {
 
     /// Extends a forced takeover to the volumes that this node held already, but could not serve.
     async fn declare_disasters(&self, force: Force) {
-        let node = &self.node;
         for group in self.groups.iter().filter(|group| self.phase(group).is_held()) {
             let has_settled = || !matches!(self.phase(group), Phase::Surveying | Phase::Assembling);
-            node.runtime.until(has_settled).await;
-            let volumes = node.volumes_of(&group.name);
+            self.cx.runtime.until(has_settled).await;
+            let volumes = self.volumes.of_group(&group.name);
             let is_due = |volume: &Rc<Volume>| !volume.is_online() && volume.disaster().is_none();
             if self.phase(group).is_held()
                 && group.voters.any_site(|site| !self.reaches(site))
                 && volumes.iter().any(is_due)
             {
-                self.force_term(group);
+                takeover::force_term(self, group);
                 for volume in volumes {
-                    volume.declare_disaster(force.disaster(node)).await;
+                    volume.declare_disaster(force.disaster(&self.cx)).await;
                 }
             }
         }
@@ -180,14 +164,14 @@ impl Cluster {
 
     /// Fails with the reasons of the volumes that a forced takeover has left offline.
     async fn bring_disasters_online(&self, accept_stale: bool) -> Result<(), CallError> {
-        let (node, mut reasons) = (&self.node, Vec::new());
-        for volume in node.volumes() {
+        let mut reasons = Vec::new();
+        for volume in self.volumes.all() {
             let Some(mut disaster) = volume.disaster().filter(|_| !volume.is_online()) else {
                 continue;
             };
             if accept_stale {
                 disaster.accept_stale = true;
-                node.note_volume(volume.uuid, |known| known.disaster = Some(disaster));
+                self.store.note_volume(volume.uuid, |known| known.disaster = Some(disaster));
                 volume.force_assembly().await;
             }
             reasons.extend(volume.online().err().map(|error| error.message));

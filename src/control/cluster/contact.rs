@@ -1,51 +1,12 @@
-//! Asking other members, and who counts as silent.
+//! Which other members answer, and which count as silent or lost.
 
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
-use super::{Cluster, PATIENCE};
-use crate::cluster::{Answer, Peer, Request};
-
-#[derive(Default)]
-pub struct Contact {
-    /// The tick of its last answer.
-    answered: Option<u64>,
-    /// Since then.
-    failures: u64,
-    error: Option<String>,
-    /// The operator has been told that it is lost.
-    reported: bool,
-}
+use super::member::{Cluster, Contact, PATIENCE};
+use crate::cluster::Peer;
 
 impl Cluster {
-    pub(super) async fn ask(&self, peer: &Peer, request: Request) -> Answer {
-        let answer = if *peer == self.own_site() {
-            Ok(self.answer(&self.config.node, request).await)
-        } else {
-            let (fulfil, answer) = self.node.oneshot();
-            self.network.ask(peer, request, Box::new(fulfil));
-            answer.await
-        };
-        let mut contacts = self.contacts.borrow_mut();
-        let contact = contacts.entry(peer.clone()).or_default();
-        match &answer {
-            Ok(_) => {
-                (contact.answered, contact.failures) = (Some(self.ticks.get()), 0);
-                contact.error = None;
-            }
-            Err(error) => {
-                (contact.failures, contact.error) = (contact.failures + 1, Some(error.clone()))
-            }
-        }
-        answer
-    }
-
-    /// As [`Self::ask`], but a silent peer is not waited for.
-    pub(super) async fn ask_unless_silent(&self, peer: &Peer, request: Request) -> Answer {
-        let answer = self.node.runtime.unless(|| self.is_silent(peer), self.ask(peer, request));
-        answer.await.unwrap_or_else(|| Err(self.complaint(peer)))
-    }
-
     pub(super) fn complaint(&self, peer: &Peer) -> String {
         let error = self.contact(peer, |contact| contact.error.clone());
         error.unwrap_or_else(|| format!("{peer} does not answer"))
@@ -80,33 +41,33 @@ impl Cluster {
 
     pub(super) async fn next_tick(&self) {
         let tick = self.ticks.get();
-        self.node.runtime.until(|| self.ticks.get() > tick).await;
+        self.cx.runtime.until(|| self.ticks.get() > tick).await;
     }
 
     pub(super) async fn tick(self: Rc<Self>) {
         loop {
-            self.node.runtime.sleep(self.period()).await;
+            self.cx.runtime.sleep(self.period()).await;
             self.ticks.set(self.ticks.get() + 1);
             self.peers().iter().for_each(|peer| self.report(peer));
-            for slot in self.node.drives().iter().filter(|slot| slot.borrowed) {
+            for slot in self.drives.usable().iter().filter(|slot| slot.imported) {
                 if let Some(port) = slot.opening()
                     && self.is_lost(&Peer::Site(slot.spec.site().into()))
                 {
-                    self.node.fail_port(port, "its site does not answer");
+                    self.drives.fail_port(port, "its site does not answer");
                 }
             }
         }
     }
 
-    fn report(&self, peer: &Peer) {
+    pub fn report(&self, peer: &Peer) {
         let (lost, subject) = (self.is_lost(peer), peer.to_string());
         let mut contacts = self.contacts.borrow_mut();
         let was_lost =
             std::mem::replace(&mut contacts.entry(peer.clone()).or_default().reported, lost);
         drop(contacts);
         match (was_lost, lost) {
-            (false, true) => self.node.warn("link-down", &subject, self.complaint(peer)),
-            (true, false) => self.node.tell("link-up", &subject, "answers again".into()),
+            (false, true) => self.cx.warn("link-down", &subject, self.complaint(peer)),
+            (true, false) => self.cx.info("link-up", &subject, "answers again".into()),
             _ => {}
         }
     }

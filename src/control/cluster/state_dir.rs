@@ -2,8 +2,10 @@
 
 use std::rc::Rc;
 
-use super::{Cluster, FailoverGroup, PATIENCE};
-use crate::control::discovery::SURVEY_PATIENCE;
+use super::group::FailoverGroup;
+use super::member::{Cluster, PATIENCE};
+use super::{mailboxes, site};
+use crate::control::volumes::SURVEY_PATIENCE;
 use crate::format::group_record::{GroupRecord, Holding, Promise};
 
 /// Ticks without a save after which one is made, to find a full `state_dir` before a vote does.
@@ -41,81 +43,78 @@ fn compare(
     (finding, newest)
 }
 
-impl Cluster {
-    /// What the drives prove beats what `state_dir` remembers.
-    pub(super) async fn open_site(&self) {
-        let mut findings = Vec::new();
-        for group in self.groups.iter().filter(|it| it.voters.sites.contains(&self.own_site())) {
-            self.node.await_first_tries(&self.local_drives(group), SURVEY_PATIENCE).await;
-            let group_records = self.read_group_records(group).await;
-            findings
-                .push((group, self.with_promise(group, |promise| compare(promise, group_records))));
-        }
-        // All the promises are in one file, so what has befallen one has befallen the others.
-        let has_forgotten = findings.iter().any(|(_, (finding, _))| *finding != Finding::Agrees);
-        if has_forgotten {
-            let what = "is new, or older than this site's drives, or another cluster's; this site \
-                        has no vote until it has been taught again";
-            self.node.warn("voter-changed", "state_dir", what.into());
-        }
-        for (group, (finding, group_record)) in findings {
-            if has_forgotten {
-                self.disown_records(group, finding);
-            }
-            self.change_promise(group, |promise| {
-                if has_forgotten || promise.incarnation.is_nil() {
-                    promise.incarnation = self.node.random_uuid();
-                }
-                if let Some(group_record) = group_record {
-                    promise.ballot =
-                        group_record.version.ballot.clone().max(promise.ballot.clone());
-                    promise.file(group_record);
-                }
-            });
-        }
-        self.site_is_open.set(true);
+/// What the drives prove beats what `state_dir` remembers.
+pub async fn open_site(cluster: &Cluster) {
+    let mut findings = Vec::new();
+    for group in cluster.groups.iter().filter(|it| it.voters.sites.contains(&cluster.own_site())) {
+        cluster.drives.await_first_tries(&cluster.local_drives(group), SURVEY_PATIENCE).await;
+        let group_records = mailboxes::read_group_records(cluster, group).await;
+        findings
+            .push((group, cluster.with_promise(group, |promise| compare(promise, group_records))));
     }
-
-    /// A term that this node once held may have gone on since, so it is never taken up again.
-    fn disown_records(&self, group: &FailoverGroup, finding: Finding) {
-        self.node.record_soon(|records| {
-            let seen = records.held.remove(&group.name).unwrap_or_default().seen;
-            records.held.insert(group.name.clone(), Holding { seen, ..Holding::default() });
-            if finding == Finding::Foreign {
-                records.promises.remove(&group.name);
-                records.volumes.retain(|_, known| known.group != group.name);
+    // All the promises are in one file, so what has befallen one has befallen the others.
+    let has_forgotten = findings.iter().any(|(_, (finding, _))| *finding != Finding::Agrees);
+    if has_forgotten {
+        let what = "is new, or older than this site's drives, or another cluster's; this site \
+                    has no vote until it has been taught again";
+        cluster.cx.warn("voter-changed", "state_dir", what.into());
+    }
+    for (group, (finding, group_record)) in findings {
+        if has_forgotten {
+            disown_records(cluster, group, finding);
+        }
+        site::change_promise(cluster, group, |promise| {
+            if has_forgotten || promise.incarnation.is_nil() {
+                promise.incarnation = cluster.cx.random_uuid();
+            }
+            if let Some(group_record) = group_record {
+                promise.ballot = group_record.version.ballot.clone().max(promise.ballot.clone());
+                promise.file(group_record);
             }
         });
     }
+    cluster.site_is_open.set(true);
+}
 
-    /// Starts a node off with the newest group record in its own records.
-    pub(super) fn recall(&self, group: &FailoverGroup) {
-        let Holding { version, voters, membership, .. } = self.with_holding(group, Holding::clone);
-        let volumes = self.node.records.borrow().copy_volumes(&group.name);
-        self.note_ballot(group, &version.ballot);
-        group.newest.replace(Rc::new(GroupRecord { version, voters, volumes, membership }));
-        let Promise { ballot, group_record, .. } = self.with_promise(group, Promise::clone);
-        self.note_ballot(group, &ballot);
-        group.learn(&Rc::new(group_record));
-    }
-
-    pub(super) async fn watch_state_dir(self: Rc<Self>) {
-        let (node, runtime) = (&self.node, &self.node.runtime);
-        let is_saving = || node.records_changed.get() > node.records_saved.get();
-        loop {
-            if runtime.unless(is_saving, runtime.sleep(PROBE_TICKS * self.period())).await.is_some()
-            {
-                node.record_soon(|_| {});
-            }
-            let version = node.records_changed.get();
-            let is_saved = || node.records_saved.get() >= version;
-            // Short sleeps keep a pause of this whole process from counting against the save.
-            for _ in 0..PATIENCE {
-                runtime.unless(is_saved, runtime.sleep(self.period())).await;
-            }
-            self.cannot_save.set(!is_saved());
-            runtime.until(is_saved).await;
-            self.cannot_save.set(false);
+/// A term that this node once held may have gone on since, so it is never taken up again.
+fn disown_records(cluster: &Cluster, group: &FailoverGroup, finding: Finding) {
+    cluster.store.record_soon(|records| {
+        let seen = records.held.remove(&group.name).unwrap_or_default().seen;
+        records.held.insert(group.name.clone(), Holding { seen, ..Holding::default() });
+        if finding == Finding::Foreign {
+            records.promises.remove(&group.name);
+            records.volumes.retain(|_, known| known.group != group.name);
         }
+    });
+}
+
+/// Starts a node off with the newest group record in its own records.
+pub fn recall(cluster: &Cluster, group: &FailoverGroup) {
+    let Holding { version, voters, membership, .. } = cluster.with_holding(group, Holding::clone);
+    let volumes = cluster.store.records().copy_volumes(&group.name);
+    cluster.note_ballot(group, &version.ballot);
+    group.newest.replace(Rc::new(GroupRecord { version, voters, volumes, membership }));
+    let Promise { ballot, group_record, .. } = cluster.with_promise(group, Promise::clone);
+    cluster.note_ballot(group, &ballot);
+    group.learn(&Rc::new(group_record));
+}
+
+pub async fn watch_state_dir(cluster: Rc<Cluster>) {
+    let runtime = &cluster.cx.runtime;
+    let is_saving = || cluster.store.version() > cluster.store.saved_version();
+    loop {
+        if runtime.unless(is_saving, runtime.sleep(PROBE_TICKS * cluster.period())).await.is_some()
+        {
+            cluster.store.record_soon(|_| {});
+        }
+        let version = cluster.store.version();
+        let is_saved = || cluster.store.saved_version() >= version;
+        // Short sleeps keep a pause of this whole process from counting against the save.
+        for _ in 0..PATIENCE {
+            runtime.unless(is_saved, runtime.sleep(cluster.period())).await;
+        }
+        cluster.cannot_save.set(!is_saved());
+        runtime.until(is_saved).await;
+        cluster.cannot_save.set(false);
     }
 }

@@ -1,10 +1,12 @@
 //! The cluster as this member sees it.
 
-use super::{Cluster, FailoverGroup, PATIENCE};
+use super::group::FailoverGroup;
+use super::member::{Cluster, PATIENCE};
+use super::{obstacles, standby};
 use crate::api::{ClusterStatus, GroupStatus, LinkStatus};
 use crate::cluster::Peer;
-use crate::control::discovery::Phase;
-use crate::control::status::split_advice;
+use crate::control::base::split_advice;
+use crate::control::drives::Phase;
 
 impl Cluster {
     pub fn status(&self) -> ClusterStatus {
@@ -38,7 +40,7 @@ impl Cluster {
     /// All that is wrong, and all that is to be done.
     fn explain(&self, group: &FailoverGroup) -> (Option<String>, Option<String>) {
         let mut hindrances: Vec<_> =
-            self.hindrances(group).iter().map(ToString::to_string).collect();
+            obstacles::obstacles_to(self, group).iter().map(ToString::to_string).collect();
         if hindrances.is_empty() && self.reaches(&Peer::Partner) {
             let (beat, partner) = (self.beat.borrow(), self.partner_name());
             let theirs = beat.hindrances.get(&group.name);
@@ -56,7 +58,7 @@ impl Cluster {
         (join(causes), join(fixes))
     }
 
-    fn advise(&self, group: &FailoverGroup) -> Option<String> {
+    pub fn advise(&self, group: &FailoverGroup) -> Option<String> {
         let (ballot, owner) = (group.ballot.borrow(), &group.name);
         let is_held = self.phase(group).is_held()
             || (ballot.holder == self.partner_name() && self.holders_silence(group) < PATIENCE);
@@ -72,7 +74,7 @@ impl Cluster {
         } else if group.has_new_voters() {
             let why = "their sites or the witness have changed in the config";
             Some(format!("{why}; restart every member with the same"))
-        } else if silent.is_empty() && self.could_take(group) {
+        } else if silent.is_empty() && standby::could_take(self, group) {
             Some("nobody has claimed them yet".into())
         } else if silent.is_empty() {
             Some("nobody is known to serve them, as too few voters count".into())

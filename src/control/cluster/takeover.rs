@@ -53,14 +53,26 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use super::standby::Bid;
-use super::voters::Voter;
-use super::{Cluster, FailoverGroup};
+use super::group::{FailoverGroup, Force, Voter};
+use super::member::Cluster;
+use super::{replication, requests, sources, voters};
 use crate::cluster::{Peer, Reply, Request};
-use crate::control::runtime::join_all;
+use crate::control::base::join_all;
 use crate::format::group_record::{Ballot, Existence, GroupRecord, Membership, RecordVersion};
 
 const DISASTER: &str = "the operator declared a disaster";
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Bid {
+    /// With the ballot that this node had, which nobody has outranked.
+    Resume {
+        alone: bool,
+    },
+    Take {
+        why: &'static str,
+    },
+    Seize(Force),
+}
 
 /// Why a claim may go ahead.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -84,227 +96,223 @@ impl Basis {
     }
 }
 
-impl FailoverGroup {
-    /// The config names other voters than the newest group record does.
-    pub(super) fn has_new_voters(&self) -> bool {
-        let before = &self.newest.borrow().voters;
-        !before.is_empty() && *before != self.voters.names()
+type Grants<'a> = BTreeMap<&'a Peer, Voter>;
+
+/// What the voters that `answer` amount to, by the newest record that this node knows.
+pub fn basis_of(
+    cluster: &Cluster,
+    group: &FailoverGroup,
+    bid: Bid,
+    answer: impl Fn(&Peer) -> Option<Voter>,
+) -> Option<Basis> {
+    let (group_record, voters) = (group.newest.borrow(), &group.voters);
+    let answers = |peer: &Peer| answer(peer).is_some();
+    let counts = |peer: &Peer| answer(peer).is_some_and(|voter| voter.counts(&group_record, peer));
+    let has_quorum = match bid {
+        Bid::Seize(_) => return voters.any_site(answers).then_some(Basis::Force),
+        Bid::Resume { alone } => group.can_hold(alone, counts),
+        Bid::Take { .. } => voters.can_take(counts),
+    };
+    if has_quorum {
+        Some(Basis::Quorum)
+    } else if voters.sites.iter().all(answers) {
+        Some(Basis::EverySite)
+    } else {
+        let was_holder = group_record.version.ballot.holder == cluster.config.node;
+        (was_holder
+            && voters.can_take(answers)
+            && sources::has_sole_copy(cluster, &group_record, counts))
+        .then_some(Basis::SoleCopy)
     }
 }
 
-type Grants<'a> = BTreeMap<&'a Peer, Voter>;
+/// Makes this node the holder. A claim that comes to another basis than the one for which its
+/// term was chosen fails with that basis.
+pub async fn take(
+    cluster: &Cluster,
+    group: &FailoverGroup,
+    bid: Bid,
+    basis: Basis,
+) -> Result<(), Option<Basis>> {
+    let known = group.ballot.borrow().clone();
+    let is_first = basis == Basis::EverySite && !group.newest.borrow().is_issued();
+    let term = known.term.saturating_add(if is_first { 1 } else { basis.leap() });
+    let ballot = match (bid, basis) {
+        (Bid::Resume { .. }, Basis::Quorum) => known,
+        _ => Ballot { term, holder: cluster.config.node.clone() },
+    };
+    let grants = claim(cluster, group, &ballot, bid).await.ok_or(None)?;
+    let granted = basis_of(cluster, group, bid, |peer| grants.get(peer).copied());
+    if granted != Some(basis) {
+        return Err(granted);
+    } else if basis != Basis::Force && awaits_everybody(cluster, group, &grants) {
+        return Err(None);
+    }
+    let group_record = succeed(cluster, group, ballot, bid, basis, &grants);
+    adopt(cluster, group, group_record, bid, basis);
+    Ok(())
+}
 
-impl Cluster {
-    /// What the voters that `answer` amount to, by the newest record that this node knows.
-    pub(super) fn basis(
-        &self,
-        group: &FailoverGroup,
-        bid: Bid,
-        answer: impl Fn(&Peer) -> Option<Voter>,
-    ) -> Option<Basis> {
-        let (group_record, voters) = (group.newest.borrow(), &group.voters);
-        let answers = |peer: &Peer| answer(peer).is_some();
-        let counts =
-            |peer: &Peer| answer(peer).is_some_and(|voter| voter.counts(&group_record, peer));
-        let has_quorum = match bid {
-            Bid::Seize(_) => return voters.any_site(answers).then_some(Basis::Force),
-            Bid::Resume { alone } => group.can_hold(alone, counts),
-            Bid::Take { .. } => voters.can_take(counts),
+/// The witness is asked first and this site last, so that a claim which fails elsewhere costs
+/// the holder none of its drives here.
+async fn claim<'a>(
+    cluster: &Cluster,
+    group: &'a FailoverGroup,
+    ballot: &Ballot,
+    bid: Bid,
+) -> Option<Grants<'a>> {
+    let round_of =
+        |peer: &Peer| u8::from(*peer != Peer::Witness) + u8::from(*peer == cluster.own_site());
+    let mut grants = Grants::new();
+    for round in 0..3 {
+        let is_due = |peer: &&Peer| round_of(peer) == round && !group.is_unfit(peer);
+        let ask = async |peer| Some((peer, ask_grant(cluster, group, peer, ballot).await?));
+        let answers = join_all(group.voters.all().filter(is_due).map(ask)).await;
+        grants.extend(answers.into_iter().flatten());
+        let may_grant = |peer: &Peer| match grants.get(peer) {
+            None if round_of(peer) > round => group.fit_voter(peer),
+            grant => grant.copied(),
         };
-        if has_quorum {
-            Some(Basis::Quorum)
-        } else if voters.sites.iter().all(answers) {
-            Some(Basis::EverySite)
-        } else {
-            let was_holder = group_record.version.ballot.holder == self.config.node;
-            (was_holder && voters.can_take(answers) && self.has_sole_copy(&group_record, counts))
-                .then_some(Basis::SoleCopy)
+        if *group.ballot.borrow() > *ballot || basis_of(cluster, group, bid, may_grant).is_none() {
+            return None;
         }
     }
+    Some(grants)
+}
 
-    /// Makes this node the holder. A claim that comes to another basis than the one for which its
-    /// term was chosen fails with that basis.
-    pub(super) async fn take(
-        &self,
-        group: &FailoverGroup,
-        bid: Bid,
-        basis: Basis,
-    ) -> Result<(), Option<Basis>> {
-        let known = group.ballot.borrow().clone();
-        let is_first = basis == Basis::EverySite && !group.newest.borrow().is_issued();
-        let term = known.term.saturating_add(if is_first { 1 } else { basis.leap() });
-        let ballot = match (bid, basis) {
-            (Bid::Resume { .. }, Basis::Quorum) => known,
-            _ => Ballot { term, holder: self.config.node.clone() },
-        };
-        let grants = self.claim(group, &ballot, bid).await.ok_or(None)?;
-        let granted = self.basis(group, bid, |peer| grants.get(peer).copied());
-        if granted != Some(basis) {
-            return Err(granted);
-        } else if basis != Basis::Force && self.awaits_everybody(group, &grants) {
-            return Err(None);
+async fn ask_grant(
+    cluster: &Cluster,
+    group: &FailoverGroup,
+    peer: &Peer,
+    ballot: &Ballot,
+) -> Option<Voter> {
+    let expected = Some(voters::expected_of(cluster, group, peer, &group.newest.borrow()));
+    let request = Request::Claim { group: group.name.clone(), ballot: ballot.clone(), expected };
+    match requests::send_unless_silent(cluster, peer, request).await.ok()? {
+        Reply::Voted(report) => {
+            voters::hear_vote(cluster, group, peer, report);
+            group.fit_voter(peer)
         }
-        let group_record = self.succeed(group, ballot, bid, basis, &grants);
-        self.adopt(group, group_record, bid, basis);
-        Ok(())
-    }
-
-    /// The witness is asked first and this site last, so that a claim which fails elsewhere costs
-    /// the holder none of its drives here.
-    async fn claim<'a>(
-        &self,
-        group: &'a FailoverGroup,
-        ballot: &Ballot,
-        bid: Bid,
-    ) -> Option<Grants<'a>> {
-        let round_of =
-            |peer: &Peer| u8::from(*peer != Peer::Witness) + u8::from(*peer == self.own_site());
-        let mut grants = Grants::new();
-        for round in 0..3 {
-            let is_due = |peer: &&Peer| round_of(peer) == round && !group.is_unfit(peer);
-            let ask = async |peer| Some((peer, self.ask_grant(group, peer, ballot).await?));
-            let answers = join_all(group.voters.all().filter(is_due).map(ask)).await;
-            grants.extend(answers.into_iter().flatten());
-            let may_grant = |peer: &Peer| match grants.get(peer) {
-                None if round_of(peer) > round => group.fit_voter(peer),
-                grant => grant.copied(),
-            };
-            if *group.ballot.borrow() > *ballot || self.basis(group, bid, may_grant).is_none() {
-                return None;
-            }
+        Reply::Granted(group_record) => {
+            voters::hear_first_release_grant(cluster, group, peer, group_record)
         }
-        Some(grants)
+        Reply::Outranked(higher) => {
+            cluster.note_ballot(group, &higher);
+            None
+        }
+        _ => None,
     }
+}
 
-    async fn ask_grant(
-        &self,
-        group: &FailoverGroup,
-        peer: &Peer,
-        ballot: &Ballot,
-    ) -> Option<Voter> {
-        let expected = Some(self.expected(group, peer, &group.newest.borrow()));
-        let request =
-            Request::Claim { group: group.name.clone(), ballot: ballot.clone(), expected };
-        match self.ask_unless_silent(peer, request).await.ok()? {
-            Reply::Voted(report) => {
-                self.hear_vote(group, peer, report);
-                group.fit_voter(peer)
-            }
-            Reply::Granted(group_record) => {
-                self.hear_first_release_grant(group, peer, group_record)
-            }
-            Reply::Outranked(higher) => {
-                self.note_ballot(group, &higher);
-                None
-            }
-            _ => None,
+/// Quorums under two configs need not meet, so a change of voters takes everybody.
+fn awaits_everybody(cluster: &Cluster, group: &FailoverGroup, grants: &Grants) -> bool {
+    let is_unanimous = cluster.reaches(&Peer::Partner)
+        && group.voters.sites.iter().all(|site| grants.contains_key(site));
+    group.has_new_voters() && !is_unanimous
+}
+
+/// The first version of the new term.
+fn succeed(
+    cluster: &Cluster,
+    group: &FailoverGroup,
+    ballot: Ballot,
+    bid: Bid,
+    basis: Basis,
+    grants: &Grants,
+) -> GroupRecord {
+    let before: Rc<GroupRecord> = group.newest.borrow().clone();
+    let mut group_record = GroupRecord {
+        version: RecordVersion { ballot, number: before.version.number.saturating_add(1) },
+        voters: group.voters.names(),
+        volumes: before.volumes.clone(),
+        membership: Some(next_membership(cluster, group, &before, basis, grants)),
+    };
+    if basis != Basis::Quorum {
+        // A later record may have ended the creation, so to roll it back could destroy data.
+        group_record.volumes.retain(|_, known| known.existence != Existence::Creating);
+    }
+    for known in group_record.volumes.values_mut() {
+        known.group.clone_from(&group.name);
+        known.abandon_creation();
+        if matches!(basis, Basis::EverySite | Basis::SoleCopy) {
+            known.vote = None;
+        }
+        if let (Bid::Seize(force), Existence::Exists) = (bid, known.existence) {
+            known.disaster = Some(force.disaster(&cluster.cx));
+        } else if before.version.ballot.holder != cluster.config.node {
+            // The operator accepted the loss of this node's site, which is evidently back.
+            known.disaster = None;
         }
     }
+    group_record
+}
 
-    /// Quorums under two configs need not meet, so a change of voters takes everybody.
-    fn awaits_everybody(&self, group: &FailoverGroup, grants: &Grants) -> bool {
-        let is_unanimous = self.reaches(&Peer::Partner)
-            && group.voters.sites.iter().all(|site| grants.contains_key(site));
-        group.has_new_voters() && !is_unanimous
+fn next_membership(
+    cluster: &Cluster,
+    group: &FailoverGroup,
+    before: &GroupRecord,
+    basis: Basis,
+    grants: &Grants,
+) -> Membership {
+    let first = || Membership { group_id: cluster.cx.random_uuid(), ..Membership::default() };
+    let mut membership = before.membership.clone().unwrap_or_else(first);
+    if basis != Basis::Quorum {
+        membership.roster.clear();
     }
+    membership.roster.retain(|name, _| group.voters.all().any(|peer| peer.is_named(name)));
+    let is_listed =
+        |(peer, voter): &(&&Peer, &Voter)| basis != Basis::Quorum || voter.counts(before, peer);
+    let listed = grants.iter().filter(is_listed);
+    membership.roster.extend(listed.map(|(peer, voter)| (peer.to_string(), voter.incarnation)));
+    membership
+}
 
-    /// The first version of the new term.
-    fn succeed(
-        &self,
-        group: &FailoverGroup,
-        ballot: Ballot,
-        bid: Bid,
-        basis: Basis,
-        grants: &Grants,
-    ) -> GroupRecord {
-        let before: Rc<GroupRecord> = group.newest.borrow().clone();
-        let mut group_record = GroupRecord {
-            version: RecordVersion { ballot, number: before.version.number.saturating_add(1) },
-            voters: group.voters.names(),
-            volumes: before.volumes.clone(),
-            membership: Some(self.membership(group, &before, basis, grants)),
-        };
-        if basis != Basis::Quorum {
-            // A later record may have ended the creation, so to roll it back could destroy data.
-            group_record.volumes.retain(|_, known| known.existence != Existence::Creating);
-        }
-        for known in group_record.volumes.values_mut() {
-            known.group.clone_from(&group.name);
-            known.abandon_creation();
-            if matches!(basis, Basis::EverySite | Basis::SoleCopy) {
-                known.vote = None;
-            }
-            if let (Bid::Seize(force), Existence::Exists) = (bid, known.existence) {
-                known.disaster = Some(force.disaster(&self.node));
-            } else if before.version.ballot.holder != self.config.node {
-                // The operator accepted the loss of this node's site, which is evidently back.
-                known.disaster = None;
-            }
-        }
-        group_record
+fn adopt(
+    cluster: &Cluster,
+    group: &FailoverGroup,
+    group_record: GroupRecord,
+    bid: Bid,
+    basis: Basis,
+) {
+    let ballot = group_record.version.ballot.clone();
+    let (alone, why) = match bid {
+        Bid::Resume { alone } => (alone, "it did before"),
+        Bid::Take { why } => (false, why),
+        Bid::Seize(_) => (true, DISASTER),
+    };
+    if matches!(basis, Basis::EverySite | Basis::SoleCopy) && group.newest.borrow().is_issued() {
+        let what = "too few voters remember its votes, so its drives must show what is current";
+        cluster.cx.warn("votes-forgotten", &group.name, what.into());
     }
+    cluster.store.record_soon(|records| {
+        records.volumes.retain(|_, known| known.group != group.name);
+        records.volumes.extend(group_record.volumes.clone());
+        replication::note_version(records, &group.name, &group_record);
+    });
+    replication::set_alone(cluster, group, alone);
+    group.recorded_in.set(cluster.store.version());
+    group.learn(&Rc::new(group_record.clone()));
+    group.group_record.replace(group_record);
+    group.acknowledged.take();
+    group.awaited.take();
+    cluster.note_ballot(group, &ballot);
+    announce_term(cluster, group, &ballot, why);
+}
 
-    fn membership(
-        &self,
-        group: &FailoverGroup,
-        before: &GroupRecord,
-        basis: Basis,
-        grants: &Grants,
-    ) -> Membership {
-        let first = || Membership { group_id: self.node.random_uuid(), ..Membership::default() };
-        let mut membership = before.membership.clone().unwrap_or_else(first);
-        if basis != Basis::Quorum {
-            membership.roster.clear();
-        }
-        membership.roster.retain(|name, _| group.voters.all().any(|peer| peer.is_named(name)));
-        let is_listed =
-            |(peer, voter): &(&&Peer, &Voter)| basis != Basis::Quorum || voter.counts(before, peer);
-        let listed = grants.iter().filter(is_listed);
-        membership.roster.extend(listed.map(|(peer, voter)| (peer.to_string(), voter.incarnation)));
-        membership
-    }
+/// Gives the holder the term of a forced takeover. The lost site may have raised its own
+/// without a quorum, and must not outrank this node when it returns.
+pub fn force_term(cluster: &Cluster, group: &FailoverGroup) {
+    let term = group.ballot.borrow().term.saturating_add(Basis::Force.leap());
+    let ballot = Ballot { term, holder: cluster.config.node.clone() };
+    replication::reissue(cluster, group, |group_record| {
+        group_record.version.ballot.clone_from(&ballot)
+    });
+    cluster.note_ballot(group, &ballot);
+    announce_term(cluster, group, &ballot, DISASTER);
+}
 
-    fn adopt(&self, group: &FailoverGroup, group_record: GroupRecord, bid: Bid, basis: Basis) {
-        let (node, ballot) = (&self.node, group_record.version.ballot.clone());
-        let (alone, why) = match bid {
-            Bid::Resume { alone } => (alone, "it did before"),
-            Bid::Take { why } => (false, why),
-            Bid::Seize(_) => (true, DISASTER),
-        };
-        if matches!(basis, Basis::EverySite | Basis::SoleCopy) && group.newest.borrow().is_issued()
-        {
-            let what = "too few voters remember its votes, so its drives must show what is current";
-            node.warn("votes-forgotten", &group.name, what.into());
-        }
-        node.record_soon(|records| {
-            records.volumes.retain(|_, known| known.group != group.name);
-            records.volumes.extend(group_record.volumes.clone());
-            super::filing::note_version(records, &group.name, &group_record);
-        });
-        self.set_alone(group, alone);
-        group.recorded_in.set(node.records_changed.get());
-        group.learn(&Rc::new(group_record.clone()));
-        group.group_record.replace(group_record);
-        group.filed.take();
-        group.awaited.take();
-        self.note_ballot(group, &ballot);
-        self.announce_term(group, &ballot, why);
-    }
-
-    /// Gives the holder the term of a forced takeover. The lost site may have raised its own
-    /// without a quorum, and must not outrank this node when it returns.
-    pub(super) fn force_term(&self, group: &FailoverGroup) {
-        let term = group.ballot.borrow().term.saturating_add(Basis::Force.leap());
-        let ballot = Ballot { term, holder: self.config.node.clone() };
-        self.reissue(group, |group_record| group_record.version.ballot.clone_from(&ballot));
-        self.note_ballot(group, &ballot);
-        self.announce_term(group, &ballot, DISASTER);
-    }
-
-    fn announce_term(&self, group: &FailoverGroup, ballot: &Ballot, why: &str) {
-        let kind = if group.name == self.config.node { "estate-held" } else { "takeover" };
-        let what =
-            format!("{} serves its volumes, in epoch {}, as {why}", ballot.holder, ballot.term);
-        self.node.tell(kind, &group.name, what);
-    }
+fn announce_term(cluster: &Cluster, group: &FailoverGroup, ballot: &Ballot, why: &str) {
+    let kind = if group.name == cluster.config.node { "estate-held" } else { "takeover" };
+    let what = format!("{} serves its volumes, in epoch {}, as {why}", ballot.holder, ballot.term);
+    cluster.cx.info(kind, &group.name, what);
 }

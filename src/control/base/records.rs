@@ -1,0 +1,112 @@
+//! What this node keeps in its `state_dir`: the votes, and what the drives cannot say themselves.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use crate::api::DriveSpec;
+use crate::config::Config;
+use crate::format::group_record::{Existence, Holding, KnownVolume, Promise};
+use crate::rebuild::Waits;
+
+const VERSION: u32 = 1;
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Records {
+    pub version: u32,
+    /// Taken from the first label seen, if these records were lost.
+    pub node: Option<Uuid>,
+    pub volumes: BTreeMap<Uuid, KnownVolume>,
+    pub added_drives: Vec<DriveSpec>,
+    pub removed_drives: BTreeSet<String>,
+    /// Failed by the operator; `true` if only soft-failed.
+    pub failed_drives: BTreeMap<String, bool>,
+    /// The same by the drives' identities, from which `failed_drives` is derived.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub failures: Vec<Failure>,
+    /// Settings changed at run time, in order. They win over the config file.
+    pub policies: Vec<(String, String)>,
+    pub waits: Waits,
+    /// By failover group: what this node has held, and what it keeps as a site.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub held: BTreeMap<String, Holding>,
+    #[serde(rename = "deeds", skip_serializing_if = "BTreeMap::is_empty")]
+    pub promises: BTreeMap<String, Promise>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Failure {
+    /// `None` for a blank drive, and until a drive that was failed by name alone is read.
+    pub(super) drive: Option<Uuid>,
+    /// Where it was last seen. A drive that has two paths has an entry for each.
+    pub(super) name: String,
+    pub(super) soft: bool,
+    /// Another drive has been seen under `name` since.
+    pub(super) displaced: bool,
+}
+
+impl Records {
+    /// Reads the records as a new process must see them.
+    pub fn parse(bytes: Option<&[u8]>, config: &Config) -> Result<Self, String> {
+        let mut records: Self = bytes.map_or(Ok(Self::default()), serde_json::from_slice).map_err(|error| {
+            format!(
+                "node.json in state_dir is damaged ({error}). Move it away and start again: volumes are assembled \
+                 from their drives, and a mirror that lacks a plex will then wait for `ballast volume force-online`"
+            )
+        })?;
+        if records.version > VERSION {
+            return Err(
+                "node.json in state_dir was written by a newer Ballast; upgrade Ballast".into()
+            );
+        }
+        records.version = VERSION;
+        records.volumes.values_mut().for_each(KnownVolume::abandon_creation);
+        match &config.cluster {
+            Some(cluster) => records.join(&cluster.node),
+            None => records.stand_alone(),
+        }
+        records.volumes.retain(|_, known| !known.volatile || known.existence == Existence::Deleted);
+        Ok(records)
+    }
+
+    /// Volumes from before the cluster are this node's own. The config alone lists a cluster's drives.
+    pub fn join(&mut self, node: &str) {
+        for known in self.volumes.values_mut().filter(|known| known.group.is_empty()) {
+            known.group = node.into();
+        }
+        (self.added_drives, self.removed_drives) = Default::default();
+    }
+
+    /// Votes from a cluster may have been overruled there.
+    fn stand_alone(&mut self) {
+        for known in self.volumes.values_mut().filter(|known| !known.group.is_empty()) {
+            (known.group, known.vote, known.disaster) = Default::default();
+        }
+        (self.held, self.promises) = Default::default();
+    }
+
+    pub fn volumes_of(&self, group: &str) -> impl Iterator<Item = (&Uuid, &KnownVolume)> {
+        self.volumes.iter().filter(move |(_, known)| known.group == group)
+    }
+
+    pub fn copy_volumes(&self, group: &str) -> BTreeMap<Uuid, KnownVolume> {
+        self.volumes_of(group).map(|(&uuid, known)| (uuid, known.clone())).collect()
+    }
+
+    /// The config's drives, less those removed and with those added since.
+    pub fn drives(&self, listed: &[DriveSpec]) -> Vec<DriveSpec> {
+        let stands = |spec: &&DriveSpec| {
+            !self.removed_drives.contains(&spec.name)
+                && self.added_drives.iter().all(|added| added.name != spec.name)
+        };
+        listed.iter().filter(stands).chain(&self.added_drives).cloned().collect()
+    }
+
+    pub fn is_gone(&self, volume: Uuid) -> bool {
+        self.volumes.get(&volume).is_some_and(|known| {
+            matches!(known.existence, Existence::Deleted | Existence::RolledBack)
+        })
+    }
+}

@@ -1,0 +1,57 @@
+//! Asking a voter or the other node, and noting whether it answered.
+
+use super::member::Cluster;
+use super::site;
+use crate::cluster::{Answer, Peer, Reply, Request};
+use crate::control::drives::{Connect, DriveSlot};
+
+pub async fn send(cluster: &Cluster, peer: &Peer, request: Request) -> Answer {
+    let answer = if *peer == cluster.own_site() {
+        Ok(site::answer(cluster, &cluster.config.node, request)
+            .await
+            .unwrap_or_else(Reply::Refused))
+    } else {
+        let (fulfil, answer) = cluster.cx.oneshot();
+        cluster.network.ask(peer, request, Box::new(fulfil));
+        answer.await
+    };
+    let mut contacts = cluster.contacts.borrow_mut();
+    let contact = contacts.entry(peer.clone()).or_default();
+    match &answer {
+        Ok(_) => {
+            (contact.answered, contact.failures) = (Some(cluster.ticks.get()), 0);
+            contact.error = None;
+        }
+        Err(error) => {
+            (contact.failures, contact.error) = (contact.failures + 1, Some(error.clone()))
+        }
+    }
+    answer
+}
+
+/// As [`ask`], but a silent peer is not waited for.
+pub async fn send_unless_silent(cluster: &Cluster, peer: &Peer, request: Request) -> Answer {
+    let answer =
+        cluster.cx.runtime.unless(|| cluster.is_silent(peer), send(cluster, peer, request));
+    answer.await.unwrap_or_else(|| Err(cluster.complaint(peer)))
+}
+
+/// Asks another site for a drive of a failover group that is held here.
+pub async fn import_drive(cluster: &Cluster, slot: &DriveSlot) -> Result<Connect, String> {
+    let (group, site) = (cluster.group(slot.spec.owner())?, slot.spec.site().to_owned());
+    let ballot = group.group_record.borrow().version.ballot.clone();
+    let lineage = Some(group.group_record.borrow().lineage());
+    let request = Request::ImportDrive { drive: slot.spec.name.clone(), ballot, lineage };
+    match send_unless_silent(cluster, &Peer::Site(site.clone()), request).await? {
+        Reply::Exported { token } => {
+            let network = cluster.network.clone();
+            Ok(Box::new(move |queues| network.borrow(&site, token, queues)))
+        }
+        Reply::Outranked(ballot) => {
+            cluster.note_ballot(group, &ballot);
+            Err(format!("{} has taken it over", ballot.holder))
+        }
+        Reply::Refused(why) => Err(why),
+        _ => Err(format!("{site} gave a senseless answer")),
+    }
+}

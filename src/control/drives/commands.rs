@@ -1,0 +1,150 @@
+//! What the operator can do to a drive, and the search for members on drives that were removed.
+
+use std::rc::Rc;
+
+use drivers::Fault;
+use uuid::Uuid;
+
+use super::duplicates;
+use super::slot::{Content, DriveSlot};
+use super::table::Drives;
+use crate::api::{DriveSpec, ErrorKind};
+use crate::control::base::{Answer, ask};
+use crate::health::{DriveState, Move};
+
+/// Counting those that were removed since the start.
+const MAX_DRIVES: usize = 4096;
+
+impl Drives {
+    pub fn set_fault(&self, name: &str, fault: Option<Fault>) -> Answer {
+        if !self.cx.config.allow_faults {
+            return Err(ErrorKind::Refused.because(
+                "faults are not allowed; set `allow_faults = true` in the config and restart",
+            ));
+        }
+        let lent = self.visible().into_iter().find(|slot| slot.spec.name == name);
+        let slot = lent.map_or_else(|| self.named(name), Ok)?;
+        match fault {
+            Some(fault) => slot.faults.set(fault),
+            None => {
+                slot.faults.clear();
+                slot.reopen_now.set(slot.port().is_none());
+            }
+        }
+        let what =
+            fault.map_or("the fault is cleared".into(), |fault| format!("injected: {fault}"));
+        self.cx.info("fault", name, what.clone());
+        Ok(format!("{name}: {what}"))
+    }
+
+    pub async fn add(self: &Rc<Self>, spec: DriveSpec) -> Answer {
+        spec.check()?;
+        let name = spec.name.clone();
+        for other in self.usable() {
+            spec.check_against(&other.spec)
+                .map_err(|twin| ErrorKind::Refused.because(twin.message))?;
+        }
+        if self.slots.borrow().len() >= MAX_DRIVES {
+            return Err(ErrorKind::Refused
+                .because(format!("at most {MAX_DRIVES} drives can be added between restarts")));
+        }
+        let slot = self.start(spec.clone());
+        self.cx.runtime.until(|| slot.tried.get()).await;
+        if slot.identity().is_some_and(|drive| self.is_added_back(drive, &name)) {
+            self.command(&slot, Move::Up)?;
+            self.store.record_soon(|records| records.set_failure(&name, slot.identity(), None));
+            slot.tried.set(slot.port().is_some());
+            slot.reopen_now.set(!slot.tried.get());
+            self.cx.runtime.until(|| slot.tried.get()).await;
+        }
+        let is_failed = slot.identity().is_some_and(|id| self.store.records().has_failed(id));
+        if slot.port().is_none() && !is_failed {
+            slot.removed.set(true);
+            return Err(ErrorKind::Failed.because(format!(
+                "drive {name} cannot be opened: {}",
+                slot.error.take().unwrap_or_default()
+            )));
+        }
+        self.store.save_change(|records| records.added_drives.push(spec)).await?;
+        self.cx.info("drive-added", &name, format!("is {}", slot.spec.uri));
+        Ok(match &*slot.content.borrow() {
+            Content::Untouchable(why) => format!("added {name}, but it cannot be used yet: {why}"),
+            _ if is_failed => format!(
+                "added {name}, but it has the label of a drive that was failed; `ballast drive \
+                 online {name}` undoes that"
+            ),
+            _ => format!("added {name}"),
+        })
+    }
+
+    /// Whether it was failed and has no other name now. Adding such a drive restores it.
+    fn is_added_back(&self, drive: Uuid, name: &str) -> bool {
+        let records = self.store.records();
+        records.has_failed(drive) && !records.has_failed_elsewhere(drive, name)
+    }
+
+    pub fn stall(&self, name: &str) -> Answer {
+        self.command(&*self.named(name)?, Move::Stall)?;
+        Ok(format!("{name} is stalled; `ballast drive online {name}` undoes that"))
+    }
+
+    pub async fn online(&self, name: &str) -> Answer {
+        let slot = self.named(name)?;
+        if self.state(slot.index) != DriveState::Up {
+            self.command(&slot, Move::Up)?;
+        }
+        self.store.save_change(|records| records.set_failure(name, slot.identity(), None)).await?;
+        if slot.port().is_some() {
+            return Ok(format!("{name} is {}", self.state(slot.index)));
+        }
+        slot.reopen_now.set(true);
+        Ok(format!("{name} is being opened; `ballast status` shows how that goes"))
+    }
+
+    /// The caller holds the lock on changes, and has seen that no volume uses the drive.
+    pub async fn wipe(self: &Rc<Self>, slot: &DriveSlot, confirmed: bool) -> Answer {
+        let name = &slot.spec.name;
+        let port = slot.port().ok_or_else(|| {
+            ErrorKind::Refused.because(format!("drive {name} is {}", self.state(slot.index)))
+        })?;
+        let failed = || ErrorKind::Failed.because(format!("drive {name} failed"));
+        let checked = duplicates::check_wipe_is_safe(self, slot, port);
+        self.cx.runtime.unless(|| !self.is_open(port), checked).await.ok_or_else(failed)??;
+        ask(confirmed, || format!("whatever is on {name} ({}) will be lost", slot.spec.uri))?;
+        let _label = self.cx.runtime.lock(&slot.labelling).await;
+        let erased =
+            self.cx.runtime.unless(|| !self.is_open(port), self.erase_ends(slot, port)).await;
+        erased.and_then(Result::ok).ok_or_else(failed)?;
+        slot.content.replace(Content::Blank);
+        slot.exchanged.set(true);
+        self.note_change();
+        self.cx.info("drive-wiped", name, "was wiped by the operator".into());
+        Ok(format!("wiped {name}"))
+    }
+
+    /// Looks for missing members at the paths of the config's removed drives, since `drive remove`
+    /// remembers only a name, and paths change.
+    pub fn search_removed(self: &Rc<Self>) {
+        let is_taken = |spec: &DriveSpec| {
+            self.usable().iter().any(|slot| spec.check_against(&slot.spec).is_err())
+        };
+        for spec in self.cx.config.drives.iter().filter(|spec| !is_taken(spec)) {
+            // Without a size, no file is created.
+            let slot = self.start(DriveSpec { size: None, ..spec.clone() });
+            slot.searched.set(true);
+            self.cx.runtime.spawn(self.clone().end_search(slot));
+        }
+    }
+
+    async fn end_search(self: Rc<Self>, slot: Rc<DriveSlot>) {
+        self.cx.runtime.until(|| slot.tried.get()).await;
+        slot.searched.set(false);
+        let name = &slot.spec.name;
+        if slot.identity().is_none() {
+            return self.close_for_good(&slot);
+        }
+        self.store.record_soon(|records| _ = records.removed_drives.remove(name));
+        let what = "was removed, but a missing member has turned up at its path, so it is used";
+        self.cx.warn("records-outdated", name, what.into());
+    }
+}

@@ -1,0 +1,24 @@
+//! The drives: opening them, following their health, and reading and changing their labels.
+
+mod actions;
+mod area_record;
+mod blank;
+mod blocking;
+mod commands;
+mod duplicates;
+mod identity;
+mod io;
+mod labels;
+mod life;
+mod reading;
+mod retention;
+mod slot;
+mod survey;
+mod table;
+
+pub use area_record::{Found, read_record};
+pub use blocking::drive_trouble;
+pub use reading::newest_label;
+pub use retention::{Retention, retention};
+pub use slot::{Content, DriveSlot};
+pub use table::{Connect, DriveUser, Drives, Phase, RemoteSites};

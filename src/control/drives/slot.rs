@@ -1,0 +1,193 @@
+//! One path at which a drive is expected, and what is known of the drive there.
+
+use std::cell::{Cell, Ref, RefCell};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use drivers::{Drive, DriveHealth, DriveInfo, DriveUri, Faults};
+use uuid::Uuid;
+
+use crate::api::DriveSpec;
+use crate::format::label::{Area, Label, RESERVED};
+use crate::format::record::Member;
+use crate::raid::ports::PortId;
+use crate::time::Time;
+
+#[derive(Clone, Debug, Default)]
+pub enum Content {
+    /// Never read.
+    #[default]
+    Unknown,
+    Blank,
+    /// With, by area, the volume that the area's own record names.
+    Labelled(Label, BTreeMap<u64, Uuid>),
+    /// Must not be written, for this reason.
+    Untouchable(String),
+}
+
+pub struct DriveSlot {
+    pub index: usize,
+    pub spec: DriveSpec,
+    /// It is attached to another member of the cluster.
+    pub imported: bool,
+    /// It was opened for another member to use, and its label is not read.
+    pub(super) for_export: Cell<bool>,
+    /// Counts the times that it was set aside.
+    pub(super) handovers: Cell<u64>,
+    pub faults: Faults,
+    pub(super) drive: RefCell<Option<Arc<dyn Drive>>>,
+    /// As last seen.
+    pub(super) info: RefCell<Option<DriveInfo>>,
+    pub(super) content: RefCell<Content>,
+    pub(super) health: Cell<Option<DriveHealth>>,
+    /// Set while its queues work.
+    pub(super) port: Cell<Option<PortId>>,
+    /// Its label has been read through `port`.
+    pub(super) surveyed: Cell<bool>,
+    pub(super) orphans: RefCell<Arc<AtomicU32>>,
+    /// The first attempt to open it has ended.
+    pub(super) tried: Cell<bool>,
+    /// Why the last attempt failed.
+    pub(super) error: RefCell<Option<String>>,
+    pub(super) removed: Cell<bool>,
+    /// Try again without waiting.
+    pub(super) reopen_now: Cell<bool>,
+    /// Held while its label changes.
+    pub(super) labelling: Cell<bool>,
+    /// When the question was put that its file system has yet to answer.
+    pub(super) asked: Cell<Option<Time>>,
+    /// The drive at this path has been exchanged or wiped since the start.
+    pub(super) exchanged: Cell<bool>,
+    /// It was removed, and is open only to be searched for missing members.
+    pub(super) searched: Cell<bool>,
+}
+
+impl DriveSlot {
+    pub fn new(index: usize, spec: DriveSpec, imported: bool) -> Self {
+        Self {
+            index,
+            spec,
+            imported,
+            for_export: Cell::new(false),
+            handovers: Cell::new(0),
+            faults: Faults::default(),
+            drive: RefCell::default(),
+            info: RefCell::default(),
+            content: RefCell::default(),
+            health: Cell::new(None),
+            port: Cell::new(None),
+            surveyed: Cell::new(false),
+            orphans: RefCell::default(),
+            tried: Cell::new(false),
+            error: RefCell::default(),
+            removed: Cell::new(false),
+            reopen_now: Cell::new(false),
+            labelling: Cell::new(false),
+            asked: Cell::new(None),
+            exchanged: Cell::new(false),
+            searched: Cell::new(false),
+        }
+    }
+
+    pub fn is_for_export(&self) -> bool {
+        self.for_export.get()
+    }
+
+    pub fn was_tried(&self) -> bool {
+        self.tried.get()
+    }
+
+    pub fn was_exchanged(&self) -> bool {
+        self.exchanged.get()
+    }
+
+    pub fn is_searched(&self) -> bool {
+        self.searched.get()
+    }
+
+    pub fn info(&self) -> Ref<'_, Option<DriveInfo>> {
+        self.info.borrow()
+    }
+
+    pub fn content(&self) -> Ref<'_, Content> {
+        self.content.borrow()
+    }
+
+    pub fn error(&self) -> Option<String> {
+        self.error.borrow().clone()
+    }
+
+    pub fn health(&self) -> Option<DriveHealth> {
+        self.health.get()
+    }
+
+    /// Set while it is open and its content is known.
+    pub fn port(&self) -> Option<PortId> {
+        self.port.get().filter(|_| self.surveyed.get())
+    }
+
+    /// Set while it is open.
+    pub fn opening(&self) -> Option<PortId> {
+        self.port.get()
+    }
+
+    /// Whether a write that was given up on could still land.
+    pub fn has_orphans(&self) -> bool {
+        self.orphans.borrow().load(Ordering::Acquire) != 0
+    }
+
+    pub fn is_remote(&self) -> bool {
+        self.imported || matches!(self.spec.uri, DriveUri::Tcp(_))
+    }
+
+    pub fn size(&self) -> u64 {
+        self.info.borrow().as_ref().map_or(0, |info| info.size)
+    }
+
+    pub fn label<T>(&self, look: impl FnOnce(&Label) -> T) -> Option<T> {
+        match &*self.content.borrow() {
+            Content::Labelled(label, _) => Some(look(label)),
+            _ => None,
+        }
+    }
+
+    /// The drive that was here when it was last read, if that has a label and is used by this path.
+    pub fn identity(&self) -> Option<Uuid> {
+        self.label(|label| label.drive)
+    }
+
+    pub fn is_blank(&self) -> bool {
+        matches!(*self.content.borrow(), Content::Blank)
+    }
+
+    /// Each area, with its volume and whether its record confirms that.
+    pub fn areas(&self) -> Vec<(Area, Uuid, bool)> {
+        let Content::Labelled(label, owners) = &*self.content.borrow() else { return Vec::new() };
+        let owner = |area: &Area| {
+            (
+                area.clone(),
+                *owners.get(&area.id).unwrap_or(&area.volume),
+                owners.contains_key(&area.id),
+            )
+        };
+        label.areas.iter().map(owner).collect()
+    }
+
+    /// Whether, when last seen, it had this member's area.
+    pub fn carries(&self, volume: Uuid, member: &Member) -> bool {
+        let Content::Labelled(label, owners) = &*self.content.borrow() else { return false };
+        label.drive == member.drive
+            && label
+                .area(member.area)
+                .is_some_and(|area| *owners.get(&area.id).unwrap_or(&area.volume) == volume)
+    }
+
+    pub fn free_bytes(&self) -> u64 {
+        match &*self.content.borrow() {
+            Content::Blank => (self.size() / RESERVED).saturating_sub(2) * RESERVED,
+            Content::Labelled(label, _) => label.free(self.size()).bytes(),
+            Content::Unknown | Content::Untouchable(_) => 0,
+        }
+    }
+}

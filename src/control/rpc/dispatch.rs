@@ -1,0 +1,164 @@
+//! The operator's calls: which function answers each, and those about the whole appliance.
+
+use serde_json::{Value, json};
+
+use super::owners::Rpc;
+use crate::api::{Call, CallError, ErrorKind};
+use crate::config::Policy;
+use crate::control::base::{Answer, ask, refuse};
+use crate::control::cluster::Force;
+use crate::control::volumes::diff;
+use crate::time::Span;
+
+impl Rpc {
+    pub async fn answer(&self, call: Call) -> Result<Value, CallError> {
+        let result = match self.prepare_for(&call).await {
+            Ok(()) => self.dispatch(call).await,
+            Err(error) => Err(error),
+        };
+        self.volumes.publish_catalog();
+        result
+    }
+
+    /// Clears the way for a call, so that nothing left by an earlier try refuses it, and refuses
+    /// one that `state_dir` would cut short.
+    async fn prepare_for(&self, call: &Call) -> Result<(), CallError> {
+        let (saves, takes_space) = match call {
+            _ if self.cx.is_stopping() => (false, false),
+            Call::VolumeCreate(_) | Call::VolumeSplit { .. } | Call::VolumeResync { .. } => {
+                (true, true)
+            }
+            Call::VolumeDelete { .. } => (true, false),
+            Call::VolumeGrow { .. } | Call::VolumeAddPlex { .. } | Call::DriveReplace { .. } => {
+                (false, true)
+            }
+            _ => (false, false),
+        };
+        if saves {
+            self.store.check_can_save().await?;
+        }
+        if takes_space {
+            self.volumes.free_areas().await;
+        }
+        Ok(())
+    }
+
+    async fn dispatch(&self, call: Call) -> Result<Value, CallError> {
+        let cluster = || {
+            self.cluster.as_ref().ok_or_else(|| {
+                ErrorKind::Refused
+                    .because("this appliance is in no cluster; its config has no [cluster] table")
+            })
+        };
+        let answer = match call {
+            Call::Status {} => return Ok(json!(self.status())),
+            Call::Events { after } => return Ok(json!(self.cx.events_after(after))),
+            _ if self.cx.is_stopping() => {
+                Err(ErrorKind::Unavailable.because("the appliance is stopping"))
+            }
+            Call::DriveAdd(_) | Call::DriveRemove { .. } if self.cluster.as_ref().is_some() => {
+                let why = "a cluster's drives are those of its config; change that on every \
+                           member, and restart them in turn";
+                refuse(why.into())
+            }
+            Call::VolumeDiff { volume, other, offset } => {
+                return Ok(json!(
+                    diff(&*self.volumes.named(&volume)?, &*self.volumes.named(&other)?, offset)
+                        .await?
+                ));
+            }
+            Call::VolumeResync { volume, confirm } => self.resync(&volume, confirm).await,
+            Call::ClusterTakeover { force: false, .. } => cluster()?.take_over().await,
+            Call::ClusterTakeover { keep_identity, accept_stale, confirm, .. } => {
+                cluster()?.seize(Force { keep_identity, accept_stale }, confirm).await
+            }
+            Call::ClusterGiveback {} => cluster()?.give_back().await,
+            Call::Fault { drive, fault } => self.drives.set_fault(&drive, fault),
+            Call::Scrub { volume, stop } => self.scrub(&volume, stop),
+            Call::VolumeCreate(spec) => self.create(&spec).await,
+            Call::VolumeGrow { volume, size } => self.grow(&volume, size).await,
+            Call::VolumeDelete { volume, confirm } => self.delete(&volume, confirm).await,
+            Call::VolumeExport { volume, exported, confirm } => {
+                self.export(&volume, exported, confirm).await
+            }
+            Call::VolumeAllow { volume, host } => self.allow(&volume, host).await,
+            Call::VolumeDeny { volume, nqn } => self.deny(&volume, &nqn).await,
+            Call::VolumeAllowAny { volume, allowed } => self.allow_any(&volume, allowed).await,
+            Call::VolumeForceOnline { volume, confirm } => {
+                self.force_online(&volume, confirm).await
+            }
+            Call::VolumeSplit { volume, plex, new_name, confirm } => {
+                self.split(&volume, plex, &new_name, confirm).await
+            }
+            Call::VolumeAddPlex { volume, drives } => self.add_plex(&volume, &drives).await,
+            Call::DriveAdd(spec) => self.drives.add(spec).await,
+            Call::DriveFail { drive, soft, confirm } => {
+                self.fail_drive(&drive, soft, confirm).await
+            }
+            Call::DriveStall { drive } => self.drives.stall(&drive),
+            Call::DriveOnline { drive } => self.drives.online(&drive).await,
+            Call::DriveReplace { drive, with } => self.replace_drive(&drive, with.as_deref()).await,
+            Call::DriveRemove { drive } => self.remove_drive(&drive).await,
+            Call::DriveWipe { drive, confirm } => self.wipe_drive(&drive, confirm).await,
+            Call::DomainMaintain { domain, duration, confirm, force } => {
+                self.maintain(&domain, duration, confirm, force).await
+            }
+            Call::PolicySet { key, value } => self.set_policy(key, value).await,
+        };
+        Ok(json!({ "message": answer? }))
+    }
+
+    async fn maintain(
+        &self,
+        domain: &str,
+        duration: Span,
+        confirmed: bool,
+        forced: bool,
+    ) -> Answer {
+        let impact = self.store.records().waits.maintenance_impact(
+            &self.cx.policy().rebuild,
+            &self.volumes.inventory().topology,
+            domain,
+        );
+        let impact = impact.map_err(|why| ErrorKind::NotFound.because(why))?;
+        let mut effect = format!("without {domain}, drives {} are out", impact.drives.join(", "));
+        for (volumes, state) in [(&impact.critical, "critical"), (&impact.offline, "offline")] {
+            if !volumes.is_empty() {
+                effect += &format!("; {} would be {state}", volumes.join(", "));
+            }
+        }
+        if duration > Span::ZERO {
+            if !impact.offline.is_empty() && !forced {
+                return Err(ErrorKind::Refused
+                    .because(format!("{effect}. Move those volumes first, or give --force")));
+            }
+            ask(confirmed || forced || impact.critical.is_empty(), || effect.clone())?;
+        }
+        self.store
+            .save_change(|records| records.waits.maintain(domain, duration, self.cx.wall_clock()))
+            .await?;
+        let what = if duration == Span::ZERO {
+            "maintenance has ended".into()
+        } else {
+            format!("under maintenance for {duration}: {effect}")
+        };
+        self.cx.info("maintenance", domain, what.clone());
+        Ok(format!("{domain}: {what}"))
+    }
+
+    async fn set_policy(&self, key: String, value: String) -> Answer {
+        self.cx
+            .change_policy(|policy| policy.set(&key, &value))
+            .map_err(|why| ErrorKind::Invalid.because(why))?;
+        self.drives.follow_policy();
+        let what = format!("{key} is now {value}");
+        self.cx.info("policy-changed", &key, what.clone());
+        self.store
+            .save_change(|records| {
+                records.policies.retain(|(earlier, _)| !Policy::overrides(&key, earlier));
+                records.policies.push((key, value));
+            })
+            .await?;
+        Ok(what)
+    }
+}

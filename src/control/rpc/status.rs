@@ -1,0 +1,131 @@
+//! The appliance as operators are told of it.
+
+use uuid::Uuid;
+
+use super::owners::Rpc;
+use super::volume_status::unknown_volume;
+use crate::api::{DomainStatus, DriveStatus, PollerStatus, Status, Trouble};
+use crate::control::base::split_advice;
+use crate::control::drives::{Content, DriveSlot, drive_trouble};
+use crate::health::DriveState;
+use crate::time::{MILLISECOND, SECOND, Time, WallTime};
+
+impl Rpc {
+    pub fn status(&self) -> Status {
+        let fabric = self.surroundings.fabric.as_ref();
+        let uncreated = self.volumes.uncreated();
+        let uncreated = uncreated.iter().map(|(spec, error)| {
+            unknown_volume(spec, Uuid::nil(), Some(format!("it cannot be created: {error}")))
+        });
+        let mut volumes: Vec<_> = self
+            .volumes
+            .all()
+            .iter()
+            .map(|volume| self.volume_status(volume))
+            .chain(uncreated)
+            .collect();
+        volumes.sort_by(|a, b| a.name.cmp(&b.name));
+        let domain = |(name, end): (&str, WallTime)| DomainStatus {
+            name: name.into(),
+            maintenance_seconds_left: end.saturating_sub(self.cx.wall_clock()) / SECOND,
+        };
+        let pollers = self.surroundings.pollers.iter().zip(&self.cx.config.pollers).map(
+            |(counters, &core)| PollerStatus {
+                core,
+                busy_ns: counters.busy.get(),
+                sleeps: counters.sleeps.get(),
+                connections: counters.connections.get(),
+            },
+        );
+        Status {
+            uptime_ms: (self.cx.runtime.now() - Time::ZERO) / MILLISECOND,
+            listen: fabric.map(|fabric| fabric.listening()).unwrap_or_default(),
+            metrics: None,
+            target: fabric.map(|fabric| fabric.status()).unwrap_or_default(),
+            notes: self.surroundings.notes.clone(),
+            troubles: self.troubles(),
+            volumes,
+            cluster: self.cluster.as_ref().map(|cluster| cluster.status()),
+            drives: self.drives.visible().iter().map(|slot| self.drive_status(slot)).collect(),
+            domains: self.store.records().waits.maintenance().map(domain).collect(),
+            pollers: pollers.collect(),
+            policy: self.cx.policy().settings(),
+        }
+    }
+
+    fn troubles(&self) -> Vec<Trouble> {
+        let saving = self.store.saving_trouble();
+        let mut others = self.cx.platform.troubles();
+        others.retain(|other| saving.as_ref().is_none_or(|ours| ours.subject != other.subject));
+        others.extend(
+            self.drives.visible().iter().filter_map(|slot| drive_trouble(&self.drives, slot)),
+        );
+        saving.into_iter().chain(others).collect()
+    }
+
+    fn drive_status(&self, slot: &DriveSlot) -> DriveStatus {
+        let (name, report, state) =
+            (&slot.spec.name, self.drives.report(slot.index), self.drives.state(slot.index));
+        let info = slot.info().clone().unwrap_or_default();
+        let failed = self.store.records().failed_drives.contains_key(name);
+        let (reason, next_step) = match (&*slot.content(), state) {
+            (Content::Untouchable(why), _) if slot.port().is_some() => {
+                split_advice(Some(why.clone()))
+            }
+            (_, DriveState::Up) => (None, None),
+            _ if failed => (
+                Some("the operator failed it".into()),
+                Some(format!("replace it, or run `ballast drive online {name}`")),
+            ),
+            (_, DriveState::Stalled) => (Some(report.why.clone()), None),
+            (_, DriveState::SoftFailed) => (
+                Some(report.why.clone()),
+                Some(format!(
+                    "run `ballast drive replace {name}`, or `ballast drive online {name}`"
+                )),
+            ),
+            _ => (
+                slot.error().or(Some(report.why.clone())),
+                Some(format!("bring it back, or run `ballast drive replace {name}`")),
+            ),
+        };
+        let findings = self.rebuild.findings();
+        let verdict = findings.verdicts.get(name);
+        DriveStatus {
+            name: name.clone(),
+            uri: slot.spec.uri.to_string(),
+            state,
+            reason,
+            next_step,
+            verdict: verdict.map(|verdict| verdict.reason.clone()),
+            wait_seconds_left: verdict
+                .and_then(|verdict| verdict.time_left)
+                .map(|left| left.div_ceil(SECOND)),
+            size: info.size,
+            free: slot.free_bytes(),
+            spare: slot.spec.spare,
+            model: info.model,
+            serial: info.serial,
+            domains: [slot.spec.domains.clone(), info.domains].concat(),
+            notes: info
+                .notes
+                .into_iter()
+                .chain(
+                    self.cluster
+                        .as_ref()
+                        .and_then(|cluster| cluster.importer(slot))
+                        .map(|node| format!("lent to {node}")),
+                )
+                .chain(slot.faults.current().map(|fault| format!("injected: {fault}")))
+                .collect(),
+            health: slot.health(),
+            queue_limit: report.queue_limit as u32,
+            in_flight: report.in_flight as u32,
+            commands: report.commands,
+            errors: report.errors,
+            stalls: report.stalls,
+            latency_us: report.gate.read_latency.p50_us.max(report.gate.write_latency.p50_us),
+            gate: report.gate,
+        }
+    }
+}

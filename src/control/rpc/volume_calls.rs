@@ -1,0 +1,236 @@
+//! The operator's calls about volumes.
+
+use super::owners::Rpc;
+use crate::api::{
+    CallError, ErrorKind, HostSpec, MAX_COPIES, MAX_HOSTS, NQN_PREFIX, VolumeSpec, check_name,
+};
+use crate::control::base::{Answer, ask};
+use crate::control::volumes::{NewMember, area_bytes, split_plex};
+use crate::format::record::Description;
+use crate::units::Size;
+
+fn free_plex(volume: &Description) -> Result<usize, CallError> {
+    let plex = (0..MAX_COPIES)
+        .find(|&plex| volume.select(|member| usize::from(member.plex) == plex).is_empty());
+    plex.ok_or_else(|| {
+        ErrorKind::Refused
+            .because(format!("{} has {MAX_COPIES} plexes, which is the most", volume.name))
+    })
+}
+
+impl Rpc {
+    pub(super) async fn create(&self, spec: &VolumeSpec) -> Answer {
+        let warnings = self.volumes.create(spec, false).await?;
+        let created = format!("created {0}, served as {NQN_PREFIX}{0}", spec.name);
+        Ok(warnings
+            .iter()
+            .fold(created, |message, warning| format!("{message}\nwarning: {warning}")))
+    }
+
+    pub(super) async fn grow(&self, name: &str, size: Size) -> Answer {
+        let _turn = self.volumes.lock_changes().await;
+        self.volumes.named(name)?.grow(size.0).await?;
+        self.cx.info("volume-grown", name, format!("holds {size}"));
+        Ok(format!("{name} now holds {size}"))
+    }
+
+    pub(super) async fn delete(&self, name: &str, confirmed: bool) -> Answer {
+        {
+            let _turn = self.volumes.lock_changes().await;
+            let volume = self.volumes.named(name)?;
+            ask(confirmed, || {
+                format!("deleting {name} destroys all its data, and cannot be undone")
+            })?;
+            volume.retire(false).await;
+            volume.note_deletion();
+            self.volumes.forget(&volume);
+            self.store.settle_group_record(&volume.group).await?;
+        }
+        self.volumes.free_areas().await;
+        self.cx.info("volume-deleted", name, "was deleted by the operator".into());
+        Ok(format!("deleted {name}"))
+    }
+
+    pub(super) async fn export(&self, name: &str, exported: bool, confirmed: bool) -> Answer {
+        let volume = self.volumes.named(name)?;
+        let hosts = self.surroundings.fabric.as_ref().map_or(0, |fabric| {
+            fabric.status().hosts.iter().filter(|host| host.volume == name).count()
+        });
+        ask(confirmed || exported || hosts == 0, || {
+            format!("{hosts} connected hosts will lose {name} at once")
+        })?;
+        volume.change_export(|export| export.hidden = !exported).await?;
+        Ok(if exported {
+            format!("{name} is served as {NQN_PREFIX}{name}")
+        } else {
+            format!("{name} is no longer served")
+        })
+    }
+
+    pub(super) async fn allow(&self, name: &str, host: HostSpec) -> Answer {
+        host.check()?;
+        let _turn = self.volumes.lock_changes().await;
+        let (volume, nqn) = (self.volumes.named(name)?, host.nqn.clone());
+        if volume.online()?.export.hosts.iter().filter(|listed| listed.nqn != nqn).count()
+            >= MAX_HOSTS
+        {
+            return Err(ErrorKind::Refused
+                .because(format!("a volume lists at most {MAX_HOSTS} hosts; deny one first")));
+        }
+        volume
+            .change_export(|export| {
+                export.hosts.retain(|listed| listed.nqn != nqn);
+                export.hosts.push(host);
+            })
+            .await?;
+        Ok(format!("{nqn} may use {name}"))
+    }
+
+    pub(super) async fn deny(&self, name: &str, nqn: &str) -> Answer {
+        let volume = self.volumes.named(name)?;
+        if volume.online()?.export.hosts.iter().all(|listed| listed.nqn != nqn) {
+            return Err(ErrorKind::NotFound.because(format!(
+                "{nqn:?} is not listed for {name}; `ballast status --json` shows who is"
+            )));
+        }
+        volume.change_export(|export| export.hosts.retain(|listed| listed.nqn != nqn)).await?;
+        Ok(format!("{nqn} is no longer listed for {name}"))
+    }
+
+    pub(super) async fn allow_any(&self, name: &str, allowed: bool) -> Answer {
+        self.volumes.named(name)?.change_export(|export| export.allow_any_host = allowed).await?;
+        Ok(format!("{name} admits {}", if allowed { "any host" } else { "only the hosts listed" }))
+    }
+
+    pub(super) async fn force_online(&self, name: &str, confirmed: bool) -> Answer {
+        let volume = self.volumes.named(name)?;
+        if volume.is_online() {
+            return Ok(format!("{name} is already online"));
+        }
+        ask(confirmed, || {
+            format!(
+                "the drives of {name} that are present may lack its latest writes. Forcing it online can give hosts old data, and \
+                 whatever was written to the missing drives alone will never be merged back"
+            )
+        })?;
+        volume.force_assembly().await;
+        volume.online()?;
+        self.cx.warn("volume-forced", name, "was forced online by the operator".into());
+        Ok(format!("{name} is online"))
+    }
+
+    pub(super) async fn split(
+        &self,
+        name: &str,
+        plex: usize,
+        new_name: &str,
+        confirmed: bool,
+    ) -> Answer {
+        check_name(new_name)?;
+        let _turn = self.volumes.lock_changes().await;
+        let volume = self.volumes.named(name)?;
+        if self.volumes.all().iter().any(|other| other.base_name == new_name) {
+            return Err(ErrorKind::Refused
+                .because(format!("there already is a volume {new_name:?}; choose another name")));
+        }
+        ask(confirmed, || {
+            format!(
+                "{name} loses the redundancy of plex {plex}, and the two can never be merged again"
+            )
+        })?;
+        let uuid = split_plex(&volume, plex, new_name).await?;
+        let new = self.volumes.get(uuid).ok_or_else(|| {
+            let why = "the drives of that plex failed; see `ballast status` when they are back";
+            ErrorKind::Failed.because(why)
+        })?;
+        self.volumes.await_name(&new).await;
+        self.drives.note_change();
+        self.cx.info("volume-split", name, format!("plex {plex} is now the volume {new_name}"));
+        Ok(format!("plex {plex} of {name} is now the volume {new_name}"))
+    }
+
+    pub(super) async fn add_plex(&self, name: &str, drives: &[String]) -> Answer {
+        let _turn = self.volumes.lock_changes().await;
+        let volume = self.volumes.named(name)?;
+        let description = volume.online()?;
+        let width = description.geometry.width();
+        let plex = free_plex(&description)?;
+        let index = self.volumes.inventory().index_of(volume.uuid).unwrap_or_default();
+        let drives = match drives.len() {
+            0 => self.volumes.place(
+                |drive| drive.owner() == volume.group,
+                |placer, topology| {
+                    placer.plex(topology, &topology.volumes[index], area_bytes(&description))
+                },
+            )?,
+            named if named == width => {
+                drives.iter().map(|name| self.drives.named(name)).collect::<Result<_, _>>()?
+            }
+            named => {
+                return Err(ErrorKind::Invalid
+                    .because(format!("a plex of {name} takes {width} drives, not {named}")));
+            }
+        };
+        volume
+            .add_members(
+                drives
+                    .into_iter()
+                    .enumerate()
+                    .map(|(column, drive)| NewMember { drive, plex, column, replaces: None })
+                    .collect(),
+            )
+            .await?;
+        self.cx.info("plex-added", name, format!("plex {plex} is being filled"));
+        Ok(format!("plex {plex} of {name} is being filled; `ballast status` shows the progress"))
+    }
+
+    /// Deletes the losing side of a divergence, and fills its drives as a plex of the winner.
+    pub(super) async fn resync(&self, name: &str, confirmed: bool) -> Answer {
+        let loser = self.volumes.named(name)?;
+        let winner = self.volumes.named(&loser.base_name)?;
+        let (theirs, base) = (winner.online()?, &loser.base_name);
+        let ours = loser.known().map(|state| state.record.description.clone());
+        let is_twin = |ours: &Description| {
+            ours.restricted && !theirs.restricted && ours.geometry == theirs.geometry
+        };
+        let Some(ours) = ours.filter(|ours| is_twin(ours) && loser.group == winner.group) else {
+            return Err(ErrorKind::Refused.because(format!(
+                "{name} is not a read-only history of another volume; name one such as '{base}(1)'"
+            )));
+        };
+        let first_plex = ours.members().map(|(_, member)| member.plex).min();
+        let drive_of = |column: usize| {
+            let mut copies = ours.members().filter(|(_, member)| {
+                (Some(member.plex), usize::from(member.column)) == (first_plex, column)
+            });
+            Some(
+                self.drives
+                    .slot(copies.find_map(|(_, member)| self.drives.port_of(loser.uuid, member))?)
+                    .spec
+                    .name
+                    .clone(),
+            )
+        };
+        let drives: Option<Vec<String>> = (0..ours.geometry.width()).map(drive_of).collect();
+        let drives = drives.ok_or_else(|| ErrorKind::Refused.because(format!("some drives of {name} are missing; bring them back, or delete it and run `ballast volume add-plex {base}`")))?;
+        free_plex(&theirs)?;
+        ask(confirmed, || {
+            format!(
+                "all the data of {name} is overwritten with that of {base}, and that cannot be undone"
+            )
+        })?;
+        self.delete(name, true).await?;
+        self.add_plex(base, &drives).await
+    }
+
+    pub(super) fn scrub(&self, name: &str, stop: bool) -> Answer {
+        let volume = self.volumes.named(name)?;
+        volume.online()?;
+        volume.set_scrubbing(!stop);
+        Ok(if stop {
+            format!("{name} is not being scrubbed")
+        } else {
+            format!("{name} is being scrubbed; `ballast status` shows the progress")
+        })
+    }
+}

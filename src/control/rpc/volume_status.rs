@@ -1,0 +1,201 @@
+//! A volume as operators are told of it.
+
+use uuid::Uuid;
+
+use super::owners::Rpc;
+use crate::api::{
+    Consistency, Layout, MemberState, MemberStatus, NQN_PREFIX, Priority, Progress, VolumeSpec,
+    VolumeState, VolumeStatus, VolumeTotals,
+};
+use crate::control::base::split_advice;
+use crate::control::volumes::{State, Volume, with_volatile_warning};
+use crate::layout::{MemberIndex, MemberSet, RegionState};
+use crate::time::{SECOND, Span, Time};
+use crate::units::Size;
+
+fn progress(done_bytes: u64, left: u64, elapsed: Span) -> Progress {
+    let seconds_left = (done_bytes > 0).then(|| {
+        (left as f64 / done_bytes as f64 * elapsed.0 as f64 / SECOND.0 as f64).ceil() as u64
+    });
+    Progress { done_bytes, total_bytes: done_bytes + left, seconds_left }
+}
+
+/// A volume of which nothing is known but its spec.
+pub fn unknown_volume(spec: &VolumeSpec, uuid: Uuid, problem: Option<String>) -> VolumeStatus {
+    let (reason, next_step) = split_advice(problem);
+    VolumeStatus {
+        name: spec.name.clone(),
+        nqn: format!("{NQN_PREFIX}{}", spec.name),
+        uuid,
+        state: VolumeState::Offline,
+        margin: -1,
+        reason,
+        next_step,
+        size: spec.size.0,
+        layout: spec.layout,
+        block_size: spec.block_size,
+        chunk: spec.chunk.0,
+        consistency: spec.consistency,
+        members: Vec::new(),
+        exported: false,
+        allow_any_host: false,
+        hosts: Vec::new(),
+        priority: Priority::Hosts,
+        rebuild: None,
+        scrub: None,
+        lost_bytes: 0,
+        totals: VolumeTotals::default(),
+        read_latency: Default::default(),
+        write_latency: Default::default(),
+    }
+}
+
+impl Rpc {
+    pub(super) fn volume_status(&self, volume: &Volume) -> VolumeStatus {
+        let listed =
+            self.cx.config.volumes.iter().find(|spec| spec.name == volume.base_name).cloned();
+        let spec = VolumeSpec {
+            name: volume.display_name(),
+            ..listed.unwrap_or_else(|| VolumeSpec::new("", Size(0), Layout::Mirror, Vec::new()))
+        };
+        let unknown = unknown_volume(&spec, volume.uuid, volume.problem());
+        let Some(state) = volume.known() else { return unknown };
+        let (description, geometry) =
+            (&state.record.description, state.record.description.geometry);
+        let [read_latency, write_latency] = volume.latencies();
+        let members = self.member_statuses(volume, &state);
+        let lost_bytes = description.lost.bytes(&geometry);
+        let (reason, next_step) = split_advice(
+            self.store.vote_obstacle(volume.uuid).or(volume.problem()).or_else(|| {
+                with_volatile_warning(
+                    &self.drives,
+                    volume,
+                    self.advise(volume, &members, lost_bytes),
+                )
+            }),
+        );
+        let ((condition, margin), totals, now) =
+            (volume.condition(), volume.totals(), self.cx.runtime.now());
+        let findings = self.rebuild.findings();
+        let rebuild = volume.is_rebuilding().then(|| {
+            let (since, before) = findings
+                .rebuilding_since
+                .get(&volume.uuid)
+                .copied()
+                .unwrap_or((now, totals.rebuilt_bytes));
+            let needs_resync = u64::from(state.record.map.count(RegionState::NEEDS_RESYNC))
+                * u64::from(geometry.region);
+            progress(
+                totals.rebuilt_bytes - before,
+                volume.stale_bytes(state.writers) + needs_resync,
+                now - since,
+            )
+        });
+        let scrub = (state.scrub.started > Time::ZERO).then(|| {
+            let bytes = |regions: u32| u64::from(regions) * geometry.region_bytes();
+            let left = if state.scrub.running {
+                state.scrub.regions.saturating_sub(state.scrub.regions_done).max(1)
+            } else {
+                0
+            };
+            progress(bytes(state.scrub.regions_done), bytes(left), now - state.scrub.started)
+        });
+        VolumeStatus {
+            uuid: description.identity(),
+            state: condition,
+            margin,
+            reason,
+            next_step,
+            size: description.size,
+            layout: if geometry.width() == 1 {
+                Layout::Mirror
+            } else {
+                Layout::Stripe { data: geometry.k.into(), parity: geometry.m.into() }
+            },
+            block_size: geometry.block,
+            chunk: geometry.chunk.into(),
+            consistency: if geometry.journal == 0 {
+                Consistency::Bitmap
+            } else {
+                Consistency::Journal
+            },
+            members,
+            exported: !description.export.hidden,
+            allow_any_host: description.export.allow_any_host,
+            hosts: description.export.hosts.iter().map(|host| host.nqn.clone()).collect(),
+            priority: if findings.rebuild_first.contains(&volume.uuid) {
+                Priority::Rebuild
+            } else {
+                Priority::Hosts
+            },
+            rebuild,
+            scrub,
+            lost_bytes,
+            totals,
+            read_latency,
+            write_latency,
+            ..unknown
+        }
+    }
+
+    fn member_statuses(&self, volume: &Volume, state: &State) -> Vec<MemberStatus> {
+        let status = |(slot, member): (MemberIndex, &crate::format::record::Member)| {
+            let stale_bytes = volume.stale_bytes(MemberSet::of(slot));
+            let state = match self.drives.port_of(volume.uuid, member) {
+                None => MemberState::Missing,
+                Some(_) if member.current && stale_bytes == 0 => MemberState::Current,
+                Some(_) => MemberState::Stale,
+            };
+            MemberStatus {
+                plex: member.plex.into(),
+                column: member.column.into(),
+                drive: member.drive_name.clone(),
+                state,
+                stale_bytes,
+            }
+        };
+        let mut members: Vec<_> = state.record.description.members().map(status).collect();
+        members.sort_by_key(|member| (member.plex, member.column));
+        members
+    }
+
+    /// What is wrong with a volume that is online, and what to do.
+    fn advise(&self, volume: &Volume, members: &[MemberStatus], lost_bytes: u64) -> Option<String> {
+        let named = |state| {
+            members
+                .iter()
+                .filter(|member| member.state == state)
+                .map(|member| member.drive.as_str())
+                .collect::<Vec<_>>()
+        };
+        let (missing, stale) = (named(MemberState::Missing), named(MemberState::Stale));
+        let name = volume.display_name();
+        Some(if lost_bytes > 0 {
+            format!(
+                "{:#} cannot be read from any drive; have a host write those blocks again, from a backup",
+                Size(lost_bytes)
+            )
+        } else if let Some(obstacle) = self.rebuild.findings().obstacles.get(&volume.uuid) {
+            format!("it cannot be rebuilt: {obstacle}")
+        } else if volume.is_rebuilding() && !stale.is_empty() {
+            format!("it is being rebuilt onto {}; wait for that to end", stale.join(", "))
+        } else if let Some(first) = missing.first() {
+            format!(
+                "it runs without {}; bring that back, or run `ballast drive replace {first}`",
+                missing.join(", ")
+            )
+        } else if !stale.is_empty() {
+            format!(
+                "it has data to copy onto {}; that goes on by itself whenever the drive is up",
+                stale.join(", ")
+            )
+        } else if volume.known()?.record.description.restricted {
+            format!(
+                "it is a history that diverged from {0}, and is read-only; compare with `ballast volume diff '{name}' {0}`, copy what you need, then run `ballast volume delete '{name}'` or `ballast volume resync '{name}'`",
+                volume.base_name
+            )
+        } else {
+            return None;
+        })
+    }
+}

@@ -1,0 +1,122 @@
+//! The volumes as hosts are told of them.
+
+use std::rc::Rc;
+
+use super::table::Volumes;
+use super::volume::Volume;
+use crate::api::{HostSpec, NQN_PREFIX, Secret, VolumeState};
+use crate::cluster::Offer;
+use crate::nvmf::{Access, AllowedHost, AnaState, Catalog, Condition, Export, ExportKind, Health};
+use crate::raid::VolumeHandle;
+
+/// `None` while it is hidden, or has no name or no record yet.
+fn offer_of(volume: &Volume) -> Option<Offer> {
+    let (state, name) = (volume.known()?, volume.name().clone());
+    let description = &state.record.description;
+    (!name.is_empty() && !description.export.hidden).then(|| Offer {
+        name,
+        uuid: description.identity(),
+        size: state.size,
+        geometry: description.geometry,
+        read_only: description.restricted,
+        allow_any_host: description.export.allow_any_host,
+        hosts: description.export.hosts.clone(),
+    })
+}
+
+fn export_of(volume: &Volume, is_shared: bool, loopback_only: bool) -> Option<Export> {
+    let condition = match volume.condition().0 {
+        VolumeState::Online => Condition::Online,
+        VolumeState::Degraded => Condition::Degraded,
+        VolumeState::Critical => Condition::Critical,
+        VolumeState::Offline => Condition::Offline,
+    };
+
+    let is_away = is_shared && condition == Condition::Offline;
+    Some(Export {
+        kind: if is_shared { ExportKind::SharedVolume } else { ExportKind::Volume },
+        volume: volume.handle,
+        health: Health { condition, media_errors: volume.totals().errors },
+        ana: if is_away { AnaState::Inaccessible } else { AnaState::Optimized },
+        reservations: volume.known()?.record.description.export.reservations.clone(),
+        ..standing_by(offer_of(volume)?, loopback_only)
+    })
+}
+
+/// A path that hosts can connect to, and that carries no I/O.
+fn standing_by(offer: Offer, loopback_only: bool) -> Export {
+    let key = |secret: Option<Secret>| secret.map(|secret| secret.0);
+    let host = |host: HostSpec| AllowedHost {
+        nqn: host.nqn,
+        secret: key(host.secret),
+        controller_secret: key(host.controller_secret),
+    };
+    Export {
+        kind: ExportKind::SharedVolume,
+        volume: VolumeHandle(u32::MAX),
+        nqn: format!("{NQN_PREFIX}{}", offer.name),
+        name: offer.name,
+        uuid: offer.uuid,
+        size: offer.size,
+        block_size: offer.geometry.block,
+        chunk: offer.geometry.chunk,
+        stripe: offer.geometry.stripe_bytes() as u32,
+        read_only: offer.read_only,
+        health: Health::default(),
+        ana: AnaState::Inaccessible,
+        access: Access {
+            any_host: offer.allow_any_host || (loopback_only && offer.hosts.is_empty()),
+            hosts: offer.hosts.into_iter().map(host).collect(),
+        },
+        reservations: Vec::new(),
+    }
+}
+
+impl Volumes {
+    pub fn offers(&self, group: &str) -> Vec<Offer> {
+        self.of_group(group).iter().filter_map(|volume| offer_of(volume)).collect()
+    }
+
+    pub fn publish_catalog(&self) {
+        let Some(fabric) = &self.fabric else { return };
+        let loopback_only = fabric.listening().iter().all(|address| address.ip().is_loopback());
+        let exports = self
+            .all()
+            .iter()
+            .filter_map(|volume| export_of(volume, self.cx.config.cluster.is_some(), loopback_only))
+            .collect();
+        let mut catalog = Catalog { exports, ..Catalog::default() };
+        if let Some(cluster) = &self.cx.config.cluster {
+            for offer in self.partners_offers() {
+                if catalog.exports.iter().all(|export| export.name != offer.name) {
+                    catalog.exports.push(standing_by(offer, loopback_only));
+                }
+            }
+
+            if cluster.node.as_str() > cluster.partner().map_or("a node", |partner| &partner.name) {
+                (catalog.controller_ids, catalog.port_id) = (0x8000..=0xffef, 2);
+            }
+        }
+        fabric.publish(catalog);
+    }
+
+    /// A host's reservation command ends when its change is on the volume's drives.
+    pub async fn store_reservations(self: Rc<Self>) {
+        let Some(fabric) = self.fabric.clone() else { return };
+        loop {
+            let change = self.cx.runtime.until_some(|| fabric.next_reservation_change()).await;
+            let (this, fabric) = (self.clone(), fabric.clone());
+            self.cx.runtime.spawn(async move {
+                let stored = match this.all().iter().find(|volume| volume.handle == change.volume) {
+                    Some(volume) => volume
+                        .change_export(|export| export.reservations.clone_from(&change.state))
+                        .await
+                        .is_ok(),
+                    None => false,
+                };
+                this.publish_catalog();
+                fabric.acknowledge(change, stored);
+            });
+        }
+    }
+}

@@ -1,0 +1,250 @@
+//! Creating a volume. It exists once this node's records say so; before that it is rolled back.
+
+use std::rc::Rc;
+
+use uuid::Uuid;
+
+use super::sizing;
+use super::table::Volumes;
+use super::volume::{
+    area_bytes, check_drive_takes, check_fits, margin_of, prepare_drive, provision,
+};
+use crate::api::{CallError, ErrorKind, VolumeSpec};
+use crate::control::base::{join_all, refuse};
+use crate::control::drives::{Content, DriveSlot, Phase};
+use crate::format::frame::{self, Kind};
+use crate::format::group_record::{Existence, KnownVolume};
+use crate::format::label::Area;
+use crate::format::map::Map;
+use crate::format::record::{self, Description, Export, Member, Record, Stamp};
+use crate::layout::{Epoch, Extent, MemberIndex, MemberSet};
+
+pub const MAX_VOLUMES: usize = 1024;
+
+impl Volumes {
+    /// A volume `listed` in the config may start without drives that are down, if those cannot be
+    /// hiding a volume of its name.
+    pub async fn create(
+        self: &Rc<Self>,
+        spec: &VolumeSpec,
+        listed: bool,
+    ) -> Result<Vec<String>, CallError> {
+        let _turn = self.lock_changes().await;
+        let group = self.group_of(spec);
+        let is_offered =
+            !listed && self.partners_offers().iter().any(|offer| offer.name == spec.name);
+        if !matches!(self.drives.phase(group), Phase::Assembling | Phase::Serving) {
+            return refuse(format!(
+                "the drives of {group} are not in use here; run that on the node that serves its \
+                 volumes"
+            ));
+        } else if is_offered || self.all().iter().any(|volume| volume.base_name == spec.name) {
+            return Err(ErrorKind::Refused.because(format!(
+                "there already is a volume {:?}; choose another name",
+                spec.name
+            )));
+        } else if self.all().len() >= MAX_VOLUMES {
+            return Err(ErrorKind::Refused
+                .because(format!("an appliance has at most {MAX_VOLUMES} volumes")));
+        }
+        let mut volume = self.describe(spec).map_err(|why| ErrorKind::Invalid.because(why))?;
+        if listed {
+            self.check_never_existed(spec)?;
+        }
+        let slots = self.choose_drives(spec, &volume).await?;
+        let width = volume.geometry.width();
+        let stand_in = |(index, slot): (usize, &Rc<DriveSlot>)| {
+            let (head, data) = (
+                Extent { start: 0, len: 0 },
+                vec![Extent { start: 0, len: volume.member_bytes() }],
+            );
+            let area = Area {
+                id: self.cx.platform.random(),
+                volume: volume.uuid,
+                name: String::new(),
+                superblock_bytes: 0,
+                head,
+                data,
+            };
+            Some(Member::new(&area, Uuid::nil(), &slot.spec.name, index / width, index % width))
+        };
+        volume.members = slots.iter().enumerate().map(stand_in).collect();
+        let down: MemberSet = slots
+            .iter()
+            .enumerate()
+            .filter(|(_, slot)| slot.port().is_none())
+            .map(|(index, _)| MemberIndex::new(index))
+            .collect();
+        let excused =
+            listed && margin_of(&volume, down).is_none() && margin_of(&volume, !down).is_some();
+        let present: Vec<_> = slots
+            .iter()
+            .enumerate()
+            .filter(|(index, _)| !excused || !down.contains(MemberIndex::new(*index)))
+            .collect();
+        present
+            .iter()
+            .try_for_each(|(_, slot)| check_drive_takes(&self.drives, slot, &volume, group))?;
+        for (_, slot) in &present {
+            prepare_drive(&self.drives, slot).await?;
+        }
+
+        let uuid = volume.uuid;
+        let volatile =
+            slots.iter().all(|slot| slot.info().as_ref().is_some_and(|info| !info.persistent));
+        let known = KnownVolume {
+            volatile,
+            native: true,
+            ..KnownVolume::new(spec.name.clone(), group, Existence::Creating)
+        };
+        self.store.record_soon(|records| drop(records.volumes.insert(uuid, known)));
+        self.store.settle_group_record(group).await.inspect_err(|_| {
+            // Nothing is on the drives yet, so there is nothing to remember.
+            self.store.record_soon(|records| drop(records.volumes.remove(&uuid)))
+        })?;
+        let written = self.write_first_records(volume, &present).await;
+        let existence = if written.is_ok() { Existence::Exists } else { Existence::RolledBack };
+        self.store.note_volume(uuid, |known| known.existence = existence);
+        self.store.settle_group_record(group).await?;
+        written?;
+        self.discover();
+        if let Some(volume) = self.get(uuid) {
+            self.await_name(&volume).await;
+        }
+        self.cx.info(
+            "volume-created",
+            &spec.name,
+            format!("holds {}, as {}", spec.size, spec.layout),
+        );
+        let warnings = self.placement_warnings(uuid);
+        warnings.iter().for_each(|warning| self.cx.warn("placement", &spec.name, warning.clone()));
+        Ok(warnings)
+    }
+
+    pub fn describe(&self, spec: &VolumeSpec) -> Result<Description, String> {
+        spec.check().map_err(|invalid| format!("{}: {}", invalid.key, invalid.message))?;
+        let geometry = sizing::geometry(spec, self.sizing)?;
+        let size = spec.size.0 / u64::from(spec.block_size) * u64::from(spec.block_size);
+        check_fits(&self.cx, &geometry)?;
+        Ok(Description {
+            uuid: self.cx.random_uuid(),
+            name: spec.name.clone(),
+            home: self.drives.identity(),
+            claim: self.cx.wall_clock().0,
+            restricted: false,
+            geometry,
+            size,
+            superblock_bytes: record::superblock_bytes(geometry.width()),
+            stamp: Stamp { generation: 1, transaction: 1 },
+            members: Vec::new(),
+            retired: Vec::new(),
+            outcasts: Vec::new(),
+            journal_pollers: 1,
+            journal_salt: self.cx.platform.random(),
+            watermark: Epoch::ZERO,
+            lost: Default::default(),
+            export: Export {
+                allow_any_host: spec.allow_any_host,
+                hosts: spec.hosts.clone(),
+                ..Export::default()
+            },
+        })
+    }
+
+    /// Refuses to create a listed volume that the drives show to have existed, or may be hiding.
+    fn check_never_existed(&self, spec: &VolumeSpec) -> Result<(), CallError> {
+        let anew = format!("start an empty one with `ballast volume create {}`", spec.name);
+        let mut traces = self.drives.traces(|trace| trace.name == spec.name);
+        // Only the drives that had its members are told of a deletion.
+        traces.retain(|(_, trace)| trace.deleted || !self.drives.was_deleted_since(trace.volume));
+        traces.sort_by_key(|(_, trace)| trace.deleted);
+        let unread: Vec<_> = (self.drives.of_group(self.group_of(spec)).iter())
+            .filter(|slot| matches!(*slot.content(), Content::Unknown))
+            .map(|slot| slot.spec.name.clone())
+            .collect();
+        // Records that know of other volumes would know of this one too.
+        let is_new_state = self.store.records().volumes.values().all(|known| known.vote.is_none());
+        let why = match traces.first() {
+            Some((drive, trace)) if trace.deleted => format!(
+                "drive {drive} shows that it was deleted; take it out of the config, or {anew}"
+            ),
+            Some((drive, _)) => format!(
+                "drive {drive} shows that it has existed, and none of its members is here; attach \
+                 its drives with `ballast drive add`, or {anew}"
+            ),
+            None if is_new_state && spec.drives.is_empty() && unread.len() >= spec.columns().0 => {
+                let unread = unread.join(", ");
+                format!("it may already be on {unread}; bring that back, or {anew}")
+            }
+            None => return Ok(()),
+        };
+        Err(ErrorKind::Refused.because(why))
+    }
+
+    /// The drives of a new volume, plex by plex.
+    async fn choose_drives(
+        self: &Rc<Self>,
+        spec: &VolumeSpec,
+        volume: &Description,
+    ) -> Result<Vec<Rc<DriveSlot>>, CallError> {
+        if !spec.drives.is_empty() {
+            return spec.drives.iter().map(|name| self.drives.named(name)).collect();
+        }
+        let mut unfit = Vec::new();
+        'placing: loop {
+            let slots = self.place(
+                |drive| drive.owner() == self.group_of(spec) && !unfit.contains(&drive.name),
+                |placer, topology| {
+                    placer.volume(topology, spec.columns(), spec.plexes(), area_bytes(volume))
+                },
+            )?;
+            for slot in &slots {
+                if prepare_drive(&self.drives, slot).await.is_err() {
+                    unfit.push(slot.spec.name.clone());
+                    continue 'placing;
+                }
+            }
+            return Ok(slots);
+        }
+    }
+
+    async fn write_first_records(
+        self: &Rc<Self>,
+        mut volume: Description,
+        slots: &[(usize, &Rc<DriveSlot>)],
+    ) -> Result<(), CallError> {
+        let width = volume.geometry.width();
+        let members = join_all(slots.iter().map(|(index, slot)| {
+            provision(&self.cx, &self.drives, slot, &volume, index / width, index % width)
+        }))
+        .await;
+        for ((index, _), member) in slots.iter().zip(members) {
+            volume.members[*index] = Some(Member { current: true, ..member? });
+        }
+        let mut record = Record { map: Map::default(), description: volume };
+        record.map.grow(record.description.regions());
+        let superblock = record
+            .superblock()
+            .ok_or_else(|| ErrorKind::Invalid.because("the list of hosts is too long"))?;
+        let writes = slots.iter().map(async |(index, slot)| {
+            let (member, port) =
+                (record.description.member(MemberIndex::new(*index)), slot.port()?);
+            let frame = frame::seal(Kind::Superblock, member.area, &superblock);
+            self.cx
+                .runtime
+                .unless(
+                    || !self.drives.is_open(port),
+                    self.drives.io.write(port, member.head, &frame, true),
+                )
+                .await?
+                .ok()
+        });
+        let all_written = join_all(writes).await.iter().all(Option::is_some);
+        if all_written {
+            Ok(())
+        } else {
+            Err(ErrorKind::Failed
+                .because("a drive failed while the volume was being written to it"))
+        }
+    }
+}

@@ -1,0 +1,23 @@
+//! The volumes: finding, creating and placing them, and telling hosts of them.
+
+mod catalog;
+mod create;
+mod discovery;
+mod inventory;
+mod placement;
+mod reclaim;
+mod sizing;
+mod table;
+mod traces;
+mod volatile;
+mod volume;
+
+pub use create::MAX_VOLUMES;
+pub use discovery::SURVEY_PATIENCE;
+pub use inventory::{Inventory, Placed, former};
+pub use placement::DOUBT;
+pub use sizing::Sizing;
+pub use table::{Partner, Volumes};
+pub use traces::spread_traces;
+pub use volatile::{volatile_warning, with_volatile_warning};
+pub use volume::{NewMember, State, Volume, area_bytes, diff, margin_of, split_plex};

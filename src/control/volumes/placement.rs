@@ -1,0 +1,65 @@
+//! Choosing drives for new members.
+
+use std::rc::Rc;
+
+use uuid::Uuid;
+
+use super::inventory::{Inventory, former};
+use super::table::Volumes;
+use super::{inventory, volatile};
+use crate::api::{CallError, DriveSpec, ErrorKind};
+use crate::control::drives::DriveSlot;
+use crate::rebuild::{Placer, Topology};
+
+pub const DOUBT: &str = "is a blank file in the place of a missing drive, so check its path";
+
+impl Volumes {
+    pub fn inventory(&self) -> Inventory {
+        inventory::take(self)
+    }
+
+    /// The drives that `choose` picks among the `eligible`.
+    pub fn place(
+        &self,
+        eligible: impl Fn(&DriveSpec) -> bool,
+        choose: impl FnOnce(&Placer<'_>, &Topology) -> Result<Vec<usize>, String>,
+    ) -> Result<Vec<Rc<DriveSlot>>, CallError> {
+        let (Inventory { mut topology, slots, .. }, policy) = (self.inventory(), self.cx.policy());
+        let mut passed_over = String::new();
+        for (index, slot) in slots.iter().enumerate() {
+            let name = &slot.spec.name;
+            if eligible(&slot.spec) {
+                if self.drives.is_outlasted(&slot.spec) {
+                    passed_over +=
+                        &format!(". {name} does not keep data, and is used only by name");
+                } else if self.is_in_doubt(slot, &topology) {
+                    passed_over += &format!(". {name} {DOUBT}");
+                } else {
+                    continue;
+                }
+            }
+            topology.drives[index].free = 0;
+        }
+        let chosen = choose(&Placer::new(&policy.rebuild, &topology.drives), &topology)
+            .map_err(|why| ErrorKind::Refused.because(why + &passed_over))?;
+        Ok(chosen.into_iter().filter_map(|index| slots.get(index).cloned()).collect())
+    }
+
+    pub(super) fn placement_warnings(&self, volume: Uuid) -> Vec<String> {
+        let (inventory, policy) = (self.inventory(), self.cx.policy());
+        let placer = Placer::new(&policy.rebuild, &inventory.topology.drives);
+        let Some(index) = inventory.index_of(volume) else { return Vec::new() };
+        let mut warnings = placer.warnings(&inventory.topology, &inventory.topology.volumes[index]);
+        warnings.extend(volatile::volatile_warning(&self.drives, &inventory.volumes[index].0));
+        warnings
+    }
+
+    /// Whether it has the name of a missing drive that may only be at another path. It is left
+    /// blank for as long as that drive would be waited for if no volume were at risk.
+    pub fn is_in_doubt(&self, slot: &DriveSlot, topology: &Topology) -> bool {
+        let (name, wait) = (former(&slot.spec.name), self.cx.policy().rebuild.wait);
+        inventory::may_be_mistyped(slot)
+            && topology.drives.iter().any(|drive| drive.name == name && !drive.known_bad)
+            && self.store.records().waits.missing_for(&name, self.cx.wall_clock()) < wait
+    }
+}

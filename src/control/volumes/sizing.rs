@@ -1,0 +1,50 @@
+//! The geometry and the sizes of a new volume's parts.
+
+use crate::api::{Consistency, VolumeSpec};
+use crate::layout::{Geometry, MAX_CHUNK, UNIT};
+use crate::units::Size;
+
+/// Regions of a new volume. It can grow to at least four times that.
+const NEW_REGIONS: u64 = 1 << 16;
+const MAX_REGION: u64 = 1 << 30;
+
+/// The least sizes of a new volume's parts. The simulator shrinks them to reach their limits.
+#[derive(Clone, Copy, Debug)]
+pub struct Sizing {
+    pub region: u32,
+    pub journal: u32,
+}
+
+impl Default for Sizing {
+    fn default() -> Self {
+        Self { region: 1 << 20, journal: 2 << 20 }
+    }
+}
+
+pub fn geometry(spec: &VolumeSpec, sizing: Sizing) -> Result<Geometry, String> {
+    let (k, m) = spec.columns();
+    let size = spec.size.0 / u64::from(spec.block_size) * u64::from(spec.block_size);
+    let member = size.div_ceil(k as u64);
+    // With one column nothing is striped, and the chunk only bounds a lock.
+    let chunk = if k + m == 1 { MAX_CHUNK.min(sizing.region) } else { spec.chunk.0 as u32 };
+    let region =
+        member.div_ceil(NEW_REGIONS).next_power_of_two().max(sizing.region.max(chunk).into());
+    if region > MAX_REGION {
+        return Err(format!(
+            "a member holds at most {}; use more data drives, or several volumes",
+            Size(MAX_REGION * NEW_REGIONS)
+        ));
+    }
+    let journal = (member / 16).min(32 * u64::from(sizing.journal)) as u32;
+    let journal = journal.max(sizing.journal).max(2 * (chunk + UNIT)).next_multiple_of(UNIT);
+    let journal = if m > 0 && spec.consistency == Consistency::Journal { journal } else { 0 };
+    let geometry = Geometry {
+        k: k as u8,
+        m: m as u8,
+        chunk,
+        block: spec.block_size,
+        region: region as u32,
+        journal,
+    };
+    Ok(geometry)
+}

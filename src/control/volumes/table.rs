@@ -1,0 +1,164 @@
+//! The owner of the volumes: which there are, and the lock on changing them.
+
+use std::cell::{Cell, Ref, RefCell};
+use std::collections::BTreeSet;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use uuid::Uuid;
+
+use super::sizing::Sizing;
+use super::volume::Volume;
+use crate::api::{CallError, ErrorKind, VolumeSpec};
+use crate::cluster::Offer;
+use crate::control::base::{Context, Guard, Hook, Store, join_all};
+use crate::control::drives::Drives;
+use crate::nvmf::Fabric;
+use crate::raid::VolumeHandle;
+use crate::raid::channel::Report;
+
+/// The other node of a cluster, as far as the volumes need to know it.
+pub trait Partner {
+    /// The volumes that hosts may connect to here, though no record of them has been read here.
+    fn offers(&self) -> Vec<Offer>;
+}
+
+pub struct Volumes {
+    pub(super) cx: Rc<Context>,
+    pub(super) store: Rc<Store>,
+    pub(super) drives: Rc<Drives>,
+    /// Where the catalog for hosts is published, if hosts are served.
+    pub(super) fabric: Option<Arc<Fabric>>,
+    pub(super) sizing: Sizing,
+    /// By the index of their handles.
+    pub(super) table: RefCell<Vec<Option<Rc<Volume>>>>,
+    /// Those that are listed in the config but could not be created, and why.
+    pub(super) uncreated: RefCell<Vec<(VolumeSpec, CallError)>>,
+    pub(super) queued: Rc<RefCell<BTreeSet<Uuid>>>,
+    ready: Cell<bool>,
+    changing: Cell<bool>,
+    pub partner: Hook<dyn Partner>,
+}
+
+impl Volumes {
+    pub fn new(
+        cx: Rc<Context>,
+        store: Rc<Store>,
+        drives: Rc<Drives>,
+        fabric: Option<Arc<Fabric>>,
+        sizing: Sizing,
+    ) -> Self {
+        Self {
+            cx,
+            store,
+            drives,
+            fabric,
+            sizing,
+            table: RefCell::default(),
+            uncreated: RefCell::default(),
+            queued: Rc::default(),
+            ready: Cell::new(false),
+            changing: Cell::new(false),
+            partner: Hook::default(),
+        }
+    }
+
+    /// Every volume has been assembled or created, or has a reason why not.
+    pub fn is_ready(&self) -> bool {
+        self.ready.get()
+    }
+
+    pub fn set_ready(&self) {
+        self.ready.set(true);
+    }
+
+    /// Takes the lock that is held while space or names are handed out.
+    pub async fn lock_changes(&self) -> Guard<'_> {
+        self.cx.runtime.lock(&self.changing).await
+    }
+
+    /// Names the volumes whose rebuilds must wait for those of others.
+    pub fn queue_rebuilds(&self, queued: BTreeSet<Uuid>) {
+        self.queued.replace(queued);
+    }
+
+    pub fn uncreated(&self) -> Ref<'_, Vec<(VolumeSpec, CallError)>> {
+        self.uncreated.borrow()
+    }
+
+    /// Passes on what a poller says of a volume, or refuses it if that volume is gone.
+    pub fn hear(&self, poller: usize, handle: VolumeHandle, report: Report) {
+        let volume = self.table.borrow().get(handle.index()).cloned().flatten();
+        match volume.filter(|volume| volume.handle == handle) {
+            Some(volume) => volume.hear(poller, report),
+            None => self.cx.pollers.refuse(poller, &report),
+        }
+    }
+
+    pub(super) fn partners_offers(&self) -> Vec<Offer> {
+        self.partner.get().map(|partner| partner.offers()).unwrap_or_default()
+    }
+
+    /// Waits until a volume that has just been started has its name, or is gone.
+    pub async fn await_name(&self, volume: &Volume) {
+        self.cx.runtime.until(|| volume.is_retired() || !volume.name().is_empty()).await;
+    }
+
+    pub fn all(&self) -> Vec<Rc<Volume>> {
+        self.table.borrow().iter().flatten().cloned().collect()
+    }
+
+    pub fn of_group(&self, group: &str) -> Vec<Rc<Volume>> {
+        self.table
+            .borrow()
+            .iter()
+            .flatten()
+            .filter(|volume| volume.group == group)
+            .cloned()
+            .collect()
+    }
+
+    pub fn get(&self, uuid: Uuid) -> Option<Rc<Volume>> {
+        self.table.borrow().iter().flatten().find(|volume| volume.uuid == uuid).cloned()
+    }
+
+    pub fn named(&self, name: &str) -> Result<Rc<Volume>, CallError> {
+        let found =
+            self.all().into_iter().find(|volume| !name.is_empty() && *volume.name() == name);
+        found.ok_or_else(|| {
+            let fix = if self.cx.config.cluster.is_some() {
+                "run that on the node that serves it"
+            } else {
+                "`ballast volume list` shows them"
+            };
+            ErrorKind::NotFound.because(format!("there is no volume {name:?} here; {fix}"))
+        })
+    }
+
+    /// The owner of the drives that it names. If it names none, this node.
+    pub(super) fn group_of(&self, spec: &VolumeSpec) -> &str {
+        let named = self.cx.config.drives.iter().find(|drive| spec.drives.contains(&drive.name));
+        let Some(cluster) = &self.cx.config.cluster else { return "" };
+        named.map_or(&cluster.node, |drive| drive.owner())
+    }
+
+    /// Why nothing can be served until the operator changes something.
+    pub fn fatal_error(&self) -> Option<String> {
+        let uncreated = self.uncreated.borrow();
+        let (spec, error) = uncreated.iter().find(|(_, error)| error.kind == ErrorKind::Invalid)?;
+        self.all().is_empty().then(|| format!("volume {} cannot be created: {error}", spec.name))
+    }
+
+    /// Stops serving a failover group's volumes at once, and forgets them.
+    pub async fn dismiss(&self, group: &str) {
+        let volumes = self.of_group(group);
+        join_all(volumes.iter().map(|volume| volume.retire(false))).await;
+        volumes.iter().for_each(|volume| self.forget(volume));
+        self.uncreated.borrow_mut().retain(|(spec, _)| self.group_of(spec) != group);
+    }
+
+    pub fn forget(&self, volume: &Volume) {
+        self.table.borrow_mut()[volume.handle.index()]
+            .take_if(|listed| listed.handle == volume.handle);
+    }
+}

@@ -1,0 +1,143 @@
+//! Judging how the history in one member's record relates to the volume's.
+
+use super::state::margin_of;
+use crate::control::drives::Found;
+use crate::format::frame::FormatError;
+use crate::format::group_record::Vote;
+use crate::format::record::{Description, Member, Stamp};
+use crate::layout::MemberSet;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    /// Holds all that the volume's stale map says it does.
+    Consistent,
+    /// Holds nothing that can be believed: it is new, damaged, or an old image of itself.
+    Blank,
+    /// Was served without the members that the volume went on with.
+    Diverged,
+    /// Belongs to a later release, or now to another volume. It is not to be touched.
+    Foreign,
+}
+
+impl Found {
+    /// How this area, which is `member` of `volume`, stands to the volume's history.
+    pub(super) fn standing(&self, volume: &Description, member: &Member) -> Standing {
+        let theirs = match &self.record {
+            Ok(record) if record.description.uuid == volume.uuid => &record.description,
+            Ok(_) | Err(FormatError::Newer(_)) => return Standing::Foreign,
+            Err(_) => return Standing::Blank,
+        };
+        let is_ours = |area: &u64| {
+            let is_current =
+                !volume.select(|other| other.current && other.area == *area).is_empty();
+            *area != member.area && (is_current || member.survivors.contains(area))
+        };
+        let went_on = if member.current {
+            theirs.stamp.generation > volume.stamp.generation
+        } else {
+            theirs.stamp > member.held
+        };
+        if theirs.stamp < member.held {
+            Standing::Blank
+        } else if went_on && !theirs.areas(theirs.current()).iter().any(is_ours) {
+            Standing::Diverged
+        } else {
+            Standing::Consistent
+        }
+    }
+
+    fn lacks_record(&self) -> bool {
+        matches!(self.record, Err(FormatError::Absent | FormatError::Damaged))
+    }
+
+    /// Whether this area, which `volume` has replaced, had gone on without any area that `volume`
+    /// has had since. It may then hold writes that no other drive has.
+    pub(super) fn went_on_alone(&self, volume: &Description) -> bool {
+        let Some(theirs) = self.description() else { return false };
+        let lists = |description: &Description, area: u64| {
+            description.retired.contains(&area)
+                || !description.select(|member| member.area == area).is_empty()
+        };
+        let (ours, companions) = (volume.areas(volume.all()), theirs.areas(theirs.current()));
+        volume.retired.contains(&self.area.id)
+            && ours.iter().any(|&area| lists(theirs, area))
+            && companions.iter().all(|&area| area == self.area.id || !lists(volume, area))
+    }
+
+    pub(super) fn is_voted(&self, vote: &Vote) -> bool {
+        vote.current.contains(&self.area.id)
+            && self.description().is_some_and(|theirs| theirs.stamp.generation >= vote.floor)
+    }
+}
+
+/// Whether the drives show that the volume went on from `vote`, so that a later vote was lost.
+///
+/// A record with a higher generation than the vote's comes either from after the vote, or from a
+/// member that was forced online elsewhere, which the vote outranks.
+pub fn is_superseded(vote: &Vote, found: &[Found]) -> bool {
+    let is_named = |area: u64| vote.current.contains(&area);
+    let descends = |area: u64, later: &Description| {
+        let took_part = |member: &Member| member.held.generation >= vote.generation;
+        is_named(area)
+            || !later.select(|member| is_named(member.area) && took_part(member)).is_empty()
+    };
+    // Members that were replaced are in no later record, and know nothing of what came after them.
+    let is_found = |area: u64| found.iter().any(|found| found.area.id == area);
+    let was_left_behind = |voted: &Found, later: &Description| {
+        voted.description().is_some_and(|theirs| {
+            let unseen = theirs.select(|member| is_named(member.area) && !is_found(member.area));
+            later.select(|member| member.area == voted.area.id).is_empty()
+                && margin_of(theirs, unseen).is_some()
+        })
+    };
+    let records = found.iter().filter_map(|found| Some((found.area.id, found.description()?)));
+    records.filter(|(_, record)| record.stamp.generation > vote.generation).any(|(area, later)| {
+        descends(area, later)
+            || found.iter().any(|voted| voted.is_voted(vote) && was_left_behind(voted, later))
+    })
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Proof {
+    Current,
+    /// The vote names other members.
+    OutOfDate,
+    /// The missing members could have gone on alone, and no vote says whether they did.
+    Unproven,
+}
+
+/// Whether `newest`, the newest record on the `present` members, is the volume's newest.
+/// `traced` is a generation that other drives know the volume to have reached.
+pub fn prove(
+    newest: &Description,
+    present: MemberSet,
+    found: &[Found],
+    vote: Option<&Vote>,
+    traced: u64,
+) -> Proof {
+    // A new member that is here, and was never given a record, cannot have served.
+    let is_unused = |member: &Member| {
+        member.held == Stamp::default()
+            && found.iter().any(|found| found.area.id == member.area && found.lacks_record())
+    };
+    let absent = newest.all() & !present & !newest.select(is_unused);
+    let is_behind = traced > newest.stamp.generation;
+    if let Some(vote) = vote {
+        let voted = found.iter().any(|found| found.is_voted(vote));
+        let names_others =
+            !newest.select(|member| vote.current.contains(&member.area)).is_subset(present);
+        if voted && vote.generation >= newest.stamp.generation.max(traced) {
+            return Proof::Current;
+        } else if !voted
+            && (names_others || vote.generation > newest.stamp.generation)
+            && present != newest.all()
+        {
+            return Proof::OutOfDate;
+        }
+    }
+    if (!newest.current().intersects(absent) && !is_behind) || margin_of(newest, absent).is_none() {
+        Proof::Current
+    } else {
+        Proof::Unproven
+    }
+}

@@ -1,0 +1,162 @@
+//! What a write waits for: the marks on its region, and the zeroing before a region's first write.
+
+use std::collections::BTreeSet;
+
+use drivers::Op;
+
+use super::shared::{Offline, Volume};
+use super::state::{State, margin_of};
+use crate::control::base::join_all;
+use crate::layout::{RegionIndex, RegionState, drive_offset};
+use crate::raid::channel::{Order, Report};
+
+/// How many regions are zeroed ahead of a sequential first write.
+const ZERO_AHEAD: u32 = 4;
+
+impl State {
+    /// What a write to any region needs on the drives.
+    fn write_marks(&self) -> RegionState {
+        let description = &self.record.description;
+        let intent =
+            if description.geometry.journal == 0 { RegionState::INTENT } else { RegionState::NONE };
+        intent | RegionState::stale_on(description.all() & !description.current())
+    }
+}
+
+pub async fn serve_pollers(volume: &Volume) -> Result<(), Offline> {
+    loop {
+        volume
+            .until(|state| {
+                !state.requests.prepare.is_empty()
+                    || !state.requests.lost.is_empty()
+                    || !volume.unfit().is_empty()
+            })
+            .await?;
+        let marks = triage(volume);
+        if marks.is_empty() && volume.state().requests.lost.is_empty() && volume.unfit().is_empty()
+        {
+            continue;
+        }
+        let answers = volume.commit(|state| {
+            for region in marks {
+                state.mark(region, state.write_marks(), RegionState::NONE);
+            }
+            record_lost(state)
+        });
+        let answers = answers.await?;
+        let asked: Vec<_> = volume.state_mut().requests.lost.drain(..answers.len()).collect();
+        for ((poller, report), done) in asked.into_iter().zip(answers) {
+            let Report::Lost { task, lost, .. } = report else { continue };
+            volume.cx.pollers.order(poller, Order::Recorded { task, done });
+            if lost {
+                let what = "has blocks that no drive can give back; they fail to read until they are written again";
+                volume.cx.warn("data-lost", &volume.display_name(), what.into());
+            }
+        }
+    }
+}
+
+/// Passes each region that a write waits for to the task that can help, and returns those
+/// that need a commit.
+fn triage(volume: &Volume) -> Vec<RegionIndex> {
+    let state = &mut *volume.state_mut();
+    let needed = state.write_marks() | RegionState::stale_on(state.removed);
+    let (mut marks, mut recheck) = (Vec::new(), false);
+    for region in std::mem::take(&mut state.requests.prepare) {
+        let (durable, published) = (state.record.map.get(region), state.regions.state(region));
+        if published.is_discarding() {
+            continue;
+        } else if !durable.is_written() {
+            state.requests.initialise.insert(region);
+            continue;
+        }
+        let blocked = durable.needs_resync() && state.record.description.geometry.m > 0;
+        if blocked {
+            state.requests.urgent.insert(region);
+        }
+        if !published.has_all(needed) {
+            marks.push(region);
+        } else {
+            recheck |= !blocked && published.is_written();
+        }
+    }
+    if recheck {
+        volume.cx.pollers.broadcast(|_| Order::Recheck);
+    }
+    marks
+}
+
+/// Zeroes regions on their first write, which makes their parity and their copies right.
+pub async fn initialise(volume: &Volume) -> Result<(), Offline> {
+    loop {
+        volume.until(|state| !state.requests.initialise.is_empty()).await?;
+        let regions = regions_to_zero(volume);
+        let geometry = volume.description().geometry;
+        let drops = volume.state().open_members.map(|open_member| open_member.drops);
+        let zeroed = volume.on_writers(async |slot, port| {
+            let extents = volume.description().member(slot).data.clone();
+            let zero = |&region: &RegionIndex| {
+                volume.drives.io.range(
+                    port,
+                    Op::Zero,
+                    drive_offset(&extents, geometry.span(region).start),
+                    geometry.region,
+                )
+            };
+            join_all(regions.iter().map(zero)).await.into_iter().try_for_each(|result| result)?;
+            volume.drives.io.flush(port).await
+        });
+        let zeroed = zeroed.await?;
+        volume
+            .commit(|state| {
+                let kept = zeroed.filter(|slot| state.open_members[slot].drops == drops[slot]);
+                let marks = RegionState::WRITTEN
+                    | state.write_marks()
+                    | RegionState::stale_on(state.record.description.all() & !kept);
+                for region in regions
+                    .into_iter()
+                    .filter(|_| margin_of(&state.record.description, kept).is_some())
+                    .collect::<Vec<_>>()
+                {
+                    state.mark(region, marks, RegionState::NONE);
+                }
+            })
+            .await?;
+    }
+}
+
+fn regions_to_zero(volume: &Volume) -> BTreeSet<RegionIndex> {
+    let state = &mut *volume.state_mut();
+    let asked = std::mem::take(&mut state.requests.initialise);
+    let map = &state.record.map;
+    let written = |region: RegionIndex| map.get(region).is_written();
+    let sequential =
+        |region: RegionIndex| region.get() >= 2 && written(region - 1) && written(region - 2);
+    let wanted = asked.into_iter().flat_map(|region| {
+        RegionIndex::each(region..region + if sequential(region) { ZERO_AHEAD } else { 1 })
+    });
+    wanted
+        .filter(|&region| {
+            region.get() < map.regions()
+                && !written(region)
+                && !state.regions.state(region).is_discarding()
+        })
+        .collect()
+}
+
+/// Applies the pollers' changes of the lost ranges, and says for each whether there was room.
+fn record_lost(state: &mut State) -> Vec<bool> {
+    let geometry = state.record.description.geometry;
+    state.needs_superblock |= !state.requests.lost.is_empty();
+    let ranges = &mut state.record.description.lost;
+    let apply = |(_, report): &(usize, Report)| {
+        let &Report::Lost { band, shards, lost, .. } = report else { return false };
+        shards.iter().map(|shard| geometry.column(band.at, shard)).all(|column| {
+            if lost {
+                ranges.add(column, band.range());
+            }
+            lost || ranges.remove(&geometry, column, band.range())
+        })
+    };
+    state.requests.lost.iter().map(apply).collect()
+}

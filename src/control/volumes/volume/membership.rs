@@ -1,0 +1,161 @@
+//! Following the members' drives, and letting members join and retire.
+
+use super::fork;
+use super::history::Standing;
+use super::shared::{Offline, Volume};
+use super::state::{OpenMember, State};
+use crate::control::drives::{Found, read_record};
+use crate::health::DriveState;
+use crate::layout::{MemberIndex, MemberSet, RegionState};
+use crate::raid::ports::PortId;
+
+impl State {
+    /// The replacements that have caught up.
+    fn finished_replacements(&self) -> MemberSet {
+        let replacing =
+            self.record.description.select(|member| member.replaces.is_some()) & self.writers;
+        self.record.map.states().fold(replacing, |finished, (marks, _)| finished & !marks.stale())
+    }
+}
+
+/// Tells the pollers at once whom to read, even while a commit waits for a drive.
+pub async fn follow_drives(volume: &Volume) -> Result<(), Offline> {
+    loop {
+        volume.until(|state| volume.readers() != state.readers).await?;
+        volume.publish();
+    }
+}
+
+/// A member whose drive is back, with nothing of its earlier life still in flight.
+fn returning(volume: &Volume, state: &State) -> Option<(MemberIndex, PortId)> {
+    let description = &state.record.description;
+    (description.all() & !description.current() & !state.held_out).iter().find_map(|slot| {
+        let port = volume.drives.port_of(volume.uuid, description.member(slot))?;
+        let quiet = state.checkpoints_ended >= state.open_members[slot].rejoin_after
+            && !volume.drives.slot(port).has_orphans();
+        (quiet && volume.drives.state(port.drive.into()) == DriveState::Up).then_some((slot, port))
+    })
+}
+
+pub async fn admit_members(volume: &Volume) -> Result<(), Offline> {
+    loop {
+        volume
+            .until(|state| {
+                // Dropping the member that was replaced may need a vote, and writes would wait.
+                returning(volume, state).is_some()
+                    || (!state.finished_replacements().is_empty() && !volume.store.cannot_vote())
+            })
+            .await?;
+        let returning = returning(volume, &volume.state());
+        match returning {
+            Some((slot, port)) => admit(volume, slot, port).await?,
+            None => retire_replaced(volume).await?,
+        }
+    }
+}
+
+async fn admit(volume: &Volume, slot: MemberIndex, port: PortId) -> Result<(), Offline> {
+    let member = volume.description().member(slot).clone();
+    let Some(area) = volume.drives.area(port, member.area) else { return Ok(()) };
+    let is_up =
+        || volume.drives.is_open(port) && volume.drives.state(port.drive.into()) == DriveState::Up;
+    let found = match volume
+        .during(
+            volume.cx.runtime.unless(|| !is_up(), read_record(&volume.drives.io, port, area, true)),
+        )
+        .await?
+    {
+        Some(Ok(found)) => found,
+        Some(Err(_)) => {
+            volume.drives.fail_port(port, "a volume's record cannot be read");
+            return Ok(());
+        }
+        None => return Ok(()),
+    };
+    let standing = found.standing(&volume.description(), &member);
+    if standing == Standing::Diverged {
+        let all = volume.during(fork::find_areas(volume)).await?;
+        let description = volume.description().clone();
+        let is_diverged = |found: &&Found| {
+            description.members().any(|(_, member)| {
+                member.area == found.area.id
+                    && found.standing(&description, member) == Standing::Diverged
+            })
+        };
+        volume
+            .during(fork::fork_diverged(volume, all.iter().filter(is_diverged).collect()))
+            .await?;
+    }
+    if matches!(standing, Standing::Diverged | Standing::Foreign)
+        || !volume.drives.holds(port, &found.area, &member, &volume.description())
+    {
+        volume.state_mut().held_out.insert(slot);
+        return Ok(());
+    }
+    let name = volume.drives.slot(port).spec.name.clone();
+    let joined = volume.commit(|state| {
+        if state.record.description.members[slot].as_ref().is_none_or(|now| now.area != member.area)
+            || state.held_out.contains(slot)
+        {
+            return false;
+        }
+        if standing == Standing::Blank {
+            for region in state.record.map.find(RegionState::WRITTEN) {
+                state.mark(region, RegionState::stale_on(MemberSet::of(slot)), RegionState::NONE);
+                // It is about to be readable, and a mark that forbids is safe to show early.
+                state.regions.change(
+                    region,
+                    RegionState::stale_on(MemberSet::of(slot)),
+                    RegionState::NONE,
+                );
+            }
+        }
+        let since_view = volume.view_number.get() + 1;
+        state.open_members[slot] = OpenMember {
+            port,
+            next_superblock: found.next_superblock,
+            since_view,
+            ..state.open_members[slot]
+        };
+        let member = state.describe().member_mut(slot);
+        (member.current, member.drive_name) = (true, name.clone());
+        true
+    });
+    if joined.await? {
+        let bytes = crate::units::Size(volume.stale_bytes(MemberSet::of(slot)));
+        volume.cx.info(
+            "member-joined",
+            &volume.display_name(),
+            format!("{name} has joined, with {bytes:#} to catch up on"),
+        );
+    }
+    Ok(())
+}
+
+async fn retire_replaced(volume: &Volume) -> Result<(), Offline> {
+    let Some(new) = volume.state().finished_replacements().iter().next() else { return Ok(()) };
+    let replaces = volume.description().member(new).replaces;
+    let old = volume.description().select(|member| Some(member.area) == replaces);
+    let (old_name, new_name) = (volume.drive_names(old), volume.drive_names(MemberSet::of(new)));
+    let is_whole = |state: &State| state.finished_replacements().contains(new);
+    volume
+        .commit(|state| state.dismissed |= if is_whole(state) { old } else { MemberSet::EMPTY })
+        .await?;
+    let removed = volume.commit(|state| {
+        let removable = is_whole(state) && !state.record.description.current().intersects(old);
+        if removable {
+            state.describe().member_mut(new).replaces = None;
+            state.remove_members(old);
+            state.record.description.stamp.generation += 1;
+        }
+        removable
+    });
+    if removed.await? {
+        volume.cx.info(
+            "rebuild-finished",
+            &volume.display_name(),
+            format!("{new_name} has replaced {old_name}"),
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,38 @@
+//! One volume, as the control core runs it.
+//!
+//! A volume's life is a loop: it is assembled from its members' records, runs a *session* of a few
+//! tasks, and goes offline when too few members are left. Every wait of a session ends in
+//! [`Offline`] at that moment.
+
+mod assembly;
+mod checkpoint;
+mod commit;
+mod condition;
+mod diff;
+mod disaster;
+mod fork;
+mod history;
+mod jobs;
+mod marking;
+mod membership;
+mod pollers;
+mod provision;
+mod recovery;
+mod replay;
+mod reshape;
+mod resync;
+mod scrub;
+mod session;
+mod shared;
+mod split;
+mod state;
+
+pub use diff::diff;
+pub use disaster::receive_outcast;
+pub use fork::may_free;
+pub use provision::{area_bytes, check_drive_takes, check_fits, prepare_drive, provision};
+pub use reshape::NewMember;
+pub use resync::repair_range;
+pub use shared::Volume;
+pub use split::{hand_over_splits, split_plex};
+pub use state::{State, margin_of};

@@ -1,0 +1,141 @@
+//! What a volume tells the pollers, and what it hears from them.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::shared::{Offline, Volume};
+use super::state::State;
+use crate::layout::{Epoch, MemberIndex, MemberSet, Piece};
+use crate::raid::channel::{Job, JobKind, JobResult, Order, Origin, Report};
+use crate::raid::{MemberView, View};
+
+impl Volume {
+    /// Sends the pollers a view of the present state, and gives its number.
+    pub fn publish(&self) -> u64 {
+        let number = self.view_number.get() + 1;
+        self.view_number.set(number);
+        let readers = self.readers();
+        let mut state = self.state_mut();
+        state.reader_changes += u64::from(state.readers != readers);
+        state.readers = readers;
+        let description = &state.record.description;
+        let member_view = |slot: MemberIndex| match &description.members[slot] {
+            Some(member) => MemberView {
+                port: state.open_members[slot].port,
+                column: member.column.into(),
+                journal: description.journal_offset(slot),
+                data: member.data.clone(),
+            },
+            None => MemberView::default(),
+        };
+        let view = Arc::new(View {
+            number,
+            revision: state.revision,
+            online: state.online,
+            read_only: description.restricted,
+            geometry: description.geometry,
+            size: state.size,
+            pollers: self.cx.pollers.count().min(description.geometry.max_pollers()),
+            journal_salt: description.journal_salt,
+            members: MemberIndex::first(description.members.len()).map(member_view).collect(),
+            columns: description.columns(),
+            all: description.all() | state.removed,
+            writers: state.writers,
+            settled: state.settled,
+            readers,
+            worth_copying: self.worth_copying(&state),
+            distant: state.opened(|open_member| self.drives.slot(open_member.port).is_remote()),
+            shared: self.cx.config.cluster.is_some(),
+            confirmers: self.confirmers(&state),
+            regions: state.regions.clone(),
+            lost: state.lost.clone(),
+        });
+        self.cx.pollers.broadcast(|poller| Order::View {
+            volume: self.handle,
+            view: view.clone(),
+            counters: self.counters[poller].clone(),
+        });
+        number
+    }
+
+    /// One writer at each other site, healthy if there is such a one.
+    fn confirmers(&self, state: &State) -> MemberSet {
+        let mut by_site = BTreeMap::new();
+        for slot in (state.writers & state.readers[0]).iter().chain(state.writers.iter()) {
+            let drive = self.drives.slot(state.open_members[slot].port);
+            if drive.imported {
+                by_site.entry(drive.spec.site.clone()).or_insert(slot);
+            }
+        }
+        by_site.into_values().collect()
+    }
+
+    /// A reconstruction takes k reads, so a soft-failed member is worth one that is k times slower.
+    fn worth_copying(&self, state: &State) -> MemberSet {
+        let [healthy, stalled, reachable] = state.readers;
+        let latency = |slot: MemberIndex| {
+            self.drives.report(state.open_members[slot].port.drive.into()).gate.read_latency.p99_us
+        };
+        let k = u64::from(state.record.description.geometry.k);
+        let is_cheap = |slot: MemberIndex| {
+            k > 1 && Some(latency(slot)) <= healthy.iter().map(|peer| k * latency(peer)).max()
+        };
+        (reachable & !stalled).filter(is_cheap)
+    }
+
+    /// Has the poller that owns `piece` run a job on it.
+    pub(super) async fn run_job(&self, kind: JobKind, piece: Piece) -> JobResult {
+        let (geometry, ticket) = (self.description().geometry, self.cx.ticket());
+        let poller =
+            geometry.owner(piece.band.at, self.cx.pollers.count().min(geometry.max_pollers()));
+        let job =
+            Job { volume: self.handle, kind, piece, buf: None, origin: Origin::Control { ticket } };
+        self.cx.pollers.run_job(&self.cx.runtime, poller, ticket, Order::Job(job)).await
+    }
+
+    /// Publishes a view, and waits until every poller has taken it.
+    pub(super) async fn publish_to_all(&self) -> Result<(), Offline> {
+        let number = self.publish();
+        self.until(|_| self.confirmed.iter().all(|poller| poller.view.get() >= number)).await
+    }
+
+    pub(super) fn next_epoch(&self) -> Epoch {
+        let epoch = self.epoch.get().next();
+        self.epoch.set(epoch);
+        self.cx.pollers.broadcast(|_| Order::Checkpoint { volume: self.handle, epoch });
+        epoch
+    }
+
+    /// Whether every write from before `epoch` has ended.
+    pub(super) fn is_drained(&self, epoch: Epoch) -> bool {
+        self.confirmed.iter().all(|poller| poller.epoch.get() >= epoch)
+    }
+
+    pub fn hear(&self, poller: usize, report: Report) {
+        match report {
+            Report::Taken { number } => self.confirmed[poller].view.set(number),
+            Report::Swept { epoch } => self.confirmed[poller].epoch.set(epoch),
+            report if !self.active.get() || !self.state().online => {
+                self.cx.pollers.refuse(poller, &report)
+            }
+            Report::Dirty => self.state_mut().dirty = true,
+            Report::JournalFilling { epoch } => {
+                self.state_mut().checkpoint_wanted |= epoch == self.epoch.get()
+            }
+            Report::Prepare { region } => drop(self.state_mut().requests.prepare.insert(region)),
+            Report::Failed { members, number } => self.fail(
+                members & self.state().opened(|open_member| open_member.since_view <= number),
+            ),
+            Report::Lost { .. } => self.state_mut().requests.lost.push((poller, report)),
+            Report::Discard { .. } => self.state_mut().requests.discards.push((poller, report)),
+        }
+    }
+
+    /// Takes down the drives of members on which a write or a flush has failed.
+    pub(super) fn fail(&self, members: MemberSet) {
+        for slot in members.iter() {
+            let port = self.state().open_members[slot].port;
+            self.drives.fail_port(port, "a write, a flush or a read that was needed failed");
+        }
+    }
+}

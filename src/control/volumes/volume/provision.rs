@@ -1,0 +1,132 @@
+//! Taking the space for a new member on a drive.
+
+use std::rc::Rc;
+
+use uuid::Uuid;
+
+use crate::api::{CallError, ErrorKind};
+use crate::control::base::{Context, refuse};
+use crate::control::drives::{Content, DriveSlot, Drives};
+use crate::format::label::{Area, RESERVED};
+use crate::format::record::{self, Description, Member, Stamp};
+use crate::health::DriveState;
+use crate::layout::Geometry;
+use crate::units::Size;
+
+fn head_bytes(volume: &Description) -> u64 {
+    (record::record_bytes(volume.superblock_bytes) + u64::from(volume.geometry.journal))
+        .next_multiple_of(RESERVED)
+}
+
+/// What each member takes of its drive.
+pub fn area_bytes(volume: &Description) -> u64 {
+    head_bytes(volume) + volume.member_bytes()
+}
+
+impl Member {
+    pub fn new(area: &Area, drive: Uuid, drive_name: &str, plex: usize, column: usize) -> Self {
+        Self {
+            area: area.id,
+            drive,
+            drive_name: drive_name.into(),
+            plex: plex as u8,
+            column: column as u8,
+            head: area.head.start,
+            data: area.data.clone(),
+            current: false,
+            held: Stamp::default(),
+            survivors: Vec::new(),
+            replaces: None,
+        }
+    }
+}
+
+/// A write must never need more scratch memory than its share.
+pub fn check_fits(cx: &Context, geometry: &Geometry) -> Result<(), String> {
+    let needed = 4 * geometry.width() * geometry.chunk as usize;
+    let buffers = Size((needed as u64 * 8 / 3).next_multiple_of(RESERVED));
+    if needed <= cx.limits.scratch_bytes() {
+        Ok(())
+    } else {
+        Err(format!("its layout and chunk need `buffers` of at least {buffers}"))
+    }
+}
+
+/// Refuses a drive that cannot take a member of `volume` now.
+pub fn check_drive_takes(
+    drives: &Drives,
+    slot: &DriveSlot,
+    volume: &Description,
+    group: &str,
+) -> Result<(), CallError> {
+    let (name, needed, state) = (&slot.spec.name, area_bytes(volume), drives.state(slot.index));
+    if slot.spec.owner() != group {
+        let owner = slot.spec.owner();
+        Err(ErrorKind::Invalid.because(format!(
+            "drive {name} is {owner}'s, and the volume {group}'s; name drives with one `owner`"
+        )))
+    } else if slot.port().is_none() || !matches!(state, DriveState::Up | DriveState::Stalled) {
+        let why = slot.error().as_ref().map(|error| format!(": {error}")).unwrap_or_default();
+        Err(ErrorKind::Refused.because(format!("drive {name} is {state}{why}")))
+    } else if let Content::Untouchable(why) = &*slot.content() {
+        Err(ErrorKind::Refused.because(format!("drive {name} cannot be used: {why}")))
+    } else if slot.free_bytes() < needed {
+        let (free, needed) = (Size(slot.free_bytes()), Size(needed));
+        Err(ErrorKind::Invalid.because(format!(
+            "drive {name} has {free:#} free, and a member needs {needed}; use a larger drive \
+             or a smaller volume"
+        )))
+    } else {
+        Ok(())
+    }
+}
+
+/// Labels the drive if it is blank, which is when it may turn out to be a second path.
+pub async fn prepare_drive(drives: &Rc<Drives>, slot: &DriveSlot) -> Result<(), CallError> {
+    let name = &slot.spec.name;
+    let failed = |error| ErrorKind::Failed.because(format!("drive {name} failed: {error}"));
+    drives.label_if_blank(slot).await.map_err(failed)?;
+    match &*slot.content() {
+        Content::Untouchable(why) => refuse(format!("drive {name} cannot be used: {why}")),
+        _ => Ok(()),
+    }
+}
+
+/// Takes a member's space on a drive.
+pub async fn provision(
+    cx: &Context,
+    drives: &Rc<Drives>,
+    slot: &DriveSlot,
+    volume: &Description,
+    plex: usize,
+    column: usize,
+) -> Result<Member, CallError> {
+    let (name, id) = (&slot.spec.name, cx.platform.random());
+    prepare_drive(drives, slot).await?;
+    let port =
+        slot.port().ok_or_else(|| ErrorKind::Failed.because(format!("drive {name} went down")))?;
+    let member = drives.relabel(port, |label| {
+        let mut free = label.free(slot.size());
+        let head =
+            free.take(head_bytes(volume), head_bytes(volume)).and_then(|mut head| head.pop());
+        let data = free.take(volume.member_bytes(), volume.geometry.region.into());
+        let (head, data) = head.zip(data).ok_or_else(|| {
+            format!(
+                "the free space of drive {name} is too little or too scattered; use \
+                 another drive"
+            )
+        })?;
+        let area = Area {
+            id,
+            volume: volume.uuid,
+            name: volume.name.clone(),
+            superblock_bytes: volume.superblock_bytes,
+            head,
+            data,
+        };
+        let member = Member::new(&area, label.drive, name, plex, column);
+        label.areas.push(area);
+        Ok(member)
+    });
+    member.await.map_err(|error| ErrorKind::Failed.because(error))
+}

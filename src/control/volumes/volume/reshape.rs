@@ -1,0 +1,210 @@
+//! The operator's changes to a volume. Where space is taken, the caller holds the lock on changes.
+
+use std::rc::Rc;
+
+use super::provision;
+use super::shared::{Offline, Volume};
+use super::state::Scrub;
+use crate::api::{CallError, ErrorKind};
+use crate::control::base::refuse;
+use crate::control::drives::DriveSlot;
+use crate::format::group_record::{Existence, Vote};
+use crate::format::map::MAX_REGIONS;
+use crate::format::record::{Description, Export, max_members};
+use crate::layout::{Extent, MemberSet, RegionState};
+use crate::units::Size;
+
+/// Where a new member goes, and the area that it replaces.
+pub struct NewMember {
+    pub drive: Rc<DriveSlot>,
+    pub plex: usize,
+    pub column: usize,
+    pub replaces: Option<u64>,
+}
+
+impl Volume {
+    /// The description, if the volume is online.
+    pub fn online(&self) -> Result<Description, CallError> {
+        if !self.is_online() {
+            return refuse(format!(
+                "volume {} is offline: {}",
+                self.display_name(),
+                self.problem.borrow().as_deref().unwrap_or_default()
+            ));
+        }
+        if let Some(obstacle) = self.store.vote_obstacle(self.uuid) {
+            return refuse(format!("volume {} cannot be changed: {obstacle}", self.display_name()));
+        }
+        Ok(self.description().clone())
+    }
+
+    /// The latest claim wins, so it is made to follow `latest` even if the clock has been set back.
+    pub async fn claim_name(&self, latest: Option<u64>) {
+        let claim = self.cx.wall_clock().0.max(latest.unwrap_or(0).saturating_add(1));
+        if self.is_online() {
+            let _ = self.commit(|state| state.describe().claim = claim).await;
+        }
+    }
+
+    pub async fn change_export(&self, change: impl FnOnce(&mut Export)) -> Result<(), CallError> {
+        self.online()?;
+        Ok(self.commit(|state| change(&mut state.describe().export)).await?)
+    }
+
+    /// Adds members that are stale everywhere. They join and catch up like any that returns.
+    pub async fn add_members(&self, new: Vec<NewMember>) -> Result<(), CallError> {
+        let description = self.online()?;
+        if description.members().count() + new.len() > max_members(description.geometry.width()) {
+            return refuse(format!(
+                "volume {} has as many members as it can; let its rebuilds end first",
+                self.display_name()
+            ));
+        }
+        for (index, NewMember { drive, .. }) in new.iter().enumerate() {
+            provision::check_drive_takes(&self.drives, drive, &description, &self.group)?;
+            if description.members().any(|(_, member)| drive.carries(self.uuid, member))
+                || new[..index].iter().any(|other| other.drive.index == drive.index)
+            {
+                return refuse(format!(
+                    "drive {} already has a member of volume {}; name another",
+                    drive.spec.name,
+                    self.display_name()
+                ));
+            }
+        }
+        let mut members = Vec::new();
+        for NewMember { drive, plex, column, replaces } in new {
+            members.push(crate::format::record::Member {
+                replaces,
+                ..provision::provision(&self.cx, &self.drives, &drive, &description, plex, column)
+                    .await?
+            });
+        }
+        // Afterwards no journal record and no write in flight names a slot that is free now.
+        let free = !self.description().all();
+        self.checkpoint().await?;
+        self.commit(|state| {
+            let mut added = MemberSet::EMPTY;
+            let description = state.describe();
+            for (slot, member) in (free & !description.all()).iter().zip(members) {
+                description.members.resize(description.members.len().max(slot.index() + 1), None);
+                description.members[slot] = Some(member);
+                added.insert(slot);
+            }
+            description.stamp.generation += 1;
+            state.record.map.find(RegionState::WRITTEN).into_iter().for_each(|region| {
+                state.mark(region, RegionState::stale_on(added), RegionState::NONE)
+            });
+        })
+        .await?;
+        Ok(())
+    }
+
+    /// Forgets members that are not current and that the rest can do without.
+    pub async fn discard_members(&self, members: MemberSet) -> Result<(), Offline> {
+        self.commit(|state| {
+            state.remove_members(
+                members & state.record.description.all() & !state.record.description.current(),
+            );
+            state.record.description.stamp.generation += 1;
+        })
+        .await
+    }
+
+    pub async fn grow(&self, size: u64) -> Result<(), CallError> {
+        let (before, name) = (self.online()?, self.display_name());
+        let geometry = before.geometry;
+        let size = size / u64::from(geometry.block) * u64::from(geometry.block);
+        let most = geometry.region_bytes() * MAX_REGIONS as u64;
+        if size <= before.size || size > most {
+            let why = format!(
+                "volume {name} holds {}, and can grow to {} but not shrink; give the new total size",
+                Size(before.size),
+                Size(most)
+            );
+            return Err(ErrorKind::Invalid.because(why));
+        } else if before.current() != before.all() {
+            return refuse(format!(
+                "volume {name} can only grow while all its drives are present; bring them back or replace them"
+            ));
+        }
+        let member_bytes = geometry.regions_for(size) * u64::from(geometry.region);
+        let extents = self.take_space(&before, member_bytes).await?;
+        self.commit(|state| {
+            let description = state.describe();
+            for member in description.members.iter_mut().flatten() {
+                extents
+                    .iter()
+                    .filter(|(id, _)| *id == member.area)
+                    .for_each(|(_, data)| member.data.clone_from(data));
+            }
+            description.size = size;
+            let regions = description.regions();
+            state.record.map.grow(regions);
+            state.regions.grow(regions);
+        })
+        .await?;
+        // Only now does every poller know the new regions, whose stripes any of them may own.
+        self.state_mut().size = size;
+        Ok(self.publish_to_all().await?)
+    }
+
+    /// Lengthens each member's area in its label, and gives the new extents by area. If the growth
+    /// goes no further, `free_areas` takes that space back.
+    async fn take_space(
+        &self,
+        volume: &Description,
+        member_bytes: u64,
+    ) -> Result<Vec<(u64, Vec<Extent>)>, CallError> {
+        let ports: Vec<_> = volume
+            .members()
+            .map(|(slot, member)| (self.state().open_members[slot].port, member))
+            .collect();
+        let needed = member_bytes - volume.member_bytes();
+        for &(port, member) in &ports {
+            let (drive, area) = (self.drives.slot(port), self.drives.area(port, member.area));
+            let free = drive.free_bytes() + area.map_or(0, |area| area.surplus(&member.data));
+            if free < needed {
+                let (name, free, needed) = (&drive.spec.name, Size(free), Size(needed));
+                return refuse(format!(
+                    "drive {name} has {free:#} free, and needs {needed:#}; replace it with a \
+                     larger one, or grow less"
+                ));
+            }
+        }
+        let mut extents = Vec::new();
+        for (port, member) in ports {
+            let (drive, region) = (self.drives.slot(port), volume.geometry.region.into());
+            let grown = self.drives.relabel(port, |label| {
+                label.trim(member.area, &member.data);
+                label.grow(member.area, member_bytes, region, drive.size()).ok_or_else(|| {
+                    let name = &drive.spec.name;
+                    format!("the free space of drive {name} is too scattered; replace it first")
+                })
+            });
+            let grown = grown.await.map_err(|error| ErrorKind::Failed.because(error))?;
+            extents.push((member.area, grown));
+        }
+        Ok(extents)
+    }
+
+    pub fn set_scrubbing(&self, running: bool) {
+        let mut state = self.state_mut();
+        if running && !state.scrub.running {
+            let (started, regions) =
+                (self.cx.runtime.now(), state.record.map.count(RegionState::WRITTEN));
+            state.scrub = Scrub { started, regions, ..Scrub::default() };
+        }
+        state.scrub.running = running;
+    }
+
+    /// Records its deletion, with a vote for nobody that says how far it had come.
+    pub fn note_deletion(&self) {
+        let seen = self.known().map_or(0, |state| state.record.description.stamp.generation);
+        self.store.note_volume(self.uuid, |known| {
+            let generation = known.vote.as_ref().map_or(0, |vote| vote.generation).max(seen);
+            known.existence = Existence::Deleted;
+            known.vote = Some(Vote { generation, floor: 0, current: Vec::new() });
+        });
+    }
+}

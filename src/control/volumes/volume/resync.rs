@@ -1,0 +1,210 @@
+//! Copying what members lack: resync, rebuild, and the repair of bad blocks.
+//!
+//! The stale map records the progress, so an interrupted resync repeats at most one batch.
+
+use std::ops::Range;
+
+use super::jobs;
+use super::shared::{Offline, Volume};
+use super::state::{State, margin_of};
+use crate::layout::{MemberOffset, MemberSet, RegionIndex, RegionState, UNIT};
+use crate::raid::channel::JobKind;
+use crate::time::MILLISECOND;
+
+/// Member bytes between two checkpoints.
+const BATCH_BYTES: u32 = 16 << 20;
+const REPAIR_BYTES: u32 = 128 << 10;
+
+impl State {
+    /// The regions to repair next: those that writes wait for, or else the least protected.
+    fn next_batch(&self) -> Vec<RegionIndex> {
+        let map = &self.record.map;
+        let limit = (BATCH_BYTES / self.record.description.geometry.region).max(1) as usize;
+        let urgent =
+            self.requests.urgent.iter().copied().filter(|&region| self.can_reconcile(region));
+        let urgent: Vec<RegionIndex> = urgent.take(limit).collect();
+        if !urgent.is_empty() {
+            return urgent;
+        }
+        let protection = |marks: RegionState| {
+            margin_of(&self.record.description, self.writers & !marks.stale())
+                .filter(|_| !marks.needs_resync())
+        };
+        let repairable =
+            || map.states().map(|(marks, _)| marks).filter(|&marks| self.can_repair(marks));
+        let worst = repairable().map(protection).min();
+        let wanted: Vec<RegionState> =
+            repairable().filter(|&marks| Some(protection(marks)) == worst).collect();
+        RegionIndex::first(map.regions())
+            .filter(|&region| wanted.contains(&map.get(region)))
+            .take(limit)
+            .collect()
+    }
+
+    fn can_reconcile(&self, region: RegionIndex) -> bool {
+        let marks = self.record.map.get(region);
+        marks.needs_resync() && self.can_repair(marks)
+    }
+
+    fn has_urgent(&self) -> bool {
+        self.requests.urgent.iter().any(|&region| self.can_reconcile(region))
+    }
+}
+
+pub async fn run(volume: &Volume) -> Result<(), Offline> {
+    loop {
+        let may_run = |state: &State| {
+            state.has_urgent()
+                || (volume.is_rebuilding() && !volume.queued.borrow().contains(&volume.uuid))
+        };
+        volume.until(|state| !volume.committing.get() && may_run(state)).await?;
+        if volume.state().readers[1] != volume.state().readers[2] {
+            // Latencies change, and with them what is worth copying.
+            volume.publish_to_all().await?;
+        }
+        let batch = volume.state().next_batch();
+        if !repair_regions(volume, &batch).await? {
+            volume.during(volume.cx.runtime.sleep(20 * MILLISECOND)).await?;
+        } else if !volume.is_rebuilding() {
+            volume.cx.info(
+                "resync-finished",
+                &volume.display_name(),
+                "every member that is present is up to date".into(),
+            );
+        }
+    }
+}
+
+/// Returns whether all of `regions` were repaired.
+async fn repair_regions(volume: &Volume, regions: &[RegionIndex]) -> Result<bool, Offline> {
+    let (geometry, writers, drops) = (
+        volume.description().geometry,
+        volume.state().writers,
+        volume.state().open_members.map(|open_member| open_member.drops),
+    );
+    let before: Vec<RegionState> =
+        regions.iter().map(|&region| volume.state().record.map.get(region)).collect();
+    give_up_blind_columns(volume, regions).await?;
+    regions.iter().for_each(|&region| {
+        volume.state().regions.change(region, RegionState::SYNCING, RegionState::NONE)
+    });
+    let mut repaired = Vec::new();
+    for (&region, before) in regions.iter().zip(before) {
+        if jobs::run_jobs(
+            volume,
+            geometry.span(region),
+            geometry.chunk.min(REPAIR_BYTES),
+            JobKind::Repair { bad: MemberSet::EMPTY },
+        )
+        .await?
+        {
+            repaired.push((region, before));
+        }
+        if !before.needs_resync() && volume.state().has_urgent() {
+            break;
+        }
+    }
+    volume.checkpoint().await?;
+    volume
+        .commit(|state| {
+            // A member that was dropped meanwhile may have missed a part, or lost it from its cache.
+            let stayed = (writers & state.writers)
+                .filter(|slot| state.open_members[slot].drops == drops[slot]);
+            let settled =
+                if stayed == writers { RegionState::NEEDS_RESYNC } else { RegionState::NONE };
+            for &(region, before) in &repaired {
+                // A discard ends the syncing, and what was written afterwards has its own marks.
+                if state.regions.state(region).is_syncing()
+                    && (!before.needs_resync() || stayed == writers)
+                {
+                    state.mark(
+                        region,
+                        RegionState::NONE,
+                        before & (RegionState::stale_on(stayed) | settled),
+                    );
+                }
+            }
+            regions.iter().for_each(|&region| {
+                state.regions.change(region, RegionState::NONE, RegionState::SYNCING)
+            });
+            let State { requests, record, .. } = state;
+            requests.urgent.retain(|&region| record.map.get(region).needs_resync());
+        })
+        .await?;
+    Ok(repaired.len() == regions.len())
+}
+
+/// Gives up on the missing members of in need of resync regions. Parity cannot be trusted there, so a
+/// column that is left with no fresh copy is lost.
+async fn give_up_blind_columns(volume: &Volume, regions: &[RegionIndex]) -> Result<(), Offline> {
+    let geometry = volume.description().geometry;
+    let missing = |state: &State| state.record.description.all() & !state.writers;
+    let blind = |state: &State, region: RegionIndex| {
+        let fresh = state.writers & !state.record.map.get(region).stale();
+        let is_new =
+            |&column: &usize| !state.record.description.lost.covers(column, geometry.span(region));
+        state.columns_without(fresh).filter(is_new).collect::<Vec<_>>()
+    };
+    let has_work = |state: &State, region: RegionIndex| {
+        let unmarked = missing(state) & !state.record.map.get(region).stale();
+        state.can_reconcile(region) && (!unmarked.is_empty() || !blind(state, region).is_empty())
+    };
+    if !regions.iter().any(|&region| has_work(&volume.state(), region)) {
+        return Ok(());
+    }
+    let lost = volume.commit(|state| {
+        let mut any = false;
+        for &region in regions {
+            if has_work(state, region) {
+                state.mark(region, RegionState::stale_on(missing(state)), RegionState::NONE);
+                for column in blind(state, region) {
+                    state.describe().lost.add(column, geometry.span(region));
+                    any = true;
+                }
+            }
+        }
+        any
+    });
+    if lost.await? {
+        let what = "lost a drive and crashed while regions were being written without a journal; \
+                    part of those fails to read until it is written again";
+        volume.cx.warn("data-lost", &volume.display_name(), what.into());
+    }
+    Ok(())
+}
+
+/// Rewrites from redundancy what lies in `range` of the drive with this port.
+pub async fn repair_range(
+    volume: &Volume,
+    port: crate::raid::ports::PortId,
+    range: Range<u64>,
+) -> Result<(), Offline> {
+    let Some(slot) = volume
+        .known()
+        .and_then(|state| state.opened(|open_member| open_member.port == port).iter().next())
+    else {
+        return Ok(());
+    };
+    let (extents, limit) =
+        (volume.description().member(slot).data.clone(), volume.description().member_bytes());
+    let mut base = 0;
+    for extent in extents {
+        let (start, end) = (range.start.max(extent.start), range.end.min(extent.end()));
+        if start < end {
+            // A bad block stalls its drive, which is then not written until it has recovered.
+            volume
+                .until(|state| state.writers.contains(slot) || !volume.drives.is_open(port))
+                .await?;
+            let first = base + (start - extent.start) / u64::from(UNIT) * u64::from(UNIT);
+            jobs::run_jobs(
+                volume,
+                MemberOffset::new(first)..MemberOffset::new((base + end - extent.start).min(limit)),
+                UNIT,
+                JobKind::Repair { bad: MemberSet::of(slot) },
+            )
+            .await?;
+        }
+        base += extent.len;
+    }
+    Ok(())
+}

@@ -1,0 +1,191 @@
+//! What the tasks of one volume share, and how each of their waits ends with the session.
+
+use std::cell::{Cell, Ref, RefCell, RefMut};
+use std::collections::BTreeSet;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use hdrhistogram::Histogram;
+use uuid::Uuid;
+
+use super::state::State;
+use crate::api::{CallError, ErrorKind};
+use crate::control::base::{Context, Store};
+use crate::control::drives::Drives;
+use crate::format::group_record::{Disaster, KnownVolume};
+use crate::format::record::Description;
+use crate::layout::Epoch;
+use crate::raid::{VolumeCounters, VolumeHandle};
+use crate::stats::histogram;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Offline;
+
+impl From<Offline> for CallError {
+    fn from(Offline: Offline) -> Self {
+        ErrorKind::Failed.because("the volume went offline; `ballast status` says why")
+    }
+}
+
+/// What one poller has confirmed.
+#[derive(Default)]
+pub struct Confirmed {
+    pub view: Cell<u64>,
+    pub epoch: Cell<Epoch>,
+}
+
+pub struct Volume {
+    pub(super) cx: Rc<Context>,
+    pub(super) store: Rc<Store>,
+    pub(super) drives: Rc<Drives>,
+    /// The volumes whose rebuilds wait for those of others.
+    pub(super) queued: Rc<RefCell<BTreeSet<Uuid>>>,
+    pub uuid: Uuid,
+    pub handle: VolumeHandle,
+    /// The owner of its drives, in a cluster.
+    pub group: String,
+    /// The name on its drives, which other volumes may share.
+    pub base_name: String,
+    /// With an ordinal, if it lost a conflict. Empty until all volumes have been looked at.
+    pub(super) name: RefCell<String>,
+    pub(super) counters: Vec<Arc<VolumeCounters>>,
+    pub(super) state: RefCell<Option<State>>,
+    /// Why it is not being served, and what to do about it.
+    pub(super) problem: RefCell<Option<String>>,
+    /// A session, or the recovery before it, is running.
+    pub(super) active: Cell<bool>,
+    /// Counts sessions.
+    pub(super) session: Cell<u64>,
+    /// How many times assembly has ended, well or badly.
+    pub(super) attempts: Cell<u64>,
+    /// The operator accepts the risk of the next assembly.
+    pub(super) force: Cell<bool>,
+    /// Being deleted, or the appliance is stopping.
+    pub(super) retiring: Cell<bool>,
+    pub(super) retired: Cell<bool>,
+    pub(super) committing: Cell<bool>,
+    /// Reads and writes since the start.
+    pub(super) latency: RefCell<[Histogram<u64>; 2]>,
+    pub(super) view_number: Cell<u64>,
+    pub(super) epoch: Cell<Epoch>,
+    pub(super) confirmed: Vec<Confirmed>,
+}
+
+impl Volume {
+    pub fn new(
+        (cx, store, drives): (Rc<Context>, Rc<Store>, Rc<Drives>),
+        queued: Rc<RefCell<BTreeSet<Uuid>>>,
+        uuid: Uuid,
+        handle: VolumeHandle,
+        known: KnownVolume,
+    ) -> Self {
+        Self {
+            uuid,
+            handle,
+            group: known.group,
+            base_name: known.name,
+            name: RefCell::default(),
+            counters: (0..cx.pollers.count()).map(|_| Arc::default()).collect(),
+            state: RefCell::default(),
+            problem: RefCell::new(Some("it is being assembled".into())),
+            active: Cell::new(false),
+            session: Cell::new(0),
+            attempts: Cell::new(0),
+            force: Cell::new(false),
+            retiring: Cell::new(false),
+            retired: Cell::new(false),
+            committing: Cell::new(false),
+            latency: RefCell::new([histogram(), histogram()]),
+            view_number: Cell::new(0),
+            epoch: Cell::new(Epoch::ZERO),
+            confirmed: (0..cx.pollers.count()).map(|_| Confirmed::default()).collect(),
+            cx,
+            store,
+            drives,
+            queued,
+        }
+    }
+
+    pub fn is_retired(&self) -> bool {
+        self.retired.get()
+    }
+
+    pub(super) fn set_problem(&self, problem: String) {
+        if self.problem.replace(Some(problem.clone())).as_ref() != Some(&problem) {
+            self.cx.warn("volume-offline", &self.display_name(), problem);
+        }
+    }
+
+    pub(super) fn go_offline(&self, problem: String) -> Offline {
+        self.active.set(false);
+        self.set_problem(problem);
+        Offline
+    }
+
+    /// Its name in messages.
+    pub fn display_name(&self) -> String {
+        let name = self.name.borrow();
+        if name.is_empty() { self.base_name.clone() } else { name.clone() }
+    }
+
+    /// The name under which it is served, which is empty until its namesakes have been looked at.
+    pub fn name(&self) -> Ref<'_, String> {
+        self.name.borrow()
+    }
+
+    pub fn set_name(&self, name: String) {
+        self.name.replace(name);
+    }
+
+    /// Its first assembly has ended, well or badly.
+    pub fn was_tried(&self) -> bool {
+        self.attempts.get() > 0
+    }
+
+    /// Why it is not being served, and what to do about it.
+    pub fn problem(&self) -> Option<String> {
+        self.problem.borrow().clone()
+    }
+
+    pub fn disaster(&self) -> Option<Disaster> {
+        self.store.records().volumes.get(&self.uuid)?.disaster
+    }
+
+    /// Every poller serves it.
+    pub fn is_online(&self) -> bool {
+        self.active.get() && self.problem.borrow().is_none()
+    }
+
+    /// `None` until a member's record has been read.
+    pub fn known(&self) -> Option<Ref<'_, State>> {
+        Ref::filter_map(self.state.borrow(), Option::as_ref).ok()
+    }
+
+    pub fn state(&self) -> Ref<'_, State> {
+        self.known().expect("the volume has been assembled")
+    }
+
+    pub(super) fn state_mut(&self) -> RefMut<'_, State> {
+        RefMut::map(self.state.borrow_mut(), |state| {
+            state.as_mut().expect("the volume has been assembled")
+        })
+    }
+
+    pub(super) fn description(&self) -> Ref<'_, Description> {
+        Ref::map(self.state(), |state| &state.record.description)
+    }
+
+    /// Runs `work` for as long as the present session lasts.
+    pub(super) async fn during<T>(&self, work: impl Future<Output = T>) -> Result<T, Offline> {
+        let session = self.session.get();
+        self.cx
+            .runtime
+            .unless(|| !self.active.get() || self.session.get() != session, work)
+            .await
+            .ok_or(Offline)
+    }
+
+    pub async fn until(&self, mut check: impl FnMut(&State) -> bool) -> Result<(), Offline> {
+        self.during(self.cx.runtime.until(|| check(&self.state()))).await
+    }
+}

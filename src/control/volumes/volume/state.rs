@@ -1,0 +1,239 @@
+//! What the control core knows of an assembled volume.
+
+use std::collections::BTreeSet;
+
+use crate::format::record::{Description, Record};
+use crate::layout::{
+    Epoch, LostRanges, MAX_MEMBERS, MemberIndex, MemberSet, RegionIndex, RegionState,
+};
+use crate::raid::channel::Report;
+use crate::raid::ports::PortId;
+use crate::raid::regions::RegionMap;
+use crate::rebuild;
+use crate::time::Time;
+
+/// How a member was reached when it last joined.
+#[derive(Clone, Copy, Default)]
+pub struct OpenMember {
+    /// The default if it has not joined in this session.
+    pub port: PortId,
+    /// The first view with this port.
+    pub since_view: u64,
+    /// The superblock to write next, 0 or 1.
+    pub next_superblock: u64,
+    /// It may join again after this checkpoint, when nothing is waiting for it any more.
+    pub rejoin_after: u64,
+    /// Counts the times that it was dropped.
+    pub drops: u64,
+}
+
+/// What pollers wait for.
+#[derive(Default)]
+pub struct Requests {
+    pub prepare: BTreeSet<RegionIndex>,
+    pub initialise: BTreeSet<RegionIndex>,
+    /// In need of resync regions that a write waits for.
+    pub urgent: BTreeSet<RegionIndex>,
+    /// With the poller that asked. Each stays here until it has been answered.
+    pub lost: Vec<(usize, Report)>,
+    pub discards: Vec<(usize, Report)>,
+}
+
+impl Requests {
+    pub(super) fn waiting(self) -> impl Iterator<Item = (usize, Report)> {
+        self.lost.into_iter().chain(self.discards)
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Scrub {
+    pub running: bool,
+    pub started: Time,
+    pub regions_done: u32,
+    pub regions: u32,
+    pub repaired_bytes: u64,
+    pub mismatches: u64,
+}
+
+pub struct State {
+    /// As it is on the drives, or is about to be.
+    pub record: Record,
+    /// Changes since the last commit: each region, with the bits to publish afterwards.
+    pub changes: Vec<(RegionIndex, RegionState)>,
+    pub needs_superblock: bool,
+    /// The next place in the members' logs.
+    pub log_index: u64,
+    /// The last generation that reached all its members.
+    pub committed_generation: u64,
+    /// Rejoining at assembly, with records that do not show what they missed. A vote that named
+    /// them before those are rewritten would let one start alone with old data.
+    pub unvoted: MemberSet,
+    pub open_members: [OpenMember; MAX_MEMBERS],
+
+    // As the pollers see it; see `View`.
+    pub online: bool,
+    pub size: u64,
+    pub regions: RegionMap,
+    pub lost: LostRanges,
+    pub writers: MemberSet,
+    /// Removed by the commit in progress. If that is cut short they are members again, so a write
+    /// that skips them must still wait for a stale mark.
+    pub removed: MemberSet,
+    pub readers: [MemberSet; 3],
+    pub settled: bool,
+    pub revision: u64,
+
+    pub requests: Requests,
+    /// Written since the last checkpoint began.
+    pub dirty: bool,
+    pub checkpoint_wanted: bool,
+    /// The next checkpoint clears every intent that it can.
+    pub clean_now: bool,
+    pub checkpoints_started: u64,
+    pub checkpoints_ended: u64,
+    /// Every write of this epoch and earlier is durable on every writer.
+    pub flushed_epoch: Epoch,
+    /// To be dropped by the next commit, though nothing is wrong with them.
+    pub dismissed: MemberSet,
+    /// Present, but not to be admitted in this session.
+    pub held_out: MemberSet,
+    pub reader_changes: u64,
+    pub scrub: Scrub,
+}
+
+const RETIRED_KEPT: usize = 64;
+
+impl State {
+    pub fn new(record: Record, revision: u64) -> Self {
+        let mut regions = RegionMap::default();
+        regions.grow(record.description.regions());
+        Self {
+            changes: Vec::new(),
+            needs_superblock: true,
+            log_index: 0,
+            committed_generation: 0,
+            unvoted: MemberSet::EMPTY,
+            open_members: [OpenMember::default(); MAX_MEMBERS],
+            online: false,
+            size: record.description.size,
+            regions,
+            lost: record.description.lost.clone(),
+            writers: MemberSet::EMPTY,
+            removed: MemberSet::EMPTY,
+            readers: [MemberSet::EMPTY; 3],
+            settled: true,
+            revision,
+            requests: Requests::default(),
+            dirty: false,
+            checkpoint_wanted: false,
+            clean_now: false,
+            checkpoints_started: 0,
+            checkpoints_ended: 0,
+            flushed_epoch: Epoch::ZERO,
+            dismissed: MemberSet::EMPTY,
+            held_out: MemberSet::EMPTY,
+            reader_changes: 0,
+            scrub: Scrub::default(),
+            record,
+        }
+    }
+
+    /// For changes that only a superblock can carry.
+    pub fn describe(&mut self) -> &mut Description {
+        self.needs_superblock = true;
+        &mut self.record.description
+    }
+
+    /// Changes a region for the next commit. Pollers lose the bits in `clear` now, and get those
+    /// in `set` when the commit is durable.
+    pub(super) fn mark(&mut self, region: RegionIndex, set: RegionState, clear: RegionState) {
+        self.regions.change(region, RegionState::NONE, clear);
+        let old = self.record.map.get(region);
+        self.record.map.set(region, old.without(clear) | set);
+        let new = self.record.map.get(region);
+        if new != old || !self.regions.state(region).has_all(set & new) {
+            self.changes.push((region, set & new));
+        }
+    }
+
+    /// The members with an open member that passes `test`.
+    pub(super) fn opened(&self, test: impl Fn(&OpenMember) -> bool) -> MemberSet {
+        let passes = |slot: MemberIndex| {
+            self.open_members[slot].port != PortId::default() && test(&self.open_members[slot])
+        };
+        self.record.description.all().filter(passes)
+    }
+
+    /// How many more of `members` could be lost; `None` if they do not hold all the data.
+    pub fn margin(&self, members: MemberSet) -> Option<u32> {
+        let stale =
+            self.record.map.states().map(|(marks, _)| marks.stale()).chain([MemberSet::EMPTY]);
+        stale.map(|stale| margin_of(&self.record.description, members & !stale)).min()?
+    }
+
+    /// The columns of which no member in `members` has a copy.
+    pub(super) fn columns_without(
+        &self,
+        members: MemberSet,
+    ) -> impl Iterator<Item = usize> + use<> {
+        let (columns, width) =
+            (self.record.description.columns(), self.record.description.geometry.width());
+        (0..width).filter(move |&column| !columns[column].intersects(members))
+    }
+
+    /// Whether a region in this state has something to repair, and may be repaired now. An in need of resync
+    /// region waits for a missing member that may hold the only copy of its data, until that is being replaced.
+    pub(super) fn can_repair(&self, marks: RegionState) -> bool {
+        let unmarked = self.record.description.all() & !self.writers & !marks.stale();
+        if !marks.needs_resync() {
+            marks.stale().intersects(self.writers)
+        } else {
+            unmarked.is_subset(self.being_replaced())
+        }
+    }
+
+    fn being_replaced(&self) -> MemberSet {
+        let description = &self.record.description;
+        description.select(|old| {
+            description.members().any(|(_, new)| new.current && new.replaces == Some(old.area))
+        })
+    }
+
+    /// After a crash copies may differ, so those of `absent` members yield to any that stays.
+    pub(super) fn outvote_in_regions_to_resync(&mut self, absent: MemberSet, staying: MemberSet) {
+        let columns = self.record.description.columns();
+        for region in self.record.map.find(RegionState::NEEDS_RESYNC) {
+            let fresh = staying & !self.record.map.get(region).stale();
+            let outvoted = columns
+                .iter()
+                .filter(|&copies| copies.intersects(fresh))
+                .fold(MemberSet::EMPTY, |all, &copies| all | copies & absent);
+            self.mark(region, RegionState::stale_on(outvoted), RegionState::NONE);
+        }
+    }
+
+    /// Frees the slots of `members`, which are not current.
+    pub(super) fn remove_members(&mut self, members: MemberSet) {
+        for region in self.record.map.find(RegionState::stale_on(members)) {
+            self.mark(region, RegionState::NONE, RegionState::stale_on(members));
+        }
+        let description = self.describe();
+        let areas = description.areas(members);
+        members.iter().for_each(|slot| description.members[slot] = None);
+        for member in description.members.iter_mut().flatten() {
+            member.replaces = member.replaces.filter(|area| !areas.contains(area));
+        }
+        description.retired.extend(areas);
+        description.retired.drain(..description.retired.len().saturating_sub(RETIRED_KEPT));
+        members.iter().for_each(|slot| self.open_members[slot].port = PortId::default());
+        self.held_out &= !members;
+        self.removed |= members;
+        self.revision += 1;
+    }
+}
+
+/// The margin of `members`, if none of them is stale.
+pub fn margin_of(description: &Description, members: MemberSet) -> Option<u32> {
+    let copies = description.columns().map(|copies| (copies & members).len() as u8);
+    rebuild::margin(description.geometry.k.into(), &copies[..description.geometry.width()])
+}
