@@ -75,7 +75,9 @@ impl ControlThread {
         let thread = threads::spawn_vital("control", move || {
             core.into_iter().for_each(poller::pin);
             let watchdog = Watchdog::new(setup.surroundings.pollers.clone());
-            match threads::start_workers().and_then(|()| Control::new(setup, clock.now())) {
+            match threads::start_workers()
+                .and_then(|()| Control::new(setup, clock.now()).map_err(|error| error.to_string()))
+            {
                 Ok(control) => run(control, &inbox, ready, watchdog, &bell, &clock),
                 Err(error) => drop(ready.send(Err(error))),
             }
@@ -126,6 +128,7 @@ fn run(
         }
         let worked = control.turn(now);
         if let Some(readiness) = control.readiness().filter(|_| ready.is_some()) {
+            let readiness = readiness.map_err(|error| error.to_string());
             let failed = readiness.is_err();
             ready.take().into_iter().for_each(|ready| drop(ready.send(readiness.clone())));
             if failed {

@@ -10,6 +10,7 @@ use super::show::{BOLD, printable};
 use crate::api::{CallError, ErrorKind, VolumeSpec};
 use crate::appliance::{drives_in_use, open_volume};
 use crate::config::Config;
+use crate::control::InspectError;
 
 pub fn check(common: &Common) -> Result<(), CallError> {
     let Some(file) = &common.config else {
@@ -56,12 +57,13 @@ pub fn inspect(named: &[String], common: &Common) -> Result<(), CallError> {
     {
         return Err(ErrorKind::Failed.because(format!("{uri}: {why}")));
     }
-    let entry = |(uri, label): &(&DriveUri, Result<Value, String>)| match label {
+    let entry = |(uri, label): &(&DriveUri, Result<Value, InspectError>)| match label {
         Ok(label) => json!({ "uri": uri, "label": label }),
-        Err(why) => json!({ "uri": uri, "error": why }),
+        Err(why) => json!({ "uri": uri, "error": why.to_string() }),
     };
-    let text = |(uri, label): &(&DriveUri, Result<Value, String>)| {
-        outlined(&uri.to_string(), &label.clone().unwrap_or_else(|why| json!({ "error": why })))
+    let text = |(uri, label): &(&DriveUri, Result<Value, InspectError>)| {
+        let error = |why: &InspectError| json!({ "error": why.to_string() });
+        outlined(&uri.to_string(), &label.as_ref().map_or_else(error, Value::clone))
     };
     let entries: Vec<_> = found.iter().map(entry).collect();
     common.print(&entries, || found.iter().flat_map(text).collect())

@@ -8,12 +8,12 @@ use std::sync::Arc;
 use hugepages::Pool;
 use serde_json::Value;
 
-use super::base::{Context, Platform, Pollers, Records, Store, Task, join_all};
+use super::base::{Context, Platform, Pollers, Records, RecordsError, Store, Task, join_all};
 use super::cluster::Cluster;
 use super::drives::{DriveUser, Drives, Phase};
 use super::rebuild::Rebuild;
 use super::rpc::{Rpc, Surroundings};
-use super::volumes::{Sizing, Volumes};
+use super::volumes::{NothingToServe, Sizing, Volumes};
 use crate::api::{Call, CallError, Event, Status};
 use crate::cluster::{Reply, Request};
 use crate::config::Config;
@@ -33,6 +33,17 @@ pub struct Setup {
     pub surroundings: Surroundings,
 }
 
+/// Why the control core cannot start.
+#[derive(Debug, thiserror::Error)]
+pub enum ControlError {
+    #[error("cannot read node.json in state_dir: {0}")]
+    Unreadable(std::io::Error),
+    #[error(transparent)]
+    Records(#[from] RecordsError),
+    #[error("a member of a cluster runs only under `ballast serve`")]
+    NoNetwork,
+}
+
 /// Holds the five owners, and the tasks that they have spawned.
 pub struct Control {
     owners: Rc<Rpc>,
@@ -42,11 +53,9 @@ pub struct Control {
 }
 
 impl Control {
-    pub fn new(setup: Setup, now: Time) -> Result<Self, String> {
+    pub fn new(setup: Setup, now: Time) -> Result<Self, ControlError> {
         let Setup { config, platform, links, limits, sizing, pool, wake, surroundings } = setup;
-        let stored = platform
-            .load()
-            .map_err(|error| format!("cannot read node.json in state_dir: {error}"))?;
+        let stored = platform.load().map_err(ControlError::Unreadable)?;
         let records = Records::parse(stored.as_deref(), &config)?;
         let mut policy = config.policy();
         // A setting may be valid only beside one that was changed after it.
@@ -74,7 +83,7 @@ impl Control {
                 Some(Rc::new(Cluster::new(cx.clone(), store, drives, volumes, config, network)))
             }
             (Some(_), None) => {
-                return Err("a member of a cluster runs only under `ballast serve`".into());
+                return Err(ControlError::NoNetwork);
             }
             (None, _) => None,
         };
@@ -167,7 +176,7 @@ impl Control {
     }
 
     /// `None` while starting. An error means that there is nothing to serve, and will not be.
-    pub fn readiness(&self) -> Option<Result<(), String>> {
+    pub fn readiness(&self) -> Option<Result<(), NothingToServe>> {
         self.owners
             .volumes
             .is_ready()

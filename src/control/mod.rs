@@ -1,7 +1,7 @@
 //! The control core: drives' states, labels, volumes' records and the operator's calls.
 //!
-//! It is single-threaded and never blocks. Time, drives and `state_dir` come in through [`Platform`]
-//! and [`Control::turn`], so the simulator runs it as it is.
+//! It is single-threaded and never blocks. Time, drives and `state_dir` come in through
+//! [`Platform`] and [`Control::turn`], so the simulator runs it as it is.
 //!
 //! Five owners each keep their state private, and each calls only those listed below it. The few
 //! calls that go upwards are traits that the lower owner defines.
@@ -24,9 +24,9 @@ mod rebuild;
 mod rpc;
 mod volumes;
 
-pub use base::Platform;
 pub(crate) use base::Records;
-pub use handle::{Control, Setup};
-pub use inspect::inspect;
+pub use base::{Platform, RecordsError};
+pub use handle::{Control, ControlError, Setup};
+pub use inspect::{InspectError, inspect};
 pub use rpc::Surroundings;
-pub use volumes::Sizing;
+pub use volumes::{NothingToServe, Sizing};

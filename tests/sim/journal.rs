@@ -165,3 +165,25 @@ fn a_record_that_a_killed_process_left_in_a_cache_is_made_durable_before_it_is_r
         scene.read_everything();
     }
 }
+
+#[test]
+fn a_log_that_has_failed_keeps_room_for_the_updates_that_it_missed() {
+    let mut scene = Scene::new(1, "2+1", 3);
+    scene.world.restart_without(&[0]);
+    scene.write(0..32);
+    scene.run_for(5 * MILLISECOND);
+    // While the control core does not run, the volume stays online and only d2's log takes records.
+    scene.hosts.may_be_offline = true;
+    scene.world.pause(1, 50 * MILLISECOND);
+    scene.world.set_condition(1, Condition::Vanished);
+    for stripes in [0..1, 1..7, 7..9, 9..16] {
+        stripes.for_each(|stripe| scene.write(stripe * 32..stripe * 32 + 32));
+        scene.run_for(MILLISECOND);
+    }
+    scene.run_for(100 * MILLISECOND);
+    assert_eq!(scene.world.volume("vol").state, VolumeState::Offline);
+    (0..2).for_each(|drive| scene.world.set_condition(drive, Condition::Good));
+    scene.world.wait_until_whole();
+    scene.hosts.may_be_offline = false;
+    scene.read_everything();
+}

@@ -34,7 +34,7 @@ pub struct Model {
 }
 
 /// What was true when a read or a flush began.
-pub struct Superblock {
+pub struct Snapshot {
     clock: u64,
     floors: Vec<u64>,
 }
@@ -95,14 +95,14 @@ impl Model {
         }
     }
 
-    pub fn superblock(&self, range: Range<usize>) -> Superblock {
-        Superblock {
+    pub fn snapshot(&self, range: Range<usize>) -> Snapshot {
+        Snapshot {
             clock: self.clock,
             floors: self.sectors[range].iter().map(|sector| sector.floor).collect(),
         }
     }
 
-    pub fn end_flush(&mut self, began: &Superblock) {
+    pub fn end_flush(&mut self, began: &Snapshot) {
         for (sector, &floor) in
             self.sectors.iter_mut().zip(&began.floors).filter(|_| began.clock >= self.crashed)
         {
@@ -127,12 +127,7 @@ impl Model {
     }
 
     /// Checks a read. What it shows of a sector that nobody was writing must then stay so.
-    pub fn end_read(
-        &mut self,
-        first: usize,
-        bytes: &[u8],
-        began: &Superblock,
-    ) -> Result<(), String> {
+    pub fn end_read(&mut self, first: usize, bytes: &[u8], began: &Snapshot) -> Result<(), String> {
         for ((index, bytes), &floor) in (first..).zip(bytes.chunks(SECTOR)).zip(&began.floors) {
             let sector = &mut self.sectors[index];
             let floor = floor.min(sector.floor);

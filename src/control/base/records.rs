@@ -12,6 +12,18 @@ use crate::rebuild::Waits;
 
 const VERSION: u32 = 1;
 
+#[derive(Debug, thiserror::Error)]
+pub enum RecordsError {
+    #[error(
+        "node.json in state_dir is damaged ({0}). Move it away and start again: volumes are \
+         assembled from their drives, and a mirror that lacks a plex will then wait for \
+         `ballast volume force-online`"
+    )]
+    Damaged(#[from] serde_json::Error),
+    #[error("node.json in state_dir was written by a newer Ballast; upgrade Ballast")]
+    Newer,
+}
+
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Records {
@@ -49,17 +61,10 @@ pub struct Failure {
 
 impl Records {
     /// Reads the records as a new process must see them.
-    pub fn parse(bytes: Option<&[u8]>, config: &Config) -> Result<Self, String> {
-        let mut records: Self = bytes.map_or(Ok(Self::default()), serde_json::from_slice).map_err(|error| {
-            format!(
-                "node.json in state_dir is damaged ({error}). Move it away and start again: volumes are assembled \
-                 from their drives, and a mirror that lacks a plex will then wait for `ballast volume force-online`"
-            )
-        })?;
+    pub fn parse(bytes: Option<&[u8]>, config: &Config) -> Result<Self, RecordsError> {
+        let mut records: Self = bytes.map_or(Ok(Self::default()), serde_json::from_slice)?;
         if records.version > VERSION {
-            return Err(
-                "node.json in state_dir was written by a newer Ballast; upgrade Ballast".into()
-            );
+            return Err(RecordsError::Newer);
         }
         records.version = VERSION;
         records.volumes.values_mut().for_each(KnownVolume::abandon_creation);
@@ -71,7 +76,8 @@ impl Records {
         Ok(records)
     }
 
-    /// Volumes from before the cluster are this node's own. The config alone lists a cluster's drives.
+    /// Volumes from before the cluster are this node's own. The config alone lists a cluster's
+    /// drives.
     pub fn join(&mut self, node: &str) {
         for known in self.volumes.values_mut().filter(|known| known.group.is_empty()) {
             known.group = node.into();

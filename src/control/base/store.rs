@@ -34,6 +34,14 @@ pub trait Replication {
     fn await_quorum<'a>(&'a self, group: &'a str) -> Task<'a, bool>;
 }
 
+/// A volume cannot go on, because its vote cannot be saved in `state_dir`.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("it takes no writes until its vote is in state_dir ({reason}); {next_step}")]
+pub struct UnsavedVote {
+    reason: String,
+    next_step: String,
+}
+
 pub struct Store {
     pub(super) cx: Rc<Context>,
     records: RefCell<Records>,
@@ -92,7 +100,7 @@ impl Store {
         drop(self.record(change));
     }
 
-    /// Changes what is known of a volume. [`Self::settle_group_record`] waits for that to be durable.
+    /// Changes what is known of a volume. [`Self::settle_group_record`] waits until that is safe.
     pub fn note_volume(&self, uuid: Uuid, change: impl FnOnce(&mut KnownVolume)) {
         self.record_soon(|records| {
             let Some(known) = records.volumes.get_mut(&uuid) else { return };
@@ -104,7 +112,8 @@ impl Store {
         });
     }
 
-    /// Waits until what is known of a failover group's volumes is durable, for whoever serves them next.
+    /// Waits until what is known of a failover group's volumes is durable, for whoever serves them
+    /// next.
     pub async fn settle_group_record(&self, group: &str) -> Result<(), CallError> {
         let why =
             "this node lost the volume meanwhile; see on the other node whether that took effect";
@@ -185,10 +194,10 @@ impl Store {
     }
 
     /// Why the volume waits for `state_dir`, if it does, and what to do.
-    pub fn vote_obstacle(&self, uuid: Uuid) -> Option<String> {
+    pub fn vote_obstacle(&self, uuid: Uuid) -> Option<UnsavedVote> {
         let waits = self.saving.waiting.borrow().contains(&uuid);
         let Trouble { reason, next_step, .. } = self.saving_trouble().filter(|_| waits)?;
-        Some(format!("it takes no writes until its vote is in state_dir ({reason}); {next_step}"))
+        Some(UnsavedVote { reason, next_step })
     }
 
     fn has_given_up_on(&self, version: u64) -> bool {
@@ -241,7 +250,7 @@ impl Store {
         uuid: Uuid,
         need: VoteNeed,
         serving: bool,
-    ) -> Result<(), String> {
+    ) -> Result<(), UnsavedVote> {
         let (saving, version) = (&self.saving, self.version());
         let outcome = || {
             if self.saved_version() < version && saving.is_in_the_way(uuid, need) {

@@ -12,6 +12,7 @@ use crate::raid::{LentPort, VolumeHandle};
 
 impl Cluster {
     pub(super) fn begin_export(&self, slot: &DriveSlot, port: PortId, borrower: &str) -> u64 {
+        assert!(slot.is_for_export(), "a drive is exported while this node uses it");
         let stands = Arc::new(AtomicBool::new(true));
         let (token, handle) =
             (self.cx.platform.random(), VolumeHandle::new(slot.index, self.cx.ticket() as u16));

@@ -18,7 +18,7 @@ use crate::time::Span;
 
 /// Ticks in a timeout. Silence is counted in ticks, so a node's own pause is nobody's silence.
 pub const PATIENCE: u64 = 6;
-/// Ticks without a heartbeat after which a drive heartbeat is looked for elsewhere.
+/// After this many ticks without the partner's heartbeat, one is looked for on drives and voters.
 pub const SUSPICION: u64 = 2;
 
 #[derive(Default)]
@@ -120,7 +120,8 @@ impl Cluster {
         self.config.timeout / PATIENCE
     }
 
-    /// A new ballot is a sign of its holder's life. If the failover group is held here, that now ends.
+    /// A new ballot is a sign of its holder's life. If the failover group is held here, that now
+    /// ends.
     pub(super) fn note_ballot(&self, group: &FailoverGroup, ballot: &Ballot) {
         if *ballot > *group.ballot.borrow() {
             group.ballot.replace(ballot.clone());

@@ -137,8 +137,8 @@ async fn send_group_record(
     }
 }
 
-/// Waits until whoever takes the failover group next is sure to find its present group record, and says
-/// whether that came about. Every site that can store it gets it too, for a forced takeover.
+/// Waits until whoever takes the failover group next is sure to find its present group record, and
+/// says whether that came about. Every site that can store it gets it too, for a forced takeover.
 pub async fn await_quorum(cluster: &Cluster, group: &str) -> bool {
     let Ok(group) = cluster.group(group) else { return false };
     let version = group.group_record.borrow().version.clone();

@@ -29,7 +29,7 @@ pub async fn send(cluster: &Cluster, peer: &Peer, request: Request) -> Answer {
     answer
 }
 
-/// As [`ask`], but a silent peer is not waited for.
+/// As [`send`], but a silent peer is not waited for.
 pub async fn send_unless_silent(cluster: &Cluster, peer: &Peer, request: Request) -> Answer {
     let answer =
         cluster.cx.runtime.unless(|| cluster.is_silent(peer), send(cluster, peer, request));

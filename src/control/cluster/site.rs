@@ -1,4 +1,5 @@
-//! This appliance as a site: it keeps a promise for each failover group, and exports drives under it.
+//! This appliance as a site: it keeps a promise for each failover group, and exports drives under
+//! it.
 
 use super::group::FailoverGroup;
 use super::mailboxes;
@@ -62,6 +63,7 @@ pub fn change_promise<T>(
 ) -> T {
     let mut promise = cluster.with_promise(group, Promise::clone);
     let (before, outcome) = (promise.ballot.clone(), change(&mut promise));
+    assert!(promise.ballot >= before, "a promise was taken back");
     if promise.ballot > before {
         cluster.note_ballot(group, &promise.ballot);
         let drives = cluster.local_drives(group);
@@ -102,8 +104,8 @@ async fn vote(
     Ok(reply)
 }
 
-/// A drive export needs no durable fence: it ends with this process, and a holder can put a drive to
-/// use again only by a vote. So a site that cannot save still exports.
+/// A drive export needs no durable fence: it ends with this process, and a holder can put a drive
+/// to use again only by a vote. So a site that cannot save still exports.
 async fn export_drive(
     cluster: &Cluster,
     borrower: &str,

@@ -1,24 +1,26 @@
-//! Claiming a failover group (an *failover group*), and why no takeover serves old data.
+//! Claiming a failover group, and why no takeover serves old data.
 //!
 //! # What must hold
 //!
 //! A node serves a volume only from members that have every acknowledged write. A write that misses
 //! a member is acknowledged only after a vote that says so has *counted*. It is therefore enough
 //! that each new holder finds every vote that counted, and that no earlier holder can make another
-//! count. Reads and writes in flight are fenced at the drives; see `site` and `volume::confirm`.
+//! count. Reads and writes in flight are fenced at the drives; see `site` and the engine's
+//! confirmed reads.
 //!
 //! # Voters that remember
 //!
-//! Each voter keeps the highest term (*ballot*) that it has seen, and the newest group record
-//! (*group record*). A claim raises the term at a quorum and adopts the newest record that it finds. An
-//! version counts once a quorum has stored it. The two quorums share a voter, which either shows
+//! Each voter keeps a *promise*: the highest *ballot* that it has seen, which is a term and the
+//! node that claimed it, and the newest *group record*. A claim raises the ballot at a quorum and
+//! adopts the newest record that it finds. A version of the record counts once a quorum has stored
+//! it. The two quorums share a voter, which either shows
 //! the version to the claimant or refuses it to the old holder.
 //!
 //! # Voters that forget
 //!
 //! That argument needs the shared voter to be the same one both times, with its memory whole. So a
-//! voter is known by a random *incarnation* that is stored with its promise, and the record's *roster*
-//! lists the incarnations that count. Four rules keep the argument standing.
+//! voter is known by a random *incarnation* that is stored with its promise, and the record's
+//! *roster* lists the incarnations that count. Four rules keep the argument standing.
 //!
 //! 1. A voter that may have forgotten draws a new incarnation. One that is wiped or replaced has
 //!    none. One that is restored is found out by what nodes have seen of it, which they keep and
@@ -42,6 +44,18 @@
 //! have gone on alone is present, and so fenced. That is safe whoever tries it, but it deposes the
 //! holder, so it is tried only when nobody else can be serving: when every site grants the claim,
 //! or when the last holder finds a volume wholly at sites that count.
+//!
+//! # The order of steps, and what a crash leaves
+//!
+//! 1. The claimant asks the witness, then the other sites, then its own. Each stores the higher
+//!    ballot before it grants, and a site cuts off the drives that it had exported under a lower
+//!    one. A crash here leaves promises to a node that holds nothing, and any later claim outranks
+//!    them.
+//! 2. It adopts the newest record, as the first version of its term. A crash here loses only that
+//!    version, which says nothing new of any volume.
+//! 3. It imports the drives. Each is reset first, so no write of the old holder can land later.
+//! 4. It assembles each volume, and stores the new vote at a quorum before the drives hear of it.
+//!    A crash here is one in a commit; see `volumes::volume::commit`.
 //!
 //! # What this does not cover
 //!

@@ -7,7 +7,7 @@ use crate::health::{Action, DriveState};
 
 pub fn act(drives: &Rc<Drives>, action: Action) {
     let slot = |drive: usize| drives.slots.borrow()[drive].clone();
-    let this = drives.clone();
+    let owner = drives.clone();
     match action {
         Action::Changed { drive, to, why, .. } => {
             let (kind, name) = (format!("drive-{to}"), slot(drive).spec.name.clone());
@@ -21,25 +21,16 @@ pub fn act(drives: &Rc<Drives>, action: Action) {
         Action::Probe { drive, offset, len } => {
             let Some(port) = slot(drive).port.get() else { return };
             drives.cx.runtime.spawn(async move {
-                if let Some(read) = this
-                    .cx
-                    .runtime
-                    .unless(|| !this.is_open(port), this.io.read(port, offset, len.into()))
-                    .await
-                {
-                    this.monitor.borrow_mut().probed(
-                        drive,
-                        offset,
-                        read.map(drop),
-                        this.cx.runtime.now(),
-                    );
+                let (runtime, read) = (&owner.cx.runtime, owner.io.read(port, offset, len.into()));
+                if let Some(read) = runtime.unless(|| !owner.is_open(port), read).await {
+                    owner.monitor.borrow_mut().probed(drive, offset, read.map(drop), runtime.now());
                 }
             });
         }
         Action::Repair { drive, offset, len } => {
             let Some(port) = slot(drive).port.get() else { return };
             drives.cx.runtime.spawn(async move {
-                let Some(user) = this.user.get() else { return };
+                let Some(user) = owner.user.get() else { return };
                 user.repair(port, offset..offset + u64::from(len)).await;
             });
         }

@@ -73,20 +73,20 @@ impl Drives {
             return;
         }
         for slot in self.usable().into_iter().filter(|slot| slot.is_blank()) {
-            let (this, Some(port)) = (self.clone(), slot.port()) else { continue };
+            let (drives, Some(port)) = (self.clone(), slot.port()) else { continue };
             self.cx.runtime.spawn(async move {
                 let verify = async {
-                    if reading::read_label_copies(&this, &slot, port)
+                    if reading::read_label_copies(&drives, &slot, port)
                         .await?
                         .iter()
                         .any(Result::is_ok)
                     {
-                        this.verify_blank(&slot, port).await?;
+                        drives.verify_blank(&slot, port).await?;
                     }
                     Ok::<(), IoError>(())
                 };
                 // If this fails, the drive is still verified before its first label.
-                let _ = this.cx.runtime.unless(|| !this.is_open(port), verify).await;
+                let _ = drives.cx.runtime.unless(|| !drives.is_open(port), verify).await;
             });
         }
     }

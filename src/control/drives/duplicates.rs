@@ -70,10 +70,10 @@ async fn compare(
     };
     let before = reading::read_label_copies(drives, slot, port).await?;
     let rewritten = Rc::new(Cell::new(None));
-    let (this, outcome) = (drives.clone(), rewritten.clone());
+    let (owner, outcome) = (drives.clone(), rewritten.clone());
     // The original is in use, so its transaction must end even if this task is given up on.
     drives.cx.runtime.spawn(async move {
-        outcome.set(Some(this.relabel(other_port, |_| Ok(())).await.is_ok()));
+        outcome.set(Some(owner.relabel(other_port, |_| Ok(())).await.is_ok()));
     });
     let patience = drives.cx.runtime.now() + PATIENCE;
     drives

@@ -5,11 +5,37 @@ use uuid::Uuid;
 
 use super::slot::{Content, DriveSlot};
 use super::table::Drives;
+use crate::api::{CallError, ErrorKind};
 use crate::control::base::join_all;
 use crate::format::group_record::Existence;
 use crate::format::label::{self, Area, COPY_BYTES, Label, RESERVED, Trace};
 use crate::format::record::{Description, Member, record_bytes};
 use crate::raid::ports::PortId;
+
+/// Why a label was not changed. Each variant has the drive's name first.
+#[derive(Debug, thiserror::Error)]
+pub enum LabelError {
+    #[error("drive {0} cannot be used: {1}")]
+    Untouchable(String, String),
+    #[error("drive {0} has no label")]
+    Unlabelled(String),
+    #[error("the label of drive {0} is full; use another drive")]
+    Full(String),
+    #[error("the free space of drive {0} is too little or too scattered; use another drive")]
+    NoRoomForMember(String),
+    #[error("the free space of drive {0} is too scattered; replace it first")]
+    NoRoomToGrow(String),
+    #[error("drive {0} failed: {1}")]
+    Failed(String, IoError),
+    #[error("drive {0} went down")]
+    WentDown(String),
+}
+
+impl From<LabelError> for CallError {
+    fn from(error: LabelError) -> Self {
+        ErrorKind::Failed.because(error.to_string())
+    }
+}
 
 /// Traces give way to areas, the oldest first.
 fn encode_to_fit(label: &mut Label) -> Option<Vec<u8>> {
@@ -29,31 +55,30 @@ impl Drives {
     pub async fn relabel<T>(
         &self,
         port: PortId,
-        change: impl FnOnce(&mut Label) -> Result<T, String>,
-    ) -> Result<T, String> {
+        change: impl FnOnce(&mut Label) -> Result<T, LabelError>,
+    ) -> Result<T, LabelError> {
         let slot = self.slot(port);
-        let name = &slot.spec.name;
+        let name = || slot.spec.name.clone();
         let transaction = async {
             let _turn = self.cx.runtime.lock(&slot.labelling).await;
             let mut label = match &*slot.content.borrow() {
                 Content::Labelled(label, _) => label.clone(),
                 Content::Untouchable(why) => {
-                    return Err(format!("drive {name} cannot be used: {why}"));
+                    return Err(LabelError::Untouchable(name(), why.clone()));
                 }
                 Content::Blank | Content::Unknown => {
-                    return Err(format!("drive {name} has no label"));
+                    return Err(LabelError::Unlabelled(name()));
                 }
             };
             let areas = label.areas.clone();
             let value = change(&mut label)?;
             self.trace_departures(&areas, &mut label);
-            label.name.clone_from(name);
+            label.name = name();
             label.transaction += 1;
-            let bytes = encode_to_fit(&mut label)
-                .ok_or_else(|| format!("the label of drive {name} is full; use another drive"))?;
+            let bytes = encode_to_fit(&mut label).ok_or_else(|| LabelError::Full(name()))?;
             if let Err(error) = self.write_label(&slot, port, &bytes).await {
                 self.fail_port(port, "its label cannot be written");
-                return Err(format!("drive {name} failed: {error}"));
+                return Err(LabelError::Failed(name(), error));
             }
             if let Content::Labelled(current, _) = &mut *slot.content.borrow_mut() {
                 *current = label;
@@ -64,7 +89,7 @@ impl Drives {
             .runtime
             .unless(|| !self.is_open(port), transaction)
             .await
-            .unwrap_or_else(|| Err(format!("drive {name} went down")))
+            .unwrap_or_else(|| Err(LabelError::WentDown(name())))
     }
 
     pub(super) async fn write_label(
@@ -94,6 +119,7 @@ impl Drives {
 
     /// Zeroes the places where labels and other systems' signatures lie.
     pub(super) async fn erase_ends(&self, slot: &DriveSlot, port: PortId) -> Result<(), IoError> {
+        assert!(slot.labelling.get(), "a label is erased outside a transaction");
         let tail = label::copies(slot.size())[0][1];
         self.io.range(port, Op::Zero, 0, RESERVED as u32).await?;
         self.io.range(port, Op::Zero, tail, (slot.size() - tail) as u32).await?;

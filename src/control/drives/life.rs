@@ -208,9 +208,9 @@ impl Drives {
                 return self.note_failure(slot, error);
             } else if runtime.now() >= next_health {
                 next_health = runtime.now() + MINUTE;
-                let (this, slot, drive) = (self.clone(), slot.clone(), drive.clone());
+                let (drives, slot, drive) = (self.clone(), slot.clone(), drive.clone());
                 runtime.spawn(async move {
-                    slot.health.set(this.cx.offload(move |_| drive.health()).await)
+                    slot.health.set(drives.cx.offload(move |_| drive.health()).await)
                 });
             }
         }

@@ -18,6 +18,7 @@ mod table;
 
 pub use area_record::{Found, read_record};
 pub use blocking::drive_trouble;
+pub use labels::LabelError;
 pub use reading::newest_label;
 pub use retention::{Retention, retention};
 pub use slot::{Content, DriveSlot};

@@ -236,7 +236,8 @@ impl Drives {
         }
     }
 
-    /// Ends one user's access to a drive. The reset before it is opened again stops that user's writes.
+    /// Ends one user's access to a drive. The reset before it is opened again stops that user's
+    /// writes.
     pub fn set_aside(&self, slot: &DriveSlot) {
         self.close(slot);
         self.monitor.borrow_mut().set_aside(slot.index);

@@ -65,10 +65,10 @@ impl Rebuild {
             self.arbitrate(&inventory);
             self.volumes.publish_catalog();
             if !busy.replace(true) {
-                let (this, busy) = (self.clone(), busy.clone());
+                let (rebuild, busy) = (self.clone(), busy.clone());
                 runtime.spawn(async move {
-                    this.replace_members(leaving).await;
-                    this.volumes.free_areas().await;
+                    rebuild.replace_members(leaving).await;
+                    rebuild.volumes.free_areas().await;
                     busy.set(false);
                 });
             }

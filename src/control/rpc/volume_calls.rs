@@ -109,8 +109,9 @@ impl Rpc {
         }
         ask(confirmed, || {
             format!(
-                "the drives of {name} that are present may lack its latest writes. Forcing it online can give hosts old data, and \
-                 whatever was written to the missing drives alone will never be merged back"
+                "the drives of {name} that are present may lack its latest writes. Forcing it \
+                 online can give hosts old data, and whatever was written to the missing drives \
+                 alone will never be merged back"
             )
         })?;
         volume.force_assembly().await;
@@ -212,11 +213,17 @@ impl Rpc {
             )
         };
         let drives: Option<Vec<String>> = (0..ours.geometry.width()).map(drive_of).collect();
-        let drives = drives.ok_or_else(|| ErrorKind::Refused.because(format!("some drives of {name} are missing; bring them back, or delete it and run `ballast volume add-plex {base}`")))?;
+        let drives = drives.ok_or_else(|| {
+            ErrorKind::Refused.because(format!(
+                "some drives of {name} are missing; bring them back, or delete it and run \
+                 `ballast volume add-plex {base}`"
+            ))
+        })?;
         free_plex(&theirs)?;
         ask(confirmed, || {
             format!(
-                "all the data of {name} is overwritten with that of {base}, and that cannot be undone"
+                "all the data of {name} is overwritten with that of {base}, and that cannot be \
+                 undone"
             )
         })?;
         self.delete(name, true).await?;

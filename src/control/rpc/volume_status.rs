@@ -66,13 +66,17 @@ impl Rpc {
         let members = self.member_statuses(volume, &state);
         let lost_bytes = description.lost.bytes(&geometry);
         let (reason, next_step) = split_advice(
-            self.store.vote_obstacle(volume.uuid).or(volume.problem()).or_else(|| {
-                with_volatile_warning(
-                    &self.drives,
-                    volume,
-                    self.advise(volume, &members, lost_bytes),
-                )
-            }),
+            self.store
+                .vote_obstacle(volume.uuid)
+                .map(|vote| vote.to_string())
+                .or(volume.problem())
+                .or_else(|| {
+                    with_volatile_warning(
+                        &self.drives,
+                        volume,
+                        self.advise(volume, &members, lost_bytes),
+                    )
+                }),
         );
         let ((condition, margin), totals, now) =
             (volume.condition(), volume.totals(), self.cx.runtime.now());
@@ -172,7 +176,8 @@ impl Rpc {
         let name = volume.display_name();
         Some(if lost_bytes > 0 {
             format!(
-                "{:#} cannot be read from any drive; have a host write those blocks again, from a backup",
+                "{:#} cannot be read from any drive; have a host write those blocks again, from a \
+                 backup",
                 Size(lost_bytes)
             )
         } else if let Some(obstacle) = self.rebuild.findings().obstacles.get(&volume.uuid) {
@@ -191,7 +196,9 @@ impl Rpc {
             )
         } else if volume.known()?.record.description.restricted {
             format!(
-                "it is a history that diverged from {0}, and is read-only; compare with `ballast volume diff '{name}' {0}`, copy what you need, then run `ballast volume delete '{name}'` or `ballast volume resync '{name}'`",
+                "it is a history that diverged from {0}, and is read-only; compare with \
+                 `ballast volume diff '{name}' {0}`, copy what you need, then run \
+                 `ballast volume delete '{name}'` or `ballast volume resync '{name}'`",
                 volume.base_name
             )
         } else {

@@ -105,16 +105,17 @@ impl Volumes {
         let Some(fabric) = self.fabric.clone() else { return };
         loop {
             let change = self.cx.runtime.until_some(|| fabric.next_reservation_change()).await;
-            let (this, fabric) = (self.clone(), fabric.clone());
+            let (volumes, fabric) = (self.clone(), fabric.clone());
             self.cx.runtime.spawn(async move {
-                let stored = match this.all().iter().find(|volume| volume.handle == change.volume) {
-                    Some(volume) => volume
-                        .change_export(|export| export.reservations.clone_from(&change.state))
-                        .await
-                        .is_ok(),
-                    None => false,
-                };
-                this.publish_catalog();
+                let stored =
+                    match volumes.all().iter().find(|volume| volume.handle == change.volume) {
+                        Some(volume) => volume
+                            .change_export(|export| export.reservations.clone_from(&change.state))
+                            .await
+                            .is_ok(),
+                        None => false,
+                    };
+                volumes.publish_catalog();
                 fabric.acknowledge(change, stored);
             });
         }

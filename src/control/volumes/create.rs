@@ -6,9 +6,7 @@ use uuid::Uuid;
 
 use super::sizing;
 use super::table::Volumes;
-use super::volume::{
-    area_bytes, check_drive_takes, check_fits, margin_of, prepare_drive, provision,
-};
+use super::volume::{area_bytes, check_drive_takes, margin_of, prepare_drive, provision};
 use crate::api::{CallError, ErrorKind, VolumeSpec};
 use crate::control::base::{join_all, refuse};
 use crate::control::drives::{Content, DriveSlot, Phase};
@@ -47,7 +45,7 @@ impl Volumes {
             return Err(ErrorKind::Refused
                 .because(format!("an appliance has at most {MAX_VOLUMES} volumes")));
         }
-        let mut volume = self.describe(spec).map_err(|why| ErrorKind::Invalid.because(why))?;
+        let mut volume = self.describe(spec)?;
         if listed {
             self.check_never_existed(spec)?;
         }
@@ -121,11 +119,13 @@ impl Volumes {
         Ok(warnings)
     }
 
-    pub fn describe(&self, spec: &VolumeSpec) -> Result<Description, String> {
-        spec.check().map_err(|invalid| format!("{}: {}", invalid.key, invalid.message))?;
-        let geometry = sizing::geometry(spec, self.sizing)?;
+    fn describe(&self, spec: &VolumeSpec) -> Result<Description, CallError> {
+        let invalid = |why: String| ErrorKind::Invalid.because(why);
+        spec.check().map_err(|bad| invalid(format!("{}: {}", bad.key, bad.message)))?;
+        let geometry = sizing::geometry(&self.cx, spec, self.sizing)
+            .map_err(|why| invalid(why.to_string()))?;
         let size = spec.size.0 / u64::from(spec.block_size) * u64::from(spec.block_size);
-        check_fits(&self.cx, &geometry)?;
+
         Ok(Description {
             uuid: self.cx.random_uuid(),
             name: spec.name.clone(),

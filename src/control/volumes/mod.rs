@@ -17,7 +17,7 @@ pub use discovery::SURVEY_PATIENCE;
 pub use inventory::{Inventory, Placed, former};
 pub use placement::DOUBT;
 pub use sizing::Sizing;
-pub use table::{Partner, Volumes};
+pub use table::{NothingToServe, Partner, Volumes};
 pub use traces::spread_traces;
 pub use volatile::{volatile_warning, with_volatile_warning};
 pub use volume::{NewMember, State, Volume, area_bytes, diff, margin_of, split_plex};

@@ -1,6 +1,8 @@
 //! The geometry and the sizes of a new volume's parts.
 
+use super::volume::{TooFewBuffers, check_fits};
 use crate::api::{Consistency, VolumeSpec};
+use crate::control::base::Context;
 use crate::layout::{Geometry, MAX_CHUNK, UNIT};
 use crate::units::Size;
 
@@ -21,7 +23,18 @@ impl Default for Sizing {
     }
 }
 
-pub fn geometry(spec: &VolumeSpec, sizing: Sizing) -> Result<Geometry, String> {
+#[derive(Debug, thiserror::Error)]
+pub enum SizingError {
+    #[error(
+        "a member holds at most {}; use more data drives, or several volumes",
+        Size(MAX_REGION * NEW_REGIONS)
+    )]
+    TooLarge,
+    #[error(transparent)]
+    TooFewBuffers(#[from] TooFewBuffers),
+}
+
+pub fn geometry(cx: &Context, spec: &VolumeSpec, sizing: Sizing) -> Result<Geometry, SizingError> {
     let (k, m) = spec.columns();
     let size = spec.size.0 / u64::from(spec.block_size) * u64::from(spec.block_size);
     let member = size.div_ceil(k as u64);
@@ -30,10 +43,7 @@ pub fn geometry(spec: &VolumeSpec, sizing: Sizing) -> Result<Geometry, String> {
     let region =
         member.div_ceil(NEW_REGIONS).next_power_of_two().max(sizing.region.max(chunk).into());
     if region > MAX_REGION {
-        return Err(format!(
-            "a member holds at most {}; use more data drives, or several volumes",
-            Size(MAX_REGION * NEW_REGIONS)
-        ));
+        return Err(SizingError::TooLarge);
     }
     let journal = (member / 16).min(32 * u64::from(sizing.journal)) as u32;
     let journal = journal.max(sizing.journal).max(2 * (chunk + UNIT)).next_multiple_of(UNIT);
@@ -46,5 +56,6 @@ pub fn geometry(spec: &VolumeSpec, sizing: Sizing) -> Result<Geometry, String> {
         region: region as u32,
         journal,
     };
+    check_fits(cx, &geometry)?;
     Ok(geometry)
 }

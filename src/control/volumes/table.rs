@@ -23,6 +23,14 @@ pub trait Partner {
     fn offers(&self) -> Vec<Offer>;
 }
 
+/// There is no volume, and the one that the config lists can never be created as it is.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("volume {volume} cannot be created: {error}")]
+pub struct NothingToServe {
+    volume: String,
+    error: CallError,
+}
+
 pub struct Volumes {
     pub(super) cx: Rc<Context>,
     pub(super) store: Rc<Store>,
@@ -143,10 +151,12 @@ impl Volumes {
     }
 
     /// Why nothing can be served until the operator changes something.
-    pub fn fatal_error(&self) -> Option<String> {
+    pub fn fatal_error(&self) -> Option<NothingToServe> {
         let uncreated = self.uncreated.borrow();
         let (spec, error) = uncreated.iter().find(|(_, error)| error.kind == ErrorKind::Invalid)?;
-        self.all().is_empty().then(|| format!("volume {} cannot be created: {error}", spec.name))
+        self.all()
+            .is_empty()
+            .then(|| NothingToServe { volume: spec.name.clone(), error: error.clone() })
     }
 
     /// Stops serving a failover group's volumes at once, and forgets them.

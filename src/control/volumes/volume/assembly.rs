@@ -1,6 +1,7 @@
 //! Building a volume from its members' records, and bringing it online.
 
 use super::history::{Proof, Standing, is_superseded, prove};
+use super::problem::Problem;
 use super::shared::{Offline, Volume};
 use super::state::{OpenMember, State, margin_of};
 use super::{disaster, fork, provision, recovery, replay};
@@ -9,8 +10,7 @@ use crate::format::frame::FormatError;
 use crate::format::group_record::Vote;
 use crate::layout::{MemberSet, RegionState};
 
-/// On failure, says why and what to do.
-pub async fn assemble(volume: &Volume) -> Result<(), String> {
+pub async fn assemble(volume: &Volume) -> Result<(), Problem> {
     let found = fork::find_areas(volume).await;
     let (vote, traced) =
         (standing_vote(volume, &found), volume.drives.traced_generation(volume.uuid));
@@ -57,9 +57,7 @@ pub async fn assemble(volume: &Volume) -> Result<(), String> {
         previous,
     );
     let interrupted = |Offline| {
-        volume.store.vote_obstacle(volume.uuid).unwrap_or_else(|| {
-            "a drive failed while the volume was being recovered; that starts again".into()
-        })
+        volume.store.vote_obstacle(volume.uuid).map_or(Problem::RecoveryInterrupted, Problem::from)
     };
     let recovery = recovery::read_journal(volume, consistent).await.map_err(interrupted)?;
     if volume.force.get() {
@@ -84,18 +82,12 @@ fn standing_vote(volume: &Volume, found: &[Found]) -> Option<Vote> {
     vote.filter(|vote| vote.generation < 1 << 61 && !is_superseded(vote, found))
 }
 
-fn explain_no_record(volume: &Volume, found: &[Found]) -> String {
+fn explain_no_record(volume: &Volume, found: &[Found]) -> Problem {
     let name = volume.display_name();
     match found.iter().filter_map(|found| found.record.as_ref().err()).max() {
-        Some(error @ FormatError::Newer(_)) => format!("its record cannot be used: {error}"),
-        Some(_) => format!(
-            "its record is damaged on every drive that is present; attach its other drives, \
-             or give it up with `ballast volume delete {name}`"
-        ),
-        None => format!(
-            "none of its drives is present, and blank drives never stand in for them; attach \
-             them, or give it up with `ballast volume delete {name}`"
-        ),
+        Some(&error @ FormatError::Newer(_)) => Problem::NewerRecord(error),
+        Some(_) => Problem::DamagedRecord { name },
+        None => Problem::NoDrives { name },
     }
 }
 
@@ -136,32 +128,18 @@ fn open_members<'a>(
     (consistent, diverged)
 }
 
-fn check_can_start(volume: &Volume, present: MemberSet, proof: Proof) -> Result<(), String> {
+fn check_can_start(volume: &Volume, present: MemberSet, proof: Proof) -> Result<(), Problem> {
     let (name, state) = (volume.display_name(), volume.state());
     let missing = volume.drive_names(state.record.description.all() & !present);
     let forced = volume.force.get();
     if margin_of(&state.record.description, present).is_none() {
-        Err(format!(
-            "too many of its drives are missing ({missing}); it comes back by itself when \
-             enough of them do"
-        ))
+        Err(Problem::TooManyMissing { missing })
     } else if proof == Proof::OutOfDate {
-        Err(format!(
-            "the plex that is present is out of date, and the newer one ({missing}) is \
-             missing; bring that back, or keep the old data as a volume of its own with \
-             `ballast volume split {name}`"
-        ))
+        Err(Problem::OutOfDate { name, missing })
     } else if proof == Proof::Unproven && !forced {
-        Err(format!(
-            "it may have been written on {missing} alone, and no vote says whether it was; \
-             bring that back, or accept data that may be old with \
-             `ballast volume force-online {name}`"
-        ))
+        Err(Problem::Unproven { name, missing })
     } else if state.margin(present).is_none() && !forced {
-        Err(format!(
-            "some of its data is only on drives that are missing or damaged ({missing}); \
-             bring them back, or give that data up with `ballast volume force-online {name}`"
-        ))
+        Err(Problem::DataElsewhere { name, missing })
     } else {
         Ok(())
     }

@@ -1,7 +1,7 @@
 //! The checkpoint: wait for the writes of an epoch, flush them, and retire what guarded them.
 //!
-//! One checkpoint frees half of each journal, clears the intent of idle regions, completes discards,
-//! and narrows what a member that vanishes could have lost from its cache.
+//! One checkpoint frees half of each journal, clears the intent of idle regions, completes
+//! discards, and narrows what a member that vanishes could have lost from its cache.
 
 use std::ops::Range;
 
@@ -90,6 +90,7 @@ async fn checkpoint_once(volume: &Volume, idle: Option<Epoch>) -> Result<(), Off
     }
     // A member on its way out is marked by what was flushed before this checkpoint.
     volume.until(|state| state.settled).await?;
+    assert!(volume.state().flushed_epoch < epoch, "the flushed epoch went back");
     volume.state_mut().flushed_epoch = epoch.previous();
     finish_discards(volume, discards, &discarded).await?;
     volume.state_mut().checkpoints_ended += 1;

@@ -3,9 +3,9 @@
 //! # The invariant
 //!
 //! Whichever members a later start finds, it never takes one for current in a region where that
-//! member lacks an acknowledged write. So a write may skip a member only once a mark that says so is
-//! durable on every member that the write does reach, and once no vote can start the skipped member
-//! alone.
+//! member lacks an acknowledged write. So a write may skip a member only once a mark that says so
+//! is durable on every member that the write does reach, and once no vote can start the skipped
+//! member alone.
 //!
 //! # The order of steps
 //!
@@ -14,20 +14,21 @@
 //! 2. Members that the volume should go on without are dropped. Every poller takes a view without
 //!    them, and only then is each region written since the last flush marked stale for them, so a
 //!    write either has that mark or asks for one.
-//! 3. If the set of current members has changed, the generation rises, and a vote that names the new
-//!    set is made durable in `state_dir` or at a quorum of the cluster.
-//! 4. The record goes to every current member with FUA: a superblock into the slot that is not the
-//!    live one, if the description changed or the log is full, and then a log record.
-//! 5. If a member missed that, it is dropped and the commit goes back to step 2, so a commit never
-//!    waits for a drive that the volume can do without.
-//! 6. The pollers are given what the change allows, and the vote's floor rises.
+//! 3. If the set of current members has changed, the generation rises, and a vote that names the
+//! new    set is made durable in `state_dir` or at a quorum of the cluster. 4. The record goes to
+//! every current member with FUA: a superblock into the slot that is not the    live one, if the
+//! description changed or the log is full, and then a log record. 5. If a member missed that, it is
+//! dropped and the commit goes back to step 2, so a commit never    waits for a drive that the
+//! volume can do without. 6. The pollers are given what the change allows, and the vote's floor
+//! rises.
 //!
 //! # What a crash leaves
 //!
 //! - Before step 3, the drives and the vote are those of the last commit. No write has relied on
 //!   the change, and writes that were in flight are covered by the journal or by write intents.
 //! - After step 3, the vote names members that still have the old record. Each of them has every
-//!   acknowledged write, as pollers wait for step 6, and those that were dropped cannot start alone.
+//!   acknowledged write, as pollers wait for step 6, and those that were dropped cannot start
+//! alone.
 //! - Within step 4, some members have the new record, some the old, and a torn write fails its
 //!   checksum and leaves the old one. Assembly takes the newest that it finds and writes it to all.
 //!   Either record is right, because nothing has relied on the difference.
@@ -35,6 +36,7 @@
 
 use drivers::IoError;
 
+use super::problem::Problem;
 use super::shared::{Offline, Volume};
 use super::state::{State, margin_of};
 use crate::control::base::{VoteNeed, join_all};
@@ -140,10 +142,7 @@ impl Volume {
         let names = self.drive_names(leaving);
         // Recovery decides by who is present, so it starts over when that changes.
         if !self.state().online || self.state().margin(staying).is_none() {
-            let problem = format!(
-                "it cannot do without {names}; it comes back by itself when enough of its drives do"
-            );
-            return Err(self.go_offline(problem));
+            return Err(self.go_offline(Problem::LostTooMany { missing: names }));
         }
         {
             let mut state = self.state_mut();
@@ -153,6 +152,7 @@ impl Volume {
         // From here on, a write either has the mark below, or asks for one.
         self.publish_to_all().await?;
         let mut state = self.state_mut();
+        assert!(!state.writers.intersects(leaving), "a member is dropped while it is written");
         for region in state.record.map.find(RegionState::WRITTEN) {
             if state.regions.last_write(region) > state.flushed_epoch {
                 state.mark(region, RegionState::stale_on(leaving), RegionState::NONE);
@@ -190,7 +190,8 @@ impl Volume {
     async fn start_generation(&self) -> Result<(), Offline> {
         let is_shared = self.cx.config.cluster.is_some();
         if is_shared && self.state().online && std::mem::take(&mut self.state_mut().settled) {
-            // The vote may let the other node serve from members that no read is confirmed with yet.
+            // The vote may let the other node serve from members that no read is confirmed with
+            // yet.
             self.publish_to_all().await?;
         }
         let (vote, need) = {
@@ -199,15 +200,16 @@ impl Volume {
             let description = state.describe();
             description.stamp.generation += 1;
             let current = description.areas(description.current() & !unvoted);
+            assert!(!description.current().is_empty(), "a vote names no member");
             let need = VoteNeed::of(description, description.current());
             (Vote { generation: description.stamp.generation, floor, current }, need)
         };
         self.store.note_volume(self.uuid, |known| known.vote = Some(vote));
         let voted = if is_shared {
-            self.store.settle_group_record(&self.group).await.map_err(|error| error.message)
+            self.store.settle_group_record(&self.group).await.map_err(Problem::UncountedVote)
         } else {
             let serving = self.state().online;
-            self.store.await_vote(self.uuid, need, serving).await
+            self.store.await_vote(self.uuid, need, serving).await.map_err(Problem::from)
         };
         voted.map_err(|problem| self.go_offline(problem))
     }
@@ -316,6 +318,8 @@ impl Volume {
         let online = {
             let state = &mut *self.state_mut();
             let description = &mut state.record.description;
+
+            assert!(margin_of(description, description.current()).is_some(), "too few members");
             description.all_hold(stamp);
             for (region, set) in state.changes.drain(..) {
                 state.regions.change(region, set & state.record.map.get(region), RegionState::NONE);

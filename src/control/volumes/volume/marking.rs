@@ -49,7 +49,8 @@ pub async fn serve_pollers(volume: &Volume) -> Result<(), Offline> {
             let Report::Lost { task, lost, .. } = report else { continue };
             volume.cx.pollers.order(poller, Order::Recorded { task, done });
             if lost {
-                let what = "has blocks that no drive can give back; they fail to read until they are written again";
+                let what = "has blocks that no drive can give back; they fail to read until \
+                            they are written again";
                 volume.cx.warn("data-lost", &volume.display_name(), what.into());
             }
         }

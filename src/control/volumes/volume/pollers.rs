@@ -19,6 +19,7 @@ impl Volume {
         state.reader_changes += u64::from(state.readers != readers);
         state.readers = readers;
         let description = &state.record.description;
+        assert!(state.writers.is_subset(description.current()), "a writer is not current");
         let member_view = |slot: MemberIndex| match &description.members[slot] {
             Some(member) => MemberView {
                 port: state.open_members[slot].port,

@@ -4,9 +4,10 @@ use std::rc::Rc;
 
 use uuid::Uuid;
 
+use super::problem::TooFewBuffers;
 use crate::api::{CallError, ErrorKind};
 use crate::control::base::{Context, refuse};
-use crate::control::drives::{Content, DriveSlot, Drives};
+use crate::control::drives::{Content, DriveSlot, Drives, LabelError};
 use crate::format::label::{Area, RESERVED};
 use crate::format::record::{self, Description, Member, Stamp};
 use crate::health::DriveState;
@@ -42,14 +43,10 @@ impl Member {
 }
 
 /// A write must never need more scratch memory than its share.
-pub fn check_fits(cx: &Context, geometry: &Geometry) -> Result<(), String> {
+pub fn check_fits(cx: &Context, geometry: &Geometry) -> Result<(), TooFewBuffers> {
     let needed = 4 * geometry.width() * geometry.chunk as usize;
     let buffers = Size((needed as u64 * 8 / 3).next_multiple_of(RESERVED));
-    if needed <= cx.limits.scratch_bytes() {
-        Ok(())
-    } else {
-        Err(format!("its layout and chunk need `buffers` of at least {buffers}"))
-    }
+    if needed <= cx.limits.scratch_bytes() { Ok(()) } else { Err(TooFewBuffers(buffers)) }
 }
 
 /// Refuses a drive that cannot take a member of `volume` now.
@@ -84,7 +81,7 @@ pub fn check_drive_takes(
 /// Labels the drive if it is blank, which is when it may turn out to be a second path.
 pub async fn prepare_drive(drives: &Rc<Drives>, slot: &DriveSlot) -> Result<(), CallError> {
     let name = &slot.spec.name;
-    let failed = |error| ErrorKind::Failed.because(format!("drive {name} failed: {error}"));
+    let failed = |error| LabelError::Failed(name.clone(), error);
     drives.label_if_blank(slot).await.map_err(failed)?;
     match &*slot.content() {
         Content::Untouchable(why) => refuse(format!("drive {name} cannot be used: {why}")),
@@ -103,19 +100,14 @@ pub async fn provision(
 ) -> Result<Member, CallError> {
     let (name, id) = (&slot.spec.name, cx.platform.random());
     prepare_drive(drives, slot).await?;
-    let port =
-        slot.port().ok_or_else(|| ErrorKind::Failed.because(format!("drive {name} went down")))?;
+    let port = slot.port().ok_or_else(|| LabelError::WentDown(name.clone()))?;
     let member = drives.relabel(port, |label| {
         let mut free = label.free(slot.size());
         let head =
             free.take(head_bytes(volume), head_bytes(volume)).and_then(|mut head| head.pop());
         let data = free.take(volume.member_bytes(), volume.geometry.region.into());
-        let (head, data) = head.zip(data).ok_or_else(|| {
-            format!(
-                "the free space of drive {name} is too little or too scattered; use \
-                 another drive"
-            )
-        })?;
+        let (head, data) =
+            head.zip(data).ok_or_else(|| LabelError::NoRoomForMember(name.clone()))?;
         let area = Area {
             id,
             volume: volume.uuid,
@@ -128,5 +120,5 @@ pub async fn provision(
         label.areas.push(area);
         Ok(member)
     });
-    member.await.map_err(|error| ErrorKind::Failed.because(error))
+    Ok(member.await?)
 }

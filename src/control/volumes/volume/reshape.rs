@@ -7,7 +7,7 @@ use super::shared::{Offline, Volume};
 use super::state::Scrub;
 use crate::api::{CallError, ErrorKind};
 use crate::control::base::refuse;
-use crate::control::drives::DriveSlot;
+use crate::control::drives::{DriveSlot, LabelError};
 use crate::format::group_record::{Existence, Vote};
 use crate::format::map::MAX_REGIONS;
 use crate::format::record::{Description, Export, max_members};
@@ -29,7 +29,7 @@ impl Volume {
             return refuse(format!(
                 "volume {} is offline: {}",
                 self.display_name(),
-                self.problem.borrow().as_deref().unwrap_or_default()
+                self.problem().unwrap_or_default()
             ));
         }
         if let Some(obstacle) = self.store.vote_obstacle(self.uuid) {
@@ -118,14 +118,16 @@ impl Volume {
         let most = geometry.region_bytes() * MAX_REGIONS as u64;
         if size <= before.size || size > most {
             let why = format!(
-                "volume {name} holds {}, and can grow to {} but not shrink; give the new total size",
+                "volume {name} holds {}, and can grow to {} but not shrink; give the new total \
+                 size",
                 Size(before.size),
                 Size(most)
             );
             return Err(ErrorKind::Invalid.because(why));
         } else if before.current() != before.all() {
             return refuse(format!(
-                "volume {name} can only grow while all its drives are present; bring them back or replace them"
+                "volume {name} can only grow while all its drives are present; bring them back or \
+                 replace them"
             ));
         }
         let member_bytes = geometry.regions_for(size) * u64::from(geometry.region);
@@ -177,12 +179,11 @@ impl Volume {
             let (drive, region) = (self.drives.slot(port), volume.geometry.region.into());
             let grown = self.drives.relabel(port, |label| {
                 label.trim(member.area, &member.data);
-                label.grow(member.area, member_bytes, region, drive.size()).ok_or_else(|| {
-                    let name = &drive.spec.name;
-                    format!("the free space of drive {name} is too scattered; replace it first")
-                })
+                label
+                    .grow(member.area, member_bytes, region, drive.size())
+                    .ok_or_else(|| LabelError::NoRoomToGrow(drive.spec.name.clone()))
             });
-            let grown = grown.await.map_err(|error| ErrorKind::Failed.because(error))?;
+            let grown = grown.await?;
             extents.push((member.area, grown));
         }
         Ok(extents)

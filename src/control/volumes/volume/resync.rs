@@ -11,7 +11,7 @@ use crate::layout::{MemberOffset, MemberSet, RegionIndex, RegionState, UNIT};
 use crate::raid::channel::JobKind;
 use crate::time::MILLISECOND;
 
-/// Member bytes between two checkpoints.
+/// Member bytes whose repair is recorded in one commit.
 const BATCH_BYTES: u32 = 16 << 20;
 const REPAIR_BYTES: u32 = 128 << 10;
 
@@ -107,7 +107,8 @@ async fn repair_regions(volume: &Volume, regions: &[RegionIndex]) -> Result<bool
     volume.checkpoint().await?;
     volume
         .commit(|state| {
-            // A member that was dropped meanwhile may have missed a part, or lost it from its cache.
+            // A member that was dropped meanwhile may have missed a part, or lost it from its
+            // cache.
             let stayed = (writers & state.writers)
                 .filter(|slot| state.open_members[slot].drops == drops[slot]);
             let settled =
@@ -134,8 +135,8 @@ async fn repair_regions(volume: &Volume, regions: &[RegionIndex]) -> Result<bool
     Ok(repaired.len() == regions.len())
 }
 
-/// Gives up on the missing members of in need of resync regions. Parity cannot be trusted there, so a
-/// column that is left with no fresh copy is lost.
+/// Gives up on the missing members in regions that need resync. Parity cannot be trusted there, so
+/// a column that is left with no fresh copy is lost.
 async fn give_up_blind_columns(volume: &Volume, regions: &[RegionIndex]) -> Result<(), Offline> {
     let geometry = volume.description().geometry;
     let missing = |state: &State| state.record.description.all() & !state.writers;

@@ -56,7 +56,8 @@ pub async fn run(volume: &Volume) -> Result<(), Offline> {
             volume.set_scrubbing(false);
             let Scrub { repaired_bytes, mismatches, .. } = volume.state().scrub;
             let mut what = format!(
-                "repaired {:#}, and left {mismatches} blocks whose members disagree with no sign of which is right",
+                "repaired {:#}, and left {mismatches} blocks whose members disagree with no sign \
+                 of which is right",
                 Size(repaired_bytes)
             );
             if !skipped.is_empty() {

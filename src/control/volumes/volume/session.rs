@@ -2,6 +2,7 @@
 
 use std::rc::Rc;
 
+use super::problem::Problem;
 use super::shared::{Offline, Volume};
 use super::{assembly, checkpoint, marking, membership, resync, scrub};
 use crate::control::base::{Task, join_all};
@@ -50,7 +51,7 @@ impl Volume {
     /// Fails what the pollers wait for, and waits until none of them is writing.
     async fn wind_down(&self) {
         self.active.set(false);
-        self.problem.borrow_mut().get_or_insert_with(|| "it is stopping".into());
+        self.problem.borrow_mut().get_or_insert(Problem::Stopping);
         self.session.set(self.session.get() + 1);
         if self.view_number.get() == 0 {
             return;

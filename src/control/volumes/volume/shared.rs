@@ -8,6 +8,7 @@ use std::sync::Arc;
 use hdrhistogram::Histogram;
 use uuid::Uuid;
 
+use super::problem::Problem;
 use super::state::State;
 use crate::api::{CallError, ErrorKind};
 use crate::control::base::{Context, Store};
@@ -51,7 +52,7 @@ pub struct Volume {
     pub(super) counters: Vec<Arc<VolumeCounters>>,
     pub(super) state: RefCell<Option<State>>,
     /// Why it is not being served, and what to do about it.
-    pub(super) problem: RefCell<Option<String>>,
+    pub(super) problem: RefCell<Option<Problem>>,
     /// A session, or the recovery before it, is running.
     pub(super) active: Cell<bool>,
     /// Counts sessions.
@@ -87,7 +88,7 @@ impl Volume {
             name: RefCell::default(),
             counters: (0..cx.pollers.count()).map(|_| Arc::default()).collect(),
             state: RefCell::default(),
-            problem: RefCell::new(Some("it is being assembled".into())),
+            problem: RefCell::new(Some(Problem::Assembling)),
             active: Cell::new(false),
             session: Cell::new(0),
             attempts: Cell::new(0),
@@ -110,13 +111,13 @@ impl Volume {
         self.retired.get()
     }
 
-    pub(super) fn set_problem(&self, problem: String) {
+    pub(super) fn set_problem(&self, problem: Problem) {
         if self.problem.replace(Some(problem.clone())).as_ref() != Some(&problem) {
-            self.cx.warn("volume-offline", &self.display_name(), problem);
+            self.cx.warn("volume-offline", &self.display_name(), problem.to_string());
         }
     }
 
-    pub(super) fn go_offline(&self, problem: String) -> Offline {
+    pub(super) fn go_offline(&self, problem: Problem) -> Offline {
         self.active.set(false);
         self.set_problem(problem);
         Offline
@@ -144,7 +145,7 @@ impl Volume {
 
     /// Why it is not being served, and what to do about it.
     pub fn problem(&self) -> Option<String> {
-        self.problem.borrow().clone()
+        self.problem.borrow().as_ref().map(Problem::to_string)
     }
 
     pub fn disaster(&self) -> Option<Disaster> {

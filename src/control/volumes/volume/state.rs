@@ -32,7 +32,7 @@ pub struct OpenMember {
 pub struct Requests {
     pub prepare: BTreeSet<RegionIndex>,
     pub initialise: BTreeSet<RegionIndex>,
-    /// In need of resync regions that a write waits for.
+    /// Regions that need resync, and that a write waits for.
     pub urgent: BTreeSet<RegionIndex>,
     /// With the poller that asked. Each stays here until it has been answered.
     pub lost: Vec<(usize, Report)>,
@@ -156,7 +156,7 @@ impl State {
         }
     }
 
-    /// The members with an open member that passes `test`.
+    /// The members that have been opened in this session, and pass `test`.
     pub(super) fn opened(&self, test: impl Fn(&OpenMember) -> bool) -> MemberSet {
         let passes = |slot: MemberIndex| {
             self.open_members[slot].port != PortId::default() && test(&self.open_members[slot])
@@ -181,8 +181,9 @@ impl State {
         (0..width).filter(move |&column| !columns[column].intersects(members))
     }
 
-    /// Whether a region in this state has something to repair, and may be repaired now. An in need of resync
-    /// region waits for a missing member that may hold the only copy of its data, until that is being replaced.
+    /// Whether a region in this state has something to repair, and may be repaired now. One that
+    /// needs resync waits for a missing member that may hold the only copy of its data, until that
+    /// is being replaced.
     pub(super) fn can_repair(&self, marks: RegionState) -> bool {
         let unmarked = self.record.description.all() & !self.writers & !marks.stale();
         if !marks.needs_resync() {
@@ -214,6 +215,7 @@ impl State {
 
     /// Frees the slots of `members`, which are not current.
     pub(super) fn remove_members(&mut self, members: MemberSet) {
+        assert!(!self.writers.intersects(members), "a member is removed while it is written");
         for region in self.record.map.find(RegionState::stale_on(members)) {
             self.mark(region, RegionState::NONE, RegionState::stale_on(members));
         }

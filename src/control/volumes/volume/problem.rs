@@ -1,0 +1,62 @@
+//! Why a volume is offline. Each message gives the cause, a semicolon, and the fix.
+
+use crate::api::CallError;
+use crate::control::base::UnsavedVote;
+use crate::format::frame::FormatError;
+use crate::units::Size;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("its layout and chunk need `buffers` of at least {0}")]
+pub struct TooFewBuffers(pub Size);
+
+/// In each variant, `name` is the volume's and `missing` lists drives.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Problem {
+    #[error("it is being assembled")]
+    Assembling,
+    #[error("it is stopping")]
+    Stopping,
+    #[error("its record cannot be used: {0}")]
+    NewerRecord(FormatError),
+    #[error(
+        "its record is damaged on every drive that is present; attach its other drives, or give it \
+         up with `ballast volume delete {name}`"
+    )]
+    DamagedRecord { name: String },
+    #[error(
+        "none of its drives is present, and blank drives never stand in for them; attach them, or \
+         give it up with `ballast volume delete {name}`"
+    )]
+    NoDrives { name: String },
+    #[error(transparent)]
+    TooFewBuffers(#[from] TooFewBuffers),
+    #[error(
+        "too many of its drives are missing ({missing}); it comes back by itself when enough of \
+         them do"
+    )]
+    TooManyMissing { missing: String },
+    #[error(
+        "the plex that is present is out of date, and the newer one ({missing}) is missing; bring \
+         that back, or keep the old data as a volume of its own with `ballast volume split {name}`"
+    )]
+    OutOfDate { name: String, missing: String },
+    #[error(
+        "it may have been written on {missing} alone, and no vote says whether it was; bring that \
+         back, or accept data that may be old with `ballast volume force-online {name}`"
+    )]
+    Unproven { name: String, missing: String },
+    #[error(
+        "some of its data is only on drives that are missing or damaged ({missing}); bring them \
+         back, or give that data up with `ballast volume force-online {name}`"
+    )]
+    DataElsewhere { name: String, missing: String },
+    #[error("a drive failed while the volume was being recovered; that starts again")]
+    RecoveryInterrupted,
+    #[error("it cannot do without {missing}; it comes back by itself when enough of its drives do")]
+    LostTooMany { missing: String },
+    #[error(transparent)]
+    UnsavedVote(#[from] UnsavedVote),
+    /// The node lost the failover group while the vote was being stored.
+    #[error("{}", .0.message)]
+    UncountedVote(CallError),
+}
