@@ -11,6 +11,15 @@ use crate::time::{HOUR, MICROSECOND, MILLISECOND, MINUTE, SECOND, Span};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Size(pub u64);
 
+/// Each holds the text that was given.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum BadQuantity {
+    #[error("{0:?} is not a size; write a number and a unit, such as \"512MiB\" or \"1.5TiB\"")]
+    Size(String),
+    #[error("{0:?} is not a time; write a number and a unit, such as \"50ms\", \"15m\" or \"2h\"")]
+    Time(String),
+}
+
 const BINARY: [(&str, u64); 6] = [
     ("PiB", 1 << 50),
     ("TiB", 1 << 40),
@@ -40,9 +49,9 @@ fn parse(text: &str, factor: impl Fn(&str) -> Option<u64>) -> Option<u64> {
 }
 
 impl FromStr for Size {
-    type Err = String;
+    type Err = BadQuantity;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, BadQuantity> {
         let factor = |unit: &str| {
             if matches!(unit, "" | "b" | "byte" | "bytes") {
                 return Some(1);
@@ -54,19 +63,14 @@ impl FromStr for Size {
                 _ => None,
             }
         };
-        let advice = || {
-            format!(
-                "{text:?} is not a size; write a number and a unit, such as \"512MiB\" or \"1.5TiB\""
-            )
-        };
-        parse(text, factor).map(Self).ok_or_else(advice)
+        parse(text, factor).map(Self).ok_or_else(|| BadQuantity::Size(text.into()))
     }
 }
 
 impl FromStr for Span {
-    type Err = String;
+    type Err = BadQuantity;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, BadQuantity> {
         let factor = |unit: &str| {
             let short = match unit {
                 "" if text.trim() == "0" => "s",
@@ -80,12 +84,7 @@ impl FromStr for Span {
             };
             TIMES.iter().find(|(name, _)| *name == short).map(|&(_, nanos)| nanos)
         };
-        let advice = || {
-            format!(
-                "{text:?} is not a time; write a number and a unit, such as \"50ms\", \"15m\" or \"2h\""
-            )
-        };
-        parse(text, factor).map(Self).ok_or_else(advice)
+        parse(text, factor).map(Self).ok_or_else(|| BadQuantity::Time(text.into()))
     }
 }
 
@@ -117,7 +116,7 @@ impl fmt::Display for Span {
 /// Takes text or a bare number, and parses either as text.
 pub(crate) struct Text<T>(pub std::marker::PhantomData<T>);
 
-impl<T: FromStr<Err = String>> de::Visitor<'_> for Text<T> {
+impl<T: FromStr<Err: fmt::Display>> de::Visitor<'_> for Text<T> {
     type Value = T;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -5,19 +5,26 @@
 use ballast::format::frame::{self, Kind};
 use ballast::format::label::Label;
 use ballast::format::record::{LOG_RECORD_BYTES, Record};
-use ballast::layout::{drive_offset, MemberOffset};
+use ballast::layout::{MemberOffset, drive_offset};
 use ballast_fuzz::edit;
 
-const LABEL: &str = r#"{"drive":"00000000-0000-4000-8000-000000000001","node":"00000000-0000-4000-8000-000000000002",
-"name":"d1","transaction":3,"features":[],"areas":[{"id":7,"volume":"00000000-0000-4000-8000-000000000003","name":"v",
-"snapshot_bytes":692224,"head":{"start":1048576,"len":2097152},"data":[{"start":3145728,"len":8388608}]}]}"#;
+const LABEL: &str = r#"{"drive":"00000000-0000-4000-8000-000000000001",
+"node":"00000000-0000-4000-8000-000000000002",
+"name":"d1","transaction":3,"features":[],"areas":[{"id":7,
+"volume":"00000000-0000-4000-8000-000000000003","name":"v",
+"snapshot_bytes":692224,"head":{"start":1048576,"len":2097152},
+"data":[{"start":3145728,"len":8388608}]}]}"#;
 
 const DESCRIPTION: &str = r#"{"uuid":"00000000-0000-4000-8000-000000000003","name":"v",
 "home":"00000000-0000-4000-8000-000000000002","claim":1,"restricted":false,
-"geometry":{"k":1,"m":0,"chunk":262144,"block":4096,"region":1048576,"journal":0},"size":8388608,"snapshot_bytes":692224,
-"stamp":{"generation":0,"transaction":0},"members":[{"area":7,"drive":"00000000-0000-4000-8000-000000000001",
-"drive_name":"d1","plex":0,"column":0,"head":1048576,"data":[{"start":3145728,"len":8388608}],"current":true,
-"held":{"generation":0,"transaction":0},"survivors":[],"replaces":null},null],"retired":[],"journal_lanes":1,
+"geometry":{"k":1,"m":0,"chunk":262144,"block":4096,"region":1048576,"journal":0},"size":8388608,
+"snapshot_bytes":692224,
+"stamp":{"generation":0,"transaction":0},
+"members":[{"area":7,"drive":"00000000-0000-4000-8000-000000000001",
+"drive_name":"d1","plex":0,"column":0,"head":1048576,
+"data":[{"start":3145728,"len":8388608}],"current":true,
+"held":{"generation":0,"transaction":0},"survivors":[],"replaces":null},null],
+"retired":[],"journal_lanes":1,
 "journal_salt":5,"watermark":0,"lost":[[0,4096,8192]],
 "export":{"hidden":false,"allow_any_host":false,"hosts":[],"reservations":[]}}"#;
 

@@ -1,4 +1,5 @@
-//! The drive heartbeat and group record frames in a drive's mailbox, as they come and under a right checksum.
+//! The drive heartbeat and group record frames in a drive's mailbox, as they come and under a right
+//! checksum.
 #![no_main]
 
 use std::fmt::Debug;
@@ -6,7 +7,7 @@ use std::fmt::Debug;
 use ballast::format::frame::{self, Kind};
 use ballast::format::group_record::GroupRecord;
 use ballast::format::mailbox::{self, DriveHeartbeat, GROUP_RECORD_ROOM};
-use ballast::layout::{UNIT};
+use ballast::layout::UNIT;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;

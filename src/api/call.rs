@@ -1,4 +1,4 @@
-//! The operator's commands, and the ways they fail.
+//! The operator's commands.
 
 use drivers::Fault;
 use serde::{Deserialize, Serialize};
@@ -7,10 +7,12 @@ use super::{DriveSpec, HostSpec, VolumeSpec};
 use crate::time::Span;
 use crate::units::Size;
 
-/// `Status` answers a [`super::Status`], `Events` a list of [`super::Event`], and all others but `VolumeDiff`
+/// `Status` answers a [`super::Status`], `Events` a list of [`super::Event`], and all others but
+/// `VolumeDiff` answer `{"message": ...}`.
 ///
-/// `{"message": ...}`. A call with `confirm` that would put data at risk fails with
-/// [`ErrorKind::NeedsConfirmation`] until that is set. Changes last through a restart, except faults.
+/// A call with `confirm` that would put data at risk fails with
+/// [`super::ErrorKind::NeedsConfirmation`] until that is set. Changes last through a restart,
+/// except faults.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(tag = "method", content = "params", rename_all = "snake_case", deny_unknown_fields)]
 pub enum Call {
@@ -176,47 +178,5 @@ impl Call {
             *confirm = true;
         }
         self
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum ErrorKind {
-    /// The request could never work.
-    Invalid,
-    NotFound,
-    /// The present state forbids it. Nothing changed.
-    Refused,
-    /// Nothing changed. The message states the risk, without asking the question.
-    NeedsConfirmation,
-    /// It was tried, and a drive or the system failed.
-    Failed,
-    /// No appliance answers.
-    Unavailable,
-}
-
-/// The message names the cause and the fix.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
-#[error("{message}")]
-pub struct CallError {
-    pub kind: ErrorKind,
-    pub message: String,
-}
-
-impl ErrorKind {
-    /// Both the JSON-RPC error code and the command's exit status.
-    pub fn code(self) -> u8 {
-        match self {
-            Self::Failed => 1,
-            Self::Invalid => 2,
-            Self::Unavailable => 3,
-            Self::NotFound => 4,
-            Self::Refused => 5,
-            Self::NeedsConfirmation => 6,
-        }
-    }
-
-    pub fn because(self, message: impl Into<String>) -> CallError {
-        CallError { kind: self, message: message.into() }
     }
 }

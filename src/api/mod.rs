@@ -1,18 +1,22 @@
 //! What travels over the control socket. `docs/api.md` describes it for other clients.
 
 mod call;
+mod drive;
+mod error;
 mod event;
 mod spec;
 mod status;
 
-pub use call::{Call, CallError, ErrorKind};
+pub use call::Call;
+pub use drive::{DriveState, GateReport, Percentiles};
+pub use error::{CallError, ErrorKind};
 pub use event::{Event, Severity};
 pub use spec::{
-    Consistency, DriveSpec, HostSpec, Invalid, Layout, MAX_COPIES, MAX_HOSTS, NQN_PREFIX, Secret,
-    VolumeSpec, check_name,
+    BadValue, Consistency, DriveSpec, HostSpec, Invalid, Layout, MAX_COPIES, MAX_HOSTS, NQN_PREFIX,
+    Secret, VolumeSpec, check_name,
 };
 pub use status::{
-    ClusterStatus, Differences, DomainStatus, DriveStatus, GroupStatus, Latency, LinkStatus,
-    MemberState, MemberStatus, PollerStatus, Priority, Progress, Status, Trouble, VolumeState,
-    VolumeStatus, VolumeTotals,
+    ClusterStatus, Differences, DomainStatus, DriveStatus, FabricStatus, GroupStatus, HostStatus,
+    Latency, LinkStatus, MemberState, MemberStatus, PollerStatus, Priority, Progress, Status,
+    Trouble, VolumeState, VolumeStatus, VolumeTotals,
 };

@@ -18,6 +18,21 @@ const MAX_NQN: usize = 223;
 pub const MAX_HOSTS: usize = 64;
 pub const MAX_COPIES: usize = 3;
 
+/// Text that does not spell a value of the type wanted.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum BadValue {
+    #[error(
+        "{0:?} is not a layout; write \"mirror\", or 1 to 16 data and 0 to 3 parity drives, such \
+         as \"4+1\" (RAID 5) or \"4+2\" (RAID 6)"
+    )]
+    Layout(String),
+    #[error("{0:?} is unknown; write \"journal\" or \"bitmap\"")]
+    Consistency(String),
+    /// It holds the driver's reason, and never the text, which may be most of a secret.
+    #[error("{reason}")]
+    Secret { reason: String },
+}
+
 /// The key whose value is wrong, and the cause and the fix.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{key}: {message}")]
@@ -124,9 +139,9 @@ pub enum Layout {
 }
 
 impl FromStr for Layout {
-    type Err = String;
+    type Err = BadValue;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, BadValue> {
         let plain = text.to_lowercase().replace(char::is_whitespace, "");
         if plain == "mirror" {
             return Ok(Self::Mirror);
@@ -134,10 +149,7 @@ impl FromStr for Layout {
         let counts = plain.split_once('+').and_then(|(k, m)| k.parse().ok().zip(m.parse().ok()));
         match counts {
             Some((data @ 1..=16, parity @ 0..=3)) => Ok(Self::Stripe { data, parity }),
-            _ => Err(format!(
-                "{text:?} is not a layout; write \"mirror\", or 1 to 16 data and 0 to 3 parity \
-                 drives, such as \"4+1\" (RAID 5) or \"4+2\" (RAID 6)"
-            )),
+            _ => Err(BadValue::Layout(text.into())),
         }
     }
 }
@@ -152,9 +164,9 @@ impl fmt::Display for Layout {
 }
 
 impl TryFrom<String> for Layout {
-    type Error = String;
+    type Error = BadValue;
 
-    fn try_from(text: String) -> Result<Self, String> {
+    fn try_from(text: String) -> Result<Self, BadValue> {
         text.parse()
     }
 }
@@ -174,13 +186,13 @@ pub enum Consistency {
 }
 
 impl TryFrom<String> for Consistency {
-    type Error = String;
+    type Error = BadValue;
 
-    fn try_from(text: String) -> Result<Self, String> {
+    fn try_from(text: String) -> Result<Self, BadValue> {
         match text.trim().to_lowercase().as_str() {
             "journal" => Ok(Self::Journal),
             "bitmap" => Ok(Self::Bitmap),
-            _ => Err(format!("{text:?} is unknown; write \"journal\" or \"bitmap\"")),
+            _ => Err(BadValue::Consistency(text)),
         }
     }
 }
@@ -191,10 +203,10 @@ impl TryFrom<String> for Consistency {
 pub struct Secret(pub auth::Secret);
 
 impl TryFrom<String> for Secret {
-    type Error = String;
+    type Error = BadValue;
 
-    fn try_from(text: String) -> Result<Self, String> {
-        text.trim().parse().map(Self)
+    fn try_from(text: String) -> Result<Self, BadValue> {
+        text.trim().parse().map(Self).map_err(|reason| BadValue::Secret { reason })
     }
 }
 

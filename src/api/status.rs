@@ -7,10 +7,8 @@ use drivers::DriveHealth;
 use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
-use super::{Consistency, Layout};
-use crate::health::{DriveState, GateReport};
+use super::{Consistency, DriveState, GateReport, Layout};
 use crate::layout::Extent;
-use crate::nvmf::FabricStatus;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Status {
@@ -163,6 +161,28 @@ pub struct DriveStatus {
     pub gate: GateReport,
 }
 
+/// The NVMe/TCP target's connections and hosts.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct FabricStatus {
+    pub connections: usize,
+    /// Connections over the limit, and Connect commands that failed.
+    pub refused: u64,
+    pub protocol_errors: u64,
+    pub auth_failures: u64,
+    pub hosts: Vec<HostStatus>,
+}
+
+/// One controller of a volume.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct HostStatus {
+    pub nqn: String,
+    pub volume: String,
+    pub address: SocketAddr,
+    pub controller_id: u16,
+    pub io_queues: usize,
+    pub authenticated: bool,
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ClusterStatus {
     pub name: String,
@@ -227,7 +247,8 @@ pub struct PollerStatus {
     pub connections: u64,
 }
 
-/// Since the start, in microseconds. The difference of two readings' buckets covers the time between.
+/// Since the start, in microseconds. The difference of two readings' buckets covers the time
+/// between them.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Latency {
     pub total_us: u64,

@@ -3,9 +3,11 @@
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
+use super::error::StartError;
 use crate::api::{Call, CallError, ErrorKind, Trouble};
 use crate::cluster::{Reply, Request};
 use crate::control::{Control, Setup};
@@ -21,13 +23,15 @@ const OVERDUE: Span = Span::millis(10);
 /// A poller this far behind is reported, and this far behind ends the process.
 const STUCK: Span = SECOND;
 const STUCK_FOR_GOOD: Span = Span::secs(20);
+/// How long each stage of a stop waits for a drive that hangs. What is left is recovered later.
+const STOP_PATIENCE: Duration = Duration::from_secs(10);
 
-type Errand = Box<dyn FnOnce(&Control) + Send>;
+type Job = Box<dyn FnOnce(&Control) + Send>;
 
 #[derive(Clone)]
 pub struct ControlHandle {
     /// `None` ends the thread.
-    errands: Sender<Option<Errand>>,
+    jobs: Sender<Option<Job>>,
     bell: Arc<Bell>,
 }
 
@@ -44,13 +48,13 @@ impl ControlHandle {
         })
     }
 
-    /// Runs `errand` on the control core, and waits for its reply.
+    /// Runs `job` on the control core, and waits for its reply.
     pub(super) fn ask<T: Send + 'static>(
         &self,
-        errand: impl FnOnce(&Control, Sender<T>) + Send + 'static,
+        job: impl FnOnce(&Control, Sender<T>) + Send + 'static,
     ) -> Option<T> {
         let (reply, answer) = mpsc::channel();
-        self.errands.send(Some(Box::new(move |control| errand(control, reply)))).ok()?;
+        self.jobs.send(Some(Box::new(move |control| job(control, reply)))).ok()?;
         self.bell.ring();
         answer.recv().ok()
     }
@@ -68,22 +72,21 @@ impl ControlThread {
         bell: Arc<Bell>,
         clock: Clock,
         core: Option<usize>,
-        meanwhile: impl FnOnce(ControlHandle) -> Result<(), String>,
-    ) -> Result<Self, String> {
-        let ((errands, inbox), (ready, readiness)) = (mpsc::channel(), mpsc::channel());
-        let handle = ControlHandle { errands, bell: bell.clone() };
+        meanwhile: impl FnOnce(ControlHandle) -> Result<(), StartError>,
+    ) -> Result<Self, StartError> {
+        let ((jobs, inbox), (ready, readiness)) = (mpsc::channel(), mpsc::channel());
+        let handle = ControlHandle { jobs, bell: bell.clone() };
         let thread = threads::spawn_vital("control", move || {
             core.into_iter().for_each(poller::pin);
             let watchdog = Watchdog::new(setup.surroundings.pollers.clone());
-            match threads::start_workers()
-                .and_then(|()| Control::new(setup, clock.now()).map_err(|error| error.to_string()))
-            {
+            let workers = threads::start_workers().map_err(StartError::Thread);
+            match workers.and_then(|()| Ok(Control::new(setup, clock.now())?)) {
                 Ok(control) => run(control, &inbox, ready, watchdog, &bell, &clock),
                 Err(error) => drop(ready.send(Err(error))),
             }
         })?;
         meanwhile(handle.clone())?;
-        readiness.recv().unwrap_or_else(|_| Err("the control core ended while starting".into()))?;
+        readiness.recv().unwrap_or(Err(StartError::ControlEnded))?;
         Ok(Self { handle, thread })
     }
 
@@ -94,20 +97,20 @@ impl ControlThread {
     /// `stop_engines` runs once the volumes are flushed, as drives shut down after their queues.
     pub fn stop(self, stop_engines: impl FnOnce()) {
         self.handle.ask(|control, _: Sender<()>| control.begin_stop());
-        super::wait_for(|| {
+        wait_for(|| {
             self.handle.ask(|control, reply| _ = reply.send(control.is_stopped())) != Some(false)
         });
         stop_engines();
-        let _ = self.handle.errands.send(None);
+        let _ = self.handle.jobs.send(None);
         self.handle.bell.ring();
-        super::wait_for(|| self.thread.is_finished());
+        wait_for(|| self.thread.is_finished());
     }
 }
 
 fn run(
     mut control: Control,
-    inbox: &Receiver<Option<Errand>>,
-    ready: Sender<Result<(), String>>,
+    inbox: &Receiver<Option<Job>>,
+    ready: Sender<Result<(), StartError>>,
     mut watchdog: Watchdog,
     bell: &Bell,
     clock: &Clock,
@@ -122,15 +125,16 @@ fn run(
         if gap > GAP {
             control.discount(gap);
         }
-        for errand in inbox.try_iter() {
-            let Some(errand) = errand else { return };
-            errand(&control);
+        for job in inbox.try_iter() {
+            let Some(job) = job else { return };
+            job(&control);
         }
         let worked = control.turn(now);
         if let Some(readiness) = control.readiness().filter(|_| ready.is_some()) {
-            let readiness = readiness.map_err(|error| error.to_string());
             let failed = readiness.is_err();
-            ready.take().into_iter().for_each(|ready| drop(ready.send(readiness.clone())));
+            if let Some(ready) = ready.take() {
+                drop(ready.send(readiness.map_err(StartError::from)));
+            }
             if failed {
                 return;
             }
@@ -222,5 +226,13 @@ impl Watchdog {
         }
         let busy = self.pollers.iter().map(|(counters, _)| counters.busy.get()).sum();
         std::mem::replace(&mut self.busy, busy) != busy || self.pollers.is_empty()
+    }
+}
+
+/// Waits for one stage of a stop, but not for ever.
+pub fn wait_for(mut condition: impl FnMut() -> bool) {
+    let deadline = Instant::now() + STOP_PATIENCE;
+    while !condition() && Instant::now() < deadline {
+        std::thread::sleep(Duration::from_millis(1));
     }
 }

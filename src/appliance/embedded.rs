@@ -11,7 +11,8 @@ use hugepages::Buf;
 
 use super::Parts;
 use super::control_thread::ControlThread;
-use crate::api::{Call, Status, VolumeState};
+use super::error::StartError;
+use crate::api::{Call, CallError, Status, VolumeState};
 use crate::config::Config;
 use crate::layout::VolumeOffset;
 use crate::poller::{self, Bell, Clock, GAP};
@@ -21,20 +22,39 @@ use crate::time::{Span, Time};
 
 const DEPTH: usize = 4096;
 
-/// An engine that no queue holds still owns stripes, so a thread turns it here.
-struct Berth {
+#[derive(Debug, thiserror::Error)]
+pub enum OpenVolumeError {
+    #[error(
+        "a member of a cluster runs only under `ballast serve`; give --filename an nvme-tcp:// URI"
+    )]
+    InCluster,
+    #[error(transparent)]
+    Start(#[from] StartError),
+    #[error(transparent)]
+    NoStatus(#[from] CallError),
+    #[error(transparent)]
+    BadStatus(#[from] serde_json::Error),
+    #[error("there is no volume {name:?} in this config")]
+    NoSuchVolume { name: String },
+    #[error("volume {name} is offline: {reason}")]
+    Offline { name: String, reason: String },
+}
+
+/// Where an engine is kept until a queue claims it. Even then it owns stripes, so a thread of its
+/// own turns it meanwhile.
+struct EngineSlot {
     engine: Mutex<Option<Engine>>,
     bell: Arc<Bell>,
-    wanted: AtomicBool,
+    is_claimed: AtomicBool,
 }
 
 struct Shared {
-    berths: Vec<Berth>,
+    slots: Vec<EngineSlot>,
     clock: Clock,
     exit: AtomicBool,
 }
 
-impl Berth {
+impl EngineSlot {
     fn engine(&self) -> MutexGuard<'_, Option<Engine>> {
         self.engine.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -49,24 +69,25 @@ struct EmbeddedVolume {
     copies: bool,
 }
 
-pub fn open_volume(config: &Config, name: &str) -> Result<Arc<dyn Drive>, String> {
+pub fn open_volume(config: &Config, name: &str) -> Result<Arc<dyn Drive>, OpenVolumeError> {
     if config.cluster.is_some() {
-        return Err("a member of a cluster runs only under `ballast serve`; give --filename an nvme-tcp:// URI".into());
+        return Err(OpenVolumeError::InCluster);
     }
     let Parts { engines, bells, clock, control_bell, setup } = Parts::new(config)?;
-    let berth = |(engine, bell)| Berth {
+    let slot = |(engine, bell)| EngineSlot {
         engine: Mutex::new(Some(engine)),
         bell,
-        wanted: AtomicBool::new(false),
+        is_claimed: AtomicBool::new(false),
     };
     let shared = Arc::new(Shared {
-        berths: engines.into_iter().zip(bells).map(berth).collect(),
+        slots: engines.into_iter().zip(bells).map(slot).collect(),
         clock: clock.clone(),
         exit: AtomicBool::new(false),
     });
-    for poller in 0..shared.berths.len() {
+    for poller in 0..shared.slots.len() {
         let shared = shared.clone();
-        threads::spawn_vital(&format!("berth-{poller}"), move || shared.tend(poller))?;
+        let turn = move || shared.turn_while_unclaimed(poller);
+        threads::spawn_vital(&format!("engine-{poller}"), turn).map_err(StartError::Thread)?;
     }
     let copies = config.drives.iter().any(|drive| matches!(drive.uri, DriveUri::Pci(_)));
     let mut drive = EmbeddedVolume {
@@ -80,20 +101,19 @@ pub fn open_volume(config: &Config, name: &str) -> Result<Arc<dyn Drive>, String
         .control
         .insert(ControlThread::start(setup, control_bell, clock, None, |_| Ok(()))?)
         .handle();
-    let status: Status =
-        serde_json::from_value(control.call(Call::Status {}).map_err(|error| error.message)?)
-            .map_err(|error| error.to_string())?;
+    let status: Status = serde_json::from_value(control.call(Call::Status {})?)?;
     let volume = status
         .volumes
         .iter()
         .find(|volume| volume.name == name)
-        .ok_or_else(|| format!("there is no volume {name:?} in this config"))?;
+        .ok_or_else(|| OpenVolumeError::NoSuchVolume { name: name.into() })?;
     let wanted = name.to_owned();
     let handle =
         control.ask(move |control, reply| _ = reply.send(control.handle_of(&wanted))).flatten();
     let handle = handle.filter(|_| volume.state != VolumeState::Offline);
-    drive.volume = handle.ok_or_else(|| {
-        format!("volume {name} is offline: {}", volume.reason.as_deref().unwrap_or_default())
+    drive.volume = handle.ok_or_else(|| OpenVolumeError::Offline {
+        name: name.into(),
+        reason: volume.reason.clone().unwrap_or_default(),
     })?;
     let persistent = config
         .drives
@@ -110,16 +130,16 @@ pub fn open_volume(config: &Config, name: &str) -> Result<Arc<dyn Drive>, String
 }
 
 impl Shared {
-    fn tend(&self, poller: usize) {
-        let berth = &self.berths[poller];
+    fn turn_while_unclaimed(&self, poller: usize) {
+        let slot = &self.slots[poller];
         while !self.exit.load(Ordering::Relaxed) {
-            if berth.wanted.load(Ordering::Relaxed) {
+            if slot.is_claimed.load(Ordering::Relaxed) {
                 std::thread::sleep(std::time::Duration::from_millis(5));
-            } else if let Some(engine) = &mut *berth.engine() {
-                turn_unattended(engine, &berth.bell, &self.clock);
+            } else if let Some(engine) = &mut *slot.engine() {
+                turn_or_sleep(engine, &slot.bell, &self.clock);
             }
         }
-        berth.engine().take();
+        slot.engine().take();
     }
 }
 
@@ -129,16 +149,16 @@ impl Drive for EmbeddedVolume {
     }
 
     fn open_queue(&self) -> Result<Box<dyn Queue>, DriveError> {
-        let berths = &self.shared.berths;
-        let poller = berths.iter().position(|berth| !berth.wanted.swap(true, Ordering::Relaxed));
+        let slots = &self.shared.slots;
+        let poller = slots.iter().position(|slot| !slot.is_claimed.swap(true, Ordering::Relaxed));
         let poller = poller.ok_or_else(|| {
             DriveError(format!(
                 "each job is one poller, and the config has {}; list more `pollers`",
-                berths.len()
+                slots.len()
             ))
         })?;
         Ok(Box::new(EmbeddedQueue {
-            engine: berths[poller].engine().take(),
+            engine: slots[poller].engine().take(),
             shared: self.shared.clone(),
             poller,
             volume: self.volume,
@@ -251,14 +271,14 @@ impl Queue for EmbeddedQueue {
 
 impl Drop for EmbeddedQueue {
     fn drop(&mut self) {
-        let berth = &self.shared.berths[self.poller];
-        *berth.engine() = self.engine.take();
-        berth.wanted.store(false, Ordering::Relaxed);
+        let slot = &self.shared.slots[self.poller];
+        *slot.engine() = self.engine.take();
+        slot.is_claimed.store(false, Ordering::Relaxed);
     }
 }
 
 /// One turn of an engine that no host is using, with a short sleep if it found no work.
-fn turn_unattended(engine: &mut Engine, bell: &Bell, clock: &Clock) {
+fn turn_or_sleep(engine: &mut Engine, bell: &Bell, clock: &Clock) {
     bell.arm();
     if !engine.turn(clock.now()) {
         bell.sleep(

@@ -7,7 +7,7 @@ use std::{fs, io};
 use drivers::{Drive, DriveError, OpenOptions};
 use hugepages::Arena;
 
-use super::state_dir::{RECORDS, StateDir};
+use super::state_dir::{OpenError, RECORDS, StateDir};
 use crate::api::{DriveSpec, Trouble};
 use crate::config::Config;
 use crate::control::{Platform, Records};
@@ -28,9 +28,8 @@ pub struct Machine {
 }
 
 impl Machine {
-    pub fn new(config: &Config, arena: Arc<Arena>) -> Result<Self, String> {
-        let state_dir = StateDir::open(&config.state_dir).map_err(|error| error.to_string())?;
-        Ok(Self { arena, state_dir })
+    pub fn new(config: &Config, arena: Arc<Arena>) -> Result<Self, OpenError> {
+        Ok(Self { arena, state_dir: StateDir::open(&config.state_dir)? })
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod control_thread;
 mod embedded;
+mod error;
 mod machine;
 mod state_dir;
 
@@ -9,14 +10,14 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
-use std::time::{Duration, Instant};
 
 use hugepages::Arena;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 pub use control_thread::ControlHandle;
-use control_thread::ControlThread;
-pub use embedded::open_volume;
+use control_thread::{ControlThread, wait_for};
+pub use embedded::{OpenVolumeError, open_volume};
+pub use error::StartError;
 use machine::Machine;
 pub use machine::drives_in_use;
 
@@ -26,13 +27,11 @@ use crate::control::{Setup, Sizing, Surroundings};
 use crate::nvmf::{Catalog, Fabric, Target};
 use crate::poller::{self, Bell, Clock, Poller, PollerCounters, Stages};
 use crate::raid::{Engine, Limits};
-use crate::threads;
+use crate::threads::{self, SpawnError};
 use crate::units::Size;
 
 const LEAST_DRIVE_EXPORT_BYTES: usize = 8 << 20;
 const CONTROL_BYTES: usize = 16 << 20;
-/// How long each stage of a stop waits for a drive that hangs. What is left is recovered later.
-const STOP_PATIENCE: Duration = Duration::from_secs(10);
 
 fn poller_bytes(config: &Config) -> usize {
     (config.buffers.0 as usize).next_multiple_of(1 << 20)
@@ -62,19 +61,14 @@ struct Parts {
 }
 
 impl Parts {
-    fn new(config: &Config) -> Result<Self, String> {
+    fn new(config: &Config) -> Result<Self, StartError> {
         let open_files = getrlimit(Resource::Nofile);
         let _ = setrlimit(Resource::Nofile, Rlimit { current: open_files.maximum, ..open_files });
         let limits = Limits::new(poller_bytes(config));
         let bytes = arena_bytes(config);
-        let no_memory = |why: &dyn std::fmt::Display| {
-            format!(
-                "cannot map {} of buffers: {why}; lower `buffers`, or use fewer pollers",
-                Size(bytes as u64)
-            )
-        };
-        let arena = Arena::new(bytes).map_err(|error| no_memory(&error))?;
-        let new_bell = || Bell::new().map_err(|error| format!("cannot make an eventfd: {error}"));
+        let size = Size(bytes as u64);
+        let arena = Arena::new(bytes).map_err(|error| StartError::NoMemory { size, error })?;
+        let new_bell = || Bell::new().map_err(StartError::Eventfd);
         let (control_bell, bells) = (
             new_bell()?,
             config.pollers.iter().map(|_| new_bell()).collect::<Result<Vec<_>, _>>()?,
@@ -83,7 +77,7 @@ impl Parts {
             (control_bell.wake(), bells.iter().map(Bell::wake).collect::<Vec<_>>());
         let built =
             Engine::build(&arena, limits, &wake_pollers, &wake).zip(arena.pool(CONTROL_BYTES));
-        let too_small = || no_memory(&"the arena is too small");
+        let too_small = || StartError::ArenaTooSmall { size };
         let ((mut engines, links), pool) = built.ok_or_else(too_small)?;
         for engine in engines.iter_mut().filter(|_| config.cluster.is_some()) {
             engine.start_lending(
@@ -122,7 +116,7 @@ pub struct Appliance {
 
 impl Appliance {
     /// Returns when every volume is being served, or has a reason why not.
-    pub fn start(config: &Config) -> Result<Self, String> {
+    pub fn start(config: &Config) -> Result<Self, StartError> {
         let Parts { engines, bells, clock, control_bell, mut setup } = Parts::new(config)?;
         let fabric = Fabric::bind(&config.listen, engines.len(), Catalog::default())?;
         let bind = |cluster| TcpNetwork::bind(cluster, &config.drives, engines.len());
@@ -144,11 +138,12 @@ impl Appliance {
                 (clock.clone(), stages.clone(), bell.clone(), drained.clone());
             let thread = threads::spawn_vital(&format!("poller-{poller}"), move || {
                 poller::pin(core);
-                let (target, lender) = (
+                let (target, drive_target) = (
                     Target::new(fabric, poller),
                     drive_exports.map(|drive_exports| Target::new(drive_exports, poller)),
                 );
-                Poller { engine, target, lender, bell, clock, counters, stages, drained }.run();
+                Poller { engine, target, drive_target, bell, clock, counters, stages, drained }
+                    .run();
             })?;
             pollers.push(PollerThread { thread, bell: our_bell, drained: our_drained });
         }
@@ -156,7 +151,7 @@ impl Appliance {
             let served = network.map_or(Ok(()), |network| {
                 network.serve(move |from, request| handle.answer(from, request))
             });
-            served.map_err(|error| format!("cannot start a thread: {error}"))
+            served.map_err(|error| SpawnError(error).into())
         };
         let control = ControlThread::start(
             setup,
@@ -196,12 +191,5 @@ impl Appliance {
                 self.pollers.iter().all(|poller| poller.thread.is_finished())
             });
         });
-    }
-}
-
-fn wait_for(mut condition: impl FnMut() -> bool) {
-    let deadline = Instant::now() + STOP_PATIENCE;
-    while !condition() && Instant::now() < deadline {
-        std::thread::sleep(Duration::from_millis(1));
     }
 }

@@ -5,13 +5,15 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 use drivers::DriveUri;
 
+use super::common::Common;
 use super::{demo, serve, top};
-use crate::api::{Consistency, Layout};
+use crate::api::{BadValue, Consistency, Layout};
 use crate::time::Span;
 use crate::units::Size;
 
 const EXIT_STATUS: &str = "Exit status: 0 done, 1 failed, 2 bad input, 3 no appliance is running, \
-                           4 no such name, 5 refused, 6 not confirmed, 7 unhealthy (status --check)";
+                           4 no such name, 5 refused, 6 not confirmed, \
+                           7 unhealthy (status --check)";
 
 /// A polled-mode NVMe/TCP storage target that hides slow and failed drives
 #[derive(Parser)]
@@ -21,21 +23,6 @@ pub struct Cli {
     pub command: Command,
     #[command(flatten)]
     pub common: Common,
-}
-
-#[derive(Args)]
-#[command(next_help_heading = "Common options")]
-pub struct Common {
-    /// The appliance's config file. Without one, `serve` runs a trial appliance in ./ballast-data,
-    /// and other commands look there and then in /etc/ballast/ballast.toml
-    #[arg(short, long, global = true, env = "BALLAST_CONFIG", value_name = "FILE")]
-    pub config: Option<PathBuf>,
-    /// Print JSON
-    #[arg(long, global = true)]
-    pub json: bool,
-    /// Accept a command's risk without being asked
-    #[arg(short, long, global = true)]
-    pub yes: bool,
 }
 
 #[derive(Subcommand)]
@@ -163,6 +150,10 @@ pub enum VolumeCommand {
     },
 }
 
+fn consistency(text: &str) -> Result<Consistency, BadValue> {
+    text.to_owned().try_into()
+}
+
 #[derive(Args)]
 pub struct CreateArgs {
     pub name: String,
@@ -185,7 +176,7 @@ pub struct CreateArgs {
     #[arg(long)]
     pub chunk: Option<Size>,
     /// For parity: journal, or the faster and less safe bitmap
-    #[arg(long, default_value = "journal", value_parser = |text: &str| Consistency::try_from(text.to_owned()))]
+    #[arg(long, default_value = "journal", value_parser = consistency)]
     pub consistency: Consistency,
     /// Allow this host; may be repeated
     #[arg(long = "host", value_name = "NQN")]

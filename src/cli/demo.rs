@@ -9,10 +9,10 @@ use drivers::{DriveUri, Fault};
 use serde::Serialize;
 use serde_json::json;
 
-use super::args::Common;
-use super::serve::Control;
+use super::common::Common;
+use super::control::Control;
+use super::output::{failed, print};
 use super::show::{self, BOLD, Cell, Table, micros};
-use super::{failed, print};
 use crate::api::{Call, CallError, DriveSpec, ErrorKind, Status, VolumeState};
 use crate::appliance::Appliance;
 use crate::config::Config;
@@ -69,12 +69,13 @@ fn config(state_dir: &Path) -> Config {
     config
 }
 
-/// The fill; the load, which checks each read against what either has written; and a last full read.
-fn jobs(uri: &str, core: usize) -> Result<[Job; 3], String> {
+/// Three jobs: the fill; the load, which checks each read against what either has written; and a
+/// last full read.
+fn jobs(uri: &str, core: usize) -> Result<[Job; 3], CallError> {
     let core = core.to_string();
     let shared =
         [("filename", uri), ("iodepth", "8"), ("verify", "crc32c"), ("cpus_allowed", &core)];
-    let job = |own: &[(&str, &str)]| Job::with(&[&shared, own].concat());
+    let job = |own: &[(&str, &str)]| Job::with(&[&shared, own].concat()).map_err(failed("bad job"));
     let endless = [("stonewall", "1"), ("time_based", "1"), ("runtime", "1h")];
     Ok([
         job(&[("rw", "write"), ("bs", "128k")])?,
@@ -101,7 +102,7 @@ pub fn run(args: &Args, common: &Common) -> Result<(), CallError> {
     let handle = appliance.handle();
     let director = Director {
         control: move |call| handle.call(call),
-        pace: Duration::from_nanos(args.pace.0).min(SCENE_LIMIT / 2),
+        pace: Duration::from(args.pace).min(SCENE_LIMIT / 2),
         quiet: common.json,
         script: script(),
         takes: Vec::new(),
@@ -164,7 +165,7 @@ impl<C: Control> Director<C> {
              it, then reads (70%) and writes 4 KiB blocks at depth 8, checking every read.",
             status.listen[0]
         ))?;
-        let [fill, load, check] = jobs(&uri, config.control_core()).map_err(failed("bad job"))?;
+        let [fill, load, check] = jobs(&uri, config.control_core())?;
         let mut ending = None;
         run_host(&[fill, load], |progress| {
             if ending.is_none() && progress.stage > 0 {

@@ -9,9 +9,11 @@ use drivers::Fault;
 use serde_json::Value;
 
 use super::args::{
-    ClusterCommand, Common, CreateArgs, DomainCommand, DriveCommand, FaultArgs, PolicyCommand,
+    ClusterCommand, CreateArgs, DomainCommand, DriveCommand, FaultArgs, PolicyCommand,
     VolumeCommand, Who,
 };
+use super::common::Common;
+use super::output::current_dir;
 use super::show::{self, Cell, Table, printable};
 use crate::api::{
     Call, CallError, Differences, DriveSpec, ErrorKind, HostSpec, Secret, VolumeSpec,
@@ -111,7 +113,7 @@ fn read_secret(path: &Path) -> Result<Secret, CallError> {
     File::open(path)
         .and_then(|file| file.take(4096).read_to_string(&mut text))
         .map_err(|error| error.to_string())
-        .and_then(|_| Secret::try_from(text))
+        .and_then(|_| Secret::try_from(text).map_err(|error| error.to_string()))
         .map_err(|why| invalid(format!("{}: {why}", path.display())))
 }
 
@@ -123,7 +125,7 @@ pub fn drive(command: DriveCommand, common: &Common) -> Result<(), CallError> {
             return common.print(&drives, || show::drive_table(&drives).lines());
         }
         DriveCommand::Add { name, uri, size, domains, spare } => {
-            let uri = uri.resolved(&super::current_dir()?);
+            let uri = uri.resolved(&current_dir()?);
             let spec = DriveSpec { name, uri, size, domains, spare, site: None, owner: None };
             spec.check()?;
             Call::DriveAdd(spec)

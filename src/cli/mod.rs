@@ -1,28 +1,28 @@
 //! The `ballast` command.
 
 mod args;
+mod common;
+mod control;
 mod demo;
 mod manage;
 mod offline;
+mod output;
 mod serve;
 mod show;
 mod socket;
 mod top;
 
-use std::io::{self, Write};
-use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
 use anstream::eprintln;
 use clap::{CommandFactory, Parser};
-use serde::Serialize;
 use serde_json::json;
 
-use crate::api::{Call, CallError, ErrorKind, Event};
-use crate::config::{Config, TRIAL_DIR};
-use args::{Cli, Command, Common};
-use socket::Client;
+use crate::api::{Call, CallError, Event};
+use args::{Cli, Command};
+use common::Common;
+use output::{failed, print};
 
 const UNHEALTHY: u8 = 7;
 
@@ -87,47 +87,4 @@ fn events(follow: bool, common: &Common) -> Result<(), CallError> {
         after = events.last().map_or(after, |event| event.sequence);
         std::thread::sleep(Duration::from_millis(200));
     }
-}
-
-impl Common {
-    fn client(&self) -> Result<Client, CallError> {
-        Client::find(self.config.as_deref())
-    }
-
-    /// The file's, or with no file the trial appliance's.
-    fn load_config(&self) -> Result<Config, CallError> {
-        match &self.config {
-            Some(file) => Ok(Config::load(file)?),
-            None => Ok(Config::trial(&current_dir()?.join(TRIAL_DIR))),
-        }
-    }
-
-    fn print(
-        &self,
-        value: &impl Serialize,
-        text: impl FnOnce() -> Vec<String>,
-    ) -> Result<(), CallError> {
-        if self.json {
-            print([serde_json::to_string_pretty(value).map_err(failed("cannot make JSON"))?])
-        } else {
-            print(text())
-        }
-    }
-}
-
-fn print(lines: impl IntoIterator<Item = String>) -> Result<(), CallError> {
-    let mut out = anstream::stdout().lock();
-    match lines.into_iter().try_for_each(|line| writeln!(out, "{line}")) {
-        // The reader, such as `head`, has all it wants. This is the status that SIGPIPE gives.
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => std::process::exit(141),
-        result => result.map_err(failed("cannot print")),
-    }
-}
-
-fn current_dir() -> Result<PathBuf, CallError> {
-    std::env::current_dir().map_err(failed("cannot find the current folder"))
-}
-
-fn failed<E: std::fmt::Display>(doing: impl std::fmt::Display) -> impl Fn(E) -> CallError {
-    move |error| ErrorKind::Failed.because(format!("{doing}: {error}"))
 }

@@ -5,12 +5,11 @@ use std::path::Path;
 use drivers::DriveUri;
 use serde_json::{Value, json};
 
-use super::args::Common;
+use super::common::Common;
 use super::show::{BOLD, printable};
 use crate::api::{CallError, ErrorKind, VolumeSpec};
 use crate::appliance::{drives_in_use, open_volume};
 use crate::config::Config;
-use crate::control::InspectError;
 
 pub fn check(common: &Common) -> Result<(), CallError> {
     let Some(file) = &common.config else {
@@ -18,7 +17,10 @@ pub fn check(common: &Common) -> Result<(), CallError> {
     };
     let config = common.load_config()?;
     let drives: Vec<_> = config.drives.iter().map(|drive| &drive.name).collect();
-    let volume = |volume: &VolumeSpec| json!({ "name": volume.name, "size": volume.size, "layout": volume.layout });
+    let volume = |volume: &VolumeSpec| {
+        let VolumeSpec { name, size, layout, .. } = volume;
+        json!({ "name": name, "size": size, "layout": layout })
+    };
     let understood = json!({
         "listen": config.listen,
         "pollers": config.pollers,
@@ -39,7 +41,7 @@ pub fn setup(args: &crate::setup::Args, common: &Common) -> Result<(), CallError
 pub fn bench(args: ballast_bench::Args) -> Result<(), CallError> {
     let open = |file: &Path, name: &str| {
         let config = Config::load(file).map_err(|error| error.to_string())?;
-        open_volume(&config, name)
+        open_volume(&config, name).map_err(|error| error.to_string())
     };
     ballast_bench::run(args, &open).map_err(|why| ErrorKind::Failed.because(why))
 }
@@ -57,16 +59,16 @@ pub fn inspect(named: &[String], common: &Common) -> Result<(), CallError> {
     {
         return Err(ErrorKind::Failed.because(format!("{uri}: {why}")));
     }
-    let entry = |(uri, label): &(&DriveUri, Result<Value, InspectError>)| match label {
+    let entries = found.iter().map(|(uri, label)| match label {
         Ok(label) => json!({ "uri": uri, "label": label }),
         Err(why) => json!({ "uri": uri, "error": why.to_string() }),
-    };
-    let text = |(uri, label): &(&DriveUri, Result<Value, InspectError>)| {
-        let error = |why: &InspectError| json!({ "error": why.to_string() });
-        outlined(&uri.to_string(), &label.as_ref().map_or_else(error, Value::clone))
-    };
-    let entries: Vec<_> = found.iter().map(entry).collect();
-    common.print(&entries, || found.iter().flat_map(text).collect())
+    });
+    let entries: Vec<_> = entries.collect();
+    let text = found.iter().flat_map(|(uri, label)| match label {
+        Ok(label) => outlined(&uri.to_string(), label),
+        Err(why) => outlined(&uri.to_string(), &json!({ "error": why.to_string() })),
+    });
+    common.print(&entries, || text.collect())
 }
 
 fn drive_uri(text: &str) -> Result<DriveUri, CallError> {

@@ -1,8 +1,8 @@
 //! The cluster's shared secret, and what is derived from it.
 
 use std::fs::File;
-use std::io::Read;
-use std::path::Path;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
 
 use drivers::nvme::auth::Secret;
 use hmac::{Hmac, Mac};
@@ -11,24 +11,38 @@ use sha2::Sha256;
 const LEAST_BYTES: usize = 32;
 pub const TAG_BYTES: usize = 32;
 
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "cannot use the cluster's secret in {}: {cause}; make one with \
+     `head -c 32 /dev/urandom | base64`, and give every member the same",
+    .path.display()
+)]
+pub struct KeyError {
+    path: PathBuf,
+    cause: KeyFault,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum KeyFault {
+    #[error(transparent)]
+    Unreadable(io::Error),
+    #[error("it has fewer than {LEAST_BYTES} characters")]
+    TooShort,
+}
+
 pub struct Key(Vec<u8>);
 
 impl Key {
-    pub fn read(path: &Path) -> Result<Self, String> {
+    pub fn read(path: &Path) -> Result<Self, KeyError> {
         let mut bytes = Vec::new();
+        let unusable = |cause| KeyError { path: path.into(), cause };
         let read = File::open(path).and_then(|file| file.take(4096).read_to_end(&mut bytes));
-        let why = match read {
-            Ok(_) if bytes.trim_ascii().len() >= LEAST_BYTES => {
-                return Ok(Self(bytes.trim_ascii().into()));
-            }
-            Ok(_) => format!("it has fewer than {LEAST_BYTES} characters"),
-            Err(error) => error.to_string(),
-        };
-        Err(format!(
-            "cannot use the cluster's secret in {}: {why}; make one with \
-             `head -c 32 /dev/urandom | base64`, and give every member the same",
-            path.display()
-        ))
+        read.map_err(|error| unusable(KeyFault::Unreadable(error)))?;
+        let secret = bytes.trim_ascii();
+        if secret.len() < LEAST_BYTES {
+            return Err(unusable(KeyFault::TooShort));
+        }
+        Ok(Self(secret.into()))
     }
 
     fn mac(&self, parts: &[&[u8]]) -> Hmac<Sha256> {
@@ -53,7 +67,8 @@ impl Key {
         Self(self.tag(parts).into())
     }
 
-    /// The borrower's and the lender's DH-HMAC-CHAP keys for one drive export.
+    /// The importer's and the exporter's DH-HMAC-CHAP keys for one drive export. The two words
+    /// below go into the keys, so they must stay as the first release has them.
     pub fn drive_export_secrets(&self, token: u64) -> [Secret; 2] {
         ["borrower", "lender"]
             .map(|side| Secret::from_key(self.tag(&[side.as_bytes(), &token.to_le_bytes()])))

@@ -3,6 +3,7 @@
 //! Nothing is encrypted. The tags' key comes from the secret and both greetings, and frames are
 //! counted, so none can be forged, replayed or reflected.
 
+use std::error::Error;
 use std::io::{self, Read, Write};
 use std::net::TcpStream;
 
@@ -29,6 +30,22 @@ struct Greeting {
     nonce: Uuid,
 }
 
+/// Why a greeting is refused.
+#[derive(Debug, thiserror::Error)]
+enum Mismatch {
+    #[error("it speaks version {0}, and this Ballast {VERSION}; upgrade the older")]
+    Version(u32),
+    #[error("it is of cluster {theirs:?}, not {ours:?}; check the address and `cluster.name`")]
+    Cluster { theirs: String, ours: String },
+    #[error("it is named {0:?} too; give each member its own `cluster.node`")]
+    SameName(String),
+    #[error(
+        "its config differs in the members, the witness, or the sites of each node's drives; \
+         make those the same"
+    )]
+    Shape,
+}
+
 /// Who this appliance is, and whom it will talk to.
 pub struct Credentials {
     pub config: ClusterConfig,
@@ -38,22 +55,16 @@ pub struct Credentials {
 }
 
 impl Credentials {
-    fn judge(&self, theirs: &Greeting) -> Result<(), String> {
+    fn judge(&self, theirs: &Greeting) -> Result<(), Mismatch> {
         let (ClusterConfig { name, node, .. }, them) = (&self.config, &theirs.node);
         Err(if theirs.version != VERSION {
-            let version = theirs.version;
-            format!("it speaks version {version}, and this Ballast {VERSION}; upgrade the older")
+            Mismatch::Version(theirs.version)
         } else if theirs.cluster != *name {
-            let other = &theirs.cluster;
-            format!(
-                "it is of cluster {other:?}, not {name:?}; check the address and `cluster.name`"
-            )
+            Mismatch::Cluster { theirs: theirs.cluster.clone(), ours: name.clone() }
         } else if them == node {
-            format!("it is named {node:?} too; give each member its own `cluster.node`")
+            Mismatch::SameName(node.clone())
         } else if theirs.shape != self.shape || self.config.member(them).is_none() {
-            "its config differs in the members, the witness, or the sites of each node's drives; \
-             make those the same"
-                .into()
+            Mismatch::Shape
         } else {
             return Ok(());
         })
@@ -69,8 +80,8 @@ pub struct Link<S = TcpStream> {
     frames: u64,
 }
 
-fn refusal(why: impl Into<String>) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, why.into())
+fn refusal(why: impl Into<Box<dyn Error + Send + Sync>>) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, why)
 }
 
 fn with_length(parts: &[&[u8]]) -> Vec<u8> {

@@ -94,7 +94,7 @@ pub enum Request {
         #[serde(rename = "pulse")]
         heartbeat: DriveHeartbeat,
     },
-    /// Ends the drive's last drive export, so that none of its writes can land, and starts a new one.
+    /// Ends the drive's last export, so that none of its writes can land, and starts a new one.
     #[serde(rename = "Borrow")]
     ImportDrive {
         drive: String,
@@ -179,9 +179,10 @@ pub struct Beat {
     #[serde(default)]
     pub cannot_take: Vec<String>,
     /// By failover group, what it sees in the way of a takeover.
-    #[serde(default)]
-    pub hindrances: BTreeMap<String, String>,
-    /// By failover group, what the witness has acknowledged to it. A copy of that witness holds less.
+    #[serde(default, rename = "hindrances")]
+    pub obstacles: BTreeMap<String, String>,
+    /// By failover group, what the witness has acknowledged to the sender. A copy of that witness
+    /// holds less, and is found out by this.
     #[serde(default)]
     pub witnessed: BTreeMap<String, Progress>,
 }

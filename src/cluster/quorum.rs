@@ -1,5 +1,5 @@
-//! Which of a failover group's voters are enough. Every set that can take a failover group shares a voter with
-//! every set that can hold it, so a new holder fences the old one and finds its last votes.
+//! Which of a failover group's voters are enough. Every set that can take the group shares a voter
+//! with every set that can hold it, so a new holder fences the old one and finds its last votes.
 
 use super::Peer;
 

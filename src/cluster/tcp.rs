@@ -9,17 +9,27 @@ use std::time::Duration;
 use drivers::{Drive, DriveError, TcpDrive, TcpOptions, TcpUri};
 
 use super::etcd::Etcd;
-use super::key::Key;
+use super::key::{Key, KeyError};
 use super::link::{Credentials, Link, MAGIC};
-use super::{Answer, DriveExport, Network, Peer, Request, witness};
+use super::{Answer, AskError, DriveExport, Network, Peer, Request, witness};
 use crate::api::{DriveSpec, NQN_PREFIX};
 use crate::config::ClusterConfig;
-use crate::nvmf::{Access, AllowedHost, Catalog, Export, ExportKind, Fabric};
+use crate::nvmf::{Access, AllowedHost, BindError, Catalog, Export, ExportKind, Fabric};
 use crate::threads;
 
 const IDLE_LINKS: usize = 4;
 /// For a request that waits for a drive's reset, and for the next request on a link.
 const LONG_PATIENCE: Duration = Duration::from_secs(20);
+
+#[derive(Debug, thiserror::Error)]
+pub enum NetworkError {
+    #[error(transparent)]
+    Key(#[from] KeyError),
+    #[error("cannot listen on {address}: {error}; correct this member's addresses")]
+    Listen { address: SocketAddr, error: io::Error },
+    #[error(transparent)]
+    Fabric(#[from] BindError),
+}
 
 #[derive(Clone)]
 pub struct TcpNetwork(Arc<Shared>);
@@ -57,12 +67,10 @@ impl TcpNetwork {
         config: &ClusterConfig,
         drives: &[DriveSpec],
         pollers: usize,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, NetworkError> {
         let key = Key::read(&config.secret_file)?;
         let bind = |address| {
-            TcpListener::bind(address).map_err(|error| {
-                format!("cannot listen on {address}: {error}; correct this member's addresses")
-            })
+            TcpListener::bind(address).map_err(|error| NetworkError::Listen { address, error })
         };
         let listeners = config.own_addresses().into_iter().map(bind).collect::<Result<_, _>>()?;
         // A dead server of several must leave time to try the next.
@@ -134,11 +142,13 @@ impl Shared {
     fn ask(&self, peer: &Peer, request: Request) -> Answer {
         let config = &self.us.config;
         let (member, over_interconnect) = match peer {
-            Peer::Witness => return witness(self.etcd.as_ref().ok_or("there is none")?, request),
+            Peer::Witness => {
+                return witness(self.etcd.as_ref().ok_or(AskError::NoWitness)?, request);
+            }
             Peer::Partner => (config.partner(), true),
             Peer::Site(name) => (config.member(name), false),
         };
-        let member = member.ok_or("there is no such member")?;
+        let member = member.ok_or(AskError::NoSuchMember)?;
         let address = member.interconnect.filter(|_| over_interconnect).unwrap_or(member.address);
         let is_slow = matches!(request, Request::ImportDrive { .. });
         let exchange = |mut link: Link| {
@@ -156,16 +166,16 @@ impl Shared {
         let reply = kept.and_then(|link| exchange(link).ok());
         reply.map_or_else(|| exchange(self.dial(&member.name, address)?), Ok).map_err(|error| {
             let timed_out = error.kind() == io::ErrorKind::WouldBlock;
-            let why = if timed_out { "no answer".into() } else { error.to_string() };
-            format!("{} at {address}: {why}", member.name)
+            let cause = if timed_out { AskError::TimedOut } else { AskError::Link(error) };
+            AskError::At { member: member.name.clone(), address, cause: cause.into() }
         })
     }
 
     fn export(&self, drive_export: DriveExport) -> Export {
         let [secret, controller_secret] =
             self.us.key.drive_export_secrets(drive_export.token).map(Some);
-        let borrower =
-            AllowedHost { nqn: node_nqn(&drive_export.borrower), secret, controller_secret };
+        let importer =
+            AllowedHost { nqn: node_nqn(&drive_export.importer), secret, controller_secret };
         Export {
             kind: ExportKind::Drive,
             volume: drive_export.handle,
@@ -179,7 +189,7 @@ impl Shared {
             read_only: false,
             health: Default::default(),
             ana: Default::default(),
-            access: Access { any_host: false, hosts: vec![borrower] },
+            access: Access { any_host: false, hosts: vec![importer] },
             reservations: Vec::new(),
         }
     }
@@ -191,13 +201,18 @@ impl Network for TcpNetwork {
         threads::offload(move || answer(shared.ask(&peer, request)));
     }
 
-    fn lend(&self, drive_exports: Vec<DriveExport>) {
+    fn export_drives(&self, drive_exports: Vec<DriveExport>) {
         let exports =
             drive_exports.into_iter().map(|drive_export| self.0.export(drive_export)).collect();
         self.0.fabric.publish(Catalog { exports, ..Catalog::default() });
     }
 
-    fn borrow(&self, site: &str, token: u64, queues: usize) -> Result<Arc<dyn Drive>, DriveError> {
+    fn import_drive(
+        &self,
+        site: &str,
+        token: u64,
+        queues: usize,
+    ) -> Result<Arc<dyn Drive>, DriveError> {
         let Credentials { config, key, .. } = &self.0.us;
         let member = config.member(site).ok_or(DriveError("there is no such member".into()))?;
         let (host, port) = (member.address.ip().to_string(), member.address.port());

@@ -13,8 +13,8 @@ pub enum Motion {
     File(GroupRecord),
 }
 
-/// The reply may be sent only once `promise` is durable. The voter becomes the incarnation `fresh` if
-/// it has none, or has gone back behind what the asker has seen of it.
+/// The reply may be sent only once `promise` is durable. The voter becomes the incarnation `fresh`
+/// if it has none, or has gone back behind what the asker has seen of it.
 pub fn vote(
     promise: &mut Promise,
     motion: &Motion,
@@ -56,8 +56,8 @@ pub fn report(promise: &Promise, known: &Known) -> Report {
     Report { progress: promise.progress(), group_record, cannot_save: false }
 }
 
-/// Whether the witness's `group_record` is not for a node of this lineage to touch. Unlike a site, a
-/// witness may be shared, so even a group with no volumes keeps its place there.
+/// Whether the witness's group record is not for a node of this lineage to touch. Unlike a site,
+/// a witness may be shared, so even a group with no volumes keeps its place there.
 pub fn is_taken(group_record: &GroupRecord, by: &Lineage) -> bool {
     group_record.excludes(by) || (group_record.group_id().is_some() && !group_record.is_kin(by))
 }

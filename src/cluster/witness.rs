@@ -1,11 +1,11 @@
-//! The witness as a voter of promises, on any store that can compare and swap.
+//! The witness: a voter that keeps its promises in any store that can compare and swap.
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use uuid::Uuid;
 
 use super::voter::{self, Motion};
-use super::{Answer, Expected, Known, Reply, Request};
+use super::{Answer, AskError, Expected, Known, Reply, Request};
 use crate::format::group_record::Promise;
 
 const ATTEMPTS: usize = 4;
@@ -18,18 +18,20 @@ pub struct Entry {
 }
 
 pub trait Registers {
-    fn get(&self, key: &str) -> Result<Entry, String>;
+    type Error: std::error::Error + Send + Sync + 'static;
+
+    fn get(&self, key: &str) -> Result<Entry, Self::Error>;
 
     /// If the store has several addresses, the answer of each that gives one.
     fn get_from_each(&self, key: &str) -> Vec<Entry>;
 
-    fn put(&self, key: &str, value: &[u8]) -> Result<(), String>;
+    fn put(&self, key: &str, value: &[u8]) -> Result<(), Self::Error>;
 
     /// Stores `value` only if the key is still as in `old`, and says whether it surely did.
-    fn swap(&self, key: &str, old: &Entry, value: &[u8]) -> Result<bool, String>;
+    fn swap(&self, key: &str, old: &Entry, value: &[u8]) -> Result<bool, Self::Error>;
 
     /// Fails if a write would, and changes nothing.
-    fn probe(&self, key: &str) -> Result<(), String>;
+    fn probe(&self, key: &str) -> Result<(), Self::Error>;
 
     fn random_uuid(&self) -> Uuid;
 }
@@ -41,7 +43,8 @@ pub fn witness(store: &impl Registers, request: Request) -> Answer {
             look(store, &group, for_heartbeat, &known.unwrap_or_default())
         }
         Request::Post { group, heartbeat } => {
-            store.put(&format!("{group}/pulse"), &json(&heartbeat)).map(|()| Reply::Done)
+            let stored = store.put(&heartbeat_key(&group), &json(&heartbeat));
+            stored.map(|()| Reply::Done).map_err(AskError::of_store)
         }
         Request::Probe { group } => probe(store, &promise_key(&group)),
         Request::Claim { group, ballot, expected } => {
@@ -50,8 +53,13 @@ pub fn witness(store: &impl Registers, request: Request) -> Answer {
         Request::File { group, group_record, expected } => {
             vote(store, &group, &Motion::File(group_record), &expected.unwrap_or_default())
         }
-        _ => Err("a witness only keeps promises".into()),
+        _ => Err(AskError::NotForWitness),
     }
+}
+
+// The keys keep the names that the first release gave them.
+fn heartbeat_key(group: &str) -> String {
+    format!("{group}/pulse")
 }
 
 fn promise_key(group: &str) -> String {
@@ -65,10 +73,10 @@ fn look(store: &impl Registers, group: &str, for_heartbeat: bool, known: &Known)
         }
         promise.clone()
     })?;
-    let key = format!("{group}/pulse");
+    let key = heartbeat_key(group);
+    let get = || store.get(&key).map_err(AskError::of_store);
     // Something else under this key is no sign of life, and must not stand in a takeover's way.
-    let heartbeat =
-        if for_heartbeat { parse(&key, &store.get(&key)?).unwrap_or(None) } else { None };
+    let heartbeat = if for_heartbeat { parse(&key, &get()?).unwrap_or(None) } else { None };
     Ok(Reply::Seen {
         report: Some(voter::report(&promise, known)),
         ballot: promise.ballot,
@@ -86,7 +94,7 @@ fn vote(store: &impl Registers, group: &str, motion: &Motion, expected: &Expecte
 }
 
 fn probe(store: &impl Registers, key: &str) -> Answer {
-    store.probe(key)?;
+    store.probe(key).map_err(AskError::of_store)?;
     let incarnation =
         |entry: &Entry| read_promise(key, entry).map(|promise| promise.incarnation).ok();
     let entries = store.get_from_each(key);
@@ -98,26 +106,27 @@ fn change<T>(
     store: &impl Registers,
     group: &str,
     apply: impl Fn(&mut Promise) -> T,
-) -> Result<T, String> {
+) -> Result<T, AskError> {
     let key = promise_key(group);
     for _ in 0..ATTEMPTS {
-        let entry = store.get(&key)?;
+        let entry = store.get(&key).map_err(AskError::of_store)?;
         let before = read_promise(&key, &entry)?;
         let mut promise = before.clone();
         let outcome = apply(&mut promise);
-        if promise == before || store.swap(&key, &entry, &json(&bind(promise, entry.store)))? {
+        let swap = |promise| store.swap(&key, &entry, &json(&bind(promise, entry.store)));
+        if promise == before || swap(promise).map_err(AskError::of_store)? {
             return Ok(outcome);
         }
     }
-    Err(format!("{key} keeps changing"))
+    Err(AskError::Contended { key })
 }
 
-fn read_promise(key: &str, entry: &Entry) -> Result<Promise, String> {
+fn read_promise(key: &str, entry: &Entry) -> Result<Promise, AskError> {
     Ok(bind(parse(key, entry)?.unwrap_or_default(), entry.store))
 }
 
-/// Mixes the store's number into the incarnation, or takes it out again. A promise that is copied into
-/// a store of another number thereby becomes another incarnation.
+/// Mixes the store's number into the incarnation, or takes it out again. A promise that is copied
+/// into a store of another number thereby becomes another incarnation.
 fn bind(mut promise: Promise, store: u64) -> Promise {
     if !promise.incarnation.is_nil() {
         promise.incarnation = Uuid::from_u128(promise.incarnation.as_u128() ^ u128::from(store));
@@ -125,9 +134,9 @@ fn bind(mut promise: Promise, store: u64) -> Promise {
     promise
 }
 
-fn parse<T: DeserializeOwned>(key: &str, entry: &Entry) -> Result<Option<T>, String> {
+fn parse<T: DeserializeOwned>(key: &str, entry: &Entry) -> Result<Option<T>, AskError> {
     let value = entry.value.as_deref().map(serde_json::from_slice).transpose();
-    value.map_err(|_| format!("{key} holds something else; delete that key"))
+    value.map_err(|_| AskError::ForeignValue { key: key.into() })
 }
 
 fn json(value: &impl Serialize) -> Vec<u8> {

@@ -16,7 +16,7 @@ type Finding = (String, String);
 impl Config {
     pub(super) fn check(&self) -> Result<(), Finding> {
         self.check_top().map_err(|wrong| (wrong.key.into(), wrong.message))?;
-        self.rebuild.validate().map_err(|why| split_key(&why))?;
+        self.rebuild.validate().map_err(|why| split_key(&why.to_string()))?;
         if let Some(cluster) = &self.cluster {
             cluster.check().map_err(|wrong| (format!("cluster.{}", wrong.key), wrong.message))?;
         }

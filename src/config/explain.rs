@@ -2,12 +2,30 @@
 //!
 //! The line itself is never quoted, because it may hold a secret.
 
+use std::fmt::Display;
 use std::ops::Range;
 use std::path::Path;
 
 use toml::de::{DeTable, DeValue};
 
-use super::ConfigError;
+use crate::api::{CallError, ErrorKind};
+
+/// Names the file, the line, the key and the fix.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct ConfigError(String);
+
+impl ConfigError {
+    pub(super) fn unreadable(file: &Path, why: impl Display) -> Self {
+        Self(format!("{}: {why}", file.display()))
+    }
+}
+
+impl From<ConfigError> for CallError {
+    fn from(error: ConfigError) -> Self {
+        ErrorKind::Invalid.because(error.0)
+    }
+}
 
 /// Every key and table in the file, as a path such as `volume.0.size`, with its extent.
 fn places(text: &str) -> Vec<(String, Range<usize>)> {

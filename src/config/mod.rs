@@ -15,27 +15,16 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 pub use cluster::ClusterConfig;
-pub use explain::plain_message;
-pub use policy::Policy;
+pub use explain::{ConfigError, plain_message};
+pub use policy::{Policy, PolicyError};
 
-use crate::api::{CallError, DriveSpec, ErrorKind, Layout, VolumeSpec};
+use crate::api::{DriveSpec, Layout, VolumeSpec};
 use crate::health::HealthPolicy;
 use crate::rebuild::RebuildPolicy;
 use crate::units::Size;
 
 /// Where an appliance without a config file keeps everything, from the current folder.
 pub const TRIAL_DIR: &str = "ballast-data";
-
-/// Names the file, the line, the key and the fix.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct ConfigError(String);
-
-impl From<ConfigError> for CallError {
-    fn from(error: ConfigError) -> Self {
-        ErrorKind::Invalid.because(error.0)
-    }
-}
 
 /// Once loaded, its paths are absolute and its cores are chosen.
 #[derive(Clone, Debug, Deserialize)]
@@ -180,12 +169,12 @@ fn deserialize<T: DeserializeOwned>(text: &str, file: &Path) -> Result<T, Config
 }
 
 fn folder_of(file: &Path) -> Result<PathBuf, ConfigError> {
-    let mut path = std::path::absolute(file)
-        .map_err(|error| ConfigError(format!("{}: {error}", file.display())))?;
+    let mut path =
+        std::path::absolute(file).map_err(|error| ConfigError::unreadable(file, error))?;
     path.pop();
     Ok(path)
 }
 
 fn read(file: &Path) -> Result<String, ConfigError> {
-    ballast_bench::text::read(file).map_err(|why| ConfigError(format!("{}: {why}", file.display())))
+    ballast_bench::text::read(file).map_err(|why| ConfigError::unreadable(file, why))
 }

@@ -7,9 +7,20 @@ use toml::Value;
 
 use super::explain::{plain_message, suggest};
 use crate::health::HealthPolicy;
-use crate::rebuild::RebuildPolicy;
+use crate::rebuild::{BadRebuildSetting, RebuildPolicy};
 
 const PRESET: &str = "health.preset";
+
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum PolicyError {
+    #[error("there is no policy `{key}`; {suggestion}")]
+    Unknown { key: String, suggestion: String },
+    /// The value did not deserialize.
+    #[error("{key}: {reason}")]
+    BadValue { key: String, reason: String },
+    #[error(transparent)]
+    Rebuild(#[from] BadRebuildSetting),
+}
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -40,7 +51,7 @@ impl Policy {
 
     /// Changes one key, or nothing. `value` is as in the config file, where quotes are optional.
     /// Setting `health.preset` resets every other `health` key.
-    pub fn set(&mut self, key: &str, value: &str) -> Result<(), String> {
+    pub fn set(&mut self, key: &str, value: &str) -> Result<(), PolicyError> {
         let mut tree = self.tree();
         if key == PRESET {
             // The old preset's values would otherwise override all of the new one's.
@@ -49,12 +60,13 @@ impl Policy {
         let Some(slot) = slot(&mut tree, key) else {
             let settings = self.settings();
             let known: Vec<&str> = settings.keys().map(String::as_str).collect();
-            return Err(format!("there is no policy `{key}`; {}", suggest(key, &known)));
+            return Err(PolicyError::Unknown { key: key.into(), suggestion: suggest(key, &known) });
         };
         *slot = value.parse().unwrap_or_else(|_| Value::String(value.into()));
-        let changed: Self = tree
-            .try_into()
-            .map_err(|error| format!("{key}: {}", plain_message(error.message())))?;
+        let changed: Self = tree.try_into().map_err(|error| PolicyError::BadValue {
+            key: key.into(),
+            reason: plain_message(error.message()),
+        })?;
         changed.rebuild.validate()?;
         *self = changed;
         Ok(())

@@ -18,14 +18,14 @@ layout = " Mirror"
 drives = ["a", "b"]
 "#;
 
-fn parse(text: &str) -> Result<Config, String> {
-    Config::parse(text, Path::new("/etc/b.toml")).map_err(|error| error.to_string())
+fn parse(text: &str) -> Result<Config, ConfigError> {
+    Config::parse(text, Path::new("/etc/b.toml"))
 }
 
-fn load(bytes: &[u8]) -> Result<Config, String> {
+fn load(bytes: &[u8]) -> Result<Config, ConfigError> {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, bytes).unwrap();
-    Config::load(file.path()).map_err(|error| error.to_string())
+    Config::load(file.path())
 }
 
 #[test]
@@ -62,8 +62,10 @@ fn a_file_reads_the_same_however_it_was_saved() {
     ] {
         assert_eq!(load(&bytes).unwrap().volumes, parse(GOOD).unwrap().volumes);
     }
-    assert!(load(b"\nstate_dir = \"\xe9\"").unwrap_err().contains("line 2 is not UTF-8"));
-    assert!(load(&vec![b'#'; 2 << 20]).unwrap_err().contains("at most 1MiB"));
+    assert!(
+        load(b"\nstate_dir = \"\xe9\"").unwrap_err().to_string().contains("line 2 is not UTF-8")
+    );
+    assert!(load(&vec![b'#'; 2 << 20]).unwrap_err().to_string().contains("at most 1MiB"));
 }
 
 #[test]
@@ -94,7 +96,7 @@ fn a_mistake_is_named_with_its_line_its_key_and_the_fix() {
         (end("[health]\n\nstall_after = 0"), "line 17: health.stall_after:", "above 0"),
     ];
     for (text, place, fix) in cases {
-        let message = parse(&text).unwrap_err();
+        let message = parse(&text).unwrap_err().to_string();
         assert!(message.contains(place) && message.contains(fix), "{message}");
     }
 }
@@ -112,7 +114,7 @@ fn a_secret_is_never_shown() {
         format!("block_size = \"{KEY}\""),
         hosts.replace("secret", "secert"),
     ] {
-        shown += &parse(&format!("{GOOD}{line}")).unwrap_err();
+        shown += &parse(&format!("{GOOD}{line}")).unwrap_err().to_string();
     }
     assert!(!shown.contains("ia6zGod"), "{shown}");
 }
@@ -129,8 +131,8 @@ fn a_policy_changes_by_key_or_not_at_all() {
     policy.set("rebuild.wait", "2 min").unwrap();
     policy.set("rebuild.host_share", "30").unwrap();
     assert!(policy.set("rebuild.slots", "0").is_err());
-    assert!(policy.set("rebuild.wiat", "1m").unwrap_err().contains("`wait`"));
-    assert!(policy.set("rebiuld.wait", "1m").unwrap_err().contains("`rebuild.wait`"));
+    assert!(policy.set("rebuild.wiat", "1m").unwrap_err().to_string().contains("`wait`"));
+    assert!(policy.set("rebiuld.wait", "1m").unwrap_err().to_string().contains("`rebuild.wait`"));
     assert_eq!(policy.rebuild.wait, 2 * MINUTE);
     assert_eq!(policy.rebuild.host_share.percent(), 30);
     assert_eq!(policy.rebuild.slots, RebuildPolicy::default().slots);

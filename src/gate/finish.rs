@@ -2,7 +2,8 @@
 
 use drivers::{Completion, IoError, Op};
 
-use super::link::{Gauge, Kind, Order, Severity, Signal, Sum, units};
+use super::command::{Kind, units};
+use super::link::{Gauge, Order, Severity, Signal, Sum};
 use super::table::{Entry, List};
 use super::{Class, Gate, GateEvent};
 use crate::time::{Span, Time};
@@ -36,15 +37,18 @@ impl Gate {
         out: &mut Vec<GateEvent>,
     ) {
         let slot = tag as u16;
+        assert!(self.table.is_running(slot), "a driver completed a command that it did not have");
         let entry = self.table.entry(slot);
-        self.load[Kind::of(entry.op) as usize] -= units(entry.len);
+        let load = &mut self.load[Kind::of(entry.op) as usize];
+        assert!(*load >= units(entry.len), "more work ended than was running");
+        *load -= units(entry.len);
         self.share.end(entry.class, entry.weight());
         if result == Err(IoError::Busy) {
             let (run, class) = (entry.run, entry.class);
-            self.link.poller.sums[Sum::Retries].add(1);
+            self.link.counters.sums[Sum::Retries].add(1);
             self.signal_congestion(run.stream, Severity::Busy);
             let waited = self.clock - self.table.entry(slot).submitted;
-            if !run.unwanted && waited < self.link.poller.span(Order::AbortAfter) {
+            if !run.unwanted && waited < self.link.counters.span(Order::AbortAfter) {
                 self.table.entry_mut(slot).buf = buf;
                 self.table.move_to_front(slot, List::waiting(class));
                 self.retry_at = Some(self.clock + RETRY_AFTER);
@@ -54,7 +58,7 @@ impl Gate {
         }
         let entry = self.table.remove(slot);
         match result {
-            // The drive's lender answers a ping, so it says nothing of the drive.
+            // A ping is answered by the member that exports the drive, and not by the drive.
             Ok(()) if entry.op == Op::Ping => {}
             Ok(()) => self.count_success(&entry),
             Err(error) => self.count_failure(&entry, error),
@@ -65,8 +69,8 @@ impl Gate {
     #[inline]
     fn count_success(&mut self, entry: &Entry) {
         self.retry_at = None;
-        let (poller, run, kind) = (&*self.link.poller, &entry.run, Kind::of(entry.op));
-        let (sums, time) = (&poller.sums, self.clock - run.started);
+        let (counters, run, kind) = (&*self.link.counters, &entry.run, Kind::of(entry.op));
+        let (sums, time) = (&counters.sums, self.clock - run.started);
         sums[Sum::Count(kind)].add(1);
         sums[Sum::Time(kind)].add(time.0);
         sums[Sum::Units(kind)].add(units(entry.len));
@@ -74,10 +78,10 @@ impl Gate {
         sums[Sum::Bytes(entry.class)].add(entry.data().into());
         // Rebuild's waits say nothing of the drive, nor do commands whose time grows with a range.
         if entry.class != Class::Rebuild && (kind != Kind::Long || entry.op == Op::Flush) {
-            let shared = &poller.latency[kind as usize];
+            let shared = &counters.latency[kind as usize];
             self.latency[kind as usize].record(self.clock - entry.submitted, self.clock, shared);
         }
-        if kind != Kind::Long && run.stream == poller.order(Order::Stream) {
+        if kind != Kind::Long && run.stream == counters.order(Order::Stream) {
             sums[Sum::StreamCount].add(1);
             sums[Sum::StreamTime].add(time.0);
         }
@@ -92,15 +96,15 @@ impl Gate {
         match (entry.op, entry.class) {
             (Op::Read, Class::Host) => {
                 sums[Sum::HostReads].add(1);
-                self.hedge_debt = self.hedge_debt.saturating_sub(poller.order(Order::HedgeRate));
+                self.hedge_debt = self.hedge_debt.saturating_sub(counters.order(Order::HedgeRate));
                 if time > self.slow_after(entry) {
                     self.count_slow_read(entry);
                 }
             }
             (Op::Read, Class::Meta) => {
                 let seen = self.polled.saturating_sub(run.started) + self.outlasted.by(run.serial);
-                let queueing = poller.span(Order::UnitCost).saturating_mul(run.load);
-                poller.gauge(Gauge::ProbeAge).set(seen.saturating_sub(queueing).0);
+                let queueing = counters.span(Order::UnitCost).saturating_mul(run.load);
+                counters.gauge(Gauge::ProbeAge).set(seen.saturating_sub(queueing).0);
             }
             (Op::Write, _) if !entry.fua => sums[Sum::Cached].add(units(entry.len)),
             (Op::Flush, _) => sums[Sum::Flushes].add(1),
@@ -110,7 +114,7 @@ impl Gate {
 
     #[cold]
     fn count_slow_read(&mut self, &Entry { offset, len, .. }: &Entry) {
-        self.link.poller.sums[Sum::SlowReads].add(1);
+        self.link.counters.sums[Sum::SlowReads].add(1);
         // Half of the ring is kept for weightier signals.
         let signals = &mut self.link.signals;
         if signals.slots() > signals.buffer().capacity() / 2 {
@@ -138,8 +142,8 @@ impl Gate {
             (_, Op::Read) => Sum::FailedReads,
             _ => Sum::FailedWrites,
         };
-        self.link.poller.sums[sum].add(1);
-        self.link.poller.sums[Sum::Errors].add(1);
+        self.link.counters.sums[sum].add(1);
+        self.link.counters.sums[Sum::Errors].add(1);
         self.wake_control();
     }
 }

@@ -5,40 +5,10 @@ use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
-use drivers::Op;
 
-use super::Class;
-use super::share::Traffic;
+use super::command::{Class, Kind};
 use crate::stats::{Counter, SharedLatency};
 use crate::time::Span;
-
-/// Commands of one kind take comparable times.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
-    Read,
-    Write,
-    /// Flush, Zero and Deallocate, which may be slow on a healthy drive.
-    Long,
-}
-
-impl Kind {
-    pub const ALL: [Self; 3] = [Self::Read, Self::Write, Self::Long];
-
-    #[inline]
-    pub fn of(op: Op) -> Self {
-        match op {
-            Op::Read => Self::Read,
-            Op::Write => Self::Write,
-            Op::Flush | Op::Zero | Op::Deallocate | Op::Ping => Self::Long,
-        }
-    }
-}
-
-/// The work in a command: one unit, and one more for each 16 KiB.
-#[inline]
-pub fn units(len: u32) -> u64 {
-    1 + u64::from(len >> 14)
-}
 
 /// From the monitor. Times are in nanoseconds.
 #[derive(Clone, Copy)]
@@ -219,8 +189,9 @@ pub enum Signal {
     },
 }
 
+/// The words that one gate and the monitor share.
 #[derive(Default)]
-pub struct Poller {
+pub struct Counters {
     orders: CachePadded<[Counter; Order::HostWindow as usize + 1]>,
     gauges: CachePadded<[Counter; Gauge::ProbeAge as usize + 1]>,
     pub sums: CachePadded<Sums<Counter>>,
@@ -228,7 +199,7 @@ pub struct Poller {
     pub latency: CachePadded<[SharedLatency; 3]>,
 }
 
-impl Poller {
+impl Counters {
     #[inline]
     pub fn order(&self, order: Order) -> u64 {
         self.orders[order as usize].get()
@@ -253,11 +224,18 @@ impl Poller {
     }
 }
 
+/// The bytes of one gate's commands, by class. The drive's other gates read them.
+#[derive(Default)]
+pub struct Traffic {
+    pub(super) started: [Counter; 3],
+    pub(super) ended: [Counter; 3],
+}
+
 pub type Wake = Arc<dyn Fn() + Send + Sync>;
 
 /// A gate's end of its connection to the monitor.
 pub struct GateLink {
-    pub(crate) poller: Arc<Poller>,
+    pub(crate) counters: Arc<Counters>,
     pub(crate) signals: rtrb::Producer<Signal>,
     /// Of every poller of the drive.
     pub(crate) traffic: Arc<[CachePadded<Traffic>]>,

@@ -1,7 +1,14 @@
 //! The gate between one core and one drive: queue limit, arbitration, and the clocks that find
 //! late commands. It measures and obeys; [`crate::health`] judges.
+//!
+//! Every command is reported done exactly once. One that the drive has stays in the table and in
+//! the counts until the drive ends it, even if the caller has given up on it: a write may land at
+//! any time until then, so the layer above must not reuse its place or its buffer. The drivers
+//! check what a drive sends, so only a bug can break the assertions here.
 
+mod command;
 mod finish;
+mod gaps;
 pub(crate) mod link;
 pub(crate) mod share;
 mod table;
@@ -11,21 +18,16 @@ use std::os::fd::BorrowedFd;
 
 use drivers::{Command, Completion, Op, Queue};
 
+pub use self::command::Class;
+pub(crate) use self::command::Kind;
+use self::command::units;
+use self::gaps::Outlasted;
 pub use self::link::GateLink;
-use self::link::{Kind, Order, Severity, Signal, Sum, units};
-use self::share::{Share, weight};
+use self::link::{Order, Severity, Signal, Sum};
+use self::share::Share;
 use self::table::{Entry, List, Run, Table};
-use self::watch::Outlasted;
 use crate::stats::Recorder;
 use crate::time::{Span, Time};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Class {
-    Host,
-    Rebuild,
-    /// The control core's I/O. It is exempt from the queue limit, and never reported late.
-    Meta,
-}
 
 #[derive(Debug)]
 pub enum GateEvent {
@@ -115,7 +117,7 @@ impl Gate {
     pub fn poll(&mut self, now: Time, events: &mut Vec<GateEvent>) {
         self.advance(now);
         if self.running() > 0 || self.retry_at.is_some() {
-            self.link.poller.sums[Sum::BusyTime].add((self.clock - self.polled).0);
+            self.link.counters.sums[Sum::BusyTime].add((self.clock - self.polled).0);
         }
         self.reap(now, events);
         self.polled = self.clock;
@@ -141,9 +143,13 @@ impl Gate {
         let Some(slot) = self.table.find(tag) else { return false };
         self.table.unwatch(slot);
         self.table.entry_mut(slot).run.unwanted = true;
-        let queued = !matches!(self.table.stage(slot), Some(List::Running | List::RunningLong));
+        let queued = !self.table.is_running(slot);
         if queued {
             self.table.move_to_back(slot, List::Cancelled);
+        } else {
+            let &Entry { op, len, .. } = self.table.entry(slot);
+            let is_counted = self.load[Kind::of(op) as usize] >= units(len);
+            assert!(is_counted, "a command that was given up on counts until the drive ends it");
         }
         queued
     }
@@ -198,14 +204,14 @@ impl Gate {
     fn has_room(&self, class: Class) -> bool {
         let limit = match class {
             Class::Meta => self.depth,
-            _ => self.depth.min(self.link.poller.order(Order::Allowance)),
+            _ => self.depth.min(self.link.counters.order(Order::Allowance)),
         };
         self.running() < limit && self.retry_at.is_none()
     }
 
     #[inline]
     fn is_shared(&self) -> bool {
-        self.link.poller.order(Order::Shared) != 0
+        self.link.counters.order(Order::Shared) != 0
     }
 
     #[inline]
@@ -213,7 +219,7 @@ impl Gate {
         let entry = self.table.entry(slot);
         let free = entry.class == Class::Meta || (entry.class == Class::Host && !self.is_shared());
         self.has_room(entry.class)
-            && (free || self.share.admits(entry.class, entry.weight(), &self.link.poller, now))
+            && (free || self.share.admits(entry.class, entry.weight(), &self.link.counters, now))
     }
 
     fn dispatch(&mut self, now: Time) {
@@ -233,12 +239,12 @@ impl Gate {
         // A command that was held may have been held for rebuild.
         let held = self.table.entry(slot).submitted < self.clock;
         let behind_rebuild = held || (self.is_shared() && self.share.rebuild_is_running());
-        let (poller, entry) = (&self.link.poller, self.table.entry_mut(slot));
-        let (kind, stream) = (Kind::of(entry.op), poller.order(Order::Stream));
+        let (counters, entry) = (&self.link.counters, self.table.entry_mut(slot));
+        let (kind, stream) = (Kind::of(entry.op), counters.order(Order::Stream));
         self.load[kind as usize] += units(entry.len);
         self.serial += 1;
         self.share.start(entry.class, entry.weight());
-        let load = self.load[0] + self.load[1] + poller.order(Order::OtherLoad);
+        let load = self.load[0] + self.load[1] + counters.order(Order::OtherLoad);
         let (started, serial) = (self.clock, self.serial);
         entry.run = Run { started, serial, stream, load, behind_rebuild, ..Run::default() };
         let Entry { op, fua, offset, len, .. } = *entry;
@@ -247,7 +253,8 @@ impl Gate {
         self.unkicked = true;
         let list = if kind == Kind::Long { List::RunningLong } else { List::Running };
         self.table.move_to_back(slot, list);
-        // A waiting command can be cancelled; a running one holds its place until the drive ends it.
+        assert!(self.running() <= self.depth, "a drive was sent more than its queue holds");
+        // Unlike a waiting command, a running one cannot be cancelled to free its place.
         if self.running() > self.link.max_commands as u64 * 3 / 4 {
             self.signal_congestion(stream, Severity::Exhausted);
         }
@@ -263,18 +270,5 @@ impl Gate {
             }
             self.wake_control();
         }
-    }
-}
-
-impl Entry {
-    /// The bytes that the command moves.
-    #[inline]
-    fn data(&self) -> u32 {
-        if Kind::of(self.op) == Kind::Long { 0 } else { self.len }
-    }
-
-    #[inline]
-    fn weight(&self) -> u64 {
-        weight(self.data())
     }
 }

@@ -1,7 +1,7 @@
 //! Divides a drive's bytes between hosts and rebuild.
 //!
 //! The two may run on different pollers, so while rebuild is active each gate looks at the other
-//! pollers' counters now and then, and keeps its own copy of the drive-wide balance. A class that is
+//! gates' counters now and then, and keeps its own copy of the drive-wide balance. A class that is
 //! within its share always goes. One that is ahead goes only where it is not in the other's way.
 
 use std::sync::Arc;
@@ -9,8 +9,7 @@ use std::sync::Arc;
 use crossbeam_utils::CachePadded;
 
 use super::Class;
-use super::link::{Order, Poller};
-use crate::stats::Counter;
+use super::link::{Counters, Order, Traffic};
 use crate::time::{SECOND, Span, Time};
 
 pub const LOOK_EVERY: Span = Span::micros(50);
@@ -25,19 +24,6 @@ const MAX_LEAD: i64 = (WHOLE as i64) << 20;
 const SAVED_HOST_BYTES: i64 = 32 << 10;
 const HOST: usize = Class::Host as usize;
 const REBUILD: usize = Class::Rebuild as usize;
-
-/// One poller's bytes, by class.
-#[derive(Default)]
-pub struct Traffic {
-    started: [Counter; 3],
-    ended: [Counter; 3],
-}
-
-/// A command that moves little or no data still takes a slot.
-#[inline]
-pub fn weight(data: u32) -> u64 {
-    data.max(4096).into()
-}
 
 pub struct Share {
     traffic: Arc<[CachePadded<Traffic>]>,
@@ -96,8 +82,8 @@ impl Share {
             self.next_look = now + LOOK_EVERY;
             self.others = [HOST, REBUILD].map(|class| {
                 let others = self.traffic.iter().enumerate().filter(|&(at, _)| at != self.index);
-                let pollers = others.map(|(_, traffic)| Self::read(traffic, class));
-                pollers.fold((0, 0), |sum, poller| (sum.0 + poller.0, sum.1 + poller.1))
+                let gates = others.map(|(_, traffic)| Self::read(traffic, class));
+                gates.fold((0, 0), |sum, gate| (sum.0 + gate.0, sum.1 + gate.1))
             });
         }
         let new = [HOST, REBUILD].map(|class| {
@@ -115,9 +101,9 @@ impl Share {
     }
 
     /// Whether a host or rebuild command may go to the drive now.
-    pub fn admits(&mut self, class: Class, weight: u64, poller: &Poller, now: Time) -> bool {
-        let hosts_first = poller.order(Order::HostsFirst) != 0;
-        let rebuild_share = poller.order(Order::RebuildShare) as i64;
+    pub fn admits(&mut self, class: Class, weight: u64, counters: &Counters, now: Time) -> bool {
+        let hosts_first = counters.order(Order::HostsFirst) != 0;
+        let rebuild_share = counters.order(Order::RebuildShare) as i64;
         self.update(rebuild_share, now);
         // Saved-up credit would let rebuild out in a burst, which hosts would feel.
         let credit = if hosts_first { rebuild_share * SAVED_HOST_BYTES } else { MAX_LEAD };
@@ -131,10 +117,10 @@ impl Share {
         }
         let running = self.running(HOST) + self.running(REBUILD);
         let goes = if class == Class::Host {
-            let fits = running == 0 || running + weight <= poller.order(Order::HostWindow);
+            let fits = running == 0 || running + weight <= counters.order(Order::HostWindow);
             hosts_first || self.balance <= 0 || fits
         } else {
-            self.balance > 0 || (running == 0 && poller.order(Order::Anticipate) == 0)
+            self.balance > 0 || (running == 0 && counters.order(Order::Anticipate) == 0)
         };
         goes || now.saturating_sub(self.last_start[own]) >= LONGEST_HOLD[own]
     }

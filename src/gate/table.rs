@@ -3,7 +3,7 @@
 use drivers::{Op, Slab};
 use hugepages::Buf;
 
-use super::Class;
+use super::command::{Class, Kind, weight};
 use crate::time::Time;
 
 const NONE: u16 = u16::MAX;
@@ -57,6 +57,19 @@ pub struct Entry {
     pub class: Class,
     pub submitted: Time,
     pub run: Run,
+}
+
+impl Entry {
+    /// The bytes that the command moves.
+    #[inline]
+    pub fn data(&self) -> u32 {
+        if Kind::of(self.op) == Kind::Long { 0 } else { self.len }
+    }
+
+    #[inline]
+    pub fn weight(&self) -> u64 {
+        weight(self.data())
+    }
 }
 
 /// What was so when a command went to the drive.
@@ -128,8 +141,15 @@ impl Table {
         &mut self.entries[slot].0
     }
 
+    #[inline]
     pub fn stage(&self, slot: u16) -> Option<List> {
         self.entries[slot].1[0].list
+    }
+
+    /// Whether the drive has the command.
+    #[inline]
+    pub fn is_running(&self, slot: u16) -> bool {
+        matches!(self.stage(slot), Some(List::Running | List::RunningLong))
     }
 
     #[inline]

@@ -5,7 +5,8 @@
 
 use drivers::Op;
 
-use super::link::{Gauge, Kind, Order, Sum, units};
+use super::command::{Kind, units};
+use super::link::{Gauge, Order, Sum};
 use super::share::LOOK_EVERY;
 use super::table::{Entry, List};
 use super::{Class, Gate, GateEvent};
@@ -14,32 +15,6 @@ use crate::time::{MILLISECOND, Span, Time};
 /// One hedge, in the unit of [`Order::HedgeRate`].
 const HEDGE: u64 = 1_000_000;
 const WAKE_EVERY: Span = Span::millis(5);
-
-/// The gaps that the oldest command has run through. The two longest are excused, as a drive may
-/// need this core to get on. The rest count, or a crowded core would never see a slow drive.
-#[derive(Default)]
-pub struct Outlasted {
-    serial: u64,
-    excused: [Span; 2],
-    counted: Span,
-}
-
-impl Outlasted {
-    pub fn add(&mut self, serial: u64, gap: Span) {
-        if serial != self.serial {
-            *self = Self { serial, ..Self::default() };
-        }
-        let mut gaps = [gap, self.excused[0], self.excused[1]];
-        gaps.sort_unstable();
-        self.counted += gaps[0];
-        self.excused = [gaps[1], gaps[2]];
-    }
-
-    #[inline]
-    pub fn by(&self, serial: u64) -> Span {
-        if serial == self.serial { self.counted } else { Span::ZERO }
-    }
-}
 
 impl Gate {
     /// When to poll at the latest, if [`Self::wait_fd`] stays silent.
@@ -63,27 +38,27 @@ impl Gate {
 
     #[inline]
     fn is_avoided(&self) -> bool {
-        self.link.poller.order(Order::Avoided) != 0
+        self.link.counters.order(Order::Avoided) != 0
     }
 
     #[inline]
     fn can_hedge(&self) -> bool {
-        self.hedge_debt + HEDGE <= self.link.poller.order(Order::HedgeBurst) * HEDGE
+        self.hedge_debt + HEDGE <= self.link.counters.order(Order::HedgeBurst) * HEDGE
     }
 
     #[inline]
     fn hedge_at(&self, read: &Entry) -> Time {
-        let poller = &self.link.poller;
-        let size = (units(read.len) - 1) * poller.span(Order::UnitCost);
-        read.submitted + poller.span(Order::HedgeAfter) + size
+        let counters = &self.link.counters;
+        let size = (units(read.len) - 1) * counters.span(Order::UnitCost);
+        read.submitted + counters.span(Order::HedgeAfter) + size
     }
 
     /// Time spent behind other commands is load, not slowness.
     #[inline]
     pub(super) fn slow_after(&self, entry: &Entry) -> Span {
-        let poller = &self.link.poller;
-        let queueing = (2 * poller.span(Order::UnitCost)).saturating_mul(entry.run.load);
-        queueing.saturating_add(poller.span(Order::SlowAfter))
+        let counters = &self.link.counters;
+        let queueing = (2 * counters.span(Order::UnitCost)).saturating_mul(entry.run.load);
+        queueing.saturating_add(counters.span(Order::SlowAfter))
     }
 
     #[inline]
@@ -100,7 +75,7 @@ impl Gate {
             && self.can_hedge()
         {
             self.hedge_debt += HEDGE;
-            self.link.poller.sums[Sum::Hedges].add(1);
+            self.link.counters.sums[Sum::Hedges].add(1);
             self.call_late(slot, events);
         }
     }
@@ -119,8 +94,8 @@ impl Gate {
     /// Publishes the gate's state, and acts on its oldest commands.
     #[inline]
     pub(super) fn watch_oldest(&mut self) {
-        let (poller, age) = (&*self.link.poller, self.age(List::Running));
-        let set = |gauge, value| poller.gauge(gauge).set(value);
+        let (counters, age) = (&*self.link.counters, self.age(List::Running));
+        let set = |gauge, value| counters.gauge(gauge).set(value);
         set(Gauge::Running, self.running());
         set(Gauge::Waiting, self.waiting());
         set(Gauge::Load, self.load[Kind::Read as usize] + self.load[Kind::Write as usize]);
@@ -130,7 +105,7 @@ impl Gate {
         let Some(head) = self.table.first(List::Running).map(|slot| self.table.entry(slot)) else {
             return;
         };
-        if poller.gauge(Gauge::HeadSerial).get() != head.run.serial {
+        if counters.gauge(Gauge::HeadSerial).get() != head.run.serial {
             set(Gauge::HeadSerial, head.run.serial);
             set(Gauge::HeadStarted, (head.run.started + self.skew).0);
             set(Gauge::HeadIsWrite, (head.op == Op::Write).into());
@@ -148,7 +123,7 @@ impl Gate {
         if age < 20 * WAKE_EVERY {
             self.wake_control();
         }
-        let abort_after = self.link.poller.span(Order::AbortAfter);
+        let abort_after = self.link.counters.span(Order::AbortAfter);
         let mut next = self.table.first(List::Running);
         while let Some(slot) = next
             && let run = &mut self.table.entry_mut(slot).run

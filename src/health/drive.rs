@@ -2,24 +2,25 @@
 
 use drivers::DriveInfo;
 
+use super::action::Action;
 use super::backoff::Backoff;
 use super::gates::{Gates, Sample};
 use super::headroom::Headroom;
 use super::history::{History, Thresholds};
 use super::life::Life;
-use super::monitor::Action;
 use super::peers::Pace;
 use super::policy::HealthPolicy;
 use super::probe::Prober;
 use super::stall::{Finding, StallTests};
-use super::state::DriveState;
-use crate::gate::link::{Kind, Order, Signal, Sum, Sums};
+use crate::api::DriveState;
+use crate::gate::Kind;
+use crate::gate::link::{Order, Signal, Sum, Sums};
 use crate::time::{SECOND, Span, Time};
 
 pub struct Watched {
     pub index: usize,
     pub life: Life,
-    pub pollers: Gates,
+    pub gates: Gates,
     pub sample: Sample,
     pub totals: Sums,
     /// Drives of one model are expected to be equally fast.
@@ -34,7 +35,7 @@ pub struct Watched {
     pub prober: Prober,
     pub last_success: Time,
     /// Another drive is under suspicion, and this one has nothing to be compared by.
-    pub called_as_witness: bool,
+    pub is_wanted_for_comparison: bool,
     pub may_abort: bool,
     pub resetting: bool,
     /// It has been reset since it was last up.
@@ -44,12 +45,12 @@ pub struct Watched {
 
 impl Watched {
     pub fn new(index: usize, policy: &HealthPolicy, pollers: usize, now: Time) -> Self {
-        let (pollers, history) = (Gates::new(pollers), History::default());
+        let (gates, history) = (Gates::new(pollers), History::default());
         Self {
             index,
             life: Life::new(index, now),
-            backoff: Backoff::new(policy, pollers.pollers()),
-            pollers,
+            backoff: Backoff::new(policy, gates.pollers()),
+            gates,
             sample: Sample::default(),
             totals: Sums::default(),
             model: String::new(),
@@ -61,7 +62,7 @@ impl Watched {
             headroom: Headroom::default(),
             prober: Prober::default(),
             last_success: Time::ZERO,
-            called_as_witness: false,
+            is_wanted_for_comparison: false,
             may_abort: false,
             resetting: false,
             was_reset: false,
@@ -90,7 +91,7 @@ impl Watched {
 
     /// Forgets the present gates, and all that was running in them.
     pub fn close(&mut self) {
-        self.pollers.detach();
+        self.gates.detach();
         (self.sample, self.tests, self.pace, self.prober) = Default::default();
         (self.finding, self.resetting, self.may_abort) = (None, false, false);
     }
@@ -109,7 +110,7 @@ impl Watched {
 
     /// Reads the gates' figures, acts on errors, and runs the tests.
     pub fn measure(&mut self, policy: &HealthPolicy, elapsed: Span, now: Time) {
-        self.pollers.sample(&mut self.sample);
+        self.gates.sample(&mut self.sample);
         let new = self.sample.new;
         self.totals.add(&new);
         self.history.add(&new);
@@ -160,7 +161,7 @@ impl Watched {
 
     pub fn probe(&mut self, policy: &HealthPolicy, now: Time) {
         let (stalled, idle) = (self.life.state == DriveState::Stalled, policy.idle_probe_every);
-        let pause = if std::mem::take(&mut self.called_as_witness) {
+        let pause = if std::mem::take(&mut self.is_wanted_for_comparison) {
             Span::ZERO
         } else if stalled {
             policy.probe_every
@@ -174,21 +175,21 @@ impl Watched {
         }
     }
 
-    pub fn publish(&mut self, policy: &HealthPolicy, hosts_press: bool) {
-        let (pollers, thresholds) = (&mut self.pollers, &self.thresholds);
+    pub fn publish(&mut self, policy: &HealthPolicy, hosts_are_waiting: bool) {
+        let (gates, thresholds) = (&mut self.gates, &self.thresholds);
         let burst = if policy.hedge_percent > 0.0 { policy.hedge_burst } else { 0 };
         // A drive that is not open yet is read for its labels, with nothing to race those reads.
         let avoided = self.life.state.is_open() && self.life.state != DriveState::Up;
-        pollers.order(Order::Avoided, avoided.into());
-        pollers.order(Order::Stream, self.backoff.stream);
-        pollers.order(Order::HedgeAfter, thresholds.hedge.0);
-        pollers.order(Order::HedgeRate, (policy.hedge_percent * 10_000.0) as u64);
-        pollers.order(Order::HedgeBurst, burst.into());
-        pollers.order(Order::SlowAfter, thresholds.slow.0);
-        pollers.order(Order::UnitCost, thresholds.cost[Kind::Read as usize].0);
-        pollers
+        gates.order(Order::Avoided, avoided.into());
+        gates.order(Order::Stream, self.backoff.stream);
+        gates.order(Order::HedgeAfter, thresholds.hedge.0);
+        gates.order(Order::HedgeRate, (policy.hedge_percent * 10_000.0) as u64);
+        gates.order(Order::HedgeBurst, burst.into());
+        gates.order(Order::SlowAfter, thresholds.slow.0);
+        gates.order(Order::UnitCost, thresholds.cost[Kind::Read as usize].0);
+        gates
             .order(Order::AbortAfter, if self.may_abort { policy.abort_after.0 } else { u64::MAX });
-        pollers.share_out(self.backoff.limit, self.sample.load);
-        self.headroom.publish(policy, pollers, hosts_press);
+        gates.share_out(self.backoff.limit, self.sample.load);
+        self.headroom.publish(policy, gates, hosts_are_waiting);
     }
 }

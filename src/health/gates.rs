@@ -6,9 +6,8 @@ use crossbeam_utils::CachePadded;
 use hdrhistogram::Histogram;
 
 use super::backoff::divide;
-use crate::gate::GateLink;
-use crate::gate::link::{Gauge, Kind, Order, Poller, Signal, Sum, Sums, Wake};
-use crate::gate::share::Traffic;
+use crate::gate::link::{Counters, Gauge, Order, Signal, Sum, Sums, Traffic, Wake};
+use crate::gate::{GateLink, Kind};
 use crate::time::{Span, Time};
 
 const SIGNALS: usize = 32;
@@ -45,7 +44,7 @@ impl Sample {
 }
 
 struct Attached {
-    poller: Arc<Poller>,
+    counters: Arc<Counters>,
     signals: rtrb::Consumer<Signal>,
     seen: Sums,
 }
@@ -53,7 +52,7 @@ struct Attached {
 pub struct Gates {
     attached: Vec<Option<Attached>>,
     traffic: Arc<[CachePadded<Traffic>]>,
-    /// Of each poller: commands running and waiting, then its part of the limit.
+    /// Of each counters: commands running and waiting, then its part of the limit.
     demand: Vec<u64>,
 }
 
@@ -70,17 +69,17 @@ impl Gates {
         self.demand.len() as u64
     }
 
-    fn each(&self) -> impl Iterator<Item = &Poller> {
-        self.attached.iter().flatten().map(|attached| &*attached.poller)
+    fn each(&self) -> impl Iterator<Item = &Counters> {
+        self.attached.iter().flatten().map(|attached| &*attached.counters)
     }
 
     pub fn attach(&mut self, index: usize, max_commands: usize, wake_control: Wake) -> GateLink {
-        let (poller, (signals, reader)) =
-            (Arc::<Poller>::default(), rtrb::RingBuffer::new(SIGNALS));
+        let (counters, (signals, reader)) =
+            (Arc::<Counters>::default(), rtrb::RingBuffer::new(SIGNALS));
         self.attached[index] =
-            Some(Attached { poller: poller.clone(), signals: reader, seen: Sums::default() });
+            Some(Attached { counters: counters.clone(), signals: reader, seen: Sums::default() });
         GateLink {
-            poller,
+            counters,
             signals,
             traffic: self.traffic.clone(),
             index,
@@ -100,13 +99,13 @@ impl Gates {
         let mut signals = std::mem::take(&mut sample.signals);
         signals.clear();
         *sample = Sample { signals, ..Sample::default() };
-        let running: u64 = self.each().map(|poller| poller.gauge(Gauge::Running).get()).sum();
+        let running: u64 = self.each().map(|counters| counters.gauge(Gauge::Running).get()).sum();
         let mut busy = 0;
         for (index, attached) in self.attached.iter_mut().enumerate() {
-            let Some(Attached { poller, signals, seen }) = attached else { continue };
-            let gauge = |gauge| poller.gauge(gauge).get();
+            let Some(Attached { counters, signals, seen }) = attached else { continue };
+            let gauge = |gauge| counters.gauge(gauge).get();
             let mut new = Sums::default();
-            for ((new, seen), sum) in new.0.iter_mut().zip(&mut seen.0).zip(&poller.sums.0) {
+            for ((new, seen), sum) in new.0.iter_mut().zip(&mut seen.0).zip(&counters.sums.0) {
                 *new = sum.get().wrapping_sub(*seen);
                 *seen = seen.wrapping_add(*new);
             }
@@ -136,33 +135,35 @@ impl Gates {
     }
 
     pub fn drain_latency(&self, kind: Kind, into: &mut Histogram<u64>) {
-        self.each().for_each(|poller| poller.latency[kind as usize].drain_into(into));
+        self.each().for_each(|counters| counters.latency[kind as usize].drain_into(into));
     }
 
     /// How long the control core saw its last read run, beyond what the load explains.
     pub fn probe_age(&self) -> Option<Span> {
         let control = self.attached.last()?.as_ref()?;
-        Some(Span(control.poller.gauge(Gauge::ProbeAge).get()))
+        Some(Span(control.counters.gauge(Gauge::ProbeAge).get()))
     }
 
     pub fn order(&self, order: Order, value: u64) {
-        self.each().for_each(|poller| poller.set_order(order, value));
+        self.each().for_each(|counters| counters.set_order(order, value));
     }
 
     /// Gives each poller its part of the limit, and tells it of the others' load.
     pub fn share_out(&mut self, limit: u64, load: u64) {
         for (demand, attached) in self.demand.iter_mut().zip(&self.attached) {
-            *demand = attached.as_ref().map_or(0, |Attached { poller, .. }| {
-                poller.gauge(Gauge::Running).get() + poller.gauge(Gauge::Waiting).get()
+            *demand = attached.as_ref().map_or(0, |Attached { counters, .. }| {
+                counters.gauge(Gauge::Running).get() + counters.gauge(Gauge::Waiting).get()
             });
         }
         divide(limit, &mut self.demand);
         for (index, attached) in self.attached.iter().enumerate() {
-            let Some(Attached { poller, .. }) = attached else { continue };
+            let Some(Attached { counters, .. }) = attached else { continue };
             let part = self.demand.get(index).copied().unwrap_or(limit / self.pollers());
-            poller.set_order(Order::Allowance, part.max(1));
-            poller
-                .set_order(Order::OtherLoad, load.saturating_sub(poller.gauge(Gauge::Load).get()));
+            counters.set_order(Order::Allowance, part.max(1));
+            counters.set_order(
+                Order::OtherLoad,
+                load.saturating_sub(counters.gauge(Gauge::Load).get()),
+            );
         }
     }
 }

@@ -18,7 +18,7 @@ const MEAN_OF: u64 = 32;
 const VERDICT_OF: u64 = 512;
 /// The part of the hosts' time that rebuild may cost them.
 const TIME_LOST: f64 = 0.04;
-/// The part of their commands that it may delay badly, which is too few to move the 99th percentile.
+/// The part of their commands that it may delay badly: too few to move the 99th percentile.
 const BADLY_DELAYED: f64 = 0.005;
 const BAD_DELAY: Span = Span::micros(100);
 /// Rebuild that is always in the way stands back this often, to let hosts be timed alone.
@@ -120,20 +120,20 @@ impl Headroom {
         self.arbitration == Arbitration::HostsFirst && self.host_commands > 0 && self.harmless < 1.0
     }
 
-    /// `hosts_press` says that hosts are waiting on some drive for much of the time.
-    pub fn publish(&self, policy: &HealthPolicy, pollers: &Gates, hosts_press: bool) {
+    /// `hosts_are_waiting` says that hosts have a command in some drive for much of the time.
+    pub fn publish(&self, policy: &HealthPolicy, gates: &Gates, hosts_are_waiting: bool) {
         let (hosts_first, owed) = match self.arbitration {
             Arbitration::HostsFirst => (true, policy.rebuild_floor_percent),
             Arbitration::RebuildFirst { host_percent } => (false, 100 - host_percent.clamp(1, 99)),
         };
         let harmless = if self.standing_back { 0.0 } else { self.harmless / (1.0 + self.harmless) };
         let share = (u64::from(owed) * WHOLE / 100).max((harmless * WHOLE as f64) as u64);
-        pollers.order(Order::Shared, (self.rebuild_seen.is_some() || !hosts_first).into());
-        pollers.order(Order::HostsFirst, hosts_first.into());
-        pollers.order(Order::RebuildShare, share.min(WHOLE - 1));
-        pollers.order(Order::Anticipate, (hosts_first && hosts_press).into());
+        gates.order(Order::Shared, (self.rebuild_seen.is_some() || !hosts_first).into());
+        gates.order(Order::HostsFirst, hosts_first.into());
+        gates.order(Order::RebuildShare, share.min(WHOLE - 1));
+        gates.order(Order::Anticipate, (hosts_first && hosts_are_waiting).into());
         if !hosts_first {
-            pollers.order(Order::HostWindow, self.host_window);
+            gates.order(Order::HostWindow, self.host_window);
         }
     }
 }

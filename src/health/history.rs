@@ -4,7 +4,8 @@ use hdrhistogram::Histogram;
 
 use super::gates::Gates;
 use super::policy::HealthPolicy;
-use crate::gate::link::{Kind, Sum, Sums};
+use crate::gate::Kind;
+use crate::gate::link::{Sum, Sums};
 use crate::stats::histogram;
 use crate::time::{MICROSECOND, Span, Time};
 
@@ -34,7 +35,7 @@ fn follow(usual: &mut Span, seen: Span) {
 
 pub struct History {
     pub usual: [Usual; 3],
-    /// Since the last lesson.
+    /// Since the last call of `learn`.
     sums: Sums,
     fresh: Histogram<u64>,
     /// For reads and writes: this period and the one before.
@@ -60,7 +61,7 @@ impl History {
     }
 
     /// Collects the gates' latencies, and learns from them if they are `typical`.
-    pub fn learn(&mut self, pollers: &Gates, typical: bool, now: Time) {
+    pub fn learn(&mut self, gates: &Gates, typical: bool, now: Time) {
         let sums = std::mem::take(&mut self.sums);
         for kind in Kind::ALL {
             let usual = &mut self.usual[kind as usize];
@@ -69,7 +70,7 @@ impl History {
             {
                 follow(&mut usual.cost, cost);
             }
-            pollers.drain_latency(kind, &mut self.fresh);
+            gates.drain_latency(kind, &mut self.fresh);
             if self.fresh.is_empty() {
                 continue;
             }
@@ -99,7 +100,7 @@ impl History {
 
 /// A drive's own figure, held between its peers' median and a multiple of that. So a drive that
 /// has always been slow is not excused, and a lucky one is not held to its luck.
-fn tempered(own: Span, peers: impl Iterator<Item = Span>, factor: u32) -> Span {
+fn bounded_by_peers(own: Span, peers: impl Iterator<Item = Span>, factor: u32) -> Span {
     let mut known: Vec<Span> = peers.filter(|&figure| figure > Span::ZERO).collect();
     if known.is_empty() || factor == 0 {
         return own;
@@ -124,7 +125,7 @@ impl Thresholds {
         let usual = |figure: fn(&Usual) -> Span| {
             [0, 1, 2].map(|kind| {
                 let peers = peers.iter().map(|peer| figure(&peer[kind]));
-                let usual = tempered(figure(&own[kind]), peers, policy.peer_factor);
+                let usual = bounded_by_peers(figure(&own[kind]), peers, policy.peer_factor);
                 if policy.adaptive { usual } else { Span::ZERO }
             })
         };

@@ -2,14 +2,16 @@
 
 use drivers::IoError;
 
+use super::action::Action;
 use super::drive::Watched;
 use super::history::Thresholds;
-use super::monitor::{Action, Monitor};
-use super::peers::{Witness, consult};
+use super::monitor::Monitor;
+use super::peers::{Comparison, compare_all};
 use super::probe::Grade;
 use super::stall::{Finding, Test};
-use super::state::DriveState;
-use crate::gate::link::{Kind, Severity};
+use crate::api::DriveState;
+use crate::gate::Kind;
+use crate::gate::link::Severity;
 use crate::time::{Span, Time};
 
 /// A drive that is stuck along with its peers gets this many times as long before its reset.
@@ -22,13 +24,20 @@ impl Monitor {
     }
 
     /// Compares a drive's latency with its peers', and has the idle ones probed if that would help.
-    fn consult_peers(&mut self, drive: usize, kind: Kind, latency: Span, now: Time) -> Witness {
+    fn compare_with_peers(
+        &mut self,
+        drive: usize,
+        kind: Kind,
+        latency: Span,
+        now: Time,
+    ) -> Comparison {
         let factor = self.policy.peer_factor;
         let paces = self.peers(drive).map(|peer| &peer.pace);
-        let verdict = consult(paces, (kind, latency), factor, now);
-        if verdict == Witness::Silent {
+        let verdict = compare_all(paces, (kind, latency), factor, now);
+        if verdict == Comparison::Silent {
             for peer in self.drives.iter_mut().filter(|peer| peer.index != drive) {
-                peer.called_as_witness |= peer.pace.on_reads(latency, factor, now) == verdict;
+                peer.is_wanted_for_comparison |=
+                    peer.pace.on_reads(latency, factor, now) == verdict;
             }
         }
         verdict
@@ -36,12 +45,13 @@ impl Monitor {
 
     pub(super) fn judge(&mut self, index: usize, now: Time) {
         let finding = self.drives[index].finding;
-        let peers = finding.map(|found| self.consult_peers(index, found.kind, found.latency, now));
+        let peers =
+            finding.map(|found| self.compare_with_peers(index, found.kind, found.latency, now));
         let (policy, drive) = (&self.policy, &mut self.drives[index]);
-        drive.may_abort = peers == Some(Witness::Fast);
+        drive.may_abort = peers == Some(Comparison::Fast);
         match (finding, peers) {
-            (Some(finding), Some(Witness::Fast)) => self.convict(index, finding, now),
-            (_, Some(Witness::Slow)) => drive.tests.forgive(),
+            (Some(finding), Some(Comparison::Fast)) => self.act_on_finding(index, finding, now),
+            (_, Some(Comparison::Slow)) => drive.tests.forgive(),
             (None, _)
                 if drive.life.state == DriveState::Stalled
                     && !drive.life.held
@@ -56,7 +66,7 @@ impl Monitor {
         self.reset_if_stuck(index, now);
     }
 
-    fn convict(&mut self, index: usize, finding: Finding, now: Time) {
+    fn act_on_finding(&mut self, index: usize, finding: Finding, now: Time) {
         let (policy, drive) = (&self.policy, &mut self.drives[index]);
         if drive.life.state == DriveState::Up {
             if matches!(finding.test, Test::Outstanding | Test::Deadline) {
@@ -69,15 +79,16 @@ impl Monitor {
         drive.tests.forgive();
     }
 
-    fn give_up_if_hopeless(&mut self, index: usize, peers: Option<Witness>, now: Time) {
+    fn give_up_if_hopeless(&mut self, index: usize, peers: Option<Comparison>, now: Time) {
         let drive = &self.drives[index];
-        let spared = drive.life.held || drive.indispensable || peers == Some(Witness::Slow);
+        let spared = drive.life.held || drive.indispensable || peers == Some(Comparison::Slow);
         if drive.life.state != DriveState::Stalled || spared {
             return;
         }
         let Some(why) = drive.life.is_hopeless(&self.policy, now) else { return };
         let up = self.peers(index).filter(|peer| peer.life.state == DriveState::Up).count();
-        // The caller learns of one soft failure, and says who is indispensable now, before the next.
+        // Soft failures are spaced out, so that the caller hears of one, and says which drives are
+        // indispensable now, before the next.
         if up > 0 && 2 * up >= self.peers(index).count() && now >= self.next_soft_fail {
             self.next_soft_fail = now + self.policy.recover_after;
             self.drives[index].life.change(&self.policy, DriveState::SoftFailed, why, now);
@@ -104,14 +115,13 @@ impl Monitor {
     pub fn probed(&mut self, drive: usize, offset: u64, result: Result<(), IoError>, now: Time) {
         let watched = &self.drives[drive];
         let Some(began) = watched.prober.began(offset) else { return };
-        let latency =
-            now.saturating_sub(began).min(watched.pollers.probe_age().unwrap_or(Span::MAX));
+        let latency = now.saturating_sub(began).min(watched.gates.probe_age().unwrap_or(Span::MAX));
         let Thresholds { slow, stall, .. } = watched.thresholds;
         let grade = match result {
             Err(error) => Grade::Failed(error),
             Ok(()) if latency <= slow => Grade::Fast,
-            Ok(()) => match self.consult_peers(drive, Kind::Read, latency, now) {
-                Witness::Slow => Grade::Fast,
+            Ok(()) => match self.compare_with_peers(drive, Kind::Read, latency, now) {
+                Comparison::Slow => Grade::Fast,
                 _ if latency > stall[Kind::Read as usize] => Grade::Stalling,
                 _ => Grade::Slow,
             },
@@ -130,7 +140,7 @@ impl Monitor {
         let is_up = |drive: &Watched| drive.life.state == DriveState::Up;
         let any_up = self.drives.iter().any(is_up);
         for drive in &mut self.drives {
-            drive.history.learn(&drive.pollers, is_up(drive) || !any_up, now);
+            drive.history.learn(&drive.gates, is_up(drive) || !any_up, now);
         }
         let mut alike = Vec::new();
         for index in 0..self.drives.len() {

@@ -1,8 +1,8 @@
 //! A drive's state, and the memory of its past that keeps it from flapping.
 
-use super::monitor::Action;
+use super::action::{Action, Move, MoveRefused};
 use super::policy::HealthPolicy;
-use super::state::{DriveState, Move};
+use crate::api::DriveState;
 use crate::time::{Span, Time};
 
 /// Each recent incident doubles a drive's wait, this many times at most.
@@ -16,7 +16,7 @@ pub struct Life {
     /// An operator put it in this state, and only an operator takes it out.
     pub held: bool,
     /// It was soft-failed, and stays so if it is lost and found.
-    condemned: bool,
+    was_soft_failed: bool,
     /// When it stalled, if it has not been up since.
     stalled_since: Option<Time>,
     /// Stalls and outages without a long healthy spell between.
@@ -34,7 +34,7 @@ impl Life {
             why: "it has not been opened yet".into(),
             since: now,
             held: false,
-            condemned: false,
+            was_soft_failed: false,
             stalled_since: None,
             incidents: 0,
             stalls: 0,
@@ -59,7 +59,7 @@ impl Life {
                 self.stalls += 1;
                 self.stalled_since.get_or_insert(now);
             }
-            DriveState::SoftFailed => self.condemned = true,
+            DriveState::SoftFailed => self.was_soft_failed = true,
             _ => {}
         }
         (self.state, self.since, self.held) = (to, now, false);
@@ -81,7 +81,7 @@ impl Life {
         if !matches!(self.state, DriveState::Down | DriveState::Dead) || self.held {
             return;
         }
-        let (to, why) = if self.condemned {
+        let (to, why) = if self.was_soft_failed {
             (DriveState::SoftFailed, "it is back, but was soft-failed before")
         } else if self.stalled_since.is_some() || self.incidents > 2 {
             (DriveState::Stalled, "it is back after trouble, and is being tested")
@@ -113,7 +113,12 @@ impl Life {
             .then(|| format!("it has been stalled for {stalled:#}: {}", self.why))
     }
 
-    pub fn command(&mut self, policy: &HealthPolicy, how: Move, now: Time) -> Result<(), String> {
+    pub fn command(
+        &mut self,
+        policy: &HealthPolicy,
+        how: Move,
+        now: Time,
+    ) -> Result<(), MoveRefused> {
         let from = self.state;
         let (to, why) = match how {
             Move::Up if from.is_open() => (DriveState::Up, "an operator restored it"),
@@ -127,12 +132,7 @@ impl Life {
         };
         if from != to {
             if !from.can_become(to) || (to.is_open() && !from.is_open()) {
-                let fix = if from == DriveState::Up || from == DriveState::Stalled {
-                    "soft-fail it or take it down first"
-                } else {
-                    "restore it first"
-                };
-                return Err(format!("a drive that is {from} cannot be made {to}; {fix}"));
+                return Err(MoveRefused { from, to });
             }
             let held = self.held;
             self.change(policy, to, why.into(), now);
@@ -140,11 +140,11 @@ impl Life {
         }
         match how {
             Move::Up => {
-                (self.held, self.condemned) = (false, false);
+                (self.held, self.was_soft_failed) = (false, false);
                 (self.stalled_since, self.incidents) = (None, 0);
             }
             Move::Stall | Move::Down => (self.held, self.why) = (true, why.into()),
-            Move::SoftFail => self.condemned = true,
+            Move::SoftFail => self.was_soft_failed = true,
             Move::Dead | Move::Gone => {}
         }
         Ok(())

@@ -1,9 +1,10 @@
 //! The control core's judgement of drives: stalls, recovery and queue limits.
 //!
-//! Each tick, the [`Monitor`] samples every drive's gates (`pollers`), runs the tests (`stall`)
-//! against thresholds that it has learned (`history`), hears the other drives (`peers`), changes
+//! Each tick, the [`Monitor`] samples every drive's gates (`gates`), runs the tests (`stall`)
+//! against thresholds that it has learned (`history`), compares the drives (`peers`), changes
 //! states (`judge`, `life`), and sends the gates their orders (`backoff`, `headroom`).
 
+mod action;
 mod backoff;
 mod drive;
 mod gates;
@@ -17,10 +18,11 @@ mod policy;
 mod probe;
 mod report;
 mod stall;
-mod state;
 
+pub use action::{Action, Move, MoveRefused};
 pub use headroom::Arbitration;
-pub use monitor::{Action, Monitor};
-pub use policy::{HealthPolicy, Preset, Utilization, WriteAround};
-pub use report::{DriveReport, GateReport, Percentiles};
-pub use state::{DriveState, Move};
+pub use monitor::Monitor;
+pub use policy::{BadHealthSetting, HealthPolicy, Preset, Utilization, WriteAround};
+pub use report::DriveReport;
+
+pub use crate::api::DriveState;

@@ -4,28 +4,16 @@ use std::sync::Arc;
 
 use drivers::DriveInfo;
 
+use super::action::{Action, Move, MoveRefused};
 use super::drive::Watched;
 use super::headroom::{ADJUST_EVERY, Arbitration};
 use super::history::LEARN_EVERY;
 use super::policy::HealthPolicy;
 use super::report::DriveReport;
-use super::state::{DriveState, Move};
+use crate::api::DriveState;
 use crate::gate::GateLink;
 use crate::gate::link::Wake;
 use crate::time::{Span, Time};
-
-/// What the monitor needs its caller to know or do.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Action {
-    /// A drive that is no longer open needs new gates, from new links, to be used again.
-    Changed { drive: usize, from: DriveState, to: DriveState, why: String },
-    /// Read this through the control core's gate, and call [`Monitor::probed`].
-    Probe { drive: usize, offset: u64, len: u32 },
-    /// Rewrite this from redundancy.
-    Repair { drive: usize, offset: u64, len: u32 },
-    /// Reset the drive, and call [`Monitor::opened`] or [`Monitor::lost`]. Its gates are void.
-    Reset { drive: usize },
-}
 
 pub struct Monitor {
     pub(super) policy: HealthPolicy,
@@ -38,7 +26,7 @@ pub struct Monitor {
     learned: Time,
     adjusted: Time,
     /// Hosts had a command in some drive for most of the last period.
-    hosts_press: bool,
+    hosts_are_waiting: bool,
 }
 
 impl Monitor {
@@ -59,7 +47,7 @@ impl Monitor {
             ticked: Time::ZERO,
             learned: Time::ZERO,
             adjusted: Time::ZERO,
-            hosts_press: false,
+            hosts_are_waiting: false,
         }
     }
 
@@ -72,21 +60,21 @@ impl Monitor {
     /// Replaces the poller's last link. It may be called before or after [`Self::opened`].
     pub fn link(&mut self, drive: usize, poller: usize) -> GateLink {
         let drive = &mut self.drives[drive];
-        let link = drive.pollers.attach(poller, self.max_commands, self.wake_control.clone());
-        drive.publish(&self.policy, self.hosts_press);
+        let link = drive.gates.attach(poller, self.max_commands, self.wake_control.clone());
+        drive.publish(&self.policy, self.hosts_are_waiting);
         link
     }
 
     pub fn opened(&mut self, drive: usize, info: &DriveInfo, now: Time) {
         self.drives[drive].opened(&self.policy, info, now);
-        self.drives[drive].publish(&self.policy, self.hosts_press);
+        self.drives[drive].publish(&self.policy, self.hosts_are_waiting);
     }
 
     pub fn lost(&mut self, drive: usize, reason: impl Into<String>, now: Time) {
         self.drives[drive].lost(&self.policy, reason.into(), now);
     }
 
-    /// The drive is closed though nothing is wrong with it. Its gates are void.
+    /// The drive is closed though nothing is wrong with it. Its present gates no longer count.
     pub fn set_aside(&mut self, drive: usize) {
         self.drives[drive].close();
         self.drives[drive].resetting = true;
@@ -97,7 +85,7 @@ impl Monitor {
         self.drives[drive].life.may_reopen(&self.policy, now)
     }
 
-    pub fn command(&mut self, drive: usize, how: Move, now: Time) -> Result<(), String> {
+    pub fn command(&mut self, drive: usize, how: Move, now: Time) -> Result<(), MoveRefused> {
         let drive = &mut self.drives[drive];
         let was_open = drive.life.state.is_open();
         drive.life.command(&self.policy, how, now)?;
@@ -132,7 +120,7 @@ impl Monitor {
 
     /// Whether hosts leave rebuild so little of the drive that a deep queue would only wait.
     pub fn holds_rebuild(&self, drive: usize) -> bool {
-        self.hosts_press && self.drives[drive].headroom.is_scarce()
+        self.hosts_are_waiting && self.drives[drive].headroom.is_scarce()
     }
 
     pub fn state(&self, drive: usize) -> DriveState {
@@ -164,12 +152,12 @@ impl Monitor {
                 .drives
                 .iter_mut()
                 .map(|drive| drive.headroom.adjust(&self.policy, period, now));
-            self.hosts_press = waits.sum::<Span>() > period / 4;
+            self.hosts_are_waiting = waits.sum::<Span>() > period / 4;
         }
         for drive in &mut self.drives {
             if drive.is_live() {
                 drive.probe(&self.policy, now);
-                drive.publish(&self.policy, self.hosts_press);
+                drive.publish(&self.policy, self.hosts_are_waiting);
             }
             actions.append(&mut drive.life.actions);
         }

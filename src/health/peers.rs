@@ -2,7 +2,8 @@
 //! nowhere better to send its work.
 
 use super::gates::Sample;
-use crate::gate::link::{Kind, Sum};
+use crate::gate::Kind;
+use crate::gate::link::Sum;
 use crate::time::{Span, Time};
 
 /// A slow spell is remembered for this long, or for twice its length.
@@ -23,7 +24,7 @@ struct Track {
 pub struct Pace([Track; 2]);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Witness {
+pub enum Comparison {
     Fast,
     Slow,
     /// It has done nothing since the trouble began.
@@ -48,39 +49,39 @@ impl Pace {
     }
 
     /// Compares this drive with one that has just taken `latency`.
-    fn witness(&self, writes: bool, latency: Span, factor: u64, now: Time) -> Witness {
+    fn compare(&self, writes: bool, latency: Span, factor: u64, now: Time) -> Comparison {
         let own = &self.0[usize::from(writes)];
         let running = self.0[0].age.max(self.0[1].age);
         let pace = own.worst.0.max(running).max(own.last.map_or(Span::ZERO, |(mean, _)| mean));
         let recent = own.last.is_some_and(|(_, at)| now.saturating_sub(at) < latency);
         if pace.saturating_mul(factor) >= latency && (recent || own.worst.0.max(running) == pace) {
-            Witness::Slow
+            Comparison::Slow
         } else if recent {
-            Witness::Fast
+            Comparison::Fast
         } else {
-            Witness::Silent
+            Comparison::Silent
         }
     }
 
-    pub fn on_reads(&self, latency: Span, factor: u32, now: Time) -> Witness {
-        self.witness(false, latency, factor.into(), now)
+    pub fn on_reads(&self, latency: Span, factor: u32, now: Time) -> Comparison {
+        self.compare(false, latency, factor.into(), now)
     }
 }
 
 /// Compares a drive that took `latency` with its peers. They are fast if at least half of them
 /// are, and silent if the idle ones could still decide it.
-pub fn consult<'a>(
+pub fn compare_all<'a>(
     peers: impl Iterator<Item = &'a Pace> + Clone,
     (kind, latency): (Kind, Span),
     factor: u32,
     now: Time,
-) -> Witness {
+) -> Comparison {
     let count = |writes: bool| {
-        let mut votes = [0; 3];
+        let mut counts = [0; 3];
         for peer in peers.clone() {
-            votes[peer.witness(writes, latency, factor.into(), now) as usize] += 1;
+            counts[peer.compare(writes, latency, factor.into(), now) as usize] += 1;
         }
-        votes
+        counts
     };
     // Fast reads prove little about writes, so where any peer writes, only those that do count.
     let [fast, slow, silent] = match count(true) {
@@ -88,10 +89,10 @@ pub fn consult<'a>(
         _ => count(false),
     };
     if factor == 0 || fast >= slow + silent {
-        Witness::Fast
+        Comparison::Fast
     } else if fast + silent >= slow {
-        Witness::Silent
+        Comparison::Silent
     } else {
-        Witness::Slow
+        Comparison::Slow
     }
 }

@@ -31,6 +31,22 @@ pub enum Utilization {
     Defer,
 }
 
+/// Each message begins with the dotted key, by which the config file's line is found.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum BadHealthSetting {
+    #[error("health.{key} is {span}; give a time above 0, up to 1h")]
+    Time { key: &'static str, span: Span },
+    #[error("health.{key} has {value}; give a number from {low} to {high}")]
+    Number { key: &'static str, value: f64, low: u32, high: u32 },
+    #[error("health.{key} is {table:?}; no severity may back off less than the one before it")]
+    Unsorted { key: &'static str, table: [u32; 4] },
+    #[error(
+        "health.reset_after is {reset}, before abort_after at {abort}; raise it, or lower \
+         abort_after"
+    )]
+    ResetBeforeAbort { reset: Span, abort: Span },
+}
+
 const fn ms(count: u64) -> Span {
     Span::millis(count)
 }
@@ -67,9 +83,9 @@ macro_rules! settings {
         }
 
         impl TryFrom<Overrides> for HealthPolicy {
-            type Error = String;
+            type Error = BadHealthSetting;
 
-            fn try_from(given: Overrides) -> Result<Self, String> {
+            fn try_from(given: Overrides) -> Result<Self, BadHealthSetting> {
                 let base = Self::from(given.preset);
                 let policy = Self { $($name: given.$name.unwrap_or(base.$name),)* ..base };
                 policy.validate().map(|()| policy)
@@ -141,7 +157,7 @@ impl Default for HealthPolicy {
 
 impl HealthPolicy {
     /// Refuses settings that are well formed but make no sense. Deserializing calls this.
-    pub fn validate(&self) -> Result<(), String> {
+    pub fn validate(&self) -> Result<(), BadHealthSetting> {
         let periods = |key, table: [Span; 4]| table.map(|period| (key, period));
         let spans = [
             ("stall_after", self.stall_after),
@@ -163,7 +179,7 @@ impl HealthPolicy {
         ];
         for (key, span) in spans.into_iter().chain(tables.into_iter().flatten()) {
             if !(Span(1)..=HOUR).contains(&span) {
-                return Err(format!("health.{key} is {span}; give a time above 0, up to 1h"));
+                return Err(BadHealthSetting::Time { key, span });
             }
         }
         let least = |table: [u32; 4]| table.into_iter().min().unwrap_or(0).into();
@@ -182,25 +198,19 @@ impl HealthPolicy {
         ];
         for (key, value, low, high) in ranges {
             if !(f64::from(low)..=f64::from(high)).contains(&value) {
-                return Err(format!(
-                    "health.{key} has {value}; give a number from {low} to {high}"
-                ));
+                return Err(BadHealthSetting::Number { key, value, low, high });
             }
         }
         for (key, table) in
             [("normal_backoff", self.normal_backoff), ("defer_backoff", self.defer_backoff)]
         {
             if !table.is_sorted() {
-                return Err(format!(
-                    "health.{key} is {table:?}; no severity may back off less than the one before it"
-                ));
+                return Err(BadHealthSetting::Unsorted { key, table });
             }
         }
         if self.reset_after < self.abort_after {
-            return Err(format!(
-                "health.reset_after is {}, before abort_after at {}; raise it, or lower abort_after",
-                self.reset_after, self.abort_after
-            ));
+            let (reset, abort) = (self.reset_after, self.abort_after);
+            return Err(BadHealthSetting::ResetBeforeAbort { reset, abort });
         }
         Ok(())
     }

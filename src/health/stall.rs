@@ -3,7 +3,8 @@
 use super::gates::Sample;
 use super::history::Thresholds;
 use super::policy::HealthPolicy;
-use crate::gate::link::{Kind, Sum};
+use crate::gate::Kind;
+use crate::gate::link::Sum;
 use crate::time::Span;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

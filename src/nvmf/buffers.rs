@@ -8,21 +8,9 @@ use super::command::{Class, Data, Stage};
 use super::connection::Connection;
 use super::header::Fault;
 use super::limits;
-use super::poller::{Local, Turn};
+use super::local::Turn;
 
 const OUT_OF_MEMORY: Fault = Fault::Closed("it held memory that other hosts needed");
-
-impl Local {
-    /// The second half is left for what cannot wait: small answers, and data already read.
-    pub fn heap_has_room(&self, len: usize) -> bool {
-        self.heap.used() + len
-            <= if len > hugepages::PAGE { limits::HEAP / 2 } else { limits::HEAP }
-    }
-
-    pub fn heap_is_short(&self) -> bool {
-        !self.heap_has_room(hugepages::MAX_BUF)
-    }
-}
 
 impl Connection {
     /// Keeps the next bytes of a command's data.
@@ -48,23 +36,23 @@ impl Connection {
         if self.ask_for_buffer(turn, slot) {
             self.run(turn, slot);
         } else {
-            self.commands[slot].stage = Stage::Hungry;
+            self.commands[slot].stage = Stage::NeedsBuffer;
         }
     }
 
-    /// Says whether the command has what it needs. If not, it is in line.
+    /// Says whether the command has what it needs. If not, it is queued for a buffer.
     #[inline]
     fn ask_for_buffer(&mut self, turn: &mut Turn, slot: u16) -> bool {
         if !self.commands[slot].lacks_buffer()
-            || turn.local.hungry.is_empty() && self.take_buffer(turn, slot)
+            || turn.local.needs_buffer.is_empty() && self.take_buffer(turn, slot)
         {
             return true;
         }
-        if !std::mem::replace(&mut self.commands[slot].in_line, true) {
-            if self.hungry.is_empty() {
-                turn.local.hungry.push_back(self.address.key);
+        if !std::mem::replace(&mut self.commands[slot].is_queued_for_buffer, true) {
+            if self.needs_buffer.is_empty() {
+                turn.local.needs_buffer.push_back(self.address.key);
             }
-            self.hungry.push_back(slot);
+            self.needs_buffer.push_back(slot);
         }
         false
     }
@@ -87,40 +75,41 @@ impl Connection {
         true
     }
 
-    /// Serves the first command in line, if there is a buffer, and goes to the back.
-    pub fn feed(&mut self, turn: &mut Turn) -> bool {
-        let slot = self.hungry[0];
+    /// Gives the first queued command a buffer, if there is one. The connection then goes to the
+    /// back of its poller's queue.
+    pub fn grant_buffer(&mut self, turn: &mut Turn) -> bool {
+        let slot = self.needs_buffer[0];
         if !self.take_buffer(turn, slot) {
             return false;
         }
-        self.hungry.pop_front();
-        turn.local.hungry.rotate_left(1);
-        if self.hungry.is_empty() {
-            turn.local.hungry.pop_back();
+        self.needs_buffer.pop_front();
+        turn.local.needs_buffer.rotate_left(1);
+        if self.needs_buffer.is_empty() {
+            turn.local.needs_buffer.pop_back();
             self.watch(turn.local);
         }
-        self.commands[slot].in_line = false;
-        if self.commands[slot].stage == Stage::Hungry {
+        self.commands[slot].is_queued_for_buffer = false;
+        if self.commands[slot].stage == Stage::NeedsBuffer {
             self.run(turn, slot);
         }
         true
     }
 
     #[inline]
-    pub fn leave_line(&mut self, turn: &mut Turn, slot: u16) {
-        if std::mem::take(&mut self.commands[slot].in_line) {
-            self.hungry.retain(|&other| other != slot);
-            if self.hungry.is_empty() {
-                turn.local.hungry.retain(|&key| key != self.address.key);
+    pub fn leave_buffer_queue(&mut self, turn: &mut Turn, slot: u16) {
+        if std::mem::take(&mut self.commands[slot].is_queued_for_buffer) {
+            self.needs_buffer.retain(|&other| other != slot);
+            if self.needs_buffer.is_empty() {
+                turn.local.needs_buffer.retain(|&key| key != self.address.key);
             }
         }
     }
 
     /// Takes back the memory that has waited too long for this host.
     pub fn reclaim(&mut self, turn: &mut Turn) {
-        let (now, is_starved) = (turn.now, !turn.local.hungry.is_empty());
+        let (now, is_pool_short) = (turn.now, !turn.local.needs_buffer.is_empty());
         let is_late = |since, grace| now.saturating_sub(since) >= grace;
-        if is_starved
+        if is_pool_short
             && self.is_full
             && self
                 .output
@@ -129,7 +118,7 @@ impl Connection {
         {
             self.recall_reads();
         }
-        let mut is_hoarding = false;
+        let mut holds_too_long = false;
         for command in self.commands.values_mut() {
             let kept = match command.stage {
                 Stage::Responding if self.is_full => command.len,
@@ -137,17 +126,17 @@ impl Connection {
                 _ => continue,
             } as usize;
             if let Data::Pool(buf) = &command.data
-                && is_starved
+                && is_pool_short
                 && is_late(command.since, limits::BUFFER_GRACE)
                 && turn.local.heap_has_room(kept)
             {
                 (command.data, command.spare) = (turn.local.heap.hold(buf[..kept].into()), None);
             }
-            is_hoarding |= !command.data.is_empty()
-                && !command.in_line
+            holds_too_long |= !command.data.is_empty()
+                && !command.is_queued_for_buffer
                 && is_late(command.since, limits::HEAP_GRACE);
         }
-        if is_hoarding && turn.local.heap_is_short() {
+        if holds_too_long && turn.local.heap_is_short() {
             tracing::warn!(peer = %self.peer, "a stalled host held memory that others needed");
             self.fail(turn, OUT_OF_MEMORY);
         }

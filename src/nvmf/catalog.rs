@@ -36,7 +36,7 @@ pub enum ExportKind {
     Volume,
     /// Of a cluster. A host that finds it offline is sent to the other node, and waits.
     SharedVolume,
-    /// Lent to another member.
+    /// A drive, exported to another member of the cluster.
     Drive,
 }
 

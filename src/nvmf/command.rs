@@ -40,7 +40,7 @@ pub enum Stage {
     /// Has its data, and waits for the other half of its pair.
     Paired,
     /// Needs only a buffer to run.
-    Hungry,
+    NeedsBuffer,
     /// With the volume, or waiting for room there.
     Running,
     /// Waits for an event, or for a reservation change to take effect.
@@ -97,8 +97,7 @@ pub struct Command {
     pub spare: Option<Buf>,
     /// What it has taken of its connection's share.
     pub charge: u32,
-    /// It is in its connection's line for a buffer.
-    pub in_line: bool,
+    pub is_queued_for_buffer: bool,
     /// When it began to wait for the host.
     pub since: Time,
     pub partner: Option<u16>,
@@ -126,7 +125,7 @@ impl Command {
             data: Data::None,
             spare: None,
             charge: 0,
-            in_line: false,
+            is_queued_for_buffer: false,
             since: now,
             partner: None,
             range: 0,

@@ -12,37 +12,17 @@ use zerocopy::FromBytes;
 use super::command::Reply;
 use super::connection::Connection;
 use super::controller::{Controller, Host, QueueEntry};
-use super::io::Namespace;
-use super::poller::Turn;
+use super::local::Turn;
+use super::namespace::Namespace;
+use super::queue::{Exchange, Queue};
 use super::registry::Registry;
 use super::{identify, limits};
-use crate::time::{MILLISECOND, Span, Time};
+use crate::time::Span;
 
 const CAPABILITIES: Capabilities = Capabilities::new(limits::QUEUE_ENTRIES, 15_000);
 
 /// Keeps the arithmetic of authentication to a small part of a poller's time.
 const AUTHENTICATION_INTERVAL: Span = Span::millis(5);
-
-/// What a connection became by its Connect.
-pub struct Queue {
-    pub controller: u16,
-    pub id: u16,
-    pub is_discovery: bool,
-    /// It has authenticated, or need not.
-    pub is_trusted: bool,
-    exchange: Exchange,
-    /// On an admin queue; 0 for no timer.
-    pub keep_alive_ms: u32,
-    /// The slots of event requests, oldest first.
-    pub event_requests: Vec<u16>,
-}
-
-enum Exchange {
-    None,
-    Running(Box<Verifier>),
-    /// A connection gets one try.
-    Failed,
-}
 
 /// Why a Connect failed: for the host, and for the operator.
 struct Refusal {
@@ -76,143 +56,129 @@ fn nqn(field: &[u8]) -> Option<String> {
     is_valid.then(|| text.into())
 }
 
-impl Connection {
-    pub fn fabrics(&mut self, turn: &mut Turn, slot: u16) -> Result<Reply, Status> {
-        let sqe = self.commands[slot].sqe;
-        match (sqe.nsid as u8, &self.queue) {
-            (fabrics::CONNECT, None) => self.connect(turn, slot).map_err(|refusal| {
-                turn.local.fabric.refused.fetch_add(1, Relaxed);
-                let data = ConnectData::read_from_prefix(&self.commands[slot].data);
-                let ConnectData { hostnqn, subnqn, .. } =
-                    data.map(|data| data.0).unwrap_or_default();
-                let [host, subsystem] = [hostnqn, subnqn].map(|nqn| drivers::nvme::text(&nqn));
-                let reason = refusal.reason;
-                tracing::warn!(peer = %self.peer, host, subsystem, reason, "host refused");
-                self.commands[slot].result = refusal.result;
-                refusal.status
-            }),
-            (fabrics::CONNECT, _) | (_, None) => Err(Status::COMMAND_SEQUENCE_ERROR),
-            (fabrics::AUTH_SEND | fabrics::AUTH_RECEIVE, _) => self.authenticate(turn, slot),
-            (_, Some(queue)) if !queue.is_trusted => Err(Status::AUTHENTICATION_REQUIRED),
-            (fabrics::PROPERTY_GET, Some(queue)) if queue.id == 0 => {
-                get_property(turn.local.fabric.registry().find(queue.controller)?.0, &sqe)
+pub fn run(connection: &mut Connection, turn: &mut Turn, slot: u16) -> Result<Reply, Status> {
+    let sqe = connection.commands[slot].sqe;
+    match (sqe.nsid as u8, &connection.queue) {
+        (fabrics::CONNECT, None) => connect(connection, turn, slot).map_err(|refusal| {
+            turn.local.fabric.refused.fetch_add(1, Relaxed);
+            let data = ConnectData::read_from_prefix(&connection.commands[slot].data);
+            let ConnectData { hostnqn, subnqn, .. } = data.map(|data| data.0).unwrap_or_default();
+            let [host, subsystem] = [hostnqn, subnqn].map(|nqn| drivers::nvme::text(&nqn));
+            let (peer, reason) = (connection.peer, refusal.reason);
+            tracing::warn!(%peer, host, subsystem, reason, "host refused");
+            connection.commands[slot].result = refusal.result;
+            refusal.status
+        }),
+        (fabrics::CONNECT, _) | (_, None) => Err(Status::COMMAND_SEQUENCE_ERROR),
+        (fabrics::AUTH_SEND | fabrics::AUTH_RECEIVE, _) => authenticate(connection, turn, slot),
+        (_, Some(queue)) if !queue.is_trusted => Err(Status::AUTHENTICATION_REQUIRED),
+        (fabrics::PROPERTY_GET, Some(queue)) if queue.id == 0 => {
+            get_property(turn.local.fabric.registry().find(queue.controller)?.0, &sqe)
+        }
+        (fabrics::PROPERTY_SET, Some(queue)) if queue.id == 0 => {
+            let reply = set_property(turn.local.fabric.registry().find(queue.controller)?.0, &sqe)?;
+            if sqe.cdw12 & register::CC_ENABLE == 0 {
+                connection.drop_event_requests();
             }
-            (fabrics::PROPERTY_SET, Some(queue)) if queue.id == 0 => {
-                let reply =
-                    set_property(turn.local.fabric.registry().find(queue.controller)?.0, &sqe)?;
-                if sqe.cdw12 & register::CC_ENABLE == 0 {
-                    self.drop_event_requests();
-                }
-                Ok(reply)
-            }
-            _ => Err(Status::INVALID_OPCODE),
+            Ok(reply)
+        }
+        _ => Err(Status::INVALID_OPCODE),
+    }
+}
+
+fn connect(connection: &mut Connection, turn: &mut Turn, slot: u16) -> Result<Reply, Refusal> {
+    let sqe = connection.commands[slot].sqe;
+    let data = ConnectData::read_from_bytes(&connection.commands[slot].data)
+        .map_err(|_| Refusal::new(Status::SGL_LENGTH_INVALID, "its data has the wrong length"))?;
+    let (qid, last_entry) = ((sqe.cdw10 >> 16) as u16, sqe.cdw11 as u16);
+    if sqe.cdw10 as u16 != 0 {
+        return Err(Refusal::new(Status::CONNECT_INCOMPATIBLE_FORMAT, "its format is unknown"));
+    } else if !(1..limits::QUEUE_ENTRIES).contains(&last_entry) {
+        return Err(Refusal::field(offset_of!(Sqe, cdw11), "the queue size is out of range"));
+    }
+    let bad_host = Refusal::data(offset_of!(ConnectData, hostnqn), "its NQN is malformed");
+    let host = Host { nqn: nqn(&data.hostnqn).ok_or(bad_host)?, id: data.hostid };
+    let subsystem_nqn = nqn(&data.subnqn).unwrap_or_default();
+    let is_discovery = subsystem_nqn == fabrics::DISCOVERY_NQN;
+
+    let mut registry = turn.local.fabric.registry();
+    let needs_proof = !is_discovery && registry.admit(&subsystem_nqn, &host)?;
+    let id = if qid == 0 {
+        registry.new_controller(data.cntlid, subsystem_nqn, host, connection.peer)?
+    } else if registry.may_add_queue(data.cntlid, qid, &subsystem_nqn, &host)? {
+        data.cntlid
+    } else {
+        return Ok(Reply::NotYet);
+    };
+    let Registry { controllers, subsystems, .. } = &mut *registry;
+    let controller = controllers.get_mut(&id).expect("it was just made or checked");
+    controller
+        .queues
+        .insert(qid, QueueEntry { address: connection.address.clone(), ending: false });
+    let subsystem = subsystems.get(&controller.subsystem_nqn);
+    if qid != 0 {
+        connection.namespace = subsystem.map(|subsystem| Namespace::new(controller, subsystem));
+    } else {
+        connection.address.inbox.load.fetch_sub(1, Relaxed);
+        if let Some(volume) = subsystem.map(|subsystem| &subsystem.export.name) {
+            let (peer, host) = (connection.peer, &controller.host.nqn);
+            tracing::info!(%peer, host, volume, controller = id, "host connected");
         }
     }
+    connection.queue = Some(Queue {
+        controller: id,
+        id: qid,
+        is_discovery,
+        is_trusted: !needs_proof,
+        exchange: Exchange::None,
+        keep_alive_ms: if qid == 0 { sqe.cdw12 } else { 0 },
+        event_requests: Vec::new(),
+    });
+    (connection.entries, connection.sq_head) = (last_entry + 1, 1);
+    connection.flow_control = sqe.cdw11 & fabrics::CONNECT_NO_FLOW_CONTROL == 0;
+    connection.keep_alive(turn.now);
+    Ok(Reply::Value(u64::from(id) | if needs_proof { fabrics::CONNECT_AUTH_REQUIRED } else { 0 }))
+}
 
-    fn connect(&mut self, turn: &mut Turn, slot: u16) -> Result<Reply, Refusal> {
-        let sqe = self.commands[slot].sqe;
-        let data = ConnectData::read_from_bytes(&self.commands[slot].data).map_err(|_| {
-            Refusal::new(Status::SGL_LENGTH_INVALID, "its data has the wrong length")
-        })?;
-        let (qid, last_entry) = ((sqe.cdw10 >> 16) as u16, sqe.cdw11 as u16);
-        if sqe.cdw10 as u16 != 0 {
-            return Err(Refusal::new(Status::CONNECT_INCOMPATIBLE_FORMAT, "its format is unknown"));
-        } else if !(1..limits::QUEUE_ENTRIES).contains(&last_entry) {
-            return Err(Refusal::field(offset_of!(Sqe, cdw11), "the queue size is out of range"));
-        }
-        let bad_host = Refusal::data(offset_of!(ConnectData, hostnqn), "its NQN is malformed");
-        let host = Host { nqn: nqn(&data.hostnqn).ok_or(bad_host)?, id: data.hostid };
-        let subsystem_nqn = nqn(&data.subnqn).unwrap_or_default();
-        let is_discovery = subsystem_nqn == fabrics::DISCOVERY_NQN;
-
-        let mut registry = turn.local.fabric.registry();
-        let needs_proof = !is_discovery && registry.admit(&subsystem_nqn, &host)?;
-        let id = if qid == 0 {
-            registry.new_controller(data.cntlid, subsystem_nqn, host, self.peer)?
-        } else if registry.may_add_queue(data.cntlid, qid, &subsystem_nqn, &host)? {
-            data.cntlid
-        } else {
-            return Ok(Reply::NotYet);
-        };
-        let Registry { controllers, subsystems, .. } = &mut *registry;
-        let controller = controllers.get_mut(&id).expect("it was just made or checked");
-        controller.queues.insert(qid, QueueEntry { address: self.address.clone(), ending: false });
-        let subsystem = subsystems.get(&controller.subsystem_nqn);
-        if qid != 0 {
-            self.namespace = subsystem.map(|subsystem| Namespace::new(controller, subsystem));
-        } else {
-            self.address.inbox.load.fetch_sub(1, Relaxed);
-            if let Some(volume) = subsystem.map(|subsystem| &subsystem.export.name) {
-                let host = &controller.host.nqn;
-                tracing::info!(peer = %self.peer, host, volume, controller = id, "host connected");
-            }
-        }
-        self.queue = Some(Queue {
-            controller: id,
-            id: qid,
-            is_discovery,
-            is_trusted: !needs_proof,
-            exchange: Exchange::None,
-            keep_alive_ms: if qid == 0 { sqe.cdw12 } else { 0 },
-            event_requests: Vec::new(),
-        });
-        (self.entries, self.sq_head) = (last_entry + 1, 1);
-        self.flow_control = sqe.cdw11 & fabrics::CONNECT_NO_FLOW_CONTROL == 0;
-        self.keep_alive(turn.now);
-        Ok(Reply::Value(
-            u64::from(id) | if needs_proof { fabrics::CONNECT_AUTH_REQUIRED } else { 0 },
-        ))
+/// One step of an exchange. A trusted queue may start another, to prove a new key.
+fn authenticate(connection: &mut Connection, turn: &mut Turn, slot: u16) -> Result<Reply, Status> {
+    let (command, fabric) = (&connection.commands[slot], &turn.local.fabric);
+    let queue = connection.queue.as_mut().ok_or(Status::COMMAND_SEQUENCE_ERROR)?;
+    if command.sqe.cdw10 & !0xff != auth::PROTOCOL || command.sqe.cdw11 != command.len {
+        return Err(Status::INVALID_FIELD);
     }
-
-    /// Restarts the timer. A host that has not authenticated stays on its first deadline.
-    pub fn keep_alive(&mut self, now: Time) {
-        let Some(queue) = self.queue.as_ref().filter(|queue| queue.is_trusted) else { return };
-        self.deadline = match queue.keep_alive_ms {
-            0 => queue.is_discovery.then_some(now + limits::IDLE_DISCOVERY),
-            ms => Some(now + u64::from(ms) * MILLISECOND),
-        };
+    if let Exchange::None = queue.exchange {
+        let parties = fabric.registry().parties(queue.controller)?;
+        queue.exchange = Exchange::Running(Box::new(Verifier::new(parties)));
     }
-
-    /// One step of an exchange. A trusted queue may start another, to prove a new key.
-    fn authenticate(&mut self, turn: &mut Turn, slot: u16) -> Result<Reply, Status> {
-        let (command, fabric) = (&self.commands[slot], &turn.local.fabric);
-        let queue = self.queue.as_mut().ok_or(Status::COMMAND_SEQUENCE_ERROR)?;
-        if command.sqe.cdw10 & !0xff != auth::PROTOCOL || command.sqe.cdw11 != command.len {
-            return Err(Status::INVALID_FIELD);
+    let Exchange::Running(verifier) = &mut queue.exchange else {
+        return Err(Status::AUTHENTICATION_REQUIRED);
+    };
+    let reply = if command.sqe.nsid as u8 == fabrics::AUTH_RECEIVE {
+        Reply::Data(verifier.answer())
+    } else if turn.now < turn.local.authenticate_at {
+        Reply::NotYet
+    } else {
+        turn.local.authenticate_at = turn.now + AUTHENTICATION_INTERVAL;
+        verifier.accept(&command.data);
+        Reply::Value(0)
+    };
+    match verifier.outcome() {
+        Some(Outcome::Authenticated) => {
+            (queue.is_trusted, queue.exchange) = (true, Exchange::None);
+            fabric.registry().find(queue.controller)?.0.authenticated = true;
+            connection.keep_alive(turn.now);
         }
-        if let Exchange::None = queue.exchange {
-            let parties = fabric.registry().parties(queue.controller)?;
-            queue.exchange = Exchange::Running(Box::new(Verifier::new(parties)));
+        Some(Outcome::Failed) => {
+            (queue.is_trusted, queue.exchange) = (false, Exchange::Failed);
+            fabric.auth_failures.fetch_add(1, Relaxed);
+            let (peer, controller) = (connection.peer, queue.controller);
+            tracing::warn!(%peer, controller, "authentication failed; check the keys");
+            connection.deadline = Some(turn.now + limits::CLOSE_TIMEOUT);
         }
-        let Exchange::Running(verifier) = &mut queue.exchange else {
-            return Err(Status::AUTHENTICATION_REQUIRED);
-        };
-        let reply = if command.sqe.nsid as u8 == fabrics::AUTH_RECEIVE {
-            Reply::Data(verifier.answer())
-        } else if turn.now < turn.local.authenticate_at {
-            Reply::NotYet
-        } else {
-            turn.local.authenticate_at = turn.now + AUTHENTICATION_INTERVAL;
-            verifier.accept(&command.data);
-            Reply::Value(0)
-        };
-        match verifier.outcome() {
-            Some(Outcome::Authenticated) => {
-                (queue.is_trusted, queue.exchange) = (true, Exchange::None);
-                fabric.registry().find(queue.controller)?.0.authenticated = true;
-                self.keep_alive(turn.now);
-            }
-            Some(Outcome::Failed) => {
-                (queue.is_trusted, queue.exchange) = (false, Exchange::Failed);
-                fabric.auth_failures.fetch_add(1, Relaxed);
-                let controller = queue.controller;
-                tracing::warn!(peer = %self.peer, controller, "authentication failed; check the keys");
-                self.deadline = Some(turn.now + limits::FAREWELL);
-            }
-            None => {}
-        }
-        Ok(reply)
+        None => {}
     }
+    Ok(reply)
 }
 
 impl Registry {

@@ -7,19 +7,18 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use drivers::Slab;
-use drivers::nvme::pdu::Framing;
+use drivers::nvme::pdu::{self, Framing};
 use rustix::event::epoll::{self, EventData, EventFlags};
 use rustix::net::Shutdown;
 
 use super::command::{Command, Stage};
-use super::connect::Queue;
 use super::header::{Fault, Header};
 use super::inbox::{Address, Barrier};
-use super::io::Namespace;
 use super::limits;
-use super::poller::{Local, Turn};
-use super::receive::Inbound;
-use crate::time::Time;
+use super::local::{Local, Turn};
+use super::namespace::Namespace;
+use super::queue::Queue;
+use crate::time::{MILLISECOND, Time};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Phase {
@@ -30,6 +29,15 @@ pub enum Phase {
     Leaving,
     /// Waits for its commands to come back from the volume.
     Closed,
+}
+
+/// The data of the PDU that is coming in.
+pub struct Inbound {
+    pub slot: u16,
+    pub len: usize,
+    pub left: usize,
+    pub digest: [u8; pdu::DIGEST_LEN],
+    pub digest_filled: usize,
 }
 
 pub struct Connection {
@@ -58,7 +66,7 @@ pub struct Connection {
     /// Commands in [`Stage::Unstarted`], in order.
     pub unstarted: VecDeque<u16>,
     /// Commands that wait for a pool buffer. The socket is not read while there are any.
-    pub hungry: VecDeque<u16>,
+    pub needs_buffer: VecDeque<u16>,
     /// Bytes of large transfers that have started.
     pub charged: usize,
     /// Commands whose data has been asked for and is not all here.
@@ -84,7 +92,7 @@ impl Connection {
             local: ends[0],
             peer: ends[1],
             phase: Phase::Fresh,
-            deadline: Some(now + limits::GREETING),
+            deadline: Some(now + limits::CONNECT_TIMEOUT),
             interest: EventFlags::IN,
             framing: Framing::default(),
             header: Header::new(),
@@ -96,7 +104,7 @@ impl Connection {
             namespace: None,
             commands: Slab::new(capacity),
             unstarted: VecDeque::with_capacity(capacity),
-            hungry: VecDeque::with_capacity(capacity),
+            needs_buffer: VecDeque::with_capacity(capacity),
             charged: 0,
             solicited: 0,
             fused_first: None,
@@ -114,7 +122,7 @@ impl Connection {
 
     #[inline]
     pub fn wants_input(&self) -> bool {
-        self.hungry.is_empty()
+        self.needs_buffer.is_empty()
     }
 
     /// Tells epoll what would let this connection go on.
@@ -153,7 +161,7 @@ impl Connection {
         let fabric = turn.local.fabric.clone();
         let mut registry = fabric.registry();
         match registry.find(queue.controller) {
-            Ok((controller, _)) if queue.id == 0 => self.tell_events(turn, controller),
+            Ok((controller, _)) if queue.id == 0 => self.report_events(turn, controller),
             Ok((controller, Some(subsystem))) if !controller.queues[&queue.id].ending => {
                 self.report_traffic();
                 self.namespace = Some(Namespace::new(controller, subsystem));
@@ -163,6 +171,15 @@ impl Connection {
                 self.fail(turn, Fault::Closed("its controller has ended"));
             }
         }
+    }
+
+    /// Restarts the timer. A host that has not authenticated stays on its first deadline.
+    pub fn keep_alive(&mut self, now: Time) {
+        let Some(queue) = self.queue.as_ref().filter(|queue| queue.is_trusted) else { return };
+        self.deadline = match queue.keep_alive_ms {
+            0 => queue.is_discovery.then_some(now + limits::IDLE_DISCOVERY),
+            ms => Some(now + u64::from(ms) * MILLISECOND),
+        };
     }
 
     pub fn is_overdue(&self, now: Time) -> bool {
@@ -195,12 +212,13 @@ impl Connection {
                     && rustix::net::shutdown(socket, Shutdown::Write).is_ok()
                 {
                     self.phase = Phase::Leaving;
-                    self.deadline = Some(turn.now + limits::FAREWELL);
+                    self.deadline = Some(turn.now + limits::CLOSE_TIMEOUT);
                 }
             }
             Fault::Closed(reason) => match &self.queue {
                 Some(queue) if was == Phase::Open && queue.id == 0 && !queue.is_discovery => {
-                    tracing::info!(%peer, controller = queue.controller, reason, "host disconnected");
+                    let controller = queue.controller;
+                    tracing::info!(%peer, controller, reason, "host disconnected");
                 }
                 _ => tracing::debug!(%peer, reason, "connection closed"),
             },
@@ -225,11 +243,11 @@ impl Connection {
                 self.commands.remove(slot);
             }
         }
-        if !self.hungry.is_empty() {
-            turn.local.hungry.retain(|&key| key != self.address.key);
+        if !self.needs_buffer.is_empty() {
+            turn.local.needs_buffer.retain(|&key| key != self.address.key);
         }
-        for line in [&mut self.unstarted, &mut self.hungry, &mut self.output] {
-            line.clear();
+        for queue in [&mut self.unstarted, &mut self.needs_buffer, &mut self.output] {
+            queue.clear();
         }
         (self.inbound, self.is_full) = (None, false);
     }

@@ -53,7 +53,7 @@ impl Event {
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum Telling {
+enum EventState {
     #[default]
     Nothing,
     Due,
@@ -76,7 +76,7 @@ pub struct Controller {
     /// By queue identifier. The controller lasts until they have all gone.
     pub queues: BTreeMap<u16, QueueEntry>,
     pub settings: Settings,
-    events: [Telling; Event::ALL.len()],
+    events: [EventState; Event::ALL.len()],
     pub namespace_changed: bool,
     pub discovery_generation: u64,
     /// Newest first.
@@ -144,26 +144,26 @@ impl Controller {
 
     /// The admin queue finds the event at its next refresh.
     pub fn raise(&mut self, event: Event) {
-        let telling = &mut self.events[event as usize];
-        if *telling == Telling::Nothing {
-            *telling = Telling::Due;
+        let state = &mut self.events[event as usize];
+        if *state == EventState::Nothing {
+            *state = EventState::Due;
         }
     }
 
     /// The result for an event request, if an event that the host wants is due.
     pub fn take_event(&mut self) -> Option<u64> {
         let event = Event::ALL.into_iter().find(|&event| {
-            self.events[event as usize] == Telling::Due
+            self.events[event as usize] == EventState::Due
                 && self.settings.event_switches & event.switch() == event.switch()
         })?;
-        self.events[event as usize] = Telling::Told;
+        self.events[event as usize] = EventState::Told;
         let [kind, information, page] = event.code();
         Some(u32::from_le_bytes([kind, information, page, 0]).into())
     }
 
     pub fn log_was_read(&mut self, page: u8) {
         for event in Event::ALL.into_iter().filter(|event| event.code()[2] == page) {
-            self.events[event as usize] = Telling::Nothing;
+            self.events[event as usize] = EventState::Nothing;
         }
         if !self.notifications.is_empty() {
             self.raise(Event::Reservation);

@@ -5,9 +5,10 @@ use drivers::nvme::{Sgl, Sqe, Status, fabrics};
 
 use super::command::{Class, Command, Data, Direction, Reply, Stage};
 use super::connection::Connection;
+use super::controller::Controller;
 use super::header::Fault;
-use super::limits;
-use super::poller::Turn;
+use super::local::Turn;
+use super::{admin, fused, limits};
 use crate::raid::MAX_TRANSFER;
 
 /// One connection's large transfers may take this part of the poller's buffers.
@@ -38,7 +39,7 @@ impl Connection {
         }
         let moves_data = command.len > 0;
         if sqe.flags & Sqe::FUSE_MASK != 0 || self.fused_first.is_some() {
-            self.link_fused(turn, slot);
+            fused::link(self, turn, slot);
         }
         if capsule == 0 {
             if moves_data { self.start_in_order(turn, slot) } else { self.execute(turn, slot) }
@@ -147,7 +148,7 @@ impl Connection {
     fn execute(&mut self, turn: &mut Turn, slot: u16) {
         let command = &mut self.commands[slot];
         if command.partner.is_some() || self.fused_first == Some(slot) {
-            self.join_fused(turn, slot);
+            fused::join(self, turn, slot);
         } else if command.has_failed() {
             let status = command.status;
             self.finish(turn, slot, status);
@@ -171,7 +172,7 @@ impl Connection {
         let reply = if returns_data && !turn.local.heap_has_room(len) {
             Ok(Reply::NotYet)
         } else {
-            self.control(turn, slot)
+            admin::run(self, turn, slot)
         };
         let command = &mut self.commands[slot];
         if matches!(reply, Ok(Reply::NotYet)) {
@@ -202,10 +203,28 @@ impl Connection {
         true
     }
 
+    /// Completes one waiting event request for each event that is due.
+    pub fn report_events(&mut self, turn: &mut Turn, controller: &mut Controller) {
+        while let Some(queue) = self.queue.as_mut().filter(|queue| !queue.event_requests.is_empty())
+            && let Some(event) = controller.take_event()
+        {
+            let slot = queue.event_requests.remove(0);
+            self.commands[slot].result = event;
+            self.finish(turn, slot, Status::SUCCESS);
+        }
+    }
+
+    /// A controller reset ends the waiting event requests with no response.
+    pub fn drop_event_requests(&mut self) {
+        for slot in self.queue.iter_mut().flat_map(|queue| queue.event_requests.drain(..)) {
+            self.commands.remove(slot);
+        }
+    }
+
     /// Queues the response, with the command's data if that is for the host.
     #[inline]
     pub fn finish(&mut self, turn: &mut Turn, slot: u16, status: Status) {
-        self.leave_line(turn, slot);
+        self.leave_buffer_queue(turn, slot);
         let status_field = self.status_field(status);
         let command = &mut self.commands[slot];
         (command.stage, command.since) = (Stage::Responding, turn.now);

@@ -7,12 +7,16 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use rustix::event::epoll;
-use serde::{Deserialize, Serialize};
 
 use super::inbox::{Inbox, Notice, Waker};
-use super::listen::{self, Listener};
+use super::listen::{self, BindError, Listener};
 use super::registry::Registry;
-use super::{Catalog, ReservationChange, limits, poller};
+use super::{Catalog, ReservationChange, limits};
+use crate::api::FabricStatus;
+
+/// What epoll reports besides connections' keys.
+pub const BELL: u64 = 1 << 16;
+pub const LISTENER: u64 = BELL + 1;
 
 /// Leaves the accepting poller time for its I/O during a storm of connections.
 const ACCEPTS_PER_TURN: usize = 16;
@@ -30,33 +34,12 @@ pub struct Fabric {
     pub(super) auth_failures: AtomicU64,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct FabricStatus {
-    pub connections: usize,
-    /// Connections over the limit, and Connect commands that failed.
-    pub refused: u64,
-    pub protocol_errors: u64,
-    pub auth_failures: u64,
-    pub hosts: Vec<HostStatus>,
-}
-
-/// One controller of a volume.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct HostStatus {
-    pub nqn: String,
-    pub volume: String,
-    pub address: SocketAddr,
-    pub controller_id: u16,
-    pub io_queues: usize,
-    pub authenticated: bool,
-}
-
 impl Fabric {
     pub fn bind(
         addresses: &[SocketAddr],
         pollers: usize,
         catalog: Catalog,
-    ) -> Result<Arc<Self>, String> {
+    ) -> Result<Arc<Self>, BindError> {
         let listeners = addresses.iter().map(|&address| Listener::bind(address, addresses));
         let mut fabric = Self {
             listeners: listeners.collect::<Result<_, _>>()?,
@@ -68,9 +51,7 @@ impl Fabric {
             protocol_errors: AtomicU64::new(0),
             auth_failures: AtomicU64::new(0),
         };
-        (0..pollers).try_for_each(|_| fabric.add_poller()).map_err(|error| {
-            format!("cannot set up the pollers: {error}; raise the limit on open files")
-        })?;
+        (0..pollers).try_for_each(|_| fabric.add_poller()).map_err(BindError::Pollers)?;
         fabric.publish(catalog);
         Ok(Arc::new(fabric))
     }
@@ -78,9 +59,9 @@ impl Fabric {
     fn add_poller(&mut self) -> io::Result<()> {
         let (inbox, epoll) = (Inbox::new()?, epoll::create(epoll::CreateFlags::CLOEXEC)?);
         let data = epoll::EventData::new_u64;
-        epoll::add(&epoll, inbox.bell(), data(poller::BELL), epoll::EventFlags::IN)?;
+        epoll::add(&epoll, inbox.bell(), data(BELL), epoll::EventFlags::IN)?;
         for listener in self.listeners.iter().filter(|_| self.epolls.is_empty()) {
-            epoll::add(&epoll, &listener.socket, data(poller::LISTENER), epoll::EventFlags::IN)?;
+            epoll::add(&epoll, &listener.socket, data(LISTENER), epoll::EventFlags::IN)?;
         }
         self.inboxes.push(inbox);
         self.epolls.push(epoll);
@@ -156,7 +137,7 @@ impl Fabric {
 
     pub(super) fn set_accepting(&self, accepting: bool) {
         let flags = if accepting { epoll::EventFlags::IN } else { epoll::EventFlags::empty() };
-        let data = epoll::EventData::new_u64(poller::LISTENER);
+        let data = epoll::EventData::new_u64(LISTENER);
         for listener in &self.listeners {
             // Changing an entry that exists cannot fail.
             let _ = epoll::modify(&self.epolls[0], &listener.socket, data, flags);

@@ -3,9 +3,9 @@
 use drivers::nvme::{Sqe, Status, feature};
 
 use super::command::Reply;
-use super::connect::Queue;
 use super::controller::Controller;
 use super::limits;
+use super::queue::Queue;
 
 const SAVE: u32 = 1 << 31;
 /// Submission and completion queues, each less one.

@@ -13,9 +13,9 @@ pub const REGISTRANTS: usize = 32;
 pub const LOG_ENTRIES: usize = 16;
 
 /// For a new connection to connect a queue and authenticate.
-pub const GREETING: Span = Span::secs(15);
+pub const CONNECT_TIMEOUT: Span = Span::secs(15);
 /// For a host to read why it is being disconnected.
-pub const FAREWELL: Span = Span::secs(2);
+pub const CLOSE_TIMEOUT: Span = Span::secs(2);
 /// For a discovery controller that asked for no keep-alive timer.
 pub const IDLE_DISCOVERY: Span = Span::minutes(2);
 

@@ -12,6 +12,22 @@ use super::limits;
 /// buffer, it leaves the window of a long link alone.
 const UNSENT_BYTES: libc::c_int = 256 << 10;
 
+#[derive(Debug, thiserror::Error)]
+pub enum BindError {
+    #[error("cannot listen on {address}: {error}; {}", fix_for(.error))]
+    Listen { address: SocketAddr, error: io::Error },
+    #[error("cannot set up the pollers: {0}; raise the limit on open files")]
+    Pollers(io::Error),
+}
+
+fn fix_for(error: &io::Error) -> &'static str {
+    match error.kind() {
+        io::ErrorKind::AddrInUse => "stop the program that has the port, or change `listen`",
+        io::ErrorKind::PermissionDenied => "put a port above 1023 in `listen`",
+        _ => "put an address of this machine in `listen`",
+    }
+}
+
 pub struct Listener {
     pub socket: TcpListener,
     pub address: SocketAddr,
@@ -19,18 +35,9 @@ pub struct Listener {
 
 impl Listener {
     /// `[::]` takes IPv4 too, unless another of `all` has the same port for that.
-    pub fn bind(address: SocketAddr, all: &[SocketAddr]) -> Result<Self, String> {
+    pub fn bind(address: SocketAddr, all: &[SocketAddr]) -> Result<Self, BindError> {
         let ipv6_only = all.iter().any(|other| other.is_ipv4() && other.port() == address.port());
-        Self::open(address, ipv6_only).map_err(|error| {
-            let fix = match error.kind() {
-                io::ErrorKind::AddrInUse => {
-                    "stop the program that has the port, or change `listen`"
-                }
-                io::ErrorKind::PermissionDenied => "put a port above 1023 in `listen`",
-                _ => "put an address of this machine in `listen`",
-            };
-            format!("cannot listen on {address}: {error}; {fix}")
-        })
+        Self::open(address, ipv6_only).map_err(|error| BindError::Listen { address, error })
     }
 
     fn open(address: SocketAddr, ipv6_only: bool) -> io::Result<Self> {

@@ -3,10 +3,11 @@
 //! | Files | Job |
 //! | --- | --- |
 //! | `fabric`, `listen`, `inbox`, `registry`, `controller` | What the pollers share |
-//! | `poller`, `connection`, `header`, `receive`, `send` | Sockets and PDUs |
+//! | `poller`, `local` | One poller's loop, and what its connections share |
+//! | `connection`, `header`, `receive`, `send`, `outbound` | Sockets and PDUs |
 //! | `command`, `dispatch`, `buffers` | A command's way from capsule to response |
-//! | `io`, `fused`, `reserve`, `reservations` | Commands of I/O queues |
-//! | `connect`, `admin`, `identify`, `features`, `logs` | Fabrics and admin commands |
+//! | `io`, `namespace`, `fused`, `reserve`, `reservations` | Commands of I/O queues |
+//! | `connect`, `queue`, `admin`, `identify`, `features`, `logs` | Fabrics and admin commands |
 
 mod admin;
 mod buffers;
@@ -25,8 +26,12 @@ mod inbox;
 mod io;
 pub mod limits;
 mod listen;
+mod local;
 mod logs;
+mod namespace;
+mod outbound;
 mod poller;
+mod queue;
 mod receive;
 mod registry;
 mod reservations;
@@ -37,8 +42,9 @@ pub use catalog::{
     Access, AllowedHost, AnaState, Catalog, Condition, Export, ExportKind, Health,
     ReservationChange,
 };
-pub use fabric::{Fabric, FabricStatus, HostStatus};
+pub use fabric::Fabric;
 pub use inbox::Waker;
+pub use listen::BindError;
 pub use poller::Target;
 
 /// Every subsystem has this one namespace, in an ANA group of the same number.

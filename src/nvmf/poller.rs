@@ -1,8 +1,7 @@
 //! One poller's part of the target: its connections, and the two halves of its turn.
 
-use std::collections::VecDeque;
 use std::net::SocketAddr;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
 use drivers::Slab;
@@ -10,62 +9,23 @@ use rustix::buffer::spare_capacity;
 use rustix::event::Timespec;
 use rustix::event::epoll::{self, Event, EventData, EventFlags};
 
-use super::command::Heap;
 use super::connection::{Connection, Phase};
+use super::fabric::{BELL, LISTENER};
 use super::header::Fault;
 use super::inbox::{Address, Message, Notice};
-use super::send::Outbound;
+use super::local::{Local, Turn};
 use super::{Fabric, io, limits, receive};
 use crate::raid::Backend;
 use crate::time::{Span, Time};
 
-/// What epoll reports besides connections' keys.
-pub const BELL: u64 = 1 << 16;
-pub const LISTENER: u64 = BELL + 1;
-
 const EVENTS_PER_TURN: usize = 64;
 const SLOW_TICK: Span = Span::millis(250);
-/// While a command waits for something that sends no notice.
-const FAST_TICK: Span = Span::millis(5);
 
 /// A connection that has been the only one with input this many times running is read without
 /// asking epoll first, which saves a system call for each batch.
 const STREAK: u32 = 8;
 /// The longest that this makes the others wait.
 const EPOLL_INTERVAL: Span = Span::micros(50);
-
-/// What a poller's connections share.
-pub struct Local {
-    pub fabric: Arc<Fabric>,
-    poller: usize,
-    pub heap: Heap,
-    pub outbound: Outbound,
-    /// Connections that wait for a pool buffer, in the order of their turns.
-    pub hungry: VecDeque<u16>,
-    /// The tags of commands that wait for room in the backend.
-    pub unsubmitted: VecDeque<u64>,
-    /// Connections with new output.
-    pub unsent: VecDeque<u16>,
-    /// No step of an authentication starts before this.
-    pub authenticate_at: Time,
-    tick_at: Time,
-}
-
-impl Local {
-    pub fn epoll(&self) -> BorrowedFd<'_> {
-        self.fabric.epolls[self.poller].as_fd()
-    }
-
-    pub fn tick_soon(&mut self, now: Time) {
-        self.tick_at = self.tick_at.min(now + FAST_TICK);
-    }
-}
-
-pub struct Turn<'a> {
-    pub backend: &'a mut dyn Backend,
-    pub local: &'a mut Local,
-    pub now: Time,
-}
 
 pub struct Target {
     local: Local,
@@ -77,32 +37,21 @@ pub struct Target {
     streak: (u16, u32),
     epoll_at: Time,
     /// Accepting failed, and is left alone until the next tick.
-    is_deaf: bool,
+    is_accept_paused: bool,
     is_stopping: bool,
 }
 
 impl Target {
     pub fn new(fabric: Arc<Fabric>, poller: usize) -> Self {
-        let local = Local {
-            fabric,
-            poller,
-            heap: Heap::default(),
-            outbound: Outbound::new(),
-            hungry: VecDeque::with_capacity(limits::CONNECTIONS),
-            unsubmitted: VecDeque::with_capacity(limits::CONNECTIONS),
-            unsent: VecDeque::with_capacity(limits::CONNECTIONS),
-            authenticate_at: Time::ZERO,
-            tick_at: Time::ZERO,
-        };
         Self {
-            local,
+            local: Local::new(fabric, poller),
             connections: Slab::new(limits::CONNECTIONS),
             events: Vec::with_capacity(EVENTS_PER_TURN),
             batch: vec![0; receive::BATCH].into(),
             last_serial: 0,
             streak: (0, 0),
             epoll_at: Time::ZERO,
-            is_deaf: false,
+            is_accept_paused: false,
             is_stopping: false,
         }
     }
@@ -121,7 +70,7 @@ impl Target {
         worked |= !events.is_empty();
         for Event { flags, data, .. } in events.drain(..) {
             match data.u64() {
-                BELL => self.read_mail(backend, now),
+                BELL => self.read_inbox(backend, now),
                 LISTENER => self.accept(),
                 key => self.socket_ready(backend, now, key as u16, flags),
             }
@@ -158,7 +107,7 @@ impl Target {
 
     /// When a sleeping poller must take its next turn.
     pub fn next_deadline(&self) -> Option<Time> {
-        (self.is_deaf || !self.connections.is_empty()).then_some(self.local.tick_at)
+        (self.is_accept_paused || !self.connections.is_empty()).then_some(self.local.tick_at)
     }
 
     /// Closes every connection, from the next turn on. Turns must go on until [`Self::is_idle`].
@@ -202,8 +151,8 @@ impl Target {
             self.visit(backend, now, key, |connection, turn| connection.submit(turn, slot));
             worked = true;
         }
-        while let Some(&key) = self.local.hungry.front() {
-            if !self.visit(backend, now, key, Connection::feed) {
+        while let Some(&key) = self.local.needs_buffer.front() {
+            if !self.visit(backend, now, key, Connection::grant_buffer) {
                 self.local.tick_soon(now);
                 break;
             }
@@ -243,11 +192,11 @@ impl Target {
         if let Err(error) = self.local.fabric.accept() {
             tracing::warn!(%error, "cannot accept a connection; raise the limit on open files");
             self.local.fabric.set_accepting(false);
-            self.is_deaf = true;
+            self.is_accept_paused = true;
         }
     }
 
-    fn read_mail(&mut self, backend: &mut dyn Backend, now: Time) {
+    fn read_inbox(&mut self, backend: &mut dyn Backend, now: Time) {
         for notice in self.local.fabric.inboxes[self.local.poller].take() {
             match notice {
                 Notice::Adopt { socket, local, peer } => {
@@ -292,10 +241,10 @@ impl Target {
     #[cold]
     fn tick(&mut self, backend: &mut dyn Backend, now: Time) {
         self.local.tick_at = now + SLOW_TICK;
-        if std::mem::take(&mut self.is_deaf) {
+        if std::mem::take(&mut self.is_accept_paused) {
             self.local.fabric.set_accepting(true);
         }
-        let is_short = !self.local.hungry.is_empty() || self.local.heap_is_short();
+        let is_short = !self.local.needs_buffer.is_empty() || self.local.heap_is_short();
         let is_stopping = self.is_stopping;
         for key in self.connections.keys() {
             // If this poller was held up, the host's keep-alive may be lying in the socket.

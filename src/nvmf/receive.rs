@@ -11,27 +11,18 @@ use rustix::net::{self, RecvAncillaryBuffer, RecvFlags};
 use zerocopy::IntoBytes;
 
 use super::command::{Data, Stage};
-use super::connection::{Connection, Phase};
+use super::connection::{Connection, Inbound, Phase};
 use super::header::Fault;
 use super::limits;
-use super::poller::Turn;
+use super::local::Turn;
 use crate::raid::MAX_TRANSFER;
 
 /// What one call reads while the data is small, which is then copied out.
 pub const BATCH: usize = 128 << 10;
 /// What one call reads of what follows large data, so that the next lands in its own buffer too.
-const GLANCE: usize = 1024;
+const SHORT_READ: usize = 1024;
 /// Calls for one connection in one turn.
 const CALLS: usize = 4;
-
-/// The data of the PDU that is coming in.
-pub struct Inbound {
-    slot: u16,
-    len: usize,
-    left: usize,
-    digest: [u8; pdu::DIGEST_LEN],
-    digest_filled: usize,
-}
 
 impl Connection {
     /// Says whether anything came.
@@ -58,8 +49,8 @@ impl Connection {
     #[inline]
     fn read_once(&mut self, turn: &mut Turn, batch: &mut [u8]) -> Result<Option<bool>, Fault> {
         // What finds no pool buffer goes to the heap, so little is read while that is filling.
-        let glances = self.solicited > 0 || turn.local.heap.used() > limits::HEAP / 8;
-        let batch = if glances { &mut batch[..GLANCE] } else { batch };
+        let is_short_read = self.solicited > 0 || turn.local.heap.used() > limits::HEAP / 8;
+        let batch = if is_short_read { &mut batch[..SHORT_READ] } else { batch };
         let Some(socket) = &self.socket else { return Ok(None) };
         let mut direct: &mut [u8] = &mut [];
         if let Some(inbound) = &self.inbound {
@@ -85,7 +76,7 @@ impl Connection {
             self.advance_data(len.min(direct_len));
             self.consume(turn, &batch[..len.saturating_sub(direct_len)])?;
         }
-        Ok(Some(glances && len == direct_len + batch.len()))
+        Ok(Some(is_short_read && len == direct_len + batch.len()))
     }
 
     #[inline]

@@ -10,7 +10,8 @@ use uuid::Uuid;
 use super::controller::{Controller, Event};
 use super::inbox::Barrier;
 use super::reservations::{Outcome, Reservations};
-use super::{Catalog, Condition, Export, HostStatus, ReservationChange};
+use super::{Catalog, Condition, Export, ReservationChange};
+use crate::api::HostStatus;
 
 /// Commands and bytes, read and written, for the health log.
 pub type Traffic<T> = [[T; 2]; 2];

@@ -12,43 +12,10 @@ use zerocopy::{Immutable, IntoBytes};
 use super::command::Stage;
 use super::connection::Connection;
 use super::header::Fault;
-use super::limits;
-use super::poller::Turn;
-
-/// One call sends the data of at most this many commands, and stops adding after this many bytes.
-const DATA_PER_CALL: usize = 64;
-const BYTES_PER_CALL: usize = 1 << 20;
-
-/// Data up to this size is copied in among the headers. That costs less than the kernel's handling
-/// of two more pieces.
-const COPIED_DATA: usize = 4096;
-/// One call stops adding after this much text.
-const TEXT_PER_CALL: usize = 256 << 10;
+use super::local::Turn;
+use super::outbound::{BYTES_PER_CALL, COPIED_DATA, DATA_PER_CALL, Outbound, TEXT_PER_CALL};
 
 const BROKEN: Fault = Fault::Closed("the connection broke");
-
-/// The plan of one call.
-pub struct Outbound {
-    /// Everything but large data.
-    text: Vec<u8>,
-    /// Where in the text each command's data belongs.
-    gaps: Vec<(usize, u16)>,
-    /// The bytes up to the end of each command.
-    ends: Vec<usize>,
-}
-
-impl Outbound {
-    pub fn new() -> Self {
-        // Its data, a padded data header, a response and their digests.
-        const TEXT_PER_COMMAND: usize = COPIED_DATA + 256;
-        let commands = limits::QUEUE_ENTRIES.into();
-        Self {
-            text: Vec::with_capacity(TEXT_PER_CALL + TEXT_PER_COMMAND),
-            gaps: Vec::with_capacity(DATA_PER_CALL),
-            ends: Vec::with_capacity(commands),
-        }
-    }
-}
 
 impl Connection {
     /// For the first and the last PDU of a connection, which wait behind nothing.

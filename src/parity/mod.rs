@@ -8,6 +8,7 @@
 //! equally long, a multiple of 64 bytes; anything else is the caller's bug and panics.
 
 mod field;
+mod job;
 mod kernel;
 mod matrix;
 mod plan;
@@ -19,7 +20,8 @@ mod x86;
 
 use std::sync::OnceLock;
 
-use kernel::{Kernel, Store};
+use job::Store;
+use kernel::Kernel;
 use matrix::Checks;
 use plan::Row;
 

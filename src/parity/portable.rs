@@ -3,7 +3,7 @@
 use std::array;
 
 use super::field::{BLOCK, Multiplier, NibbleMap};
-use super::kernel::Simd;
+use super::job::Simd;
 
 #[derive(Clone, Copy)]
 pub struct Portable;

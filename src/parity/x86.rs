@@ -4,7 +4,7 @@ use std::arch::x86_64::*;
 use std::mem::transmute;
 
 use super::field::{BLOCK, Multiplier, NibbleMap};
-use super::kernel::{Job, Simd};
+use super::job::{Job, Simd};
 
 /// Proof that the CPU has AVX-512BW.
 #[derive(Clone, Copy, Debug)]

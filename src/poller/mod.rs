@@ -56,7 +56,7 @@ pub struct Poller {
     pub engine: Engine,
     pub target: Target,
     /// Serves drives to the other members of a cluster.
-    pub lender: Option<Target>,
+    pub drive_target: Option<Target>,
     pub bell: Arc<Bell>,
     pub clock: Clock,
     pub counters: Arc<PollerCounters>,
@@ -114,10 +114,10 @@ impl Poller {
         self.engine.set_time(now);
         let received = self.admits_hosts() && self.target.receive(&mut self.engine, now);
         received
-            | self.lend(|target, backend| target.receive(backend, now))
+            | self.serve_drives(|target, backend| target.receive(backend, now))
             | self.engine.turn(now)
             | self.target.respond(&mut self.engine, now)
-            | self.lend(|target, backend| target.respond(backend, now))
+            | self.serve_drives(|target, backend| target.respond(backend, now))
     }
 
     #[inline]
@@ -126,15 +126,16 @@ impl Poller {
     }
 
     #[inline]
-    fn lend(&mut self, half: impl FnOnce(&mut Target, &mut dyn Backend) -> bool) -> bool {
-        let Some(target) = &mut self.lender else { return false };
+    fn serve_drives(&mut self, half: impl FnOnce(&mut Target, &mut dyn Backend) -> bool) -> bool {
+        let Some(target) = &mut self.drive_target else { return false };
         self.engine.lender().is_some_and(|mut backend| half(target, &mut backend))
     }
 
     /// Returns when the sleep ended or should have, so that oversleeping counts as a gap.
     fn sleep(&self, now: Time, limit: Span) -> Time {
         self.counters.sleeps.add(1);
-        let targets = || self.lender.iter().chain(self.admits_hosts().then_some(&self.target));
+        let targets =
+            || self.drive_target.iter().chain(self.admits_hosts().then_some(&self.target));
         self.engine.with_waits(|waits, drive_deadline| {
             let deadline = targets()
                 .filter_map(Target::next_deadline)

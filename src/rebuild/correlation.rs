@@ -9,19 +9,19 @@ use super::{DriveFacts, RebuildPolicy};
 /// How much weaker a domain's evidence may be when drives of the same type are missing too.
 const TYPE_ALLOWANCE: f64 = 10.0;
 
-/// The evidence, in words, for each missing drive whose failure is correlated. `witnesses` says
+/// The evidence, in words, for each missing drive whose failure is correlated. `counts` says
 /// which drives count: one that was given up on says nothing about a new failure.
 pub(super) fn evidence(
     policy: &RebuildPolicy,
     drives: &[DriveFacts],
-    witnesses: &[bool],
+    counts: &[bool],
 ) -> BTreeMap<usize, String> {
     let mut outages = outages(policy, drives);
     for outage in &mut outages {
-        outage.drives.retain(|&drive| witnesses[drive]);
+        outage.drives.retain(|&drive| counts[drive]);
     }
     outages.retain(|outage| outage.drives.len() > 1);
-    let mut inquiry = Inquiry { policy, drives, witnesses, outages: &outages, found: [].into() };
+    let mut inquiry = Inquiry { policy, drives, counts, outages: &outages, found: [].into() };
     inquiry.find_inactive_domains();
     inquiry.find_significant_domains();
     inquiry.find_missing_neighbours();
@@ -31,7 +31,7 @@ pub(super) fn evidence(
 struct Inquiry<'a> {
     policy: &'a RebuildPolicy,
     drives: &'a [DriveFacts],
-    witnesses: &'a [bool],
+    counts: &'a [bool],
     outages: &'a [Outage],
     found: BTreeMap<usize, String>,
 }
@@ -96,7 +96,7 @@ impl<'a> Inquiry<'a> {
             (!hardware.model.is_empty()).then_some((&hardware.model, &hardware.firmware))
         };
         let (alike, unlike): (Vec<_>, Vec<_>) = (0..self.drives.len())
-            .filter(|&other| self.witnesses[other] && type_of(other).is_some())
+            .filter(|&other| self.counts[other] && type_of(other).is_some())
             .partition(|&other| type_of(other) == type_of(drive));
         !unlike.is_empty() && self.p_value(&alike) <= self.policy.significance * TYPE_ALLOWANCE
     }

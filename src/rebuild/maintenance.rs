@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::domains::{domains_of, is_out};
+use super::error::UnknownDomain;
 use super::{DriveFacts, RebuildPolicy, Topology, Waits};
 use crate::time::{Span, WallTime};
 
@@ -21,15 +22,12 @@ impl Waits {
         policy: &RebuildPolicy,
         topology: &Topology,
         domain: &str,
-    ) -> Result<Impact, String> {
+    ) -> Result<Impact, UnknownDomain> {
         let known: BTreeSet<_> =
             topology.drives.iter().flat_map(|drive| domains_of(policy, drive)).collect();
         if !known.contains(domain) {
-            let advice = match known.is_empty() {
-                true => "list it under a drive's `domains`".into(),
-                false => format!("the domains are {}", Vec::from_iter(known).join(", ")),
-            };
-            return Err(format!("no drive is in domain {domain:?}; {advice}"));
+            let known = known.into_iter().map(String::from).collect();
+            return Err(UnknownDomain { domain: domain.into(), known });
         }
         let out_with = |failed: &[&str]| -> Vec<bool> {
             topology.drives.iter().map(|drive| is_out(policy, drive, failed)).collect()

@@ -11,12 +11,13 @@
 //! | Is this placement safe? | [`Placer::warnings`] |
 //! | May this drive be taken away? | [`Topology::check_dispensable`] |
 //!
-//! [`Waits`] is the only state. Times are wall-clock nanoseconds, so that they outlast a restart.
+//! [`Waits`] is the only state. Its times are on the wall clock, so that they outlast a restart.
 
 mod arbitration;
 mod binomial;
 mod correlation;
 mod domains;
+mod error;
 mod maintenance;
 mod margin;
 mod placement;
@@ -25,6 +26,7 @@ mod topology;
 mod waiting;
 
 pub use arbitration::{Arbitration, arbitrate};
+pub use error::{BadHostShare, BadRebuildSetting, Indispensable, PlacementError, UnknownDomain};
 pub use maintenance::Impact;
 pub use margin::margin;
 pub use placement::Placer;

@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::domains::{Outage, outages};
+use super::error::PlacementError;
 use super::{DriveFacts, MemberFacts, RebuildPolicy, Topology, VolumeFacts, Waits, margin};
 use crate::units::Size;
 
@@ -50,7 +51,7 @@ impl<'a> Placer<'a> {
         (k, m): (usize, usize),
         copies: usize,
         bytes: u64,
-    ) -> Result<Vec<usize>, String> {
+    ) -> Result<Vec<usize>, PlacementError> {
         self.extend(topology, k, vec![Vec::new(); k + m], copies, bytes)
     }
 
@@ -60,7 +61,7 @@ impl<'a> Placer<'a> {
         topology: &Topology,
         volume: &VolumeFacts,
         bytes: u64,
-    ) -> Result<Vec<usize>, String> {
+    ) -> Result<Vec<usize>, PlacementError> {
         self.extend(topology, volume.k, plan_of(volume), 1, bytes)
     }
 
@@ -73,14 +74,15 @@ impl<'a> Placer<'a> {
         volume: &VolumeFacts,
         leaving: usize,
         bytes: u64,
-    ) -> Result<usize, String> {
+    ) -> Result<usize, PlacementError> {
         let (name, drives) = (&volume.name, &topology.drives);
         let holds_it = |column: &Vec<MemberFacts>| column.iter().any(|m| m.drive == leaving);
         let Some(column) = volume.columns.iter().position(holds_it) else {
-            return Err(format!("volume {name} has no member on drive {}", drives[leaving].name));
+            let drive = drives[leaving].name.clone();
+            return Err(PlacementError::NoMember { volume: name.clone(), drive });
         };
         if topology.margin(volume).is_none() {
-            return Err(format!("volume {name} is offline; bring its missing drives back"));
+            return Err(PlacementError::Offline { volume: name.clone() });
         }
         let mut plan = plan_of(volume);
         let (fitting, small): (Vec<_>, Vec<_>) =
@@ -99,18 +101,13 @@ impl<'a> Placer<'a> {
         });
         best.ok_or_else(|| {
             let spares = small.iter().map(|&drive| &drives[drive]).filter(|drive| drive.spare);
-            let lack = match spares.max_by_key(|spare| spare.free) {
-                Some(spare) => {
-                    format!("spare {} is too small, with {:#} free", spare.name, Size(spare.free))
-                }
-                None => "there is no spare that it can use".into(),
-            };
-            format!(
-                "volume {name} needs {} free on a drive outside it to replace {}, and {lack}; \
-                 add such a drive with `ballast drive add`",
-                rounded_up(bytes),
-                drives[leaving].name
-            )
+            let largest = spares.max_by_key(|spare| spare.free);
+            PlacementError::NoReplacement {
+                volume: name.clone(),
+                drive: drives[leaving].name.clone(),
+                bytes: rounded_up(bytes),
+                largest_spare: largest.map(|spare| (spare.name.clone(), Size(spare.free))),
+            }
         })
     }
 
@@ -147,7 +144,7 @@ impl<'a> Placer<'a> {
         mut plan: Plan,
         copies: usize,
         bytes: u64,
-    ) -> Result<Vec<usize>, String> {
+    ) -> Result<Vec<usize>, PlacementError> {
         let drives = &topology.drives;
         let mut pool: Vec<_> = outsiders(topology, &plan)
             .filter(|&drive| !drives[drive].spare && drives[drive].free >= bytes)
@@ -156,13 +153,8 @@ impl<'a> Placer<'a> {
             .flat_map(|copy| plan.iter().enumerate().map(move |(c, held)| (c, held.len() + copy)))
             .collect();
         if pool.len() < slots.len() {
-            return Err(format!(
-                "this needs {} drives with {} free each, not counting spares or the volume's own, \
-                 and there are {}; add drives with `ballast drive add`, or ask for less",
-                slots.len(),
-                rounded_up(bytes),
-                pool.len()
-            ));
+            let (needed, each, found) = (slots.len(), rounded_up(bytes), pool.len());
+            return Err(PlacementError::TooFewDrives { needed, each, found });
         }
         pool.sort_by_key(|&drive| Reverse(drives[drive].free));
         plan.iter_mut().for_each(|column| column.resize(column.len() + copies, None));

@@ -6,6 +6,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
+use super::error::{BadHostShare, BadRebuildSetting};
 use crate::time::{HOUR, MINUTE, SECOND, Span};
 use crate::units::serde_as_text;
 
@@ -56,23 +57,19 @@ impl Default for RebuildPolicy {
 
 impl RebuildPolicy {
     /// Refuses settings that are well formed but make no sense.
-    pub fn validate(&self) -> Result<(), String> {
+    pub fn validate(&self) -> Result<(), BadRebuildSetting> {
         for (key, chance) in
             [("background_rate", self.background_rate), ("significance", self.significance)]
         {
             if !(chance > 0.0 && chance < 1.0) {
-                return Err(format!(
-                    "rebuild.{key} is {chance}; give a chance between 0 and 1, such as 0.001"
-                ));
+                return Err(BadRebuildSetting::Chance { key, chance });
             }
         }
         if self.slots == 0 {
-            return Err("rebuild.slots is 0, so nothing could rebuild; give 1 or more".into());
+            return Err(BadRebuildSetting::NoSlots);
         }
         match self.within.keys().find(|name| self.ancestors([*name]).contains(&name.as_str())) {
-            Some(name) => {
-                Err(format!("rebuild.within puts {name:?} inside itself; remove the loop"))
-            }
+            Some(name) => Err(BadRebuildSetting::Loop { domain: name.clone() }),
             None => Ok(()),
         }
     }
@@ -121,17 +118,15 @@ impl HostShare {
 }
 
 impl FromStr for HostShare {
-    type Err = String;
+    type Err = BadHostShare;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, BadHostShare> {
         let word = text.trim();
         let named = NAMED_SHARES.iter().find(|(name, _)| name.eq_ignore_ascii_case(word));
         let number = word.strip_suffix('%').unwrap_or(word).trim_end().parse().ok();
         match named.map(|&(_, percent)| percent).or(number) {
             Some(percent @ 1..=99) => Ok(Self(percent)),
-            _ => Err(format!(
-                "{text:?} is not a host share; write low, medium, high or a percentage from 1 to 99"
-            )),
+            _ => Err(BadHostShare { text: text.into() }),
         }
     }
 }

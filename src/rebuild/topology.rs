@@ -6,6 +6,7 @@ use drivers::DriveInfo;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use super::error::Indispensable;
 use super::margin;
 
 #[derive(Clone, Debug, Default)]
@@ -100,17 +101,16 @@ impl Topology {
     }
 
     /// Refuses if a volume cannot do without `drive`.
-    pub fn check_dispensable(&self, drive: usize) -> Result<(), String> {
+    pub fn check_dispensable(&self, drive: usize) -> Result<(), Indispensable> {
         let needs_it = |volume: &&VolumeFacts| {
             volume.drives().any(|member| member == drive)
                 && self.margin_without(volume, |member| member == drive).is_none()
         };
         match self.volumes.iter().find(needs_it) {
-            Some(volume) => Err(format!(
-                "volume {} cannot do without drive {}; first bring its missing drives back, \
-                 let its rebuild end, or add a plex",
-                volume.name, self.drives[drive].name
-            )),
+            Some(volume) => Err(Indispensable {
+                volume: volume.name.clone(),
+                drive: self.drives[drive].name.clone(),
+            }),
             None => Ok(()),
         }
     }

@@ -182,15 +182,15 @@ impl Waits {
         if self.absences.len() < 2 || self.absences.values().all(|a| a.death.is_some()) {
             return BTreeMap::new();
         }
-        // One that a critical volume could not wait for still bears witness for the others.
-        let bears_witness = |absence: &Absence| {
+        // One that a critical volume could not wait for is still evidence about the others.
+        let is_evidence = |absence: &Absence| {
             absence.death.is_none()
                 || absence.correlated && now - absence.since <= policy.correlated_wait
         };
-        let witnesses: Vec<bool> = (topology.drives.iter())
-            .map(|d| !d.known_bad && self.absences.get(&d.name).is_none_or(bears_witness))
+        let counts: Vec<bool> = (topology.drives.iter())
+            .map(|d| !d.known_bad && self.absences.get(&d.name).is_none_or(is_evidence))
             .collect();
-        correlation::evidence(policy, &topology.drives, &witnesses)
+        correlation::evidence(policy, &topology.drives, &counts)
     }
 }
 

@@ -1,25 +1,23 @@
 //! Handing a PCI function from one driver to another.
 
-use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use drivers::PciDevice;
 
-pub fn write_setting(path: &Path, value: &str) -> Result<(), String> {
-    std::fs::write(path, value).map_err(|error| {
-        let advice = if error.kind() == ErrorKind::PermissionDenied { "; run as root" } else { "" };
-        format!("cannot write to {}: {error}{advice}", path.display())
-    })
+use super::error::SetupError;
+
+pub fn write_setting(path: &Path, value: &str) -> Result<(), SetupError> {
+    std::fs::write(path, value).map_err(|error| SetupError::Write { path: path.into(), error })
 }
 
-fn run(program: &str, arguments: &[&str]) -> Result<(), String> {
+fn run(program: &'static str, arguments: &[&str]) -> Result<(), SetupError> {
     let output = Command::new(program).args(arguments).output();
-    let output = output.map_err(|error| format!("cannot run {program}: {error}"))?;
+    let output = output.map_err(|error| SetupError::CannotRun { program, error })?;
     if output.status.success() {
         return Ok(());
     }
-    Err(String::from_utf8_lossy(&output.stderr).trim().into())
+    Err(SetupError::ProgramFailed { stderr: String::from_utf8_lossy(&output.stderr).trim().into() })
 }
 
 pub fn is_bound(drive: &PciDevice) -> bool {
@@ -31,7 +29,7 @@ pub fn group_file(drive: &PciDevice) -> Option<PathBuf> {
 }
 
 /// With no driver named, the kernel chooses.
-fn rebind(drive: &PciDevice, driver: &str) -> Result<(), String> {
+fn rebind(drive: &PciDevice, driver: &str) -> Result<(), SetupError> {
     let address = drive.to_string();
     write_setting(&drive.path().join("driver_override"), &format!("{driver}\n"))?;
     if drive.driver().is_some() {
@@ -40,7 +38,7 @@ fn rebind(drive: &PciDevice, driver: &str) -> Result<(), String> {
     write_setting("/sys/bus/pci/drivers_probe".as_ref(), &address)
 }
 
-pub fn take(drive: &PciDevice) -> Result<(), String> {
+pub fn take(drive: &PciDevice) -> Result<(), SetupError> {
     if !Path::new("/sys/bus/pci/drivers").join(PciDevice::VFIO_DRIVER).exists() {
         run("modprobe", &[PciDevice::VFIO_DRIVER])?;
     }
@@ -49,14 +47,14 @@ pub fn take(drive: &PciDevice) -> Result<(), String> {
         return Ok(());
     }
     give_back(drive)?;
-    Err("vfio-pci did not take it, so the kernel has it again; `dmesg` says why".into())
+    Err(SetupError::NotBound)
 }
 
-pub fn give_back(drive: &PciDevice) -> Result<(), String> {
+pub fn give_back(drive: &PciDevice) -> Result<(), SetupError> {
     rebind(drive, "")
 }
 
-pub fn grant(drive: &PciDevice, user: &str) -> Result<(), String> {
-    let file = group_file(drive).ok_or("it has just been removed")?;
+pub fn grant(drive: &PciDevice, user: &str) -> Result<(), SetupError> {
+    let file = group_file(drive).ok_or(SetupError::Removed)?;
     run("chown", &["--", user, &file.to_string_lossy()])
 }

@@ -9,6 +9,7 @@ use rustix::thread::{CapabilitySet, capabilities};
 use serde::Serialize;
 
 use super::binding::write_setting;
+use super::error::SetupError;
 use crate::config::Config;
 use crate::units::Size;
 
@@ -80,23 +81,20 @@ fn available_memory() -> Option<Size> {
     Some(Size(kibibytes.parse::<u64>().ok()? << 10))
 }
 
-pub fn reserve_huge_pages(size: Size) -> Result<(), String> {
+pub fn reserve_huge_pages(size: Size) -> Result<(), SetupError> {
     let pages = size.0.div_ceil(HUGE_PAGE);
     let before = huge_pool("nr_hugepages");
     let set =
         |pages: u64| write_setting(&Path::new(HUGE_POOL).join("nr_hugepages"), &pages.to_string());
     // The kernel would take every page that it can find before it gave up.
     if let Some(available) = available_memory().filter(|available| size.0 > before + available.0) {
-        return Err(format!("{size} of huge pages is too much: {available:#} of memory is free"));
+        return Err(SetupError::TooLittleMemory { wanted: size, available });
     }
     set(pages)?;
     let found = Size(huge_pool("nr_hugepages"));
     if found < size {
         set(before / HUGE_PAGE)?;
-        return Err(format!(
-            "only {found} of huge pages could be had, so none were added; free some memory, or \
-             boot with hugepages={pages}"
-        ));
+        return Err(SetupError::TooFewHugePages { found, pages });
     }
     Ok(())
 }

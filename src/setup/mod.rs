@@ -1,12 +1,14 @@
 //! `ballast setup`: checks the machine, and moves NVMe drives between the kernel and VFIO.
 
 mod binding;
+mod error;
 mod machine;
 mod usage;
 
 use drivers::{DriveUri, PciDevice};
 use serde::Serialize;
 
+use self::error::SetupError;
 pub use self::machine::Check;
 use crate::api::{CallError, ErrorKind};
 use crate::config::Config;
@@ -49,10 +51,10 @@ pub struct DriveSurvey {
     pub obstacle: Option<String>,
 }
 
-fn device(text: &str) -> Result<PciDevice, String> {
+fn device(text: &str) -> Result<PciDevice, SetupError> {
     match format!("pci:{}", text.trim_start_matches("pci:")).parse() {
         Ok(DriveUri::Pci(address)) => Ok(PciDevice::new(&address)),
-        _ => Err("write the address as `lspci -D` does, such as 0000:01:00.0".into()),
+        _ => Err(SetupError::BadAddress),
     }
 }
 
@@ -71,17 +73,19 @@ pub fn run(args: &Args, config: &Config) -> Result<Survey, CallError> {
     }
     let about = |kind: ErrorKind, drive: &PciDevice| {
         let drive = drive.to_string();
-        move |problem: String| kind.because(format!("{drive}: {problem}"))
+        move |problem: SetupError| kind.because(format!("{drive}: {problem}"))
     };
     let moves = |drive: &PciDevice| binding::is_bound(drive) == args.undo;
     for drive in &drives {
         let free = if args.undo { drive.check_nvme() } else { drive.check_bindable(&drives) };
-        free.and_then(|()| if moves(drive) { usage::check_unused(drive) } else { Ok(()) })
+        free.map_err(unbindable)
+            .and_then(|()| if moves(drive) { usage::check_unused(drive) } else { Ok(()) })
             .map_err(about(ErrorKind::Refused, drive))?;
     }
 
     if let Some(size) = args.huge_pages {
-        machine::reserve_huge_pages(size).map_err(|problem| ErrorKind::Failed.because(problem))?;
+        machine::reserve_huge_pages(size)
+            .map_err(|problem| ErrorKind::Failed.because(problem.to_string()))?;
     }
     for drive in &drives {
         let change = if args.undo { binding::give_back } else { binding::take };
@@ -96,12 +100,17 @@ pub fn run(args: &Args, config: &Config) -> Result<Survey, CallError> {
     Ok(Survey { checks: machine::checks(config), drives })
 }
 
+fn unbindable(reason: String) -> SetupError {
+    SetupError::Unbindable { reason }
+}
+
 fn survey(drive: &PciDevice) -> DriveSurvey {
+    let is_bindable = |()| drive.check_bindable(&[]).map_err(unbindable);
     DriveSurvey {
         address: drive.to_string(),
         driver: drive.driver(),
         iommu_group: drive.iommu_group(),
         block_devices: usage::block_devices(drive),
-        obstacle: usage::check_unused(drive).and_then(|()| drive.check_bindable(&[])).err(),
+        obstacle: usage::check_unused(drive).and_then(is_bindable).err().map(|why| why.to_string()),
     }
 }

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use drivers::PciDevice;
 
 use super::binding::{group_file, is_bound};
+use super::error::SetupError;
 
 fn entries(folder: PathBuf) -> impl Iterator<Item = PathBuf> {
     fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path())
@@ -50,31 +51,28 @@ fn opener(device: &str) -> Option<String> {
     Some(format!("process {} ({})", process.file_name()?.display(), name.trim()))
 }
 
-pub fn check_unused(drive: &PciDevice) -> Result<(), String> {
+pub fn check_unused(drive: &PciDevice) -> Result<(), SetupError> {
     if let Some(file) = group_file(drive).filter(|_| is_bound(drive)) {
         return match opener(&file.to_string_lossy()) {
-            Some(process) => Err(format!("{process} is using it; stop that first")),
+            Some(process) => Err(SetupError::HeldThroughVfio { process }),
             None => Ok(()),
         };
     }
     for name in block_devices(drive) {
         let device = format!("/dev/{name}");
         if let Some(place) = mount_point(&device) {
-            return Err(format!("{device} is mounted on {place}; unmount it first"));
+            return Err(SetupError::Mounted { device, place });
         }
         if let Some(process) = opener(&device) {
-            return Err(format!("{process} has {device} open; stop that first"));
+            return Err(SetupError::Open { device, process });
         }
         // The kernel refuses this while anything claims the device or one of its partitions.
         match File::options().read(true).custom_flags(libc::O_EXCL).open(Path::new(&device)) {
             Ok(_) => {}
             Err(error) if error.kind() == ErrorKind::ResourceBusy => {
-                return Err(format!(
-                    "{device} is in use, as swap or by a file system, md, LVM or dm-crypt; \
-                     `lsblk {device}` shows which"
-                ));
+                return Err(SetupError::Claimed { device });
             }
-            Err(error) => return Err(format!("cannot tell whether {device} is in use: {error}")),
+            Err(error) => return Err(SetupError::UseUnknown { device, error }),
         }
     }
     Ok(())

@@ -1,36 +1,18 @@
 //! Background threads, and a bounded thread-per-client server.
 
+mod spawn;
 mod workers;
 
 use std::sync::{Arc, Mutex, PoisonError, mpsc};
-use std::thread::JoinHandle;
 use std::time::Duration;
 use std::{io, thread};
 
+pub use spawn::{SpawnError, spawn, spawn_vital};
 pub use workers::{offload, start_workers};
 
 use crate::troubles::{self, Resource};
 
 const MAX_CLIENTS: usize = 64;
-
-pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
-    thread::Builder::new().name(name.into()).spawn(work).map(drop)
-}
-
-/// For a thread that others would wait for for ever: its panic ends the process, and a restart
-/// recovers as after any crash.
-pub fn spawn_vital(
-    name: &str,
-    work: impl FnOnce() + Send + 'static,
-) -> Result<JoinHandle<()>, String> {
-    let run = move || {
-        if std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).is_err() {
-            std::process::abort();
-        }
-    };
-    let started = thread::Builder::new().name(name.into()).spawn(run);
-    started.map_err(|error| format!("cannot start a thread: {error}"))
-}
 
 /// Runs `work` on a thread of its own or, if none can be started, on the caller's.
 fn spawn_or_run(name: &str, work: impl FnOnce() + Send + 'static) {
@@ -40,7 +22,7 @@ fn spawn_or_run(name: &str, work: impl FnOnce() + Send + 'static) {
         work.into_iter().for_each(|work| work());
     };
     if let Err(error) = spawn(name, run.clone()) {
-        troubles::report_shortage(Resource::Threads, format!("cannot start a thread: {error}"));
+        troubles::report_shortage(Resource::Threads, SpawnError(error).to_string());
         run();
     }
 }
@@ -62,19 +44,19 @@ pub fn accept_in_background<S: Send + 'static>(
     accept: impl Fn() -> io::Result<S> + Send + 'static,
     converse: impl Fn(S) -> io::Result<()> + Clone + Send + 'static,
 ) -> io::Result<()> {
-    let seats = Arc::new(());
+    let permits = Arc::new(());
     spawn(name, move || {
         loop {
-            while Arc::strong_count(&seats) > MAX_CLIENTS {
+            while Arc::strong_count(&permits) > MAX_CLIENTS {
                 thread::sleep(Duration::from_millis(20));
             }
-            let (seat, converse) = (seats.clone(), converse.clone());
+            let (permit, converse) = (permits.clone(), converse.clone());
             match accept() {
                 Ok(stream) => spawn_or_run(name, move || {
                     if let Err(error) = converse(stream) {
                         tracing::debug!(service = name, %error, "a client left early");
                     }
-                    drop(seat);
+                    drop(permit);
                 }),
                 Err(error) => {
                     tracing::warn!(service = name, %error, "cannot take a client");

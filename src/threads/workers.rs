@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use super::spawn::{SpawnError, spawn_vital};
 use crate::troubles::{self, Resource};
 
 /// So many never end, and do the work in turn when no more threads can be started.
@@ -26,8 +27,8 @@ fn workers() -> MutexGuard<'static, Workers> {
 }
 
 impl Workers {
-    fn start_one(&mut self) -> Result<(), String> {
-        super::spawn_vital("blocking", work_until_idle)?;
+    fn start_one(&mut self) -> Result<(), SpawnError> {
+        spawn_vital("blocking", work_until_idle)?;
         self.started += 1;
         self.idle += 1;
         Ok(())
@@ -35,7 +36,7 @@ impl Workers {
 }
 
 /// Starts the workers that never end. They run on the caller's cores.
-pub fn start_workers() -> Result<(), String> {
+pub fn start_workers() -> Result<(), SpawnError> {
     let mut workers = workers();
     (workers.started..KEPT).try_for_each(|_| workers.start_one())
 }
@@ -44,8 +45,8 @@ pub fn start_workers() -> Result<(), String> {
 pub fn offload(work: impl FnOnce() + Send + 'static) {
     let mut workers = workers();
     workers.queue.push_back(Box::new(work));
-    if let Err(reason) = (workers.idle..workers.queue.len()).try_for_each(|_| workers.start_one()) {
-        troubles::report_shortage(Resource::Threads, reason);
+    if let Err(error) = (workers.idle..workers.queue.len()).try_for_each(|_| workers.start_one()) {
+        troubles::report_shortage(Resource::Threads, error.to_string());
     }
     drop(workers);
     ARRIVAL.notify_one();

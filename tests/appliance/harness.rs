@@ -73,7 +73,8 @@ impl Rig {
     /// `config` may begin with top-level keys of its own.
     pub fn new(config: &str) -> Self {
         let rig = Self::empty();
-        let top = "state_dir = 'state'\nlisten = ['127.0.0.1:0']\nallow_faults = true\nbuffers = '32MiB'\n";
+        let top = "state_dir = 'state'\nlisten = ['127.0.0.1:0']\nallow_faults = true\n\
+                   buffers = '32MiB'\n";
         let cores = core_affinity::get_core_ids().unwrap();
         let pollers: Vec<_> = cores.iter().take(2).map(|core| core.id).collect();
         fs::write(rig.path("ballast.toml"), format!("{top}pollers = {pollers:?}\n{config}"))

@@ -13,7 +13,8 @@ use crate::harness::{Rig, drives, outcome, volume, wait_for};
 use crate::host::Host;
 
 const MONITORING: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tools/monitoring");
-/// Trouble for a shell, a label, JSON and a terminal's columns, should it be taken for more than text.
+/// Trouble for a shell, a label, JSON and a terminal's columns, should it be taken for more than
+/// text.
 const ODD: &str = r#"$(touch x) `a` "b\n' }名"#;
 
 fn http(rig: &Rig, request: &str) -> String {

@@ -1,4 +1,4 @@
-//! Slow drives, seen from a host and by the operator. Nothing here depends on how fast the test runs.
+//! Slow drives, seen from a host and by the operator. Nothing depends on how fast the test runs.
 
 use ballast::api::VolumeState;
 use ballast::health::DriveState;

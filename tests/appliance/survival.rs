@@ -13,7 +13,8 @@ const WRITERS: u64 = 8;
 /// Not a whole number of stripes, so that neighbouring writers share one.
 const BLOCKS_EACH: u64 = 100;
 
-/// Writes until the appliance dies. For each block, the last version acknowledged and the last sent.
+/// Writes until the appliance dies. Returns, for each block, the last version that was acknowledged
+/// and the last that was sent.
 fn write_until_cut_off(mut host: Host, own: Range<u64>, writes: &AtomicU64) -> Vec<[u64; 2]> {
     let mut versions = vec![[1, 1]; BLOCKS_EACH as usize];
     let mut random = fastrand::Rng::with_seed(own.start);

@@ -13,7 +13,8 @@ struct Terminal<'a>(&'a Rig);
 impl<'a> Terminal<'a> {
     fn run(rig: &'a Rig, arguments: &str) -> Self {
         let script = format!(
-            "stty -g >before; '{BINARY}' {arguments}; code=$?; stty -g >after; echo exit=$code; sleep 600"
+            "stty -g >before; '{BINARY}' {arguments}; code=$?; stty -g >after; \
+             echo exit=$code; sleep 600"
         );
         let terminal = Self(rig);
         terminal.tmux(&["new-session", "-d", "-x", "100", "-y", "60", "sh", "-c", &script]);

@@ -71,6 +71,15 @@ fn a_deposed_holder_cannot_teach_a_wiped_witness() {
     assert!(pair.state(A, A).is_none());
 }
 
+/// Both nodes say that `b` has the wrong witness, and its word makes no second holder.
+fn b_cannot_take_over_through_another_etcd(pair: &mut Pair) {
+    pair.give_back();
+    [A, B].into_iter().for_each(|node| pair.await_reason(node, A, "the etcd that the holder uses"));
+    pair.leave_b_behind();
+    pair.linger();
+    assert!(pair.state(B, A).is_none());
+}
+
 #[test]
 fn two_witnesses_are_named_and_make_no_second_holder() {
     let (mut pair, other) = (Pair::serving(Third::Witness), Etcd::started());
@@ -82,11 +91,7 @@ fn two_witnesses_are_named_and_make_no_second_holder() {
 
     pair.nodes[B].edit_config(&format!("{first}, "), "");
     pair.nodes[B].restart();
-    pair.give_back();
-    [A, B].into_iter().for_each(|node| pair.await_reason(node, A, "the etcd that the holder uses"));
-    pair.leave_b_behind();
-    pair.linger();
-    assert!(pair.state(B, A).is_none());
+    b_cannot_take_over_through_another_etcd(&mut pair);
 }
 
 #[test]
@@ -97,11 +102,7 @@ fn a_copy_of_the_witness_makes_no_second_holder() {
     pair.nodes[B]
         .edit_config(&pair.links[B].witness.address.to_string(), &copy.address.to_string());
     pair.nodes[B].start();
-    pair.give_back();
-    [A, B].into_iter().for_each(|node| pair.await_reason(node, A, "the etcd that the holder uses"));
-    pair.leave_b_behind();
-    pair.linger();
-    assert!(pair.state(B, A).is_none());
+    b_cannot_take_over_through_another_etcd(&mut pair);
 }
 
 #[test]

@@ -97,7 +97,8 @@ proptest! {
         let (mut monitor, model, mut gate) = hung(policy);
         let mut random = fastrand::Rng::with_seed(seed);
         model.serve(move |_, now, _| {
-            (now + Span(random.u64(..MS.0)), if random.bool() { Ok(()) } else { Err(IoError::Busy) })
+            let due = now + Span(random.u64(..MS.0));
+            (due, if random.bool() { Ok(()) } else { Err(IoError::Busy) })
         });
         // By tag: whether it may still be called late, and whether it must end as aborted.
         let mut open: [Option<(bool, bool)>; TAGS as usize] = Default::default();

@@ -151,7 +151,7 @@ fn an_operators_move_holds_until_it_is_undone() {
         rig.monitor.command(0, Move::Up, rig.now).unwrap();
         rig.until(0, Up, SECOND);
     }
-    let refusal = rig.monitor.command(0, Move::Gone, rig.now).unwrap_err();
+    let refusal = rig.monitor.command(0, Move::Gone, rig.now).unwrap_err().to_string();
     assert_eq!(
         refusal,
         "a drive that is up cannot be made gone; soft-fail it or take it down first"

@@ -13,7 +13,8 @@ use crate::rig::Rig;
 const KEYS: [&str; 3] = [
     "DHHC-1:00:RKpz4mN/y+0tzIA8SwHtMMW5DtJx8UTnYU0RZdnqesbMbevB:\n",
     "DHHC-1:01:WZu9Kp6k+HNCqSH7RhNlg8JKogeFOZRmEQtcEZXn1zazKcg+:\n",
-    "DHHC-1:03:BVY+ejsoDx85XDYA7D2K5cGKZ6ZqVHQWKJiD+xiDl9N5ET0lRScWng9FsM5dY/iz3twteQklcpyahhsfuKcoit3x/+Y=:\n",
+    "DHHC-1:03:BVY+ejsoDx85XDYA7D2K5cGKZ6ZqVHQWKJiD+xiDl9N5ET0lRScWng9FsM5dY/iz3twteQ\
+     klcpyahhsfuKcoit3x/+Y=:\n",
 ];
 
 fn key(index: usize) -> Secret {

@@ -162,6 +162,9 @@ fn discovery_gives_addresses_of_both_families_that_the_host_can_use() {
 #[test]
 fn a_port_in_use_is_named_with_the_fix() {
     let rig = Rig::new();
-    let error = ballast::nvmf::Fabric::bind(&[rig.address()], 1, Default::default()).err().unwrap();
+    let error = ballast::nvmf::Fabric::bind(&[rig.address()], 1, Default::default())
+        .err()
+        .unwrap()
+        .to_string();
     assert!(error.contains(&rig.address().to_string()) && error.contains("`listen`"), "{error}");
 }

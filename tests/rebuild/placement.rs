@@ -1,10 +1,10 @@
-use ballast::rebuild::{Hardware, margin};
+use ballast::rebuild::{Hardware, PlacementError, margin};
 use ballast::time::{HOUR, WallTime};
 use proptest::prelude::*;
 
 use crate::site::{GIB, Site, assert_says};
 
-fn replacement(site: &Site, leaving: usize) -> Result<usize, String> {
+fn replacement(site: &Site, leaving: usize) -> Result<usize, PlacementError> {
     site.placer().replacement(&site.topology, &site.waits, &site.topology.volumes[0], leaving, GIB)
 }
 

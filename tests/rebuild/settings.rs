@@ -1,10 +1,19 @@
-use ballast::rebuild::RebuildPolicy;
+use ballast::rebuild::{BadRebuildSetting, RebuildPolicy};
 
 use crate::site::assert_says;
 
-fn read(text: &str) -> Result<RebuildPolicy, String> {
-    let policy: RebuildPolicy = toml::from_str(text).map_err(|error| error.to_string())?;
-    policy.validate().map(|()| policy)
+#[derive(Debug, PartialEq, thiserror::Error)]
+enum Refusal {
+    #[error(transparent)]
+    Malformed(#[from] toml::de::Error),
+    #[error(transparent)]
+    Senseless(#[from] BadRebuildSetting),
+}
+
+fn read(text: &str) -> Result<RebuildPolicy, Refusal> {
+    let policy: RebuildPolicy = toml::from_str(text)?;
+    policy.validate()?;
+    Ok(policy)
 }
 
 #[test]

@@ -67,6 +67,7 @@ impl Site {
 }
 
 #[track_caller]
-pub fn assert_says(text: &str, words: &str) {
+pub fn assert_says(text: &impl ToString, words: &str) {
+    let text = text.to_string();
     assert!(text.contains(words), "{text:?} lacks {words:?}");
 }

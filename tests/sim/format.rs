@@ -18,7 +18,8 @@ const BYTES: usize = 32 << 10;
 #[test]
 #[ignore = "writes the fixture of a new format; a released one is never written again"]
 fn write_fixture() {
-    let mirror = "[[volume]]\nname = 'twin'\nsize = '1MiB'\nlayout = 'mirror'\nblock_size = 512\ndrives = ['d4', 'd5', 'd6']\n";
+    let mirror = "[[volume]]\nname = 'twin'\nsize = '1MiB'\nlayout = 'mirror'\n\
+                  block_size = 512\ndrives = ['d4', 'd5', 'd6']\n";
     let mut world = World::new(
         1,
         config(7, &volume_table("4+2", 1, 6, &format!("chunk = '4KiB'\n{mirror}{MANUAL}"))),

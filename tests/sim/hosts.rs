@@ -8,7 +8,7 @@ use ballast::raid::{Backend, Request, RequestError, RequestKind};
 use fastrand::Rng;
 
 use crate::mix::{Mix, Odds};
-use crate::model::{Model, SECTOR, Snapshot, fill};
+use crate::model::{Baseline, Model, SECTOR, fill};
 use crate::world::World;
 
 const KINDS: [(RequestKind, u32); 4] = [
@@ -31,12 +31,12 @@ pub struct Habits {
 }
 
 enum Sent {
-    Read(Snapshot),
+    Read(Baseline),
     Write {
         number: u64,
         durable: bool,
     },
-    Flush(Snapshot),
+    Flush(Baseline),
     /// A write that the host has given up on.
     Forsaken,
 }
@@ -159,8 +159,8 @@ impl Hosts {
             None
         };
         let sent = match kind {
-            RequestKind::Read => Sent::Read(self.model.snapshot(range.clone())),
-            RequestKind::Flush => Sent::Flush(self.model.snapshot(0..self.sectors)),
+            RequestKind::Read => Sent::Read(self.model.baseline(range.clone())),
+            RequestKind::Flush => Sent::Flush(self.model.baseline(0..self.sectors)),
             _ => Sent::Write {
                 number: self.model.begin_write(range.clone(), kind == RequestKind::Zero),
                 durable: fua || self.journalled,

@@ -33,8 +33,8 @@ pub struct Model {
     restarted: u64,
 }
 
-/// What was true when a read or a flush began.
-pub struct Snapshot {
+/// What was true when a read or a flush began, against which its result is judged.
+pub struct Baseline {
     clock: u64,
     floors: Vec<u64>,
 }
@@ -95,14 +95,14 @@ impl Model {
         }
     }
 
-    pub fn snapshot(&self, range: Range<usize>) -> Snapshot {
-        Snapshot {
+    pub fn baseline(&self, range: Range<usize>) -> Baseline {
+        Baseline {
             clock: self.clock,
             floors: self.sectors[range].iter().map(|sector| sector.floor).collect(),
         }
     }
 
-    pub fn end_flush(&mut self, began: &Snapshot) {
+    pub fn end_flush(&mut self, began: &Baseline) {
         for (sector, &floor) in
             self.sectors.iter_mut().zip(&began.floors).filter(|_| began.clock >= self.crashed)
         {
@@ -127,7 +127,12 @@ impl Model {
     }
 
     /// Checks a read. What it shows of a sector that nobody was writing must then stay so.
-    pub fn end_read(&mut self, first: usize, bytes: &[u8], began: &Snapshot) -> Result<(), String> {
+    pub fn end_read(
+        &mut self,
+        first: usize,
+        bytes: &[u8],
+        began: &Baseline,
+    ) -> Result<(), WrongRead> {
         for ((index, bytes), &floor) in (first..).zip(bytes.chunks(SECTOR)).zip(&began.floors) {
             let sector = &mut self.sectors[index];
             let floor = floor.min(sector.floor);
@@ -147,15 +152,13 @@ impl Model {
                 (sector.versions.iter().find(fits), sector.versions.iter().rfind(fits))
             else {
                 let found = if zeros {
-                    "zeros".into()
+                    Found::Zeros
                 } else if bytes == expected {
-                    format!("write {claimed}")
+                    Found::Write(claimed)
                 } else {
-                    "garbage".into()
+                    Found::Garbage
                 };
-                return Err(format!(
-                    "sector {index} read as {found}, with floor {floor}: {sector:?}"
-                ));
+                return Err(WrongRead { index, found, floor, history: format!("{sector:?}") });
             };
             if !sector.writing && sector.touched <= began.clock && self.crashed <= began.clock {
                 sector.versions.retain(|version| version.write <= newest.write);
@@ -167,4 +170,24 @@ impl Model {
         }
         Ok(())
     }
+}
+
+/// A read that breaks the promises.
+#[derive(Debug, thiserror::Error)]
+#[error("sector {index} read as {found}, with floor {floor}: {history}")]
+pub struct WrongRead {
+    index: usize,
+    found: Found,
+    floor: u64,
+    history: String,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Found {
+    #[error("zeros")]
+    Zeros,
+    #[error("write {0}")]
+    Write(u64),
+    #[error("garbage")]
+    Garbage,
 }

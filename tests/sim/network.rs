@@ -2,14 +2,15 @@
 //!
 //! - A link can be cut in one direction. What was sent waits, and may arrive when it is repaired,
 //!   long after the sender has given up.
-//! - A lent drive's commands pass through the lender's real engine, fence included.
+//! - An exported drive's commands pass through the exporter's real engine, fence included.
 
 mod etcd;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::io;
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use ballast::cluster::{Answer, DriveExport, Network, Peer, Reply, Request, witness};
+use ballast::cluster::{Answer, AskError, DriveExport, Network, Peer, Reply, Request, witness};
 use ballast::format::group_record::GroupRecord;
 use ballast::layout::VolumeOffset;
 use ballast::raid::{self, Backend, RequestKind};
@@ -49,17 +50,17 @@ struct Question {
 }
 
 struct Connection {
-    borrower: usize,
-    lender: usize,
+    importer: usize,
+    exporter: usize,
     drive_export: DriveExport,
     is_cut_off: bool,
 }
 
-/// A lent drive's command, on its way there and back.
+/// An exported drive's command, on its way there and back.
 struct Transfer {
     connection: usize,
     queue: u64,
-    /// Until the borrower has had its completion.
+    /// Until the importer has had its completion.
     command: Option<Command>,
     /// Until it has arrived: its kind, FUA, offset, length and data.
     request: Option<(RequestKind, bool, u64, u32, Vec<u8>)>,
@@ -76,7 +77,7 @@ pub struct Wires {
     pub cuts: BTreeSet<(usize, Peer)>,
     /// Without power, and so silent. One that is merely not running turns connections away.
     pub dark: BTreeSet<usize>,
-    /// A borrower answers its own pings, to prove that they matter.
+    /// A importer answers its own pings, to prove that they matter.
     pub skips_pings: bool,
     pub etcds: [Etcd; 2],
     /// By node, where the witness's URL leads.
@@ -127,14 +128,14 @@ impl Wires {
     }
 
     fn is_cut(&self, connection: &Connection) -> bool {
-        self.dark.contains(&connection.lender)
+        self.dark.contains(&connection.exporter)
             || self
                 .cuts
-                .contains(&(connection.borrower, Peer::Site(MEMBERS[connection.lender].into())))
+                .contains(&(connection.importer, Peer::Site(MEMBERS[connection.exporter].into())))
     }
 
     fn stands(&self, connection: &Connection) -> bool {
-        self.drive_exports.get(&connection.lender).is_some_and(|drive_exports| {
+        self.drive_exports.get(&connection.exporter).is_some_and(|drive_exports| {
             drive_exports
                 .iter()
                 .any(|drive_export| drive_export.token == connection.drive_export.token)
@@ -149,7 +150,7 @@ impl Wires {
             .filter(|question| question.from == member)
             .for_each(|question| question.answer = None);
         for index in 0..self.connections.len() {
-            if self.connections[index].borrower == member {
+            if self.connections[index].importer == member {
                 self.cut_off(index);
             }
         }
@@ -194,7 +195,7 @@ impl Wires {
                 _ if !is_open => None,
                 Some(None) => {
                     question.request = None;
-                    Some(Err("connection refused".into()))
+                    Some(Err(AskError::Link(io::ErrorKind::ConnectionRefused.into())))
                 }
                 Some(Some(process)) if question.request.is_some() => {
                     let slot = question.reply.clone();
@@ -213,7 +214,7 @@ impl Wires {
                 }
             };
             let answer =
-                answer.or((self.now >= question.deadline).then(|| Err("no answer".into())));
+                answer.or((self.now >= question.deadline).then_some(Err(AskError::TimedOut)));
             if let Some((answer, give)) =
                 answer.and_then(|answer| Some((answer, question.answer.take()?)))
             {
@@ -233,8 +234,8 @@ impl Wires {
             .filter(|world| !world.is_frozen())
             .filter_map(|world| world.process.as_mut())
         {
-            for mut lender in process.engines.iter_mut().filter_map(|engine| engine.lender()) {
-                while let Some(done) = lender.next_done() {
+            for mut exporter in process.engines.iter_mut().filter_map(|engine| engine.lender()) {
+                while let Some(done) = exporter.next_done() {
                     let Some(transfer) = transfers.get_mut(&done.tag) else { continue };
                     let data = done.buf.as_deref().unwrap_or_default().to_vec();
                     transfer.result = Some(done.result.map(|()| data).or(Err(IoError::Failed)));
@@ -244,18 +245,18 @@ impl Wires {
         }
         transfers.retain(|&tag, transfer| {
             let connection = &self.connections[transfer.connection];
-            let world = &mut worlds[connection.lender];
+            let world = &mut worlds[connection.exporter];
             if self.now < transfer.due || self.is_cut(connection) || world.is_frozen() {
                 return true;
             }
             let poller = transfer.queue as usize % world.pollers;
-            let lender =
+            let exporter =
                 world.process.as_mut().and_then(|process| process.engines[poller].lender());
-            match lender.filter(|_| self.stands(connection)) {
+            match exporter.filter(|_| self.stands(connection)) {
                 None => (transfer.request, transfer.result) = (None, Some(Err(IoError::Gone))),
-                Some(mut lender) => {
-                    let submitted = submit(&mut lender, &connection.drive_export, tag, transfer);
-                    self.woken.extend(submitted.map(|()| connection.lender));
+                Some(mut exporter) => {
+                    let submitted = submit(&mut exporter, &connection.drive_export, tag, transfer);
+                    self.woken.extend(submitted.map(|()| connection.exporter));
                 }
             }
             let Some(result) = transfer.result.take() else { return true };
@@ -265,7 +266,7 @@ impl Wires {
                 }
                 self.ended.push((transfer.queue, command.complete(result.map(drop))));
             }
-            self.woken.push(connection.borrower);
+            self.woken.push(connection.importer);
             false
         });
         self.transfers = transfers;
@@ -273,17 +274,17 @@ impl Wires {
 }
 
 fn submit(
-    lender: &mut dyn Backend,
+    exporter: &mut dyn Backend,
     drive_export: &DriveExport,
     tag: u64,
     transfer: &mut Transfer,
 ) -> Option<()> {
     let &(kind, fua, offset, len, ref data) =
-        transfer.request.as_ref().filter(|_| lender.room() > 0)?;
+        transfer.request.as_ref().filter(|_| exporter.room() > 0)?;
     let moves_data = matches!(kind, RequestKind::Read | RequestKind::Write);
-    let mut buf = if moves_data { Some(lender.alloc(len as usize)?) } else { None };
+    let mut buf = if moves_data { Some(exporter.alloc(len as usize)?) } else { None };
     buf.iter_mut().for_each(|buf| buf[..data.len()].copy_from_slice(data));
-    lender.submit(raid::Request {
+    exporter.submit(raid::Request {
         volume: drive_export.handle,
         kind,
         fua,
@@ -315,22 +316,27 @@ impl Network for Socket {
         });
     }
 
-    fn lend(&self, drive_exports: Vec<DriveExport>) {
+    fn export_drives(&self, drive_exports: Vec<DriveExport>) {
         self.wires().drive_exports.insert(self.member, drive_exports);
     }
 
-    fn borrow(&self, site: &str, token: u64, _queues: usize) -> Result<Arc<dyn Drive>, DriveError> {
-        let (mut wires, lender) = (self.wires(), member(site));
+    fn import_drive(
+        &self,
+        site: &str,
+        token: u64,
+        _queues: usize,
+    ) -> Result<Arc<dyn Drive>, DriveError> {
+        let (mut wires, exporter) = (self.wires(), member(site));
         let drive_export = wires
             .drive_exports
-            .get(&lender)
+            .get(&exporter)
             .and_then(|drive_exports| {
                 drive_exports.iter().find(|drive_export| drive_export.token == token)
             })
             .cloned();
         let connection = drive_export.map(|drive_export| Connection {
-            borrower: self.member,
-            lender,
+            importer: self.member,
+            exporter,
             drive_export,
             is_cut_off: false,
         });

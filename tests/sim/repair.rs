@@ -60,7 +60,8 @@ fn a_bad_block_met_by_a_rebuild_is_recorded_does_not_spread_and_is_cleared_by_a_
     world.replace(0, 5);
     world.wait_until_whole();
     world.restart_without(&[0]);
-    // The first unit of the first two chunks: one was on the lost drive, the other is the bad block.
+    // These are the first units of the first two chunks. One was on the lost drive, and the other
+    // is the bad block.
     let (lost, data) = ([0, 8192], pattern(1));
     assert_eq!(world.volume("vol").lost_bytes, 8192);
     for start in (0..BYTES).step_by(4096) {

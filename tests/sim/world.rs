@@ -104,7 +104,8 @@ pub fn config(drives: usize, tables: &str) -> Config {
 pub fn volume_table(layout: &str, copies: usize, drives: usize, rest: &str) -> String {
     let names: Vec<String> = (0..drives).map(|index| format!("d{index}")).collect();
     format!(
-        "[[volume]]\nname = 'vol'\nsize = '1MiB'\nlayout = '{layout}'\ncopies = {copies}\ndrives = {names:?}\n{rest}\n"
+        "[[volume]]\nname = 'vol'\nsize = '1MiB'\nlayout = '{layout}'\ncopies = {copies}\n\
+         drives = {names:?}\n{rest}\n"
     )
 }
 

@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process_group};
 
-use super::Control;
 use crate::api::{Call, Event};
+use crate::cli::control::Control;
 use crate::cli::show::word;
 use crate::threads;
 use crate::troubles::{self, Resource};

@@ -4,8 +4,9 @@ use std::io::{self, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::time::{Duration, Instant};
 
-use super::{Control, metrics};
+use super::metrics;
 use crate::api::Call;
+use crate::cli::control::Control;
 use crate::threads::accept_in_background;
 
 const MAX_HEAD: usize = 8 << 10;

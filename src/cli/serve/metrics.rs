@@ -3,12 +3,11 @@
 use std::fmt::Display;
 
 use crate::api::{
-    DriveStatus, GroupStatus, Latency, LinkStatus, PollerStatus, Priority, Progress, Status,
-    VolumeStatus,
+    DriveStatus, FabricStatus, GroupStatus, Latency, LinkStatus, PollerStatus, Priority, Progress,
+    Status, VolumeStatus,
 };
 use crate::cli::show::word;
 use crate::health::DriveState;
-use crate::nvmf::FabricStatus;
 
 const VOLUME_STATES: [&str; 4] = ["online", "degraded", "critical", "offline"];
 /// Bucket `i` ends at `2^i` µs: from 8 µs to 33 s.
@@ -37,12 +36,15 @@ const VOLUME: &[Family<VolumeStatus>] = &[
     ("hedges_total", "Slow reads that were raced.", |v| whole(v.totals.hedges)),
     ("hedges_won_total", "Races that the second read won.", |v| whole(v.totals.hedges_won)),
     ("rebuilt_bytes_total", "Written by resync and rebuild.", |v| whole(v.totals.rebuilt_bytes)),
-    ("repaired_bytes_total", "Rewritten after a bad read or by scrub.", |v| whole(v.totals.repaired_bytes)),
-    ("mismatches_total", "Disagreements that scrub could not settle.", |v| whole(v.totals.mismatches)),
+    ("repaired_bytes_total", "Rewritten after a bad read or by scrub.",
+        |v| whole(v.totals.repaired_bytes)),
+    ("mismatches_total", "Disagreements that scrub could not settle.",
+        |v| whole(v.totals.mismatches)),
     ("lost_bytes", "Recorded as unreadable.", |v| whole(v.lost_bytes)),
     ("rebuild_remaining_bytes", "What the running rebuild has left.", |v| left(v.rebuild)),
     ("scrub_remaining_bytes", "What the running scrub has left.", |v| left(v.scrub)),
-    ("rebuild_has_priority", "1 while rebuild goes before hosts.", |v| whole((v.priority == Priority::Rebuild).into())),
+    ("rebuild_has_priority", "1 while rebuild goes before hosts.",
+        |v| whole((v.priority == Priority::Rebuild).into())),
 ];
 
 #[rustfmt::skip]
@@ -56,10 +58,14 @@ const DRIVE: &[Family<DriveStatus>] = &[
     ("errors_total", "Commands that failed.", |d| whole(d.errors)),
     ("stalls_total", "Times that it stalled.", |d| whole(d.stalls)),
     ("latency_seconds", "Its recent mean latency.", |d| Some(d.latency_us as f64 / 1e6)),
-    ("rebuild_wait_seconds", "Time until it is given up, while missing.", |d| whole(d.wait_seconds_left?)),
-    ("critical_warning", "The warning bits of its health log.", |d| Some(d.health?.critical_warning.into())),
-    ("temperature_celsius", "From its health log.", |d| Some(f64::from(d.health?.temperature_kelvin) - 273.0)),
-    ("wear_ratio", "The share of its rated life that is used.", |d| Some(f64::from(d.health?.percent_used) / 100.0)),
+    ("rebuild_wait_seconds", "Time until it is given up, while missing.",
+        |d| whole(d.wait_seconds_left?)),
+    ("critical_warning", "The warning bits of its health log.",
+        |d| Some(d.health?.critical_warning.into())),
+    ("temperature_celsius", "From its health log.",
+        |d| Some(f64::from(d.health?.temperature_kelvin) - 273.0)),
+    ("wear_ratio", "The share of its rated life that is used.",
+        |d| Some(f64::from(d.health?.percent_used) / 100.0)),
     ("media_errors_total", "From its health log.", |d| whole(d.health?.media_errors)),
 ];
 
@@ -78,8 +84,9 @@ const TARGET: &[Family<FabricStatus>] = &[
 
 #[rustfmt::skip]
 const GROUP: &[Family<GroupStatus>] = &[
-    ("served_here", "1 while this node serves that owner's volumes.", |e| whole(e.served_here.into())),
-    ("epoch", "Rises whenever they move.", |e| whole(e.term)),
+    ("served_here", "1 while this node serves that owner's volumes.",
+        |g| whole(g.served_here.into())),
+    ("epoch", "Rises whenever they move.", |g| whole(g.term)),
 ];
 
 const LINK: &[Family<LinkStatus>] = &[("up", "1 while it answers.", |l| whole(l.up.into()))];
@@ -110,7 +117,7 @@ pub fn render(status: &Status) -> String {
     page.families(
         "cluster",
         GROUP,
-        &groups.map(|e| (label("owner", &e.owner), e)).collect::<Vec<_>>(),
+        &groups.map(|g| (label("owner", &g.owner), g)).collect::<Vec<_>>(),
     );
     let links = status.cluster.iter().flat_map(|cluster| &cluster.links);
     page.families(

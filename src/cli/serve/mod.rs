@@ -13,28 +13,19 @@ use std::thread;
 use std::time::Duration;
 
 use sd_notify::NotifyState;
-use serde::de::DeserializeOwned;
-use serde_json::{Value, json};
+use serde_json::json;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
-use super::args::Common;
-use super::failed;
+use super::common::Common;
+use super::control::Control;
+use super::output::failed;
 use super::show::{connect_line, printable};
 use super::socket::Server;
 use crate::api::{Call, CallError, ErrorKind, Status, Trouble, VolumeState};
 use crate::appliance::{Appliance, ControlHandle};
 use crate::config::Config;
 use crate::{threads, troubles};
-
-/// A way to the control core.
-pub trait Control: Fn(Call) -> Result<Value, CallError> + Clone + Send + 'static {
-    fn ask<T: DeserializeOwned>(&self, call: Call) -> Result<T, CallError> {
-        serde_json::from_value(self(call)?).map_err(failed("cannot read the control core's answer"))
-    }
-}
-
-impl<F: Fn(Call) -> Result<Value, CallError> + Clone + Send + 'static> Control for F {}
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -65,7 +56,8 @@ pub fn run(args: &Args, common: &Common) -> Result<(), CallError> {
     let control = way_to_control(started.clone(), address);
     let server = Server::new(&config.state_dir, control.clone());
 
-    let appliance = Appliance::start(&config).map_err(|why| ErrorKind::Failed.because(why))?;
+    let appliance =
+        Appliance::start(&config).map_err(|why| ErrorKind::Failed.because(why.to_string()))?;
     started.get_or_init(|| appliance.handle());
     let served = start_services(&server, control, &config, metrics).map(|status| {
         announce(&status, common.json);

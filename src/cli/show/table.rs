@@ -5,7 +5,7 @@ use std::fmt;
 use anstyle::Style;
 use unicode_width::UnicodeWidthStr;
 
-use super::{BOLD, printable};
+use super::text::{BOLD, printable};
 
 pub struct Cell {
     text: String,

@@ -17,8 +17,8 @@ const SOCKET: &str = "control.sock";
 /// How long the folder's file system may take before it is given up on.
 const FOLDER_PATIENCE: Duration = Duration::from_secs(2);
 
-/// Gives `open` a path to the socket. An address holds only 107 bytes, so a longer path goes through
-/// a descriptor of the folder.
+/// Gives `open` a path to the socket. An address holds only 107 bytes, so a longer path goes
+/// through a descriptor of the folder.
 fn with_address<T>(state_dir: &Path, open: impl Fn(PathBuf) -> io::Result<T>) -> io::Result<T> {
     let path = state_dir.join(SOCKET);
     if path.as_os_str().len() < 108 {

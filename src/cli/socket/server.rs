@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 
 use super::{FOLDER_PATIENCE, SOCKET, fallback, with_address};
 use crate::api::{Call, ErrorKind};
-use crate::cli::serve::Control;
+use crate::cli::control::Control;
 use crate::config::plain_message;
 use crate::descriptors;
 use crate::threads::{self, accept_in_background};
@@ -140,7 +140,8 @@ fn answer(request: &Value, control: &impl Control) -> Option<Value> {
     let id = &request["id"];
     let Some(method) = request["method"].as_str().filter(|_| request["jsonrpc"] == "2.0") else {
         let why = format!(
-            "send an object with \"jsonrpc\": \"2.0\", a method and an id, or up to {MAX_BATCH} in a list"
+            "send an object with \"jsonrpc\": \"2.0\", a method and an id, or up to {MAX_BATCH} \
+             in a list"
         );
         return Some(rejection(id, INVALID_REQUEST, &why));
     };

@@ -9,9 +9,9 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::args::Common;
+use super::common::Common;
+use super::output::{failed, print};
 use super::show::{self, BOLD, Cell, Table, micros, state};
-use super::{failed, print};
 use crate::api::{Call, CallError, Event, Status};
 use crate::time::{MILLISECOND, Span};
 use rates::Rates;

@@ -63,7 +63,7 @@ fn own_beat(cluster: &Cluster) -> Beat {
         reaches: cluster.peers().into_iter().filter(|peer| cluster.reaches(peer)).collect(),
         leaving: cluster.leaving.get(),
         cannot_take: cluster.groups.iter().filter(lacks_quorum).map(name).collect(),
-        hindrances: cluster.groups.iter().filter_map(obstacle).collect(),
+        obstacles: cluster.groups.iter().filter_map(obstacle).collect(),
         witnessed: cluster.groups.iter().filter_map(witnessed).collect(),
     }
 }

@@ -2,6 +2,7 @@
 
 use std::rc::Rc;
 
+use super::errors::Refusal;
 use super::group::{FailoverGroup, Force, PendingMove};
 use super::member::{Cluster, PATIENCE};
 use super::{requests, takeover};
@@ -16,20 +17,20 @@ const MOVE_PATIENCE: u64 = 12 * PATIENCE;
 
 impl Cluster {
     /// Starts to give a failover group to the partner, if that could serve all that this node does.
-    pub(super) fn hand_over(&self, group: &FailoverGroup) -> Result<(), String> {
-        let (beat, partner) = (self.beat.borrow(), self.partner_name());
+    pub(super) fn hand_over(&self, group: &FailoverGroup) -> Result<(), Refusal> {
+        let (beat, partner) = (self.beat.borrow(), self.partner_name().to_owned());
         let it_reaches = |voter: &Peer| beat.reaches.contains(voter);
         let voters = &group.voters;
         if !self.phase(group).is_held() {
-            Err(format!("{} does not serve the volumes of {}", self.config.node, group.name))
+            Err(Refusal::NotHeld { node: self.config.node.clone(), group: group.name.clone() })
         } else if !self.reaches(&Peer::Partner) || beat.leaving {
-            Err(format!("{partner} does not answer, or is stopping; try again when it is up"))
+            Err(Refusal::PartnerIsAway { partner })
         } else if !voters.can_take(it_reaches)
             || voters.any_site(|site| self.reaches(site) && !it_reaches(site))
         {
-            Err(format!("{partner} cannot reach every site; `ballast status` there says which"))
+            Err(Refusal::PartnerMissesSite { partner })
         } else if beat.cannot_take.contains(&group.name) {
-            Err(format!("{partner} has no quorum; `ballast status` there says why"))
+            Err(Refusal::PartnerLacksQuorum { partner })
         } else {
             group.pending_move.set(Some(PendingMove::HandOver));
             Ok(())
@@ -66,7 +67,7 @@ impl Cluster {
         if self.is_served_by(group, to) {
             return Ok(());
         } else if to != self.config.node {
-            self.hand_over(group).or_else(refuse)?;
+            self.hand_over(group).or_else(|why| refuse(why.to_string()))?;
         } else if !self.phase(group).is_held() {
             let request = Request::Yield { group: group.name.clone() };
             match requests::send_unless_silent(self, &Peer::Partner, request).await {

@@ -11,7 +11,7 @@ use crate::raid::ports::PortId;
 use crate::raid::{LentPort, VolumeHandle};
 
 impl Cluster {
-    pub(super) fn begin_export(&self, slot: &DriveSlot, port: PortId, borrower: &str) -> u64 {
+    pub(super) fn begin_export(&self, slot: &DriveSlot, port: PortId, importer: &str) -> u64 {
         assert!(slot.is_for_export(), "a drive is exported while this node uses it");
         let stands = Arc::new(AtomicBool::new(true));
         let (token, handle) =
@@ -21,7 +21,7 @@ impl Cluster {
             .broadcast(|_| Order::Lend(LentPort { handle, port, stands: stands.clone() }));
         let drive_export = DriveExport {
             token,
-            borrower: borrower.into(),
+            importer: importer.into(),
             drive: slot.spec.name.clone(),
             handle,
             size: slot.size(),
@@ -33,18 +33,25 @@ impl Cluster {
     }
 
     pub(super) fn stop_export(&self, slot: &DriveSlot) {
-        let Some(lent) = self.drive_exports.borrow_mut().remove(&slot.index) else { return };
-        lent.stands.store(false, Ordering::SeqCst);
+        let Some(exported) = self.drive_exports.borrow_mut().remove(&slot.index) else { return };
+        exported.stands.store(false, Ordering::SeqCst);
         self.publish_exports();
     }
 
     fn publish_exports(&self) {
-        self.network.lend(
-            self.drive_exports.borrow().values().map(|lent| lent.drive_export.clone()).collect(),
+        self.network.export_drives(
+            self.drive_exports
+                .borrow()
+                .values()
+                .map(|exported| exported.drive_export.clone())
+                .collect(),
         );
     }
 
     pub fn importer(&self, slot: &DriveSlot) -> Option<String> {
-        self.drive_exports.borrow().get(&slot.index).map(|lent| lent.drive_export.borrower.clone())
+        self.drive_exports
+            .borrow()
+            .get(&slot.index)
+            .map(|exported| exported.drive_export.importer.clone())
     }
 }

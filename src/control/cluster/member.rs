@@ -6,6 +6,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
+use super::errors::Refusal;
 use super::group::FailoverGroup;
 use crate::cluster::{Beat, DriveExport, Network, Peer, Stage, Voters};
 use crate::config::ClusterConfig;
@@ -99,9 +100,9 @@ impl Cluster {
         }
     }
 
-    pub fn group(&self, name: &str) -> Result<&FailoverGroup, String> {
+    pub fn group(&self, name: &str) -> Result<&FailoverGroup, Refusal> {
         let found = self.groups.iter().find(|group| group.name == name);
-        found.ok_or_else(|| format!("{name:?} owns no drives"))
+        found.ok_or_else(|| Refusal::NoSuchGroup { group: name.into() })
     }
 
     pub(super) fn phase(&self, group: &FailoverGroup) -> Phase {

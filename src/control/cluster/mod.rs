@@ -4,7 +4,7 @@
 //! | --- | --- |
 //! | `member`, `group` | The state of this member, and of each failover group |
 //! | `tasks` | Starting the tasks, and answering other members and other owners |
-//! | `contact`, `requests` | Who counts as silent, and asking other members |
+//! | `contact`, `requests`, `errors` | Who counts as silent, asking other members, and refusals |
 //! | `beats` | Heartbeats, and the volumes that the nodes offer each other |
 //! | `site`, `exports` | Keeping promises, and exporting drives under them |
 //! | `state_dir` | Whether this member's own records can be believed, and saved |
@@ -20,6 +20,7 @@
 mod beats;
 mod calls;
 mod contact;
+mod errors;
 mod exports;
 mod group;
 mod holding;

@@ -1,5 +1,6 @@
 //! Asking a voter or the other node, and noting whether it answered.
 
+use super::errors::{ImportError, NoReply};
 use super::member::Cluster;
 use super::site;
 use crate::cluster::{Answer, Peer, Reply, Request};
@@ -7,9 +8,7 @@ use crate::control::drives::{Connect, DriveSlot};
 
 pub async fn send(cluster: &Cluster, peer: &Peer, request: Request) -> Answer {
     let answer = if *peer == cluster.own_site() {
-        Ok(site::answer(cluster, &cluster.config.node, request)
-            .await
-            .unwrap_or_else(Reply::Refused))
+        Ok(site::answer(cluster, &cluster.config.node, request).await.unwrap_or_else(Reply::from))
     } else {
         let (fulfil, answer) = cluster.cx.oneshot();
         cluster.network.ask(peer, request, Box::new(fulfil));
@@ -23,21 +22,25 @@ pub async fn send(cluster: &Cluster, peer: &Peer, request: Request) -> Answer {
             contact.error = None;
         }
         Err(error) => {
-            (contact.failures, contact.error) = (contact.failures + 1, Some(error.clone()))
+            (contact.failures, contact.error) = (contact.failures + 1, Some(error.to_string()))
         }
     }
     answer
 }
 
 /// As [`send`], but a silent peer is not waited for.
-pub async fn send_unless_silent(cluster: &Cluster, peer: &Peer, request: Request) -> Answer {
+pub async fn send_unless_silent(
+    cluster: &Cluster,
+    peer: &Peer,
+    request: Request,
+) -> Result<Reply, NoReply> {
     let answer =
         cluster.cx.runtime.unless(|| cluster.is_silent(peer), send(cluster, peer, request));
-    answer.await.unwrap_or_else(|| Err(cluster.complaint(peer)))
+    Ok(answer.await.ok_or_else(|| NoReply::Silent { complaint: cluster.complaint(peer) })??)
 }
 
 /// Asks another site for a drive of a failover group that is held here.
-pub async fn import_drive(cluster: &Cluster, slot: &DriveSlot) -> Result<Connect, String> {
+pub async fn import_drive(cluster: &Cluster, slot: &DriveSlot) -> Result<Connect, ImportError> {
     let (group, site) = (cluster.group(slot.spec.owner())?, slot.spec.site().to_owned());
     let ballot = group.group_record.borrow().version.ballot.clone();
     let lineage = Some(group.group_record.borrow().lineage());
@@ -45,13 +48,13 @@ pub async fn import_drive(cluster: &Cluster, slot: &DriveSlot) -> Result<Connect
     match send_unless_silent(cluster, &Peer::Site(site.clone()), request).await? {
         Reply::Exported { token } => {
             let network = cluster.network.clone();
-            Ok(Box::new(move |queues| network.borrow(&site, token, queues)))
+            Ok(Box::new(move |queues| network.import_drive(&site, token, queues)))
         }
         Reply::Outranked(ballot) => {
             cluster.note_ballot(group, &ballot);
-            Err(format!("{} has taken it over", ballot.holder))
+            Err(ImportError::Outranked { holder: ballot.holder })
         }
-        Reply::Refused(why) => Err(why),
-        _ => Err(format!("{site} gave a senseless answer")),
+        Reply::Refused(reason) => Err(ImportError::RefusedThere { reason }),
+        _ => Err(ImportError::Senseless { site }),
     }
 }

@@ -1,22 +1,23 @@
 //! This appliance as a site: it keeps a promise for each failover group, and exports drives under
 //! it.
 
+use super::errors::Refusal;
 use super::group::FailoverGroup;
 use super::mailboxes;
 use super::member::Cluster;
 use crate::cluster::voter::{self, Motion};
-use crate::cluster::{Answer, Expected, Known, Reply, Report, Request};
+use crate::cluster::{Expected, Known, Reply, Report, Request};
 use crate::format::group_record::{Ballot, Lineage, Progress, Promise};
 use crate::time::Span;
 
-/// For a drive to be reset before it is exported. The borrower waits longer.
+/// For a drive to be reset before it is exported. The importer waits longer.
 const RESET_PATIENCE: Span = Span::secs(15);
 
 fn promise_ballot(cluster: &Cluster, group: &FailoverGroup) -> Ballot {
     cluster.with_promise(group, |promise| promise.ballot.clone())
 }
 
-pub async fn answer(cluster: &Cluster, from: &str, request: Request) -> Answer {
+pub async fn answer(cluster: &Cluster, from: &str, request: Request) -> Result<Reply, Refusal> {
     cluster.cx.runtime.until(|| cluster.site_is_open.get()).await;
     match request {
         Request::Look { group, for_heartbeat, known } => {
@@ -36,7 +37,7 @@ pub async fn answer(cluster: &Cluster, from: &str, request: Request) -> Answer {
         Request::ImportDrive { drive, ballot, lineage } => {
             export_drive(cluster, from, &drive, &ballot, lineage.as_ref()).await
         }
-        _ => Err("a site does not do that".into()),
+        _ => Err(Refusal::NotForSite),
     }
 }
 
@@ -67,8 +68,8 @@ pub fn change_promise<T>(
     if promise.ballot > before {
         cluster.note_ballot(group, &promise.ballot);
         let drives = cluster.local_drives(group);
-        let lent = drives.iter().filter(|slot| cluster.importer(slot).is_some());
-        lent.for_each(|slot| cluster.drives.set_aside(slot));
+        let exported = drives.iter().filter(|slot| cluster.importer(slot).is_some());
+        exported.for_each(|slot| cluster.drives.set_aside(slot));
     }
     if cluster.with_promise(group, |old| *old != promise) {
         cluster
@@ -92,14 +93,14 @@ async fn vote(
     group: &FailoverGroup,
     motion: &Motion,
     expected: Option<&Expected>,
-) -> Answer {
+) -> Result<Reply, Refusal> {
     let fresh = cluster.cx.random_uuid();
     let reply =
         change_promise(cluster, group, |promise| voter::vote(promise, motion, expected, fresh));
     if !matches!(reply, Reply::Outranked(_) | Reply::Refused(_))
         && !await_promise(cluster, group).await
     {
-        return Err(format!("{} cannot write to its state_dir", cluster.config.node));
+        return Err(Refusal::CannotSave { site: cluster.config.node.clone() });
     }
     Ok(reply)
 }
@@ -108,26 +109,25 @@ async fn vote(
 /// to use again only by a vote. So a site that cannot save still exports.
 async fn export_drive(
     cluster: &Cluster,
-    borrower: &str,
+    importer: &str,
     drive: &str,
     ballot: &Ballot,
     lineage: Option<&Lineage>,
-) -> Answer {
+) -> Result<Reply, Refusal> {
     let runtime = &cluster.cx.runtime;
     let slot = cluster.drives.visible().into_iter().find(|slot| slot.spec.name == drive);
-    let slot = slot.filter(|slot| !slot.imported).ok_or_else(|| {
-        format!("{} has no drive {drive:?}; give every member the same drives", cluster.config.node)
+    let slot = slot.filter(|slot| !slot.imported).ok_or_else(|| Refusal::NoSuchDrive {
+        site: cluster.config.node.clone(),
+        drive: drive.into(),
     })?;
     let group = cluster.group(slot.spec.owner())?;
     let is_down = || slot.was_tried() && slot.opening().is_none();
-    let why_down = || {
-        let why = slot.error().unwrap_or_else(|| "it is down".into());
-        format!("at {}, {why}", cluster.config.node)
-    };
+    let why_down =
+        || Refusal::DriveIsDown { site: cluster.config.node.clone(), error: slot.error() };
     if lineage.is_some_and(|theirs| {
         cluster.with_promise(group, |promise| promise.group_record.excludes(theirs))
     }) {
-        return Err(voter::FOREIGN.into());
+        return Err(Refusal::ForeignRecords);
     } else if is_down() {
         return Err(why_down());
     }
@@ -143,7 +143,7 @@ async fn export_drive(
         }
         match slot.opening().filter(|_| slot.is_for_export()) {
             Some(port) => {
-                Some(Ok(Reply::Exported { token: cluster.begin_export(&slot, port, borrower) }))
+                Some(Ok(Reply::Exported { token: cluster.begin_export(&slot, port, importer) }))
             }
             None => (is_down() || runtime.reached(deadline)).then(|| Err(why_down())),
         }

@@ -39,18 +39,18 @@ impl Cluster {
 
     /// All that is wrong, and all that is to be done.
     fn explain(&self, group: &FailoverGroup) -> (Option<String>, Option<String>) {
-        let mut hindrances: Vec<_> =
+        let mut in_the_way: Vec<_> =
             obstacles::obstacles_to(self, group).iter().map(ToString::to_string).collect();
-        if hindrances.is_empty() && self.reaches(&Peer::Partner) {
+        if in_the_way.is_empty() && self.reaches(&Peer::Partner) {
             let (beat, partner) = (self.beat.borrow(), self.partner_name());
-            let theirs = beat.hindrances.get(&group.name);
-            hindrances.extend(theirs.map(|why| format!("as {partner} sees it, {why}")));
+            let theirs = beat.obstacles.get(&group.name);
+            in_the_way.extend(theirs.map(|why| format!("as {partner} sees it, {why}")));
             let is_missed = |voter: &&Peer| self.reaches(voter) && !beat.reaches.contains(voter);
-            hindrances.extend(group.voters.all().filter(is_missed).map(|voter| {
+            in_the_way.extend(group.voters.all().filter(is_missed).map(|voter| {
                 format!("{partner} does not reach {voter}; `ballast status` there says why")
             }));
         }
-        let advice = self.advise(group).into_iter().chain(hindrances);
+        let advice = self.advise(group).into_iter().chain(in_the_way);
         let (causes, fixes): (Vec<_>, Vec<_>) = advice.map(Some).map(split_advice).unzip();
         let join = |parts: Vec<Option<String>>| {
             parts.into_iter().flatten().reduce(|all, part| format!("{all}. Also, {part}"))

@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use drivers::DriveError;
 
+use super::errors::Refusal;
 use super::group::FailoverGroup;
 use super::member::{Cluster, PATIENCE};
 use super::{beats, holding, replication, requests, site, standby, state_dir, voters};
@@ -61,7 +62,7 @@ impl Cluster {
     /// Answers the member called `from`.
     pub async fn answer(&self, from: &str, request: Request) -> Reply {
         let answer = match request {
-            _ if !self.config.is_node(from) => Err(format!("{from} is not a node")),
+            _ if !self.config.is_node(from) => Err(Refusal::NotANode { member: from.into() }),
             Request::Beat { beat, offers_known } => {
                 Ok(beats::answer_beat(self, beat, offers_known))
             }
@@ -70,7 +71,7 @@ impl Cluster {
             }
             request => site::answer(self, from, request).await,
         };
-        answer.unwrap_or_else(Reply::Refused)
+        answer.unwrap_or_else(Reply::from)
     }
 }
 

@@ -163,7 +163,7 @@ pub async fn probe_witness(cluster: Rc<Cluster>, index: usize) {
         let due = tick + if matches!(answer, Ok(Reply::Done)) { PROBE_TICKS } else { 1 };
         group.change_view(&Peer::Witness, |view| {
             view.is_split = matches!(answer, Ok(Reply::Refused(_)));
-            view.fault = answer.err();
+            view.fault = answer.err().map(|error| error.to_string());
         });
         cluster.cx.runtime.until(|| cluster.ticks.get() >= due).await;
     }

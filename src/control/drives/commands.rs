@@ -22,8 +22,8 @@ impl Drives {
                 "faults are not allowed; set `allow_faults = true` in the config and restart",
             ));
         }
-        let lent = self.visible().into_iter().find(|slot| slot.spec.name == name);
-        let slot = lent.map_or_else(|| self.named(name), Ok)?;
+        let exported = self.visible().into_iter().find(|slot| slot.spec.name == name);
+        let slot = exported.map_or_else(|| self.named(name), Ok)?;
         match fault {
             Some(fault) => slot.faults.set(fault),
             None => {

@@ -120,7 +120,7 @@ impl Rpc {
             &self.volumes.inventory().topology,
             domain,
         );
-        let impact = impact.map_err(|why| ErrorKind::NotFound.because(why))?;
+        let impact = impact.map_err(|why| ErrorKind::NotFound.because(why.to_string()))?;
         let mut effect = format!("without {domain}, drives {} are out", impact.drives.join(", "));
         for (volumes, state) in [(&impact.critical, "critical"), (&impact.offline, "offline")] {
             if !volumes.is_empty() {
@@ -149,7 +149,7 @@ impl Rpc {
     async fn set_policy(&self, key: String, value: String) -> Answer {
         self.cx
             .change_policy(|policy| policy.set(&key, &value))
-            .map_err(|why| ErrorKind::Invalid.because(why))?;
+            .map_err(|why| ErrorKind::Invalid.because(why.to_string()))?;
         self.drives.follow_policy();
         let what = format!("{key} is now {value}");
         self.cx.info("policy-changed", &key, what.clone());

@@ -28,7 +28,7 @@ impl Rpc {
         let index = topology.drives.iter().position(|drive| drive.name == name);
         index
             .map_or(Ok(()), |index| topology.check_dispensable(index))
-            .map_err(|why| ErrorKind::Refused.because(why))
+            .map_err(|why| ErrorKind::Refused.because(why.to_string()))
     }
 
     fn check_unused(&self, name: &str) -> Result<(), CallError> {

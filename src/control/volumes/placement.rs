@@ -9,7 +9,7 @@ use super::table::Volumes;
 use super::{inventory, volatile};
 use crate::api::{CallError, DriveSpec, ErrorKind};
 use crate::control::drives::DriveSlot;
-use crate::rebuild::{Placer, Topology};
+use crate::rebuild::{PlacementError, Placer, Topology};
 
 pub const DOUBT: &str = "is a blank file in the place of a missing drive, so check its path";
 
@@ -22,7 +22,7 @@ impl Volumes {
     pub fn place(
         &self,
         eligible: impl Fn(&DriveSpec) -> bool,
-        choose: impl FnOnce(&Placer<'_>, &Topology) -> Result<Vec<usize>, String>,
+        choose: impl FnOnce(&Placer<'_>, &Topology) -> Result<Vec<usize>, PlacementError>,
     ) -> Result<Vec<Rc<DriveSlot>>, CallError> {
         let (Inventory { mut topology, slots, .. }, policy) = (self.inventory(), self.cx.policy());
         let mut passed_over = String::new();
@@ -41,7 +41,7 @@ impl Volumes {
             topology.drives[index].free = 0;
         }
         let chosen = choose(&Placer::new(&policy.rebuild, &topology.drives), &topology)
-            .map_err(|why| ErrorKind::Refused.because(why + &passed_over))?;
+            .map_err(|why| ErrorKind::Refused.because(format!("{why}{passed_over}")))?;
         Ok(chosen.into_iter().filter_map(|index| slots.get(index).cloned()).collect())
     }
 

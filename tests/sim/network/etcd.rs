@@ -23,8 +23,14 @@ impl Etcd {
     }
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("database space exceeded")]
+pub struct Full;
+
 impl Registers for Etcd {
-    fn get(&self, key: &str) -> Result<Entry, String> {
+    type Error = Full;
+
+    fn get(&self, key: &str) -> Result<Entry, Full> {
         Ok(Entry { value: self.keys.borrow().get(key).cloned(), store: 7 })
     }
 
@@ -32,16 +38,16 @@ impl Registers for Etcd {
         Vec::new()
     }
 
-    fn put(&self, key: &str, value: &[u8]) -> Result<(), String> {
+    fn put(&self, key: &str, value: &[u8]) -> Result<(), Full> {
         self.probe(key).map(|()| drop(self.keys.borrow_mut().insert(key.into(), value.into())))
     }
 
-    fn swap(&self, key: &str, old: &Entry, value: &[u8]) -> Result<bool, String> {
+    fn swap(&self, key: &str, old: &Entry, value: &[u8]) -> Result<bool, Full> {
         if self.get(key)? == *old { self.put(key, value).map(|()| true) } else { Ok(false) }
     }
 
-    fn probe(&self, _key: &str) -> Result<(), String> {
-        if self.is_full { Err("database space exceeded".into()) } else { Ok(()) }
+    fn probe(&self, _key: &str) -> Result<(), Full> {
+        if self.is_full { Err(Full) } else { Ok(()) }
     }
 
     fn random_uuid(&self) -> Uuid {

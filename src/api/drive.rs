@@ -1,7 +1,8 @@
-//! A drive's states, and the one table of the moves between them.
+//! A drive's states, the one table of the moves between them, and the figures of its gates.
 
 use std::fmt;
 
+use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -60,18 +61,38 @@ impl fmt::Display for DriveState {
     }
 }
 
-/// A change of state that is asked for, named after the state that it aims at.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Move {
-    /// Forgives the drive's past. One that is not open goes to down, and is opened from there.
-    Up,
-    /// Lasts until [`Move::Up`].
-    Stall,
-    SoftFail,
-    /// Lasts until [`Move::Up`].
-    Down,
-    /// Gives up waiting for a drive that is down. It may still return.
-    Dead,
-    Gone,
+/// A drive's finer figures, summed over its gates.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct GateReport {
+    pub waiting: u64,
+    pub read_latency: Percentiles,
+    pub write_latency: Percentiles,
+    /// The present thresholds for a read.
+    pub hedge_after_us: u64,
+    pub stall_after_us: u64,
+    pub slow_reads: u64,
+    /// Reads that were reported late while the drive was up.
+    pub hedges: u64,
+    pub backoffs: u64,
+    pub busy_retries: u64,
+    pub media_errors: u64,
+    pub host_bytes: u64,
+    pub rebuild_bytes: u64,
+    pub meta_bytes: u64,
+}
+
+/// Of the last 10 to 20 seconds, in microseconds, waits at the gate included.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Percentiles {
+    pub p50_us: u64,
+    pub p99_us: u64,
+    pub p999_us: u64,
+    pub max_us: u64,
+}
+
+impl From<Histogram<u64>> for Percentiles {
+    fn from(latency: Histogram<u64>) -> Self {
+        let [p50_us, p99_us, p999_us] = [0.5, 0.99, 0.999].map(|at| latency.value_at_quantile(at));
+        Self { p50_us, p99_us, p999_us, max_us: latency.max() }
+    }
 }

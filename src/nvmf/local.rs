@@ -1,0 +1,72 @@
+//! The state that the connections of one poller share.
+
+use std::collections::VecDeque;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+
+use super::command::Heap;
+use super::fabric::Fabric;
+use super::limits;
+use super::outbound::Outbound;
+use crate::raid::Backend;
+use crate::time::{Span, Time};
+
+/// While a command waits for something that sends no notice.
+const FAST_TICK: Span = Span::millis(5);
+
+pub struct Local {
+    pub fabric: Arc<Fabric>,
+    pub poller: usize,
+    pub heap: Heap,
+    pub outbound: Outbound,
+    /// Connections that wait for a pool buffer, in the order of their turns.
+    pub needs_buffer: VecDeque<u16>,
+    /// The tags of commands that wait for room in the backend.
+    pub unsubmitted: VecDeque<u64>,
+    /// Connections with new output.
+    pub unsent: VecDeque<u16>,
+    /// No step of an authentication starts before this.
+    pub authenticate_at: Time,
+    pub tick_at: Time,
+}
+
+impl Local {
+    pub fn new(fabric: Arc<Fabric>, poller: usize) -> Self {
+        Self {
+            fabric,
+            poller,
+            heap: Heap::default(),
+            outbound: Outbound::new(),
+            needs_buffer: VecDeque::with_capacity(limits::CONNECTIONS),
+            unsubmitted: VecDeque::with_capacity(limits::CONNECTIONS),
+            unsent: VecDeque::with_capacity(limits::CONNECTIONS),
+            authenticate_at: Time::ZERO,
+            tick_at: Time::ZERO,
+        }
+    }
+
+    /// The second half is left for what cannot wait: small answers, and data already read.
+    pub fn heap_has_room(&self, len: usize) -> bool {
+        self.heap.used() + len
+            <= if len > hugepages::PAGE { limits::HEAP / 2 } else { limits::HEAP }
+    }
+
+    pub fn heap_is_short(&self) -> bool {
+        !self.heap_has_room(hugepages::MAX_BUF)
+    }
+
+    pub fn epoll(&self) -> BorrowedFd<'_> {
+        self.fabric.epolls[self.poller].as_fd()
+    }
+
+    pub fn tick_soon(&mut self, now: Time) {
+        self.tick_at = self.tick_at.min(now + FAST_TICK);
+    }
+}
+
+/// What a connection has to work with during one turn of its poller.
+pub struct Turn<'a> {
+    pub backend: &'a mut dyn Backend,
+    pub local: &'a mut Local,
+    pub now: Time,
+}
