@@ -15,12 +15,12 @@
 //!    them, and only then is each region written since the last flush marked stale for them, so a
 //!    write either has that mark or asks for one.
 //! 3. If the set of current members has changed, the generation rises, and a vote that names the
-//! new    set is made durable in `state_dir` or at a quorum of the cluster. 4. The record goes to
-//! every current member with FUA: a superblock into the slot that is not the    live one, if the
-//! description changed or the log is full, and then a log record. 5. If a member missed that, it is
-//! dropped and the commit goes back to step 2, so a commit never    waits for a drive that the
-//! volume can do without. 6. The pollers are given what the change allows, and the vote's floor
-//! rises.
+//!    new set is made durable in `state_dir` or at a quorum of the cluster.
+//! 4. The record goes to every current member with FUA: a superblock into the slot that is not the
+//!    live one, if the description changed or the log is full, and then a log record.
+//! 5. If a member missed that, it is dropped and the commit goes back to step 2, so a commit never
+//!    waits for a drive that the volume can do without.
+//! 6. The pollers are given what the change allows, and the vote's floor rises.
 //!
 //! # What a crash leaves
 //!
@@ -28,7 +28,7 @@
 //!   the change, and writes that were in flight are covered by the journal or by write intents.
 //! - After step 3, the vote names members that still have the old record. Each of them has every
 //!   acknowledged write, as pollers wait for step 6, and those that were dropped cannot start
-//! alone.
+//!   alone.
 //! - Within step 4, some members have the new record, some the old, and a torn write fails its
 //!   checksum and leaves the old one. Assembly takes the newest that it finds and writes it to all.
 //!   Either record is right, because nothing has relied on the difference.
