@@ -37,7 +37,7 @@ pub struct ClusterMember {
     pub address: SocketAddr,
     /// For heartbeats, if they have a network of their own.
     pub interconnect: Option<SocketAddr>,
-    /// It only exports drives.
+    /// It is a storage-only member: it exports drives to the nodes, and serves no host.
     #[serde(default)]
     pub shelf: bool,
 }
@@ -55,7 +55,7 @@ impl ClusterConfig {
         self.member(name).is_some_and(|member| !member.shelf)
     }
 
-    /// `None` for a shelf.
+    /// `None` for a storage-only member.
     pub fn partner(&self) -> Option<&ClusterMember> {
         let other = self.members.iter().find(|member| !member.shelf && member.name != self.node);
         other.filter(|_| self.is_node(&self.node))

@@ -52,7 +52,7 @@ struct Attached {
 pub struct Gates {
     attached: Vec<Option<Attached>>,
     traffic: Arc<[CachePadded<Traffic>]>,
-    /// Of each counters: commands running and waiting, then its part of the limit.
+    /// Of each poller: commands running and waiting, then its part of the limit.
     demand: Vec<u64>,
 }
 

@@ -107,7 +107,7 @@ fn the_clusters_port_gives_nothing_to_others() {
             ..TcpUri::new(&port.ip().to_string(), port.port(), nqn)
         })
     };
-    // A lent drive's serial number begins with the token that names the drive export.
+    // An imported drive's serial number begins with the token that names the drive export.
     let drive_export = format!("{NQN_PREFIX}loan:{}", &pair.nodes[A].drive("a-at-b").serial[..16]);
     for (nqn, host, words) in [
         (&format!("{NQN_PREFIX}vol1"), "a", "no volume has that NQN"),

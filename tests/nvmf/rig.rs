@@ -22,7 +22,7 @@ struct Gauges {
     stop: AtomicBool,
     /// Added to the clock, in seconds.
     skipped: AtomicUsize,
-    lent: [AtomicUsize; 2],
+    taken: [AtomicUsize; 2],
     /// A bit for each poller that has ended a turn.
     turns: AtomicUsize,
     /// Of the poller, in a rig that has one.
@@ -96,7 +96,7 @@ impl Rig {
     }
 
     pub fn lent_bytes(&self) -> usize {
-        self.gauges.lent.iter().map(|lent| lent.load(Relaxed)).sum()
+        self.gauges.taken.iter().map(|taken| taken.load(Relaxed)).sum()
     }
 
     pub fn allocations(&self) -> usize {
@@ -142,7 +142,7 @@ fn run(mut target: Target, mut backend: Memory, poller: usize, gauges: &Gauges) 
         let skipped = Duration::from_secs(gauges.skipped.load(Relaxed) as u64);
         let now = Time((start.elapsed() + skipped).as_nanos() as u64);
         let worked = target.receive(&mut backend, now) | target.respond(&mut backend, now);
-        gauges.lent[poller].store(backend.buffer_bytes() - backend.pool.free_bytes(), Relaxed);
+        gauges.taken[poller].store(backend.buffer_bytes() - backend.pool.free_bytes(), Relaxed);
         gauges.allocations.store(meter::ALLOCATIONS.get(), Relaxed);
         gauges.peak_heap_bytes.fetch_max(meter::BALANCE.get().max(0) as usize, Relaxed);
         gauges.turns.fetch_or(1 << poller, Relaxed);

@@ -28,7 +28,7 @@ impl Oracle {
     /// A holder has sent this to a voter.
     fn overhear(&mut self, group_record: &GroupRecord, plan: &Plan) {
         self.newest = self.newest.clone().max(group_record.version.clone());
-        let membership = group_record.membership.as_ref().expect("each edition has a roster");
+        let membership = group_record.membership.as_ref().expect("each version lists its voters");
         let voters = plan.sites.map(site).into_iter().chain([Peer::Witness]);
         self.untaught.extend(voters.filter(|it| !membership.roster.contains_key(&it.to_string())));
         let has_vote = group_record.volumes.values().any(|known| known.vote.is_some());
