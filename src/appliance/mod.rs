@@ -80,7 +80,7 @@ impl Parts {
         let too_small = || StartError::ArenaTooSmall { size };
         let ((mut engines, links), pool) = built.ok_or_else(too_small)?;
         for engine in engines.iter_mut().filter(|_| config.cluster.is_some()) {
-            engine.start_lending(
+            engine.serve_drive_exports(
                 limits.requests,
                 arena.pool(drive_export_bytes(config)).ok_or_else(too_small)?,
             );

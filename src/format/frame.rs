@@ -50,7 +50,8 @@ pub enum FormatError {
     #[error("its content is damaged")]
     Damaged,
     #[error(
-        "it was written by a newer Ballast (format {0}, with features that this one may lack); upgrade Ballast"
+        "it was written by a newer Ballast (format {0}, with features that this one may \
+         lack); upgrade Ballast"
     )]
     Newer(u32),
 }

@@ -128,8 +128,8 @@ impl Sources {
     }
 }
 
-/// What tells one failover group from another of the same name. Group records of the first release have
-/// no `group_id`, so a volume in common is proof of kinship too.
+/// What tells one failover group from another of the same name. The first release wrote no
+/// `group_id`, so a volume in common also proves that two records are of one group.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Lineage {
     #[serde(rename = "group")]
@@ -161,8 +161,8 @@ impl GroupRecord {
             || self.volumes.keys().any(|volume| other.volumes.contains(volume))
     }
 
-    /// Whether `other` cannot descend from this group record. A volume comes to exist only after a quorum
-    /// has heard of its creation, so every later group record of the group names it.
+    /// Whether `other` cannot descend from this record. A volume comes to exist only after a quorum
+    /// has heard of its creation, so every later record of the group names it.
     pub fn excludes(&self, other: &Lineage) -> bool {
         let lasts = |known: &KnownVolume| {
             !known.volatile && matches!(known.existence, Existence::Exists | Existence::Deleted)
@@ -187,7 +187,7 @@ pub struct Progress {
     pub version: RecordVersion,
 }
 
-/// This node's last ballot to a failover group, and how far its group record had come.
+/// This node's last ballot for a failover group, and how far its group record had come.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Holding {
     #[serde(rename = "edition")]

@@ -41,8 +41,8 @@ pub fn addressee(cluster: &str, group: &str) -> u64 {
     crc_fast::checksum(crc_fast::CrcAlgorithm::Crc64Nvme, format!("{cluster}\0{group}").as_bytes())
 }
 
-pub fn encode(addressee: u64, letter: &impl Serialize) -> Vec<u8> {
-    let payload = serde_json::to_vec(letter).expect("a letter is plain data");
+pub fn encode(addressee: u64, content: &impl Serialize) -> Vec<u8> {
+    let payload = serde_json::to_vec(content).expect("the content is plain data");
     frame::seal(Kind::Mailbox, addressee, &payload)
 }
 

@@ -294,8 +294,8 @@ impl Record {
         payload
     }
 
-    /// Applies an area's log to its newest readable superblock. Fails if the log shows that a commit
-    /// which was once whole can no longer be read.
+    /// Applies an area's log to its newest readable superblock. Fails if the log shows that a
+    /// commit which was once whole can no longer be read.
     pub fn replay(&mut self, area: u64, log: &[u8]) -> Result<(), FormatError> {
         let superblock = self.description.stamp;
         for (index, copies) in (0..).zip(log.chunks(LOG_RECORD_BYTES as usize)) {

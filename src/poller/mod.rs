@@ -128,7 +128,7 @@ impl Poller {
     #[inline]
     fn serve_drives(&mut self, half: impl FnOnce(&mut Target, &mut dyn Backend) -> bool) -> bool {
         let Some(target) = &mut self.drive_target else { return false };
-        self.engine.lender().is_some_and(|mut backend| half(target, &mut backend))
+        self.engine.export_backend().is_some_and(|mut backend| half(target, &mut backend))
     }
 
     /// Returns when the sleep ended or should have, so that oversleeping counts as a gap.

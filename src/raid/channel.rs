@@ -3,17 +3,17 @@
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use hugepages::Buf;
 
 use super::counters::VolumeCounters;
-use super::drive_exports::LentPort;
-use super::ports::Port;
+use super::ports::{Port, PortId};
+use super::request::{RequestError, VolumeHandle};
 use super::view::View;
-use super::{RequestError, VolumeHandle};
 use crate::layout::{Band, Epoch, MemberSet, Piece, RegionIndex, ShardSet};
 
-/// Rouses a core that may be asleep.
+/// Wakes a core that may be asleep.
 pub type Wake = Arc<dyn Fn() + Send + Sync>;
 
 /// Work on one band of one stripe, done by the poller that owns the stripe.
@@ -45,7 +45,7 @@ pub enum JobKind {
     /// Ends once this node is known to have held the volume since the job began.
     Confirm,
 
-    /// Brings stale, in need of resync and `bad` members in line with the rest.
+    /// Brings the stale and the `bad` members, or all of them after a crash, in line with the rest.
     Repair {
         bad: MemberSet,
     },
@@ -68,6 +68,15 @@ pub enum PeerMessage {
     Finished { part: u16, result: JobResult },
 }
 
+/// One opening of a drive, which requests name by `handle`.
+#[derive(Clone)]
+pub struct ExportedPort {
+    pub handle: VolumeHandle,
+    pub port: PortId,
+    /// The fence. It holds at once, even on a poller that is behind with its orders.
+    pub stands: Arc<AtomicBool>,
+}
+
 /// From the control core to a poller.
 pub enum Order {
     /// Answered by [`Report::Taken`].
@@ -78,7 +87,7 @@ pub enum Order {
     },
     /// Follows a view that is offline, and a checkpoint.
     Forget(VolumeHandle),
-    /// Starts an epoch. Answered by [`Report::Swept`] once every write of earlier ones has ended.
+    /// Starts an epoch. Answered by [`Report::EpochEnded`] once the writes before it have ended.
     Checkpoint {
         volume: VolumeHandle,
         epoch: Epoch,
@@ -86,7 +95,7 @@ pub enum Order {
     /// The region maps have changed.
     Recheck,
     Open(Box<Port>),
-    Lend(LentPort),
+    Export(ExportedPort),
     Close {
         drive: u16,
     },
@@ -118,7 +127,8 @@ pub enum Report {
     Taken {
         number: u64,
     },
-    Swept {
+    /// Every write that began before `epoch` has ended on this poller.
+    EpochEnded {
         epoch: Epoch,
     },
     /// The first write of an epoch on this poller.
@@ -151,7 +161,7 @@ pub enum Report {
 
 const RING: usize = 256;
 
-/// Sends in batches: the receiver is roused once per [`Self::flush`]. What the ring cannot take
+/// Sends in batches: the receiver is woken once per [`Self::flush`]. What the ring cannot take
 /// waits here, and is bounded by the sender's own tables.
 pub struct Sender<T> {
     ring: rtrb::Producer<T>,

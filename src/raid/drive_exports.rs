@@ -4,31 +4,22 @@
 //! writes would each wait for the other.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 
 use drivers::{Command, IoError, Op, Slab};
 use hugepages::{Buf, Pool};
 
-use super::engine::Engine;
-use super::local::Waiter;
+use super::channel::ExportedPort;
+use super::fifo;
+use super::local::{Core, Waiter};
 use super::ports::PortId;
-use super::{Backend, Done, Request, RequestError, RequestKind, VolumeHandle, fifo};
+use super::request::{Backend, Done, Request, RequestError, RequestKind, VolumeHandle};
 use crate::gate::Class;
-
-/// One opening of a drive, which requests name by `handle`.
-#[derive(Clone)]
-pub struct LentPort {
-    pub handle: VolumeHandle,
-    pub port: PortId,
-    /// The fence. It holds at once, even on a poller that is behind with its orders.
-    pub stands: Arc<AtomicBool>,
-}
 
 pub struct DriveExports {
     pool: Pool,
     /// By drive.
-    ports: Vec<Option<LentPort>>,
+    ports: Vec<Option<ExportedPort>>,
     tags: Slab<u64>,
     done: VecDeque<Done>,
 }
@@ -39,15 +30,20 @@ impl DriveExports {
         Self { pool, ports: Vec::new(), tags: Slab::new(requests), done }
     }
 
-    pub fn begin(&mut self, lent: LentPort) {
-        let drive = lent.handle.index();
+    pub fn begin(&mut self, exported: ExportedPort) {
+        let drive = exported.handle.index();
         self.ports.resize(self.ports.len().max(drive + 1), None);
-        self.ports[drive] = Some(lent);
+        self.ports[drive] = Some(exported);
     }
 
     fn port(&self, handle: VolumeHandle) -> Option<PortId> {
-        let lent = self.ports.get(handle.index())?.as_ref()?;
-        (lent.handle == handle && lent.stands.load(Ordering::SeqCst)).then_some(lent.port)
+        let exported = self.ports.get(handle.index())?.as_ref()?;
+        (exported.handle == handle && exported.stands.load(Ordering::SeqCst))
+            .then_some(exported.port)
+    }
+
+    pub fn backend<'a>(&'a mut self, core: &'a Core) -> ExportBackend<'a> {
+        ExportBackend { drive_exports: self, core }
     }
 
     pub fn finish(&mut self, key: u16, result: Result<(), IoError>, buf: Option<Buf>) {
@@ -60,23 +56,12 @@ impl DriveExports {
 }
 
 /// An engine, as the target that serves drive exports sees it.
-pub struct Lender<'a> {
+pub struct ExportBackend<'a> {
     drive_exports: &'a mut DriveExports,
-    core: &'a super::local::Core,
+    core: &'a Core,
 }
 
-impl Engine {
-    /// Lets this poller serve drive exports, with these buffers.
-    pub fn start_lending(&mut self, requests: usize, pool: Pool) {
-        self.drive_exports = Some(DriveExports::new(requests, pool));
-    }
-
-    pub fn lender(&mut self) -> Option<Lender<'_>> {
-        Some(Lender { drive_exports: self.drive_exports.as_mut()?, core: &self.core })
-    }
-}
-
-impl Backend for Lender<'_> {
+impl Backend for ExportBackend<'_> {
     fn alloc(&mut self, len: usize) -> Option<Buf> {
         self.drive_exports.pool.alloc(len)
     }

@@ -6,18 +6,20 @@ use std::os::fd::BorrowedFd;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use hugepages::{Arena, Pool};
+use hugepages::{Arena, Buf, Pool};
 
 use super::channel::{
-    Job, JobResult, Message, Order, Origin, PeerMessage, Receiver, Sender, Wake, channel,
+    JobResult, Message, Order, Origin, PeerMessage, Receiver, Sender, Wake, channel,
 };
-use super::drive_exports::DriveExports;
+use super::dispatch::Dispatcher;
+use super::drive_exports::{DriveExports, ExportBackend};
 use super::executor::Executor;
-use super::local::{Core, Schedule, Volume, Waiter};
+use super::local::{Core, Schedule, Waiter};
 use super::locks::Locks;
 use super::ports::{Outcome, Ports};
+use super::request::{Backend, Done, Request};
 use super::requests::Requests;
-use super::{RequestError, VolumeHandle, fifo};
+use super::{fifo, jobs};
 use crate::time::{Span, Time};
 
 /// The sizes of one poller's tables and pools.
@@ -48,16 +50,13 @@ pub struct PollerLink {
 }
 
 pub struct Engine {
-    pub(super) core: Rc<Core>,
-    pub(super) requests: Requests,
-    pub(super) drive_exports: Option<DriveExports>,
-    /// By the low half of their handles.
-    volumes: Vec<Option<Rc<Volume>>>,
-    executor: Executor,
+    core: Rc<Core>,
+    requests: Requests,
+    drive_exports: Option<DriveExports>,
+    dispatcher: Dispatcher,
     journal_pool: Pool,
     orders: Receiver<Order>,
-    /// By poller; `None` for this poller itself.
-    to_peers: Vec<Option<Sender<PeerMessage>>>,
+
     from_peers: Vec<Receiver<PeerMessage>>,
     outcomes: Vec<(Waiter, Outcome)>,
     unsent: bool,
@@ -84,7 +83,7 @@ impl Engine {
             let (orders, order_receiver) = channel(limits.tasks, wake.clone());
             let (control, messages) = channel(4 * limits.tasks, wake_control.clone());
             links.push(PollerLink { orders, messages });
-            let core = Core {
+            let core = Rc::new(Core {
                 poller,
                 now: Cell::new(Time::ZERO),
                 ports: RefCell::new(Ports::new(limits.commands)),
@@ -96,20 +95,18 @@ impl Engine {
                 changes: Cell::new(0),
                 answers: RefCell::new(VecDeque::with_capacity(limits.requests)),
                 logs_due: RefCell::default(),
-            };
+            });
+            let backlog = limits.requests * wake_pollers.len();
+            let executor = Executor::new(limits.tasks, limits.scratch_bytes(), backlog, jobs::run);
+            let host_pool = arena.pool(limits.buffer_bytes / 2)?;
             engines.push(Self {
-                core: Rc::new(core),
-                requests: Requests::new(limits.requests, arena.pool(limits.buffer_bytes / 2)?),
+                requests: Requests::new(core.clone(), limits.requests, host_pool),
+                dispatcher: Dispatcher::new(core.clone(), executor),
+                core,
                 drive_exports: None,
-                volumes: Vec::new(),
-                executor: Executor::new(
-                    limits.tasks,
-                    limits.scratch_bytes(),
-                    limits.requests * wake_pollers.len(),
-                ),
                 journal_pool: arena.pool(limits.buffer_bytes / 8)?,
                 orders: order_receiver,
-                to_peers: Vec::new(),
+
                 from_peers: Vec::new(),
                 outcomes: Vec::with_capacity(2 * limits.commands),
                 unsent: false,
@@ -119,7 +116,7 @@ impl Engine {
             for (to, wake) in wake_pollers.iter().enumerate() {
                 let (sender, receiver) =
                     (from != to).then(|| channel(2 * limits.requests, wake.clone())).unzip();
-                engines[from].to_peers.push(sender);
+                engines[from].dispatcher.to_peers.push(sender);
                 engines[to].from_peers.extend(receiver);
             }
         }
@@ -157,6 +154,7 @@ impl Engine {
             control.send(Message::Closed(port));
         }
         self.unsent = self
+            .dispatcher
             .to_peers
             .iter_mut()
             .flatten()
@@ -180,7 +178,7 @@ impl Engine {
 
     /// Whether no request or job is under way.
     pub fn is_drained(&self) -> bool {
-        self.requests.is_empty() && self.executor.is_idle()
+        self.requests.is_empty() && self.dispatcher.executor.is_idle()
     }
 
     /// Tells the stall timers of time in which this poller did not run.
@@ -197,26 +195,32 @@ impl Engine {
         sleep(&mut ports.wait_fds(), ports.next_deadline())
     }
 
-    #[inline]
-    pub(super) fn volume(&self, handle: VolumeHandle) -> Option<&Rc<Volume>> {
-        self.volumes.get(handle.index())?.as_ref().filter(|volume| volume.handle == handle)
+    /// Lets this poller serve drive exports, with these buffers.
+    pub fn serve_drive_exports(&mut self, requests: usize, pool: Pool) {
+        self.drive_exports = Some(DriveExports::new(requests, pool));
+    }
+
+    pub fn export_backend(&mut self) -> Option<ExportBackend<'_>> {
+        Some(self.drive_exports.as_mut()?.backend(&self.core))
     }
 
     fn take_messages(&mut self) -> bool {
         let mut any = false;
         while let Ok(order) = self.orders.pop() {
-            self.obey(order);
+            self.take_order(order);
             any = true;
         }
         if any {
             self.core.changes.set(self.core.changes.get() + 1);
-            self.executor.wake_all(&self.core);
+            self.dispatcher.executor.wake_all(&self.core);
         }
         for peer in 0..self.from_peers.len() {
             while let Ok(message) = self.from_peers[peer].pop() {
                 match message {
-                    PeerMessage::Job(job) => self.spawn(job),
-                    PeerMessage::Finished { part, result } => self.job_finished(part, result),
+                    PeerMessage::Job(job) => self.dispatcher.spawn(job),
+                    PeerMessage::Finished { part, result } => {
+                        self.requests.job_finished(part, result)
+                    }
                 }
                 any = true;
             }
@@ -224,57 +228,30 @@ impl Engine {
         any
     }
 
-    fn obey(&mut self, order: Order) {
+    fn take_order(&mut self, order: Order) {
         match order {
             Order::View { volume: handle, view, counters } => {
-                if self.volume(handle).is_none() {
-                    self.volumes.resize(self.volumes.len().max(handle.index() + 1), None);
-                    self.volumes[handle.index()] =
-                        Some(Rc::new(Volume::new(handle, view.clone(), counters)));
-                    self.core.logs_due.borrow_mut().reserve(self.volumes.len());
-                }
-                if let Some(volume) = self.volume(handle) {
-                    volume.take_view(&self.core, view);
-                }
+                self.dispatcher.take_view(handle, view, counters)
             }
-            Order::Forget(handle) if self.volume(handle).is_some() => {
-                self.volumes[handle.index()] = None
-            }
+            Order::Forget(handle) => self.dispatcher.forget(handle),
             Order::Checkpoint { volume, epoch } => {
-                if let Some(volume) = self.volume(volume) {
+                if let Some(volume) = self.dispatcher.volume(volume) {
                     volume.start_epoch(&self.core, epoch);
                 }
             }
-            Order::Forget(_) | Order::Recheck => {}
+            Order::Recheck => {}
             Order::Open(port) => self.core.ports.borrow_mut().open(port),
-            Order::Lend(lent) => self
+            Order::Export(exported) => self
                 .drive_exports
                 .iter_mut()
-                .for_each(|drive_exports| drive_exports.begin(lent.clone())),
+                .for_each(|drive_exports| drive_exports.begin(exported.clone())),
             Order::Close { drive } => self.core.ports.borrow_mut().close(drive),
-            Order::Job(job) => self.spawn(job),
+            Order::Job(job) => self.dispatcher.spawn(job),
             Order::Recorded { task, done } => {
                 self.core.slot(task).borrow_mut().recorded = Some(done)
             }
-            Order::Discarded { part, result } => self.job_finished(part, result.map(|()| None)),
-        }
-    }
-
-    /// Runs `job` on poller `poller`.
-    #[inline]
-    pub(super) fn dispatch(&mut self, poller: usize, job: Job) {
-        match &mut self.to_peers[poller] {
-            Some(peer) => peer.send(PeerMessage::Job(job)),
-            None => self.spawn(job),
-        }
-    }
-
-    #[inline]
-    fn spawn(&mut self, job: Job) {
-        match self.volume(job.volume).cloned() {
-            Some(volume) => self.executor.spawn(&self.core, volume, job),
-            None => {
-                self.core.answers.borrow_mut().push_back((job.origin, Err(RequestError::Offline)))
+            Order::Discarded { part, result } => {
+                self.requests.job_finished(part, result.map(|()| None))
             }
         }
     }
@@ -284,9 +261,9 @@ impl Engine {
     fn start_work(&mut self) -> bool {
         let mut worked = false;
         loop {
-            worked |= self.split_waiting();
-            self.requests.boarding = None;
-            self.executor.run(&self.core);
+            worked |= self.requests.split_waiting(&mut self.dispatcher);
+            self.requests.confirmation = None;
+            self.dispatcher.executor.run(&self.core);
             if self.core.answers.borrow().is_empty() {
                 break;
             }
@@ -295,20 +272,24 @@ impl Engine {
                 self.route(origin, result);
             }
         }
-        let Self { core, journal_pool, .. } = self;
-        core.logs_due
-            .borrow_mut()
-            .retain(|volume| volume.journal.borrow_mut().write(core, volume, journal_pool));
+        let Self { core, dispatcher, journal_pool, .. } = self;
+        core.logs_due.borrow_mut().retain(|&handle| {
+            dispatcher.volume(handle).is_some_and(|volume| {
+                volume.journal.borrow_mut().write(core, &volume.view(), journal_pool)
+            })
+        });
         worked
     }
 
     #[inline]
     fn route(&mut self, origin: Origin, result: JobResult) {
         match origin {
-            Origin::Poller { poller, part } => match &mut self.to_peers[usize::from(poller)] {
-                Some(peer) => peer.send(PeerMessage::Finished { part, result }),
-                None => self.job_finished(part, result),
-            },
+            Origin::Poller { poller, part } => {
+                match &mut self.dispatcher.to_peers[usize::from(poller)] {
+                    Some(peer) => peer.send(PeerMessage::Finished { part, result }),
+                    None => self.requests.job_finished(part, result),
+                }
+            }
             Origin::Control { ticket } => {
                 self.core.control.borrow_mut().send(Message::Finished { ticket, result });
             }
@@ -321,9 +302,11 @@ impl Engine {
         for (waiter, outcome) in outcomes.drain(..) {
             match (waiter, outcome) {
                 (Waiter::Part(part), Outcome::Done(result, _)) => {
-                    self.read_finished(part, result.is_ok())
+                    self.requests.read_finished(&mut self.dispatcher, part, result.is_ok())
                 }
-                (Waiter::Part(part), Outcome::Late) => self.hedge(part),
+                (Waiter::Part(part), Outcome::Late) => {
+                    self.requests.hedge(&mut self.dispatcher, part)
+                }
                 (Waiter::Task { task, member, shard }, outcome) => {
                     let mut slot = self.core.slot(task).borrow_mut();
                     self.core.wake(task);
@@ -340,10 +323,10 @@ impl Engine {
                     }
                 }
                 (Waiter::Log { volume, member }, Outcome::Done(result, _)) => {
-                    if let Some(volume) = self.volume(volume)
+                    if let Some(volume) = self.dispatcher.volume(volume)
                         && volume.journal.borrow_mut().written(&self.core, member, result)
                     {
-                        self.core.logs_due.borrow_mut().push(volume.clone());
+                        self.core.logs_due.borrow_mut().push(volume.handle);
                     }
                 }
                 (Waiter::DriveExport(key), Outcome::Done(result, buf)) => {
@@ -355,5 +338,33 @@ impl Engine {
             }
         }
         self.outcomes = outcomes;
+    }
+}
+
+impl Backend for Engine {
+    #[inline]
+    fn alloc(&mut self, len: usize) -> Option<Buf> {
+        // The last quarter is kept for the substitutes of hedged reads.
+        let pool = &mut self.requests.pool;
+        if pool.free_bytes() < pool.size() / 4 + len { None } else { pool.alloc(len) }
+    }
+
+    fn buffer_bytes(&self) -> usize {
+        self.requests.pool.size() / 4 * 3
+    }
+
+    #[inline]
+    fn room(&self) -> usize {
+        self.requests.active.room().saturating_sub(self.requests.done.len())
+    }
+
+    #[inline]
+    fn submit(&mut self, request: Request) {
+        self.requests.submit(&mut self.dispatcher, request);
+    }
+
+    #[inline]
+    fn next_done(&mut self) -> Option<Done> {
+        fifo::pop(&mut self.requests.done)
     }
 }

@@ -12,8 +12,9 @@ use std::task::{Context, Waker};
 use hugepages::Pool;
 
 use super::channel::{Job, JobKind};
-use super::local::{Core, Volume};
-use super::{fifo, task};
+use super::fifo;
+use super::local::Core;
+use super::volume::Volume;
 
 /// Hides the type of the tasks' future, which has no name.
 trait Futures {
@@ -76,7 +77,13 @@ pub struct Executor {
 }
 
 impl Executor {
-    pub fn new(tasks: usize, scratch_bytes: usize, backlog: usize) -> Self {
+    /// `start` makes the future that runs a job.
+    pub fn new<F: Future<Output = ()> + 'static>(
+        tasks: usize,
+        scratch_bytes: usize,
+        backlog: usize,
+        start: fn(Rc<Core>, Rc<Volume>, u16, Job) -> F,
+    ) -> Self {
         let share = |task_eighths: usize, byte_eighths: usize| Share {
             backlog: VecDeque::with_capacity(backlog),
             tasks: 0,
@@ -86,7 +93,7 @@ impl Executor {
         };
         let futures = (0..tasks).map(|_| Box::pin(None)).collect();
         Self {
-            futures: Box::new(Table { futures, start: task::run }),
+            futures: Box::new(Table { futures, start }),
             running: vec![None; tasks],
             free: (0..tasks as u16).rev().collect(),
             shares: [share(3, 2), share(4, 3), share(1, 1)],

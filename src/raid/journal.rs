@@ -1,7 +1,38 @@
 //! One poller's writer of a volume's stripe journal.
 //!
-//! Each member has one record in flight at a time, so a torn record is always its last. Updates
-//! that arrive meanwhile share the next record.
+//! An update of a stripe writes several members, its *participants*. If a crash let only some of
+//! those writes land, parity would no longer match the data, and a later reconstruction would
+//! return wrong bytes even for blocks that nobody wrote. The journal closes that write hole.
+//!
+//! **The invariant.** No write in place starts before every participant has either logged its part
+//! durably or been durably marked stale in that region. A record is not overwritten before its
+//! writes in place are flushed and the volume's record says so.
+//!
+//! **The steps of an update**, with its band locked throughout, and what a crash after each leaves:
+//!
+//! 1. [`Journal::append`] numbers the update and sets room aside on each participant. No drive has
+//!    changed, so a crash leaves the old stripe.
+//! 2. [`Journal::write`] logs each participant's new shard, with FUA. A crash leaves the old stripe
+//!    in place, and the update in some of the logs. Recovery either completes it from those parts
+//!    or drops it; no host was answered, so both are right.
+//! 3. `Task::store` waits until every part is logged, or its member is marked stale. From here on
+//!    a crash leaves an update that recovery replays on every member that is still believed.
+//! 4. The shards are written in place, without FUA, and the host is answered when they have ended.
+//!    A crash may leave any mixture of old and new shards, all of which the replay overwrites. That
+//!    is why an answered write is durable, and a flush has nothing to do.
+//! 5. A checkpoint starts the next epoch, waits for the updates of this one, flushes the members,
+//!    and then commits this epoch as the watermark. A crash before that commit replays the epoch
+//!    once more, which is harmless: entries hold new content, not differences, and are replayed in
+//!    order. After it, recovery no longer reads the epoch's half, and the epoch after next reuses it.
+//!
+//! **What recovery relies on**, to tell a record that the crash tore from one damaged later:
+//!
+//! - Each member has one record in flight at a time, and gets none after one has failed, so a torn
+//!   record is the last of its log. Updates that arrive meanwhile share the next record.
+//! - A record names its salt, epoch and offset, so older records and hosts' data never pass for it.
+//! - Each record says up to which update step 3 had been passed when it was written.
+//! - Room for a record of its own stays set aside for each entry until that entry is durable, so
+//!   recovery can log a missing part again.
 
 use std::collections::VecDeque;
 
@@ -9,8 +40,8 @@ use drivers::{Command, IoError};
 use hugepages::Pool;
 
 use super::channel::Report;
-use super::local::{Core, Volume, Waiter};
-use super::task::Task;
+use super::local::{Core, Waiter};
+use super::request::VolumeHandle;
 use super::view::View;
 use crate::format::journal::{self, Builder, Entry, MAX_ENTRIES, MAX_RECORD, Place};
 use crate::gate::Class;
@@ -25,6 +56,7 @@ struct Half {
     claimed: u32,
 }
 
+/// An entry that is not durable yet.
 #[derive(Clone, Copy)]
 struct Waiting {
     task: u16,
@@ -34,6 +66,7 @@ struct Waiting {
     epoch: Epoch,
 }
 
+/// One member's journal.
 #[derive(Default)]
 struct Log {
     waiting: VecDeque<Waiting>,
@@ -66,19 +99,36 @@ impl Log {
     }
 }
 
-#[derive(Default)]
-pub struct Poller {
+pub struct Journal {
+    volume: VolumeHandle,
+
     /// By member.
     logs: Vec<Log>,
     /// A record failed on these, so any later one would lie behind a hole.
     broken: MemberSet,
+    /// The number of the last update.
     sequence: u64,
+    /// Each participant of the updates up to this one has logged its part, or is marked stale.
     logged_through: u64,
+    /// The volume is in [`Core::logs_due`].
     due: bool,
+    /// The last epoch in which the control core was asked for a checkpoint.
     filling_reported: Epoch,
 }
 
-impl Poller {
+impl Journal {
+    pub fn new(volume: VolumeHandle) -> Self {
+        Self {
+            volume,
+            logs: Vec::new(),
+            broken: MemberSet::EMPTY,
+            sequence: 0,
+            logged_through: 0,
+            due: false,
+            filling_reported: Epoch::ZERO,
+        }
+    }
+
     /// Fails the entries that wait for members that are no longer written.
     pub fn take_view(&mut self, core: &Core, view: &View) {
         if view.geometry.journal == 0 {
@@ -100,9 +150,57 @@ impl Poller {
         }
     }
 
+    /// Queues the shards of `task` for the journals of `targets`, unless one is full. The entries
+    /// then count as commands in flight.
+    pub fn append(
+        &mut self,
+        core: &Core,
+        view: &View,
+        epoch: Epoch,
+        task: u16,
+        band: Band,
+        targets: MemberSet,
+    ) -> Option<()> {
+        let slot = &mut *core.slot(task).borrow_mut();
+        let size = journal::half(&view.geometry, view.pollers, 0, epoch).0;
+        let fullest = targets.iter().map(|member| self.logs[member].half(epoch).claimed).max();
+        let needed = fullest.unwrap_or(0) + UNIT + band.len;
+        if needed > size / 2 && std::mem::replace(&mut self.filling_reported, epoch) != epoch {
+            core.report(self.volume, Report::JournalFilling { epoch });
+        }
+        if needed > size {
+            return None;
+        }
+        self.sequence += 1;
+        let sequence = self.sequence;
+        slot.entry = Entry::new(sequence, band, targets);
+        (slot.pending, slot.failed) = (targets & !self.broken, targets & self.broken);
+        for (shard, column) in view.geometry.columns(band.at).enumerate() {
+            let data_len = if slot.shards[shard].is_some() { band.len } else { 0 };
+            for member in (view.columns[column] & targets).iter() {
+                // A broken log gets no entry, but a recovery may have to log that there.
+                let log = &mut self.logs[member];
+                log.half(epoch).claimed += UNIT + data_len;
+                if !slot.pending.contains(member) {
+                    continue;
+                }
+                log.waiting.push_back(Waiting {
+                    task,
+                    shard: shard as u8,
+                    data_len,
+                    sequence,
+                    epoch,
+                });
+            }
+        }
+        if !std::mem::replace(&mut self.due, true) {
+            core.logs_due.borrow_mut().push(self.volume);
+        }
+        Some(())
+    }
+
     /// Starts the next record on each member that is ready. Returns whether some had to wait.
-    pub fn write(&mut self, core: &Core, volume: &Volume, pool: &mut Pool) -> bool {
-        let view = volume.view();
+    pub fn write(&mut self, core: &Core, view: &View, pool: &mut Pool) -> bool {
         if self.broken.is_empty() && view.settled {
             let oldest = self
                 .logs
@@ -110,7 +208,9 @@ impl Poller {
                 .filter_map(|log| log.waiting.front())
                 .map(|first| first.sequence)
                 .min();
-            self.logged_through = oldest.map_or(self.sequence, |oldest| oldest - 1);
+            let through = oldest.map_or(self.sequence, |oldest| oldest - 1);
+            assert!(through >= self.logged_through, "no entry waits behind a later one");
+            self.logged_through = through;
         }
         self.due = false;
         for (member, log) in MemberIndex::first(self.logs.len())
@@ -137,12 +237,13 @@ impl Poller {
                 builder.push(&slot.entry.with_data_len(waiting.data_len), data);
             }
             let half = log.half(epoch);
-            let start = journal::half(&view.geometry, view.pollers, core.poller, epoch).1;
+            let (size, start) = journal::half(&view.geometry, view.pollers, core.poller, epoch);
             let offset = view.members[member].journal + start + u64::from(half.written);
             half.written += len;
+            assert!(half.written <= size, "a record stays within its half");
             let place = Place::new(view.journal_salt, epoch, offset);
             builder.seal(place, self.logged_through);
-            let waiter = Waiter::Log { volume: volume.handle, member };
+            let waiter = Waiter::Log { volume: self.volume, member };
             let command = Command::write(offset, buf, true);
             let port = view.members[member].port;
             log.in_flight =
@@ -168,49 +269,5 @@ impl Poller {
         }
         log.finish(core, member, if result.is_ok() { carried } else { log.waiting.len() }, result);
         !log.waiting.is_empty() && !std::mem::replace(&mut self.due, true)
-    }
-}
-
-impl Task {
-    /// Queues the slot's shards for the journals of `targets`, unless one is full. The entries
-    /// then count as commands in flight.
-    pub fn append_to_journal(&self, view: &View, band: Band, targets: MemberSet) -> Option<()> {
-        let (poller, slot) = (&mut *self.volume.journal.borrow_mut(), &mut *self.slot());
-        let epoch = self.volume.epoch.get();
-        let size = journal::half(&view.geometry, view.pollers, 0, epoch).0;
-        let fullest = targets.iter().map(|member| poller.logs[member].half(epoch).claimed).max();
-        let needed = fullest.unwrap_or(0) + UNIT + band.len;
-        if needed > size / 2 && std::mem::replace(&mut poller.filling_reported, epoch) != epoch {
-            self.report(Report::JournalFilling { epoch });
-        }
-        if needed > size {
-            return None;
-        }
-        poller.sequence += 1;
-        let sequence = poller.sequence;
-        slot.entry = Entry::new(sequence, band, targets);
-        (slot.pending, slot.failed) = (targets & !poller.broken, targets & poller.broken);
-        for (shard, column) in view.geometry.columns(band.at).enumerate() {
-            let data_len = if slot.shards[shard].is_some() { band.len } else { 0 };
-            for member in (view.columns[column] & targets).iter() {
-                // A broken log gets no entry, but a recovery may have to log that there.
-                let log = &mut poller.logs[member];
-                log.half(epoch).claimed += UNIT + data_len;
-                if !slot.pending.contains(member) {
-                    continue;
-                }
-                log.waiting.push_back(Waiting {
-                    task: self.id,
-                    shard: shard as u8,
-                    data_len,
-                    sequence,
-                    epoch,
-                });
-            }
-        }
-        if !std::mem::replace(&mut poller.due, true) {
-            self.core.logs_due.borrow_mut().push(self.volume.clone());
-        }
-        Some(())
     }
 }

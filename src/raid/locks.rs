@@ -2,7 +2,7 @@
 //!
 //! Tasks that want overlapping ranges get them in the order of asking.
 
-use super::VolumeHandle;
+use super::request::VolumeHandle;
 use crate::layout::Band;
 
 const NONE: u16 = u16::MAX;

@@ -1,13 +1,28 @@
 //! Volumes: the data path between hosts and drives. Each poller runs one [`Engine`].
+//!
+//! Each row uses only its own row and those below it.
+//!
+//! | Modules | What they do |
+//! | --- | --- |
+//! | `engine` | The poller's turn: orders, messages and the ends of commands |
+//! | `intake`, `jobs`, `drive_exports` | Choose the path for each request, and for each job |
+//! | `read`, `write` | The read path and the write path |
+//! | `repair` | Resync, rebuild and scrub |
+//! | `stripe` | Gathering, coding and storing the shards of a locked band |
+//! | `requests`, `dispatch`, `executor`, `task` | The fixed tables of work under way |
+//! | `volume`, `journal` | One volume on one poller |
+//! | `local`, `slot`, `locks` | What a poller's tasks share |
+//! | `request`, `channel`, `view`, `regions`, `counters`, `ports` | What other layers see too |
 
 pub mod channel;
-mod confirm;
 mod counters;
+mod dispatch;
 mod drive_exports;
 mod engine;
 mod executor;
 mod fifo;
-mod gather;
+mod intake;
+mod jobs;
 mod journal;
 mod local;
 mod locks;
@@ -17,14 +32,16 @@ pub mod regions;
 mod repair;
 mod request;
 mod requests;
-mod scrub;
+mod slot;
+mod stripe;
 mod task;
 mod view;
+mod volume;
 mod write;
 
+pub use channel::ExportedPort;
 pub use counters::VolumeCounters;
-pub use drive_exports::LentPort;
 pub use engine::{Engine, Limits, PollerLink};
+pub use repair::scrub::scrub_len;
 pub use request::{Backend, Done, MAX_TRANSFER, Request, RequestError, RequestKind, VolumeHandle};
-pub use scrub::scrub_len;
 pub use view::{MemberView, View};

@@ -32,7 +32,7 @@ pub enum RequestKind {
     /// Writes one block if it holds what is expected, atomically. The buffer has two blocks: the
     /// expected one, then the new one.
     CompareAndWrite,
-    /// Only for a lent drive: succeeds while the drive export stands.
+    /// Only for a drive export: succeeds unless the export has been fenced.
     Ping,
 }
 

@@ -11,10 +11,12 @@ use std::task::Poll;
 use drivers::Command;
 use hugepages::Buf;
 
-use super::RequestError;
-use super::channel::{Job, JobKind, JobResult, Origin, Report};
-use super::local::{Core, Slot, Volume, Waiter};
+use super::channel::{JobResult, Origin, Report};
+use super::local::{Core, Waiter};
+use super::request::RequestError;
+use super::slot::Slot;
 use super::view::View;
+use super::volume::Volume;
 use crate::gate::Class;
 use crate::layout::{Band, MemberIndex, MemberOffset, MemberSet, RegionState, ShardSet};
 
@@ -34,40 +36,10 @@ pub struct Task {
     pub core: Rc<Core>,
     pub volume: Rc<Volume>,
     pub id: u16,
-    /// Of the view under which this attempt began.
+    /// The revision of the view under which this attempt began.
     revision: Cell<u64>,
-    /// Taken by the answer.
+    /// Who waits for the job, until it has been answered.
     origin: Cell<Option<Origin>>,
-}
-
-pub async fn run(core: Rc<Core>, volume: Rc<Volume>, id: u16, job: Job) {
-    core.slot(id).borrow_mut().class = match job.kind {
-        JobKind::Repair { .. } | JobKind::Scrub => Class::Rebuild,
-        // A ping must not queue behind the commands of a slow drive.
-        JobKind::Confirm => Class::Meta,
-        _ => Class::Host,
-    };
-    let task =
-        Task { core, volume, id, revision: Cell::new(0), origin: Cell::new(Some(job.origin)) };
-    let result = loop {
-        let attempt = match job.kind {
-            JobKind::Fetch { slow, bad } => task.fetch(job.piece, slow, bad).await,
-            JobKind::Write { .. } | JobKind::CompareAndWrite { .. } => task.write(&job).await,
-            JobKind::Flush => task.flush().await,
-            JobKind::Confirm => task.confirm().await,
-            JobKind::Repair { bad } => task.repair(job.piece.band, bad).await,
-            JobKind::Scrub => task.scrub(job.piece.band).await,
-        };
-        task.abandon(MemberSet::ALL);
-        task.slot().clear();
-        match attempt {
-            Ok(()) => break Ok(None),
-            Err(Stop::Retry) => {}
-            Err(Stop::Short) => break Err(RequestError::Unreadable),
-            Err(Stop::Fail(error)) => break Err(error),
-        }
-    };
-    task.answer(result);
 }
 
 pub struct LockGuard<'a>(&'a Task);
@@ -81,6 +53,11 @@ impl Drop for LockGuard<'_> {
 }
 
 impl Task {
+    #[inline]
+    pub fn new(core: Rc<Core>, volume: Rc<Volume>, id: u16, origin: Origin) -> Self {
+        Self { core, volume, id, revision: Cell::new(0), origin: Cell::new(Some(origin)) }
+    }
+
     #[inline]
     pub fn slot(&self) -> RefMut<'_, Slot> {
         self.core.slot(self.id).borrow_mut()
@@ -100,7 +77,7 @@ impl Task {
     }
 
     pub fn report(&self, report: Report) {
-        self.core.report(&self.volume, report);
+        self.core.report(self.volume.handle, report);
     }
 
     /// Waits until `check` gives a value, or the volume goes offline.
@@ -138,7 +115,7 @@ impl Task {
         if self.core.ports.borrow().room() >= commands { Some(()) } else { self.starve() }
     }
 
-    /// Admission has set this memory aside, so the wait is only for commands that were given up on.
+    /// Admission has set this memory aside, so this waits only for abandoned commands to end.
     pub async fn alloc(&self, len: u32) -> Result<Buf, Stop> {
         self.until(|_| self.core.scratch.borrow_mut().alloc(len as usize).or_else(|| self.starve()))
             .await
@@ -159,7 +136,8 @@ impl Task {
         Ok(guard)
     }
 
-    /// Rebuild may be held back at the gates for long, so a host that waits for it lends it its class.
+    /// The gates may hold rebuild back for long, so rebuild that a host waits for inherits the
+    /// host's class.
     #[cold]
     fn promote_blockers(&self) {
         for task in self.core.locks.borrow().blockers(self.id) {
@@ -225,7 +203,7 @@ impl Task {
         .await
     }
 
-    /// Waits until `ready` holds for the state of the region at `at`, asking the control core for it.
+    /// Asks the control core to prepare the region at `at`, until `ready` holds for its state.
     #[inline]
     pub async fn prepare(
         &self,
@@ -255,18 +233,8 @@ impl Task {
         if done { Ok(()) } else { Err(if self.view().online { Stop::Short } else { OFFLINE }) }
     }
 
-    /// A journalled write is durable when it is acknowledged, so only the others need this.
-    async fn flush(&self) -> Result<(), Stop> {
-        self.until(|view| self.has_room(view.writers)).await?;
-        let _epoch = self.volume.enter_epoch(&self.core);
-        for member in self.view().writers.iter() {
-            self.submit(&self.view(), &mut self.slot(), member, None, Command::flush());
-        }
-        self.wait_for_writers().await?;
-        self.until_settled().await
-    }
-
-    /// Dropping a member marks as stale whatever its cache may hold.
+    /// Waits until the drives record each member that is not a writer as dropped, which marks as
+    /// stale whatever its cache may hold.
     pub async fn until_settled(&self) -> Result<(), Stop> {
         self.until(|view| view.settled.then_some(())).await
     }

@@ -234,7 +234,9 @@ impl Wires {
             .filter(|world| !world.is_frozen())
             .filter_map(|world| world.process.as_mut())
         {
-            for mut exporter in process.engines.iter_mut().filter_map(|engine| engine.lender()) {
+            for mut exporter in
+                process.engines.iter_mut().filter_map(|engine| engine.export_backend())
+            {
                 while let Some(done) = exporter.next_done() {
                     let Some(transfer) = transfers.get_mut(&done.tag) else { continue };
                     let data = done.buf.as_deref().unwrap_or_default().to_vec();
@@ -251,7 +253,7 @@ impl Wires {
             }
             let poller = transfer.queue as usize % world.pollers;
             let exporter =
-                world.process.as_mut().and_then(|process| process.engines[poller].lender());
+                world.process.as_mut().and_then(|process| process.engines[poller].export_backend());
             match exporter.filter(|_| self.stands(connection)) {
                 None => (transfer.request, transfer.result) = (None, Some(Err(IoError::Gone))),
                 Some(mut exporter) => {

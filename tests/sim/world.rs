@@ -148,7 +148,7 @@ impl World {
         let wake_pollers = vec![Arc::new(|| {}) as Wake; self.pollers];
         let (mut engines, links) = Engine::build(&arena, LIMITS, &wake_pollers, &wake).unwrap();
         for engine in engines.iter_mut().filter(|_| drive_export_bytes > 0) {
-            engine.start_lending(LIMITS.requests, arena.pool(drive_export_bytes).unwrap());
+            engine.serve_drive_exports(LIMITS.requests, arena.pool(drive_export_bytes).unwrap());
         }
         let network = self.socket.clone().map(|socket| Arc::new(socket) as _);
         let machine = Machine::new(self.drives.clone(), self.state_dir.clone(), self.rng.fork());

@@ -8,7 +8,7 @@ use crate::cluster::DriveExport;
 use crate::control::drives::DriveSlot;
 use crate::raid::channel::Order;
 use crate::raid::ports::PortId;
-use crate::raid::{LentPort, VolumeHandle};
+use crate::raid::{ExportedPort, VolumeHandle};
 
 impl Cluster {
     pub(super) fn begin_export(&self, slot: &DriveSlot, port: PortId, importer: &str) -> u64 {
@@ -18,7 +18,7 @@ impl Cluster {
             (self.cx.platform.random(), VolumeHandle::new(slot.index, self.cx.ticket() as u16));
         self.cx
             .pollers
-            .broadcast(|_| Order::Lend(LentPort { handle, port, stands: stands.clone() }));
+            .broadcast(|_| Order::Export(ExportedPort { handle, port, stands: stands.clone() }));
         let drive_export = DriveExport {
             token,
             importer: importer.into(),

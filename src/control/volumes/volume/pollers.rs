@@ -115,7 +115,7 @@ impl Volume {
     pub fn hear(&self, poller: usize, report: Report) {
         match report {
             Report::Taken { number } => self.confirmed[poller].view.set(number),
-            Report::Swept { epoch } => self.confirmed[poller].epoch.set(epoch),
+            Report::EpochEnded { epoch } => self.confirmed[poller].epoch.set(epoch),
             report if !self.active.get() || !self.state().online => {
                 self.cx.pollers.refuse(poller, &report)
             }

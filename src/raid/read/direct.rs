@@ -5,37 +5,26 @@
 
 use drivers::Command;
 
-use super::channel::{JobKind, JobResult};
-use super::engine::Engine;
-use super::gather::best_copy;
-use super::local::Waiter;
-use super::requests::Active;
 use crate::gate::Class;
-use crate::layout::{MemberIndex, MemberSet, Piece, UNIT, VolumeOffset};
+use crate::layout::{MemberSet, UNIT, VolumeOffset};
+use crate::raid::channel::{JobKind, JobResult};
+use crate::raid::dispatch::Dispatcher;
+use crate::raid::local::Waiter;
+use crate::raid::request::RequestError;
+use crate::raid::requests::{Active, Reading, Requests};
+use crate::raid::stripe::gather::best_copy;
 
-pub struct Reading {
-    piece: Piece,
-    /// Where the piece lies in the request's buffer.
-    start: u32,
-    revision: u64,
-    /// The direct read in flight, and its member.
-    direct: Option<(u16, MemberIndex)>,
-    fetching: bool,
-    /// The request has its data; the part only waits for the race's loser.
-    answered: bool,
-}
-
-impl Reading {
-    fn range(&self) -> std::ops::Range<usize> {
-        self.start as usize..(self.start + self.piece.band.len) as usize
-    }
-}
-
-impl Engine {
+impl Requests {
     /// Starts on the first chunk of `offset..offset + len`, and says how many bytes that is.
     #[inline]
-    pub(super) fn start_read(&mut self, id: u16, offset: VolumeOffset, len: u64) -> u64 {
-        let Active { request, volume, substitute, .. } = &mut self.requests.active[id];
+    pub fn start_read(
+        &mut self,
+        dispatcher: &mut Dispatcher,
+        id: u16,
+        offset: VolumeOffset,
+        len: u64,
+    ) -> u64 {
+        let Active { request, volume, substitute, .. } = &mut self.active[id];
         let view = volume.view();
         let piece = view.geometry.chunk_piece(offset, len);
         let (band, state) = (piece.band, view.state(piece.band.at));
@@ -61,12 +50,8 @@ impl Engine {
         let copies = view.columns[view.geometry.column(band.at, piece.first.into())]
             & view.readers[0]
             & !state.stale();
-        let direct = best_copy(
-            &view,
-            &self.core.ports.borrow(),
-            if plain { copies } else { MemberSet::EMPTY },
-        )
-        .map(|member| {
+        let copies = if plain { copies } else { MemberSet::EMPTY };
+        let direct = best_copy(&view, &self.core.ports.borrow(), copies).map(|member| {
             let source = &view.members[member];
             (member, source.port, Command::read(source.offset(band.at), buf.view(reading.range())))
         });
@@ -84,52 +69,49 @@ impl Engine {
                 );
                 self.reading(part).1.direct = Some((command, member));
             }
-            None => self.fetch(part, MemberSet::EMPTY, MemberSet::EMPTY),
+            None => self.fetch(dispatcher, part, MemberSet::EMPTY, MemberSet::EMPTY),
         }
         band.len.into()
     }
 
     #[inline]
     fn reading(&mut self, part: u16) -> (u16, &mut Reading) {
-        let part = &mut self.requests.parts[part];
+        let part = &mut self.parts[part];
         (part.request, part.reading.as_mut().expect("the part is a read"))
     }
 
-    fn fetch(&mut self, part: u16, slow: MemberSet, bad: MemberSet) {
+    fn fetch(&mut self, dispatcher: &mut Dispatcher, part: u16, slow: MemberSet, bad: MemberSet) {
         let reading = self.reading(part).1;
         if !std::mem::replace(&mut reading.fetching, true) {
             let piece = reading.piece;
-            self.send_part(part, JobKind::Fetch { slow, bad }, piece, None);
+            self.send_part(dispatcher, part, JobKind::Fetch { slow, bad }, piece, None);
         }
     }
 
     /// Races a late read, if the other healthy members can answer it.
-    pub(super) fn hedge(&mut self, part: u16) {
+    pub fn hedge(&mut self, dispatcher: &mut Dispatcher, part: u16) {
         let (id, &mut Reading { piece, direct: Some((_, member)), .. }) = self.reading(part) else {
             return;
         };
-        let volume = &self.requests.active[id].volume;
+        let volume = &self.active[id].volume;
         let view = volume.view();
         let others = view.readers[0] & view.trusted(piece.band.at).without(member);
         if !view.online || view.can_give(piece.band.at, others, piece.shards()) {
             volume.counters.hedges.add(1);
             drop(view);
-            self.fetch(part, MemberSet::of(member), MemberSet::EMPTY);
+            self.fetch(dispatcher, part, MemberSet::of(member), MemberSet::EMPTY);
         }
     }
 
     #[inline]
-    pub(super) fn read_finished(&mut self, part: u16, good: bool) {
+    pub fn read_finished(&mut self, dispatcher: &mut Dispatcher, part: u16, good: bool) {
         let (id, reading) = self.reading(part);
         let member = reading.direct.take().map(|(_, member)| member);
         let (revision, range, fetching) = (reading.revision, reading.range(), reading.fetching);
-        let active = &mut self.requests.active[id];
+        let active = &mut self.active[id];
         if !good || active.volume.view().revision != revision {
-            return self.fetch(
-                part,
-                MemberSet::EMPTY,
-                member.filter(|_| !good).into_iter().collect(),
-            );
+            let bad = member.filter(|_| !good).into_iter().collect();
+            return self.fetch(dispatcher, part, MemberSet::EMPTY, bad);
         }
         if let (Some(substitute), Some(buf)) = (&mut active.substitute, &active.request.buf) {
             substitute[range.clone()].copy_from_slice(&buf[range]);
@@ -137,43 +119,43 @@ impl Engine {
         if fetching {
             self.reading(part).1.answered = true;
         } else {
-            self.requests.parts.remove(part);
+            self.parts.remove(part);
         }
         self.part_ended(id, Ok(()));
     }
 
-    pub(super) fn fetch_finished(&mut self, part: u16, result: JobResult) {
+    pub fn fetch_finished(&mut self, part: u16, result: JobResult) {
         let (id, reading) = self.reading(part);
         reading.fetching = false;
         let (range, direct) = (reading.range(), reading.direct);
         if reading.answered {
-            self.requests.parts.remove(part);
+            self.parts.remove(part);
             return;
         }
         if let Some((command, _)) = direct {
             // The direct read is the last hope, unless the volume has gone offline.
-            let ends_here = matches!(result, Ok(_) | Err(super::RequestError::Offline));
+            let ends_here = matches!(result, Ok(_) | Err(RequestError::Offline));
             if !ends_here || !self.substitute_buffer(id) {
                 return;
             }
             self.core.ports.borrow_mut().abandon(command);
-            self.requests.active[id].volume.counters.hedges_won.add(1);
+            self.active[id].volume.counters.hedges_won.add(1);
         }
-        let active = &mut self.requests.active[id];
+        let active = &mut self.active[id];
         if let (Ok(Some(data)), Some(buf)) =
             (&result, active.substitute.as_mut().or(active.request.buf.as_mut()))
         {
             buf[range].copy_from_slice(data);
         }
-        self.requests.parts.remove(part);
+        self.parts.remove(part);
         self.part_ended(id, result.map(drop));
     }
 
     /// Moves the request to a new buffer, as a drive may still write to the old one.
     fn substitute_buffer(&mut self, id: u16) -> bool {
-        let Active { request, substitute, .. } = &mut self.requests.active[id];
+        let Active { request, substitute, .. } = &mut self.active[id];
         if let (None, Some(old)) = (&substitute, &request.buf) {
-            *substitute = self.requests.pool.alloc(old.len());
+            *substitute = self.pool.alloc(old.len());
             substitute.iter_mut().for_each(|new| new.copy_from_slice(old));
         }
         substitute.is_some()

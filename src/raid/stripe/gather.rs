@@ -2,15 +2,13 @@
 
 use drivers::Command;
 
-use super::channel::Report;
-use super::local::Slot;
-use super::ports::Ports;
-use super::task::{Stop, Task};
-use super::view::View;
 use crate::gate::Class;
-use crate::layout::{
-    Band, MAX_DATA, MAX_PARITY, MemberIndex, MemberOffset, MemberSet, Piece, ShardSet,
-};
+use crate::layout::{Band, MemberIndex, MemberOffset, MemberSet, ShardSet};
+use crate::raid::channel::Report;
+use crate::raid::ports::Ports;
+use crate::raid::slot::Slot;
+use crate::raid::task::{Stop, Task};
+use crate::raid::view::View;
 
 /// The copy to read: a near one, and among those the one with the least to do.
 #[inline]
@@ -66,33 +64,6 @@ impl Task {
         Ok(())
     }
 
-    async fn reconstruct(&self, band: Band, have: ShardSet, missing: ShardSet) -> Result<(), Stop> {
-        for shard in missing.iter() {
-            let out = self.alloc(band.len).await?;
-            self.slot().put(shard, out);
-        }
-        let (k, slot) = (usize::from(self.volume.geometry.k), &mut *self.slot());
-        let used: ShardSet = have.iter().take(k).collect();
-        let (mut sources, mut outs): ([&[u8]; MAX_DATA], [&mut [u8]; MAX_PARITY]) =
-            Default::default();
-
-        for (shard, buf) in slot.shards[..self.volume.geometry.width()].iter_mut().enumerate() {
-            let Some(buf) = buf else { continue };
-            if used.contains(shard) {
-                sources[used.rank(shard)] = buf;
-            } else if missing.contains(shard) {
-                outs[missing.rank(shard)] = buf;
-            }
-        }
-        self.volume.code.reconstruct_all(
-            used.bits(),
-            &sources[..k],
-            missing.bits(),
-            &mut outs[..missing.len()],
-        );
-        Ok(())
-    }
-
     fn read_shards(
         &self,
         view: &View,
@@ -115,50 +86,6 @@ impl Task {
             self.submit(view, slot, member, Some(shard as u8), read);
         }
         Some(())
-    }
-
-    /// Answers a host's read, and rewrites what failed to read on the way.
-    pub async fn fetch(&self, piece: Piece, slow: MemberSet, bad: MemberSet) -> Result<(), Stop> {
-        let (band, shard) = (piece.band.aligned(), usize::from(piece.first));
-        let _lock = self.lock(band).await?;
-        let state = self.view().state(band.at);
-        if !state.is_written() {
-            let mut zeros = self.alloc(piece.band.len).await?;
-            zeros.fill(0);
-            self.answer(Ok(Some(zeros)));
-            return Ok(());
-        }
-        if self.view().any_lost(piece.band, piece.shards()) {
-            return Err(Stop::Short);
-        }
-        self.slot().late = slow;
-        self.gather(band, piece.shards(), bad).await?;
-        let failed = self.slot().failed | bad;
-        if state.needs_resync() {
-            self.make_copies_agree(band, piece.shards()).await?;
-        }
-        let data = self.slot().shards[shard].as_ref().map(|buf| buf.view(piece.band.within(band)));
-        self.answer(Ok(data));
-        self.rewrite_failed(band, failed).await
-    }
-
-    /// After a crash the copies of a block may differ. Whichever a host sees first must stay.
-    pub async fn make_copies_agree(&self, band: Band, shards: ShardSet) -> Result<(), Stop> {
-        // The copy that was read is written too: a resync may have left it only in a cache.
-        let copies = self.view().holders(band.at, shards);
-        self.rewrite(band, if copies.len() == 1 { MemberSet::EMPTY } else { copies }, true).await?;
-        self.until_settled().await
-    }
-
-    async fn rewrite_failed(&self, band: Band, failed: MemberSet) -> Result<(), Stop> {
-        let failed = failed & self.view().writers & !self.slot().sources;
-        if !failed.is_empty() {
-            let shards = self.view().shards_on(band.at, failed);
-            self.gather(band, shards, failed).await?;
-            let written = self.rewrite(band, failed, false).await?;
-            self.volume.counters.repaired_bytes.add(written.len() as u64 * u64::from(band.len));
-        }
-        Ok(())
     }
 }
 

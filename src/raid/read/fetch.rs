@@ -1,0 +1,40 @@
+//! A read that no single healthy drive can answer, run by the stripe's owner under its lock.
+
+use crate::layout::{Band, MemberSet, Piece};
+use crate::raid::task::{Stop, Task};
+
+/// Answers a host's read, and rewrites what failed to read on the way.
+pub async fn fetch(task: &Task, piece: Piece, slow: MemberSet, bad: MemberSet) -> Result<(), Stop> {
+    let (band, shard) = (piece.band.aligned(), usize::from(piece.first));
+    let _lock = task.lock(band).await?;
+    let state = task.view().state(band.at);
+    if !state.is_written() {
+        let mut zeros = task.alloc(piece.band.len).await?;
+        zeros.fill(0);
+        task.answer(Ok(Some(zeros)));
+        return Ok(());
+    }
+    if task.view().any_lost(piece.band, piece.shards()) {
+        return Err(Stop::Short);
+    }
+    task.slot().late = slow;
+    task.gather(band, piece.shards(), bad).await?;
+    let failed = task.slot().failed | bad;
+    if state.needs_resync() {
+        task.make_copies_agree(band, piece.shards()).await?;
+    }
+    let data = task.slot().shards[shard].as_ref().map(|buf| buf.view(piece.band.within(band)));
+    task.answer(Ok(data));
+    rewrite_failed(task, band, failed).await
+}
+
+async fn rewrite_failed(task: &Task, band: Band, failed: MemberSet) -> Result<(), Stop> {
+    let failed = failed & task.view().writers & !task.slot().sources;
+    if !failed.is_empty() {
+        let shards = task.view().shards_on(band.at, failed);
+        task.gather(band, shards, failed).await?;
+        let written = task.rewrite(band, failed, false).await?;
+        task.volume.counters.repaired_bytes.add(written.len() as u64 * u64::from(band.len));
+    }
+    Ok(())
+}

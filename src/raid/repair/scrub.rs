@@ -1,0 +1,114 @@
+//! Checking that the copies and the parity of a band agree.
+
+use drivers::Command;
+use hugepages::{Buf, MAX_BUF};
+
+use super::resync::{repair_locked, salvage};
+use crate::layout::{Band, Geometry, MAX_DATA, MAX_WIDTH, MemberIndex, MemberSet, ShardSet, UNIT};
+use crate::raid::task::{Stop, Task};
+
+/// The longest band that a scrub can hold for `members` at once.
+pub fn scrub_len(geometry: &Geometry, members: MemberSet) -> u32 {
+    let room = (MAX_BUF as u32).min(geometry.chunk * geometry.width() as u32);
+    1 << (room / members.len().max(1) as u32).clamp(UNIT, geometry.chunk).ilog2()
+}
+
+/// One band as read from each of `members`.
+struct Sample {
+    band: Band,
+    members: MemberSet,
+    bytes: Buf,
+}
+
+impl Sample {
+    fn range(&self, member: MemberIndex, part: Band) -> std::ops::Range<usize> {
+        let start = self.members.rank(member) * self.band.len as usize;
+        let within = part.within(self.band);
+        start + within.start..start + within.end
+    }
+}
+
+pub async fn scrub(task: &Task, band: Band) -> Result<(), Stop> {
+    let _lock = task.lock(band).await?;
+    let state = task.view().state(band.at);
+    let members = task.view().readers[0] & task.view().writers & !state.stale();
+    if !state.is_written()
+        || state.needs_resync()
+        || band.len > scrub_len(&task.volume.geometry, members)
+    {
+        return Ok(());
+    }
+    let sample =
+        Sample { band, members, bytes: task.alloc(band.len * members.len() as u32).await? };
+    task.until(|_| task.has_room(members)).await?;
+    task.check_revision(&task.view())?;
+    for member in members.iter() {
+        let buf = sample.bytes.view(sample.range(member, band));
+        let read = Command::read(task.view().members[member].offset(band.at), buf);
+        task.submit(&task.view(), &mut task.slot(), member, None, read);
+    }
+    task.until(|view| (!task.slot().pending.intersects(view.writers)).then_some(())).await?;
+    let abandoned = task.abandon(MemberSet::ALL);
+    let failed = task.slot().failed;
+    let mut spare = task.alloc(UNIT).await?;
+    for unit in band.units() {
+        let read = members & !failed & !abandoned;
+        let mut wrong = failed;
+        if agree(task, &sample, unit, read, &mut spare) == Some(false) {
+            // A member is to blame only if the rest agree, with redundancy left to show it.
+            let rest_agrees =
+                |member| agree(task, &sample, unit, read.without(member), &mut spare) == Some(true);
+            let suspects = read.filter(rest_agrees);
+            if suspects.len() != 1 {
+                task.volume.counters.mismatches.add(1);
+                continue;
+            }
+            wrong |= suspects;
+        }
+        if !wrong.is_empty() {
+            task.slot().clear();
+            match repair_locked(task, unit, wrong).await {
+                Err(Stop::Short) => salvage(task, unit, wrong).await?,
+                result => result?,
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Whether `members` agree on `unit`, or `None` if none of them repeats what another holds.
+fn agree(
+    task: &Task,
+    sample: &Sample,
+    unit: Band,
+    members: MemberSet,
+    spare: &mut [u8],
+) -> Option<bool> {
+    let view = task.view();
+    let k = usize::from(view.geometry.k);
+    let (mut shards, mut have): ([&[u8]; MAX_WIDTH], ShardSet) = Default::default();
+    let mut checked = false;
+    for member in members.iter() {
+        let shard = view.geometry.shard(unit.at, view.members[member].column);
+        let bytes = &sample.bytes[sample.range(member, unit)];
+        if !have.contains(shard) {
+            (shards[shard], have) = (bytes, have | ShardSet::of(shard));
+        } else if shards[shard] == bytes {
+            checked = true;
+        } else {
+            return Some(false);
+        }
+    }
+    let (mut sources, mut used): ([&[u8]; MAX_DATA], ShardSet) = Default::default();
+    for (source, shard) in sources.iter_mut().zip(have.iter().take(k)) {
+        (*source, used) = (shards[shard], used | ShardSet::of(shard));
+    }
+    for shard in (have & !used).iter() {
+        task.volume.code.reconstruct(used.bits(), &sources[..k], shard, spare);
+        if shards[shard] != spare {
+            return Some(false);
+        }
+        checked = true;
+    }
+    checked.then_some(true)
+}

@@ -1,0 +1,107 @@
+//! One volume as one poller runs it: its view, its journal and its epoch.
+
+use std::cell::{Cell, Ref, RefCell};
+use std::sync::Arc;
+
+use super::channel::Report;
+use super::counters::VolumeCounters;
+use super::journal::Journal;
+use super::local::Core;
+use super::request::VolumeHandle;
+use super::view::View;
+use crate::layout::{Epoch, Geometry, MemberOffset};
+use crate::parity::Code;
+use crate::stats::Recorder;
+
+pub struct Volume {
+    pub handle: VolumeHandle,
+    pub geometry: Geometry,
+    pub code: &'static Code,
+    view: RefCell<Arc<View>>,
+    pub counters: Arc<VolumeCounters>,
+    pub read_latency: RefCell<Recorder>,
+    pub write_latency: RefCell<Recorder>,
+    pub journal: RefCell<Journal>,
+    pub epoch: Cell<Epoch>,
+    /// Tasks that are writing: those that began in this epoch, and those that began before.
+    current: Cell<u32>,
+    older: Cell<u32>,
+    dirty: Cell<bool>,
+}
+
+impl Volume {
+    pub fn new(handle: VolumeHandle, view: Arc<View>, counters: Arc<VolumeCounters>) -> Self {
+        Self {
+            handle,
+            geometry: view.geometry,
+            code: Code::shared(view.geometry.k.into(), view.geometry.m.into()),
+            view: RefCell::new(view),
+            counters,
+            read_latency: RefCell::default(),
+            write_latency: RefCell::default(),
+            journal: RefCell::new(Journal::new(handle)),
+            epoch: Cell::new(Epoch::ZERO),
+            current: Cell::new(0),
+            older: Cell::new(0),
+            dirty: Cell::new(false),
+        }
+    }
+
+    /// The view may be replaced whenever a task waits.
+    #[inline]
+    pub fn view(&self) -> Ref<'_, View> {
+        Ref::map(self.view.borrow(), |view| &**view)
+    }
+
+    pub fn take_view(&self, core: &Core, view: Arc<View>) {
+        assert!(view.number >= self.view().number, "views arrive in order");
+        self.journal.borrow_mut().take_view(core, &view);
+        core.report(self.handle, Report::Taken { number: view.number });
+        self.view.replace(view);
+    }
+
+    /// Reports the end of the earlier epochs now, or else when their last write ends.
+    pub fn start_epoch(&self, core: &Core, epoch: Epoch) {
+        assert!(epoch > self.epoch.get(), "epochs only rise");
+        self.epoch.set(epoch);
+        self.dirty.set(false);
+        self.older.set(self.older.get() + self.current.take());
+        if self.older.get() == 0 {
+            core.report(self.handle, Report::EpochEnded { epoch });
+        }
+    }
+
+    /// Holds back the next checkpoint until the guard is dropped.
+    #[inline]
+    pub fn enter_epoch<'a>(&'a self, core: &'a Core) -> EpochGuard<'a> {
+        self.current.set(self.current.get() + 1);
+        EpochGuard { core, volume: self, epoch: self.epoch.get() }
+    }
+
+    /// Notes that the region at `at` is about to get data that only a flush makes durable.
+    #[inline]
+    pub fn touch(&self, core: &Core, at: MemberOffset) {
+        self.view().regions.touch(self.geometry.region_of(at), self.epoch.get());
+        if !self.dirty.replace(true) {
+            core.report(self.handle, Report::Dirty);
+        }
+    }
+}
+
+pub struct EpochGuard<'a> {
+    core: &'a Core,
+    volume: &'a Volume,
+    epoch: Epoch,
+}
+
+impl Drop for EpochGuard<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        let Volume { epoch, current, older, .. } = self.volume;
+        if self.epoch == epoch.get() {
+            current.set(current.get() - 1);
+        } else if older.replace(older.get() - 1) == 1 {
+            self.core.report(self.volume.handle, Report::EpochEnded { epoch: epoch.get() });
+        }
+    }
+}

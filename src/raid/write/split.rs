@@ -1,0 +1,83 @@
+//! Cutting a write into pieces for their stripes' owners, on the poller that received it.
+
+use crate::layout::{Piece, VolumeOffset};
+use crate::raid::channel::{JobKind, Report};
+use crate::raid::dispatch::Dispatcher;
+use crate::raid::request::RequestKind;
+use crate::raid::requests::Requests;
+
+impl Requests {
+    /// Sends the pieces of the first stripe of `offset..offset + len`, and says how many bytes they
+    /// hold.
+    #[inline]
+    pub fn start_write(
+        &mut self,
+        dispatcher: &mut Dispatcher,
+        id: u16,
+        offset: VolumeOffset,
+        len: u64,
+    ) -> u64 {
+        let geometry = self.active[id].volume.geometry;
+        if geometry.m == 0 {
+            let piece = geometry.chunk_piece(offset, len);
+            self.send_write(dispatcher, id, piece, offset);
+            return piece.band.len.into();
+        }
+        let (pieces, taken) = geometry.stripe_pieces(offset, len);
+        pieces.for_each(|piece| {
+            self.send_write(
+                dispatcher,
+                id,
+                piece,
+                geometry.offset(piece.band.at, piece.first.into()),
+            )
+        });
+        taken
+    }
+
+    #[inline]
+    fn send_write(
+        &mut self,
+        dispatcher: &mut Dispatcher,
+        id: u16,
+        piece: Piece,
+        offset: VolumeOffset,
+    ) {
+        let request = &self.active[id].request;
+        let buf =
+            request.buf.as_ref().map(|buf| buf.view((offset - request.offset) as usize..buf.len()));
+        let kind = match request.kind {
+            RequestKind::CompareAndWrite => JobKind::CompareAndWrite { fua: request.fua },
+            _ => JobKind::Write { fua: request.fua },
+        };
+        self.send_job(dispatcher, id, kind, piece, buf);
+    }
+
+    /// Whole regions go back to being unwritten; the rest is written as zeros.
+    pub fn start_zero(
+        &mut self,
+        dispatcher: &mut Dispatcher,
+        id: u16,
+        offset: VolumeOffset,
+        len: u64,
+    ) -> u64 {
+        let volume = self.active[id].volume.clone();
+        let region_bytes = volume.geometry.region_bytes();
+        let (first, within) = (volume.geometry.region_holding(offset), offset.get() % region_bytes);
+        // The volume's last region may be short.
+        let to_end = offset.get() + len == volume.view().size;
+        let whole = if to_end { len.div_ceil(region_bytes) } else { len / region_bytes };
+        if within == 0 && whole > 0 {
+            let part = self.new_part(id, None);
+            self.core.report(
+                volume.handle,
+                Report::Discard { part, regions: first..first + whole as u32 },
+            );
+            len.min(whole * region_bytes)
+        } else if volume.view().regions.state(first).is_blank() {
+            len.min(region_bytes - within)
+        } else {
+            self.start_write(dispatcher, id, offset, len)
+        }
+    }
+}
