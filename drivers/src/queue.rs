@@ -33,7 +33,7 @@ pub struct Command {
     /// Equals the buffer's length, where there is one.
     pub len: u32,
     /// Sector-aligned memory from the drive's arena. The queue holds it until the command has
-    /// really ended.
+    /// really ended. A read fails unless it is [writable](Buf::is_writable).
     pub buf: Option<Buf>,
     /// Returned in the completion; unique among the queue's outstanding commands.
     pub tag: u64,
@@ -67,10 +67,13 @@ impl Command {
     }
 
     /// Whether the range is whole sectors of the drive, and the buffer is as long as the range.
+    /// This is also what keeps every driver from reading into bytes that are shared.
     #[inline]
     pub(crate) fn fits(&self, size: u64, sector: u32) -> bool {
         let len = u64::from(self.len);
-        let has_data = self.buf.as_ref().is_some_and(|buf| buf.len() as u64 == len);
+        let has_data = self.buf.as_ref().is_some_and(|buf| {
+            buf.len() as u64 == len && (self.op != Op::Read || buf.is_writable())
+        });
         self.op == Op::Flush
             || (len > 0
                 && self.offset.saturating_add(len) <= size

@@ -7,8 +7,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use memmap2::{Advice, MmapOptions, MmapRaw};
 
-use crate::buf::Ledger;
-use crate::{PAGE, Pool};
+use crate::PAGE;
+use crate::block::BlockTable;
 
 const HUGE_PAGE: usize = 2 << 20;
 
@@ -42,7 +42,7 @@ pub struct Arena {
     size: usize,
     io_address: u64,
     backing: Backing,
-    ledgers: Mutex<Vec<Arc<Ledger>>>,
+    tables: Mutex<Vec<Arc<BlockTable>>>,
 }
 
 impl Arena {
@@ -79,33 +79,34 @@ impl Arena {
             size,
             io_address: NEXT_IO_ADDRESS.fetch_add(span, Ordering::Relaxed),
             backing,
-            ledgers: Mutex::default(),
+            tables: Mutex::default(),
         })
     }
 
-    /// Gives the next `size` bytes to a new pool, or `None` if fewer are left.
-    pub fn pool(self: &Arc<Self>, size: usize) -> Option<Pool> {
-        let mut ledgers = self.ledgers.lock().unwrap_or_else(PoisonError::into_inner);
-        let start: usize = ledgers.iter().map(|ledger| ledger.pages() * PAGE).sum();
+    /// Gives the next `size` bytes to a new table, or `None` if fewer are left.
+    pub(crate) fn reserve(&self, size: usize) -> Option<Arc<BlockTable>> {
+        let mut tables = self.tables.lock().unwrap_or_else(PoisonError::into_inner);
+        let start: usize = tables.iter().map(|table| table.pages() * PAGE).sum();
         let pages = size / PAGE;
         if pages * PAGE > self.size - start {
             return None;
         }
         let base = self.base().wrapping_add(start);
-        // SAFETY: the range lies inside the mapping and belongs to no other ledger. `drop` keeps
-        // the mapping and the ledger for as long as a buffer is out.
-        let ledger = Arc::new(unsafe { Ledger::new(base, self.io_address + start as u64, pages) });
-        ledgers.push(ledger.clone());
-        Some(Pool::new(self.clone(), ledger))
+        // SAFETY: the range lies inside the mapping and belongs to no other table. `drop` keeps
+        // the mapping and the table for as long as a buffer is out.
+        let table =
+            Arc::new(unsafe { BlockTable::new(base, self.io_address + start as u64, pages) });
+        tables.push(table.clone());
+        Some(table)
     }
 
     /// Makes all of it free for new pools, which spares them the page faults of a new mapping. The
     /// bytes stay as they are. `None` if a pool, a buffer or another reference is still in use.
     pub fn recycle(mut self: Arc<Self>) -> Option<Arc<Self>> {
-        let ledgers = Arc::get_mut(&mut self)?.ledgers.get_mut();
-        let ledgers = ledgers.unwrap_or_else(PoisonError::into_inner);
-        ledgers.retain(|ledger| !ledger.all_returned());
-        ledgers.is_empty().then_some(self)
+        let tables = Arc::get_mut(&mut self)?.tables.get_mut();
+        let tables = tables.unwrap_or_else(PoisonError::into_inner);
+        tables.retain(|table| !table.all_returned());
+        tables.is_empty().then_some(self)
     }
 
     pub fn base(&self) -> *mut u8 {
@@ -128,13 +129,13 @@ impl Arena {
 
 impl Drop for Arena {
     fn drop(&mut self) {
-        let ledgers = self.ledgers.get_mut().unwrap_or_else(PoisonError::into_inner);
-        if ledgers.iter().all(|ledger| ledger.all_returned()) {
+        let tables = self.tables.get_mut().unwrap_or_else(PoisonError::into_inner);
+        if tables.iter().all(|table| table.all_returned()) {
             // SAFETY: every pool is gone and every buffer is back, so nothing points into the map.
             unsafe { ManuallyDrop::drop(&mut self.map) };
         } else {
             // A hung drive may still write to a buffer, so leaking is the only safe choice.
-            std::mem::forget(std::mem::take(ledgers));
+            std::mem::forget(std::mem::take(tables));
         }
     }
 }

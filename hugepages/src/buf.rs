@@ -1,160 +1,84 @@
-//! Counted references to pool memory, and the lock-free way back to the pool.
+//! Buffers: bytes that one holder may change, and bytes that many may read.
+//!
+//! Both rest on one rule: while a reference that is not *frozen* exists, no other reference reads
+//! or writes its bytes. The holder of a block's last reference may always unfreeze it.
 
+use std::fmt::{self, Debug, Formatter};
 use std::ops::{Deref, DerefMut, Range};
-use std::ptr::NonNull;
-use std::sync::atomic::{AtomicU8, AtomicU32, AtomicUsize, Ordering, fence};
 
-use crossbeam_utils::CachePadded;
+use crate::block::BlockRef;
 
-use crate::PAGE;
-
-const END: u32 = u32::MAX;
-
-/// A line each, as neighbouring buffers are counted by different cores.
-#[derive(Default)]
-#[repr(align(64))]
-struct Header {
-    references: AtomicU32,
-    next_returned: AtomicU32,
-    order: AtomicU8,
-}
-
-/// What a pool shares with its buffers: a header per page, and a stack of returned blocks.
-pub(crate) struct Ledger {
-    base: *mut u8,
-    io_address: u64,
-    headers: Box<[Header]>,
-    returned: CachePadded<AtomicU32>,
-    /// Pages that the pool had not taken back when it was dropped.
-    pub(crate) lent_at_close: AtomicUsize,
-}
-
-// SAFETY: `base` is only an address here; everything that changes is atomic.
-unsafe impl Send for Ledger {}
-// SAFETY: as for `Send`.
-unsafe impl Sync for Ledger {}
-
-impl Ledger {
-    /// # Safety
-    /// The `pages` at `base` are this ledger's alone. They and the ledger stay in place until
-    /// [`Self::all_returned`] holds.
-    pub(crate) unsafe fn new(base: *mut u8, io_address: u64, pages: usize) -> Self {
-        Self {
-            base,
-            io_address,
-            headers: (0..pages).map(|_| Header::default()).collect(),
-            returned: CachePadded::new(AtomicU32::new(END)),
-            lent_at_close: AtomicUsize::new(0),
-        }
-    }
-
-    pub(crate) fn pages(&self) -> usize {
-        self.headers.len()
-    }
-
-    /// Lends the first `len` bytes of the free block of `1 << order` pages at `page`.
-    #[inline]
-    pub(crate) fn lend(&self, page: u32, order: usize, len: usize) -> Buf {
-        assert!(page as usize + (1 << order) <= self.pages() && len <= PAGE << order);
-        let header = &self.headers[page as usize];
-        header.references.store(1, Ordering::Relaxed);
-        header.order.store(order as u8, Ordering::Relaxed);
-        Buf {
-            ledger: NonNull::from(self),
-            start: self.base.wrapping_add(page as usize * PAGE),
-            len: len as u32,
-            page,
-        }
-    }
-
-    /// Calls `take` with the page and order of each block returned since the last call.
-    #[inline]
-    pub(crate) fn drain_returned(&self, mut take: impl FnMut(u32, usize)) {
-        if self.returned.load(Ordering::Relaxed) == END {
-            return;
-        }
-        let mut page = self.returned.swap(END, Ordering::Acquire);
-        while let Some(header) = self.headers.get(page as usize) {
-            take(page, header.order.load(Ordering::Relaxed).into());
-            page = header.next_returned.load(Ordering::Relaxed);
-        }
-    }
-
-    /// Asked after the pool is gone. Once it has said no, it may go on saying so.
-    pub(crate) fn all_returned(&self) -> bool {
-        let mut pages = 0;
-        self.drain_returned(|_, order| pages += 1 << order);
-        pages == self.lent_at_close.load(Ordering::Relaxed)
-    }
-}
-
-/// A range of DMA memory. It returns to its pool, from any thread, when the last view is dropped,
-/// so a driver that holds a view keeps the memory from being reused under a running command.
+/// A range of DMA memory. Its block returns to the pool, from any thread, when the last reference
+/// is dropped, so a driver that holds a buffer keeps it from being reused under a running command.
+/// A new buffer holds whatever its last user left.
 ///
-/// Views may overlap, as a device's access does. Whoever hands a view to a writer must leave
-/// those bytes alone until it comes back. A new buffer holds whatever its last user left.
-pub struct Buf {
-    ledger: NonNull<Ledger>,
-    start: *mut u8,
-    len: u32,
-    page: u32,
-}
-
-// SAFETY: the count and the way back to the pool are atomic, and the bytes belong to no thread.
-unsafe impl Send for Buf {}
+/// Nobody else can reach its bytes, and it cannot be cloned:
+///
+/// ```compile_fail,E0277
+/// fn twice(buf: &ballast_hugepages::Buf) -> ballast_hugepages::Buf {
+///     Clone::clone(buf)
+/// }
+/// ```
+///
+/// The exception is a buffer that has been [shared](Self::share), or made from a [`SharedBuf`] to
+/// travel in a write command. That one is read-only for as long as its block has other references.
+///
+/// # Panics
+/// Changing the bytes of a buffer that is not [writable](Self::is_writable) panics.
+pub struct Buf(pub(crate) BlockRef);
 
 impl Buf {
+    /// Gives up the right to change these bytes, so that many can read them.
+    ///
+    /// ```compile_fail,E0382
+    /// fn change_later(mut buf: ballast_hugepages::Buf) -> ballast_hugepages::SharedBuf {
+    ///     let shared = buf.freeze();
+    ///     buf.fill(0);
+    ///     shared
+    /// }
+    /// ```
     #[inline]
-    fn ledger(&self) -> &Ledger {
-        // SAFETY: the ledger outlives every buffer that it lent (see `Ledger::new`).
-        unsafe { self.ledger.as_ref() }
+    pub fn freeze(mut self) -> SharedBuf {
+        self.0.frozen = true;
+        SharedBuf(self.0)
     }
 
-    /// Another reference to `range` of these bytes.
+    /// Lets others read `range`. All of this buffer is read-only until they have dropped it.
     #[inline]
-    pub fn view(&self, range: Range<usize>) -> Self {
-        assert!(range.start <= range.end && range.end <= self.len as usize);
-        let header = &self.ledger().headers[self.page as usize];
-        // `Buf` is not `Sync`, so nobody can race the holder of the only reference.
-        if header.references.load(Ordering::Acquire) == 1 {
-            header.references.store(2, Ordering::Relaxed);
-        } else {
-            header.references.fetch_add(1, Ordering::Relaxed);
-        }
-        Self {
-            ledger: self.ledger,
-            start: self.start.wrapping_add(range.start),
-            len: range.len() as u32,
-            page: self.page,
-        }
+    pub fn share(&mut self, range: Range<usize>) -> SharedBuf {
+        self.0.frozen = true;
+        SharedBuf(self.0.slice(range))
     }
 
-    /// Another reference to all of these bytes.
+    /// Whether its holder may change its bytes, or have a device do so.
     #[inline]
-    pub fn share(&self) -> Self {
-        self.view(0..self.len as usize)
+    pub fn is_writable(&self) -> bool {
+        !self.0.frozen || self.0.is_last()
     }
 
-    /// Shrinks this reference to `range` of its bytes.
+    /// Shrinks this buffer to `range` of its bytes.
     #[inline]
     pub fn narrow(mut self, range: Range<usize>) -> Self {
-        assert!(range.start <= range.end && range.end <= self.len as usize);
-        self.start = self.start.wrapping_add(range.start);
-        self.len = range.len() as u32;
+        self.0.narrow(range);
         self
     }
 
     /// The address of the first byte, for the kernel.
     #[inline]
     pub fn address(&self) -> *mut u8 {
-        self.start
+        self.0.address()
     }
 
     /// The address of the first byte, for a device that has the arena mapped.
     #[inline]
     pub fn io_address(&self) -> u64 {
-        let ledger = self.ledger();
-        ledger.io_address + (self.start.addr() - ledger.base.addr()) as u64
+        self.0.io_address()
+    }
+
+    #[cold]
+    fn thaw(&mut self) {
+        assert!(self.0.is_last(), "a buffer cannot be changed while its bytes are shared");
+        self.0.frozen = false;
     }
 }
 
@@ -163,39 +87,130 @@ impl Deref for Buf {
 
     #[inline]
     fn deref(&self) -> &[u8] {
-        // SAFETY: the range is inside a mapped, initialised block that this reference keeps lent.
-        unsafe { std::slice::from_raw_parts(self.start, self.len as usize) }
+        // SAFETY: the bytes are either this buffer's alone or frozen, so nobody else writes them.
+        unsafe { &*self.0.bytes() }
     }
 }
 
 impl DerefMut for Buf {
     #[inline]
     fn deref_mut(&mut self) -> &mut [u8] {
-        // SAFETY: as for `deref`; holders of overlapping views take turns, as the type's docs say.
-        unsafe { std::slice::from_raw_parts_mut(self.start, self.len as usize) }
-    }
-}
-
-impl Drop for Buf {
-    #[inline]
-    fn drop(&mut self) {
-        let ledger = self.ledger();
-        let header = &ledger.headers[self.page as usize];
-        if header.references.load(Ordering::Acquire) != 1 {
-            if header.references.fetch_sub(1, Ordering::Release) != 1 {
-                return;
-            }
-            fence(Ordering::Acquire);
+        if self.0.frozen {
+            self.thaw();
         }
-        let _ = ledger.returned.fetch_update(Ordering::Release, Ordering::Relaxed, |top| {
-            header.next_returned.store(top, Ordering::Relaxed);
-            Some(self.page)
-        });
+        // SAFETY: the buffer is not frozen, so its bytes are its own.
+        unsafe { &mut *self.0.bytes() }
     }
 }
 
-impl std::fmt::Debug for Buf {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "Buf({} bytes)", self.len)
+impl Debug for Buf {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        write!(f, "Buf({} bytes)", self.len())
+    }
+}
+
+/// A range of DMA memory that many may read, and nobody can change.
+///
+/// ```
+/// let arena = ballast_hugepages::Arena::with_small_pages(4096).unwrap();
+/// let mut buf = arena.pool(4096).unwrap().alloc(4).unwrap();
+/// buf.copy_from_slice(b"data");
+/// let shared = buf.freeze();
+/// assert_eq!((&*shared.clone(), &*shared.slice(2..4)), (&b"data"[..], &b"ta"[..]));
+/// ```
+///
+/// It gives no mutable access:
+///
+/// ```compile_fail,E0596
+/// fn change(mut shared: ballast_hugepages::SharedBuf) {
+///     shared.fill(0);
+/// }
+/// ```
+///
+/// Threads each need a clone of their own, which keeps counting cheap:
+///
+/// ```compile_fail,E0277
+/// fn clone_elsewhere(shared: &ballast_hugepages::SharedBuf) {
+///     std::thread::scope(|scope| drop(scope.spawn(|| shared.clone())));
+/// }
+/// ```
+pub struct SharedBuf(BlockRef);
+
+impl SharedBuf {
+    /// Another reference to `range` of these bytes.
+    #[inline]
+    pub fn slice(&self, range: Range<usize>) -> Self {
+        Self(self.0.slice(range))
+    }
+}
+
+impl Clone for SharedBuf {
+    #[inline]
+    fn clone(&self) -> Self {
+        self.slice(0..self.len())
+    }
+}
+
+impl Deref for SharedBuf {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        // SAFETY: the bytes are frozen, and stay so while this reference exists.
+        unsafe { &*self.0.bytes() }
+    }
+}
+
+/// For a write command. The buffer is read-only for as long as its block has other references.
+impl From<SharedBuf> for Buf {
+    #[inline]
+    fn from(shared: SharedBuf) -> Self {
+        Self(shared.0)
+    }
+}
+
+impl Debug for SharedBuf {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        write!(f, "SharedBuf({} bytes)", self.len())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Arena, PAGE};
+
+    fn page() -> Buf {
+        Arena::with_small_pages(PAGE).unwrap().pool(PAGE).unwrap().alloc(PAGE).unwrap()
+    }
+
+    #[test]
+    fn a_buffer_is_writable_again_once_its_readers_are_gone() {
+        let mut buf = page();
+        buf.fill(1);
+        let first = buf.share(0..8);
+        let second = Buf::from(first.clone());
+        assert!(!buf.is_writable() && !second.is_writable());
+        drop(first);
+        assert!(!buf.is_writable());
+        std::thread::spawn(move || assert_eq!(*second, [1; 8])).join().unwrap();
+        assert!(buf.is_writable());
+        buf.fill(2);
+        assert_eq!(buf[0], 2);
+    }
+
+    #[test]
+    #[should_panic(expected = "its bytes are shared")]
+    fn shared_bytes_cannot_be_changed_through_their_first_buffer() {
+        let mut buf = page();
+        let _reader = buf.share(0..8);
+        buf[0] = 1;
+    }
+
+    #[test]
+    #[should_panic(expected = "its bytes are shared")]
+    fn shared_bytes_cannot_be_changed_through_a_buffer_made_from_them() {
+        let shared = page().freeze();
+        Buf::from(shared.clone()).narrow(0..8)[0] = 1;
     }
 }

@@ -3,14 +3,14 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use crate::buf::Ledger;
+use crate::block::BlockTable;
 use crate::{Arena, Buf, MAX_BUF, PAGE};
 
 const ORDERS: usize = (MAX_BUF / PAGE).ilog2() as usize + 1;
 
 /// One core's share of an arena. Lending takes no lock and allocates nothing.
 pub struct Pool {
-    ledger: Arc<Ledger>,
+    table: Arc<BlockTable>,
     /// First pages of the free blocks, by order.
     free: [Vec<u32>; ORDERS],
     free_pages: usize,
@@ -18,9 +18,16 @@ pub struct Pool {
     _arena: Arc<Arena>,
 }
 
+impl Arena {
+    /// Gives the next `size` bytes to a new pool, or `None` if fewer are left.
+    pub fn pool(self: &Arc<Self>, size: usize) -> Option<Pool> {
+        Some(Pool::new(self.clone(), self.reserve(size)?))
+    }
+}
+
 impl Pool {
-    pub(crate) fn new(arena: Arc<Arena>, ledger: Arc<Ledger>) -> Self {
-        let pages = ledger.pages();
+    fn new(arena: Arc<Arena>, table: Arc<BlockTable>) -> Self {
+        let pages = table.pages();
         let mut free: [Vec<u32>; ORDERS] =
             std::array::from_fn(|order| Vec::with_capacity(pages >> order));
         let mut page = 0;
@@ -31,7 +38,7 @@ impl Pool {
             }
             list.reverse();
         }
-        Self { ledger, free, free_pages: pages, may_merge: false, _arena: arena }
+        Self { table, free, free_pages: pages, may_merge: false, _arena: arena }
     }
 
     /// The bytes of a pool that a buffer of `len` takes up.
@@ -51,7 +58,8 @@ impl Pool {
         self.reclaim();
         let page = self.free[order].pop().or_else(|| self.carve(order))?;
         self.free_pages -= 1 << order;
-        Some(self.ledger.lend(page, order, len))
+        // SAFETY: the block was on a free list, where it gets only when its last reference is gone.
+        Some(Buf(unsafe { self.table.lend(page, order, len) }))
     }
 
     #[inline]
@@ -61,12 +69,12 @@ impl Pool {
     }
 
     pub fn size(&self) -> usize {
-        self.ledger.pages() * PAGE
+        self.table.pages() * PAGE
     }
 
     #[inline]
     fn reclaim(&mut self) {
-        self.ledger.drain_returned(|page, order| {
+        self.table.drain_returned(|page, order| {
             self.free[order].push(page);
             self.free_pages += 1 << order;
             self.may_merge = true;
@@ -116,8 +124,8 @@ impl Pool {
 
 impl Drop for Pool {
     fn drop(&mut self) {
-        let lent = self.ledger.pages() - self.free_pages;
-        self.ledger.lent_at_close.store(lent, Ordering::Relaxed);
+        let lent = self.table.pages() - self.free_pages;
+        self.table.lent_at_close.store(lent, Ordering::Relaxed);
     }
 }
 
@@ -149,7 +157,7 @@ mod tests {
     #[test]
     fn a_view_on_another_thread_keeps_the_block_lent() {
         let mut pool = pool(PAGE);
-        let view = pool.alloc(PAGE).unwrap().view(512..1024);
+        let view = pool.alloc(PAGE).unwrap().freeze().slice(512..1024);
         assert!(pool.alloc(1).is_none());
         std::thread::spawn(move || drop(view)).join().unwrap();
         assert_eq!(pool.free_bytes(), PAGE);

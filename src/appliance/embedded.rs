@@ -216,6 +216,9 @@ impl Queue for EmbeddedQueue {
         let now = self.time(now);
         let Some(engine) = &mut self.engine else { return };
         let buf = match &mut command.buf {
+            Some(theirs) if command.op == Op::Read && !theirs.is_writable() => {
+                return self.refused.push(command.complete(Err(IoError::Failed)));
+            }
             Some(theirs) if self.copies => {
                 let Some(mut ours) = engine.alloc(theirs.len()) else {
                     return self.refused.push(command.complete(Err(IoError::Busy)));

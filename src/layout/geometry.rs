@@ -256,8 +256,9 @@ mod tests {
             let mut covered = Vec::new();
             for piece in pieces {
                 for shard in piece.shards().iter() {
-                    let sectors = (0..piece.band.len.into()).step_by(512).map(|n| piece.band.at + n);
-                    covered.extend(sectors.map(|at| geometry.offset(at, shard).get()));
+                    let sectors = (0..piece.band.len.into()).step_by(512);
+                    let offsets = sectors.map(|skip| geometry.offset(piece.band.at + skip, shard));
+                    covered.extend(offsets.map(VolumeOffset::get));
                 }
             }
             covered.sort_unstable();

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use hugepages::Buf;
+use hugepages::SharedBuf;
 
 use super::counters::VolumeCounters;
 use super::ports::{Port, PortId};
@@ -23,7 +23,7 @@ pub struct Job {
     pub kind: JobKind,
     pub piece: Piece,
     /// The new data of a write, from its first shard on. A write without it writes zeros.
-    pub buf: Option<Buf>,
+    pub buf: Option<SharedBuf>,
     pub origin: Origin,
 }
 
@@ -60,7 +60,7 @@ pub enum Origin {
 }
 
 /// A fetch answers with its data.
-pub type JobResult = Result<Option<Buf>, RequestError>;
+pub type JobResult = Result<Option<SharedBuf>, RequestError>;
 
 /// From one poller to another.
 pub enum PeerMessage {

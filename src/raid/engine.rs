@@ -301,8 +301,8 @@ impl Engine {
         let mut outcomes = std::mem::take(&mut self.outcomes);
         for (waiter, outcome) in outcomes.drain(..) {
             match (waiter, outcome) {
-                (Waiter::Part(part), Outcome::Done(result, _)) => {
-                    self.requests.read_finished(&mut self.dispatcher, part, result.is_ok())
+                (Waiter::Part(part), Outcome::Done(result, buf)) => {
+                    self.requests.read_finished(&mut self.dispatcher, part, result.is_ok(), buf)
                 }
                 (Waiter::Part(part), Outcome::Late) => {
                     self.requests.hedge(&mut self.dispatcher, part)
@@ -315,11 +315,17 @@ impl Engine {
                         continue;
                     };
                     slot.finish(member, result);
-                    if let (Ok(()), Some(shard), Some(buf)) = (result, shard, buf)
-                        && !slot.have.contains(shard.into())
-                    {
-                        slot.put(shard.into(), buf);
-                        slot.sources.insert(member);
+                    match (shard, buf) {
+                        (Some(shard), Some(buf))
+                            if result.is_ok() && !slot.have.contains(shard.into()) =>
+                        {
+                            slot.put(shard.into(), buf);
+                            slot.sources.insert(member);
+                        }
+                        (None, Some(buf)) if let Some(sample) = &mut slot.sample => {
+                            drop(sample.take_back(buf))
+                        }
+                        _ => {}
                     }
                 }
                 (Waiter::Log { volume, member }, Outcome::Done(result, _)) => {

@@ -1,5 +1,7 @@
 //! Checks hosts' requests, cuts them into parts, and takes the results of the parts' jobs.
 
+use hugepages::SplitBuf;
+
 use super::channel::{JobKind, JobResult};
 use super::dispatch::Dispatcher;
 use super::request::{Done, MAX_TRANSFER, Request, RequestError, RequestKind};
@@ -11,6 +13,7 @@ fn check(volume: &Volume, request: &Request) -> Result<(), RequestError> {
     let (view, block) = (volume.view(), u64::from(volume.geometry.block));
     let buffer = request.buf.as_ref().map_or(0, |buf| buf.len() as u64);
     let fits = match request.kind {
+        RequestKind::Read if request.buf.as_ref().is_some_and(|buf| !buf.is_writable()) => false,
         RequestKind::Read | RequestKind::Write => {
             buffer == request.len && buffer <= MAX_TRANSFER as u64
         }
@@ -32,7 +35,7 @@ fn check(volume: &Volume, request: &Request) -> Result<(), RequestError> {
 
 impl Requests {
     #[inline]
-    pub fn submit(&mut self, dispatcher: &mut Dispatcher, request: Request) {
+    pub fn submit(&mut self, dispatcher: &mut Dispatcher, mut request: Request) {
         let volume = dispatcher.volume(request.volume).ok_or(RequestError::Offline);
         let volume =
             match volume.and_then(|volume| check(volume, &request).map(|()| volume.clone())) {
@@ -46,8 +49,11 @@ impl Requests {
                 }
             };
         let (cursor, started) = (request.offset, self.core.now.get());
+        let is_read = request.kind == RequestKind::Read;
+        let read_buf = request.buf.take_if(|_| is_read).map(SplitBuf::new);
         let active = Active {
             request,
+            read_buf,
             volume,
             cursor,
             unfinished: 1,

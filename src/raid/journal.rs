@@ -23,7 +23,7 @@
 //! 5. A checkpoint starts the next epoch, waits for the updates of this one, flushes the members,
 //!    and then commits this epoch as the watermark. A crash before that commit replays the epoch
 //!    once more, which is harmless: entries hold new content, not differences, and are replayed in
-//!    order. After it, recovery no longer reads the epoch's half, and the epoch after next reuses it.
+//!    order. After it, recovery no longer reads the epoch's half, and a later epoch reuses it.
 //!
 //! **What recovery relies on**, to tell a record that the crash tore from one damaged later:
 //!

@@ -124,6 +124,21 @@ impl<W: Copy> Ports<W> {
         waiter: W,
         now: Time,
     ) -> u16 {
+        self.submit_or_else(id, command, class, waiter, now, drop)
+    }
+
+    /// As [`Self::submit`]. A command for a port that is gone ends without its buffer, which is
+    /// given to `on_refusal` at once.
+    #[inline]
+    pub fn submit_or_else(
+        &mut self,
+        id: PortId,
+        command: Command,
+        class: Class,
+        waiter: W,
+        now: Time,
+        on_refusal: impl FnOnce(Option<Buf>),
+    ) -> u16 {
         let writes = !matches!(command.op, Op::Read | Op::Flush | Op::Ping);
         let number = self.entries.insert(Entry { waiter: Some(waiter), port: id, writes });
         match self.open.get_mut(usize::from(id.drive)) {
@@ -134,7 +149,10 @@ impl<W: Copy> Ports<W> {
                 port.outstanding += 1;
                 port.gate.submit(command.tagged(number.into()), class, now);
             }
-            _ => self.refused.push(number),
+            _ => {
+                self.refused.push(number);
+                on_refusal(command.buf);
+            }
         }
         number
     }

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 
 use drivers::Slab;
-use hugepages::{Buf, Pool};
+use hugepages::{Buf, Pool, SharedBuf, SplitBuf};
 
 use super::channel::{Job, JobKind, Origin};
 use super::dispatch::Dispatcher;
@@ -25,6 +25,8 @@ pub struct Active {
     /// The next request that shares its confirmation.
     pub next_waiter: Option<u16>,
     pub error: Option<RequestError>,
+    /// A read's buffer, taken from `request`. Drives read into pieces of it.
+    pub read_buf: Option<SplitBuf>,
     /// Replaces a read's buffer once a drive has been left with a part of that.
     pub substitute: Option<Buf>,
     pub started: Time,
@@ -108,7 +110,7 @@ impl Requests {
         id: u16,
         kind: JobKind,
         piece: Piece,
-        buf: Option<Buf>,
+        buf: Option<SharedBuf>,
     ) {
         let part = self.new_part(id, None);
         self.send_part(dispatcher, part, kind, piece, buf);
@@ -121,7 +123,7 @@ impl Requests {
         part: u16,
         kind: JobKind,
         piece: Piece,
-        buf: Option<Buf>,
+        buf: Option<SharedBuf>,
     ) {
         let volume = &self.active[self.parts[part].request].volume;
         let owner = match kind {
@@ -145,7 +147,8 @@ impl Requests {
         if active.unfinished > 0 {
             return;
         }
-        let Active { request, volume, error, substitute, started, .. } = self.active.remove(id);
+        let Active { request, volume, error, read_buf, substitute, started, .. } =
+            self.active.remove(id);
         let (counters, now) = (&volume.counters, self.core.now.get());
         let mut buf = None;
         match (error, request.kind) {
@@ -156,7 +159,11 @@ impl Requests {
                 counters.reads.add(1);
                 counters.read_bytes.add(request.len);
                 volume.read_latency.borrow_mut().record(now - started, now, &counters.read_latency);
-                buf = substitute.or(request.buf);
+                buf = substitute.or_else(|| read_buf?.join());
+                assert!(
+                    buf.is_some() || request.len == 0,
+                    "a good read has every piece of its buffer back"
+                );
             }
             (None, RequestKind::Write | RequestKind::CompareAndWrite) => {
                 counters.writes.add(1);

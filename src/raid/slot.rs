@@ -1,7 +1,7 @@
 //! A task's commands and buffers, kept where the poller's loop can note how each command ends.
 
 use drivers::IoError;
-use hugepages::Buf;
+use hugepages::{Buf, SplitBuf};
 
 use crate::format::journal::Entry;
 use crate::gate::Class;
@@ -21,6 +21,8 @@ pub struct Slot {
     pub commands: [u16; MAX_MEMBERS],
     pub shards: [Option<Buf>; MAX_WIDTH],
     pub have: ShardSet,
+    /// A scrub's buffer, while members read into pieces of it.
+    pub sample: Option<SplitBuf>,
     /// What the journal is to record.
     pub entry: Entry,
     /// The control core's answer.
@@ -39,6 +41,7 @@ impl Default for Slot {
             commands: [0; MAX_MEMBERS],
             shards: Default::default(),
             have: ShardSet::EMPTY,
+            sample: None,
             entry: Entry::default(),
             recorded: None,
         }

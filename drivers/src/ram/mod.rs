@@ -141,7 +141,7 @@ fn execute(
         return Err(IoError::Failed);
     }
     let (offset, len) = (command.offset, command.len);
-    match (medium, command.op, command.buf.as_deref_mut()) {
+    match (medium, command.op, &mut command.buf) {
         (Medium::Ram(memory), Op::Read, Some(buf)) => memory.read(offset as usize, buf, next_read),
         (Medium::Ram(memory), Op::Write, Some(buf)) => memory.write(offset as usize, buf),
         (Medium::Ram(memory), Op::Zero, _) => memory.zero(offset as usize, len as usize),

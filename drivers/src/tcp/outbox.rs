@@ -5,7 +5,7 @@ use std::io::IoSlice;
 use std::net::TcpStream;
 use std::ops::Range;
 
-use hugepages::Buf;
+use hugepages::SharedBuf;
 use rustix::io::Errno;
 use rustix::net::{SendAncillaryBuffer, SendFlags, sendmsg};
 use zerocopy::{Immutable, IntoBytes};
@@ -23,7 +23,7 @@ pub(super) static ZEROS: [u8; 32 << 10] = [0; _];
 
 pub(super) enum Payload {
     Static(&'static [u8]),
-    Buf(Buf),
+    Buf(SharedBuf),
     Range(DsmRange, Range<usize>),
     /// For commands off the data path.
     Owned(Vec<u8>),

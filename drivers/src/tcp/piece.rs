@@ -73,14 +73,14 @@ impl Piece {
     /// `len` bytes at `offset` of what this piece sends.
     pub(super) fn payload(
         &self,
-        command: &Command,
+        command: &mut Command,
         offset: u32,
         len: u32,
         limits: &Limits,
     ) -> Payload {
-        match (command.op, &command.buf) {
+        match (command.op, &mut command.buf) {
             _ if len == 0 => Payload::NONE,
-            (Op::Write, Some(buf)) => Payload::Buf(buf.view(self.span(offset, len))),
+            (Op::Write, Some(buf)) => Payload::Buf(buf.share(self.span(offset, len))),
             (Op::Deallocate, _) => {
                 let shift = limits.sector_shift;
                 let (lba, blocks) = (command.offset >> shift, command.len >> shift);

@@ -206,7 +206,7 @@ impl Table {
             Some(Pdu::ReadyToTransfer(r2t)) => {
                 self.admit(r2t, false, link)?;
                 let piece = &mut self.pieces[key(r2t.cid)];
-                let command = &self.requests[piece.parent].command;
+                let command = &mut self.requests[piece.parent].command;
                 let payload = piece.payload(command, r2t.offset, r2t.len, &self.limits);
                 piece.ticket = link.outbox.data(r2t, payload);
             }

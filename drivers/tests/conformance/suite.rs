@@ -9,6 +9,7 @@ pub fn run(rig: &mut Rig) {
     random_commands_match_a_byte_array(rig);
     a_full_queue_completes_each_command_once(rig);
     bad_ranges_fail_alone(rig);
+    shared_bytes_are_written_but_never_read_into(rig);
     a_queue_works_on_another_thread(rig);
     an_aborted_command_still_completes(rig);
     a_reset_ends_the_old_queues(rig);
@@ -100,6 +101,17 @@ fn bad_ranges_fail_alone(rig: &mut Rig) {
     rig.write(size - PAGE as u64, PAGE, 9).unwrap();
     assert!(rig.holds(size - PAGE as u64, PAGE, 9));
     rig.drive.check().unwrap();
+}
+
+fn shared_bytes_are_written_but_never_read_into(rig: &mut Rig) {
+    let shared = rig.filled(PAGE, 3).freeze();
+    rig.run(Command::write(0, shared.clone().into(), false)).result.unwrap();
+    assert!(rig.holds(0, PAGE, 3));
+    let own = rig.filled(PAGE, 4);
+    let written = rig.run(Command::write(0, own, false));
+    assert!(written.result.is_ok() && written.buf.unwrap().is_writable());
+    assert_eq!(rig.run(Command::read(0, shared.clone().into())).result, Err(IoError::Failed));
+    assert_eq!(*shared, [3; PAGE]);
 }
 
 fn a_queue_works_on_another_thread(rig: &mut Rig) {

@@ -3,16 +3,25 @@
 //! A healthy read goes from one drive straight into the host's buffer, on any poller and with no
 //! lock. Any other, and any that fails or is late, is fetched by the stripe's owner.
 
+use std::ops::Range;
+
 use drivers::Command;
+use hugepages::Buf;
 
 use crate::gate::Class;
-use crate::layout::{MemberSet, UNIT, VolumeOffset};
+use crate::layout::{MemberSet, VolumeOffset};
 use crate::raid::channel::{JobKind, JobResult};
 use crate::raid::dispatch::Dispatcher;
 use crate::raid::local::Waiter;
 use crate::raid::request::RequestError;
 use crate::raid::requests::{Active, Reading, Requests};
 use crate::raid::stripe::gather::best_copy;
+
+/// Returns the piece that a direct read was given to its request, and says whether it is back.
+#[inline]
+fn take_back(active: &mut Active, piece: Option<Buf>) -> bool {
+    active.read_buf.as_mut().zip(piece).is_some_and(|(buf, piece)| buf.take_back(piece).is_ok())
+}
 
 impl Requests {
     /// Starts on the first chunk of `offset..offset + len`, and says how many bytes that is.
@@ -24,7 +33,7 @@ impl Requests {
         offset: VolumeOffset,
         len: u64,
     ) -> u64 {
-        let Active { request, volume, substitute, .. } = &mut self.active[id];
+        let Active { request, volume, read_buf, substitute, .. } = &mut self.active[id];
         let view = volume.view();
         let piece = view.geometry.chunk_piece(offset, len);
         let (band, state) = (piece.band, view.state(piece.band.at));
@@ -37,13 +46,17 @@ impl Requests {
             fetching: false,
             answered: false,
         };
-        let Some(buf) = &mut request.buf else { return len };
+        let Some(buf) = read_buf else { return len };
         if !state.is_written() && view.online {
-            substitute.as_mut().unwrap_or(buf)[reading.range()].fill(0);
+            let zeros = match substitute {
+                Some(substitute) => &mut substitute[reading.range()],
+                None => buf.get_mut(reading.range()).expect("drives hold only earlier pages"),
+            };
+            zeros.fill(0);
             return band.len.into();
         }
         let plain = band == band.aligned()
-            && (buf.address().addr() + start as usize).is_multiple_of(UNIT as usize)
+            && buf.is_page_aligned(start as usize)
             && !state.needs_resync()
             && view.online
             && !view.any_lost(band, piece.shards());
@@ -51,22 +64,20 @@ impl Requests {
             & view.readers[0]
             & !state.stale();
         let copies = if plain { copies } else { MemberSet::EMPTY };
-        let direct = best_copy(&view, &self.core.ports.borrow(), copies).map(|member| {
+        let direct = best_copy(&view, &self.core.ports.borrow(), copies).and_then(|member| {
             let source = &view.members[member];
-            (member, source.port, Command::read(source.offset(band.at), buf.view(reading.range())))
+            let read = Command::read(source.offset(band.at), buf.lend(reading.range())?);
+            Some((member, source.port, read))
         });
         drop(view);
         let part = self.new_part(id, Some(reading));
         match direct {
             Some((member, port, read)) => {
-                let now = self.core.now.get();
-                let command = self.core.ports.borrow_mut().submit(
-                    port,
-                    read,
-                    Class::Host,
-                    Waiter::Part(part),
-                    now,
-                );
+                let (waiter, now) = (Waiter::Part(part), self.core.now.get());
+                let refused = |piece| _ = take_back(&mut self.active[id], piece);
+                let mut ports = self.core.ports.borrow_mut();
+                let command = ports.submit_or_else(port, read, Class::Host, waiter, now, refused);
+                drop(ports);
                 self.reading(part).1.direct = Some((command, member));
             }
             None => self.fetch(dispatcher, part, MemberSet::EMPTY, MemberSet::EMPTY),
@@ -104,17 +115,25 @@ impl Requests {
     }
 
     #[inline]
-    pub fn read_finished(&mut self, dispatcher: &mut Dispatcher, part: u16, good: bool) {
+    pub fn read_finished(
+        &mut self,
+        dispatcher: &mut Dispatcher,
+        part: u16,
+        good: bool,
+        piece: Option<Buf>,
+    ) {
         let (id, reading) = self.reading(part);
         let member = reading.direct.take().map(|(_, member)| member);
         let (revision, range, fetching) = (reading.revision, reading.range(), reading.fetching);
         let active = &mut self.active[id];
+        let good = take_back(active, piece) && good;
         if !good || active.volume.view().revision != revision {
             let bad = member.filter(|_| !good).into_iter().collect();
             return self.fetch(dispatcher, part, MemberSet::EMPTY, bad);
         }
-        if let (Some(substitute), Some(buf)) = (&mut active.substitute, &active.request.buf) {
-            substitute[range.clone()].copy_from_slice(&buf[range]);
+        if let (Some(substitute), Some(buf)) = (&mut active.substitute, &active.read_buf) {
+            let data = buf.get(range.clone()).expect("the piece has just come back");
+            substitute[range].copy_from_slice(data);
         }
         if fetching {
             self.reading(part).1.answered = true;
@@ -135,29 +154,43 @@ impl Requests {
         if let Some((command, _)) = direct {
             // The direct read is the last hope, unless the volume has gone offline.
             let ends_here = matches!(result, Ok(_) | Err(RequestError::Offline));
-            if !ends_here || !self.substitute_buffer(id) {
+            if !ends_here || self.substitute_buffer(id).is_none() {
                 return;
             }
             self.core.ports.borrow_mut().abandon(command);
             self.active[id].volume.counters.hedges_won.add(1);
         }
-        let active = &mut self.active[id];
-        if let (Ok(Some(data)), Some(buf)) =
-            (&result, active.substitute.as_mut().or(active.request.buf.as_mut()))
-        {
-            buf[range].copy_from_slice(data);
-        }
+        let result = match &result {
+            Ok(Some(data)) => self.deliver(id, range, data),
+            Ok(None) => Ok(()),
+            Err(error) => Err(*error),
+        };
         self.parts.remove(part);
-        self.part_ended(id, result.map(drop));
+        self.part_ended(id, result);
+    }
+
+    /// Copies fetched `data` to `range` of the request's buffer.
+    fn deliver(&mut self, id: u16, range: Range<usize>, data: &[u8]) -> Result<(), RequestError> {
+        let Active { read_buf, substitute, .. } = &mut self.active[id];
+        if let (None, Some(buf)) = (substitute, read_buf)
+            && let Some(place) = buf.get_mut(range.clone())
+        {
+            place.copy_from_slice(data);
+            return Ok(());
+        }
+        // A drive holds these pages. With no other buffer to answer in, the host has to try again.
+        let substitute = self.substitute_buffer(id).ok_or(RequestError::Offline)?;
+        substitute[range].copy_from_slice(data);
+        Ok(())
     }
 
     /// Moves the request to a new buffer, as a drive may still write to the old one.
-    fn substitute_buffer(&mut self, id: u16) -> bool {
-        let Active { request, substitute, .. } = &mut self.active[id];
-        if let (None, Some(old)) = (&substitute, &request.buf) {
+    fn substitute_buffer(&mut self, id: u16) -> Option<&mut Buf> {
+        let Active { read_buf, substitute, .. } = &mut self.active[id];
+        if let (None, Some(old)) = (&substitute, read_buf) {
             *substitute = self.pool.alloc(old.len());
-            substitute.iter_mut().for_each(|new| new.copy_from_slice(old));
+            substitute.iter_mut().for_each(|new| old.copy_present_to(new));
         }
-        substitute.is_some()
+        substitute.as_mut()
     }
 }

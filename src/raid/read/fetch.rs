@@ -11,7 +11,7 @@ pub async fn fetch(task: &Task, piece: Piece, slow: MemberSet, bad: MemberSet) -
     if !state.is_written() {
         let mut zeros = task.alloc(piece.band.len).await?;
         zeros.fill(0);
-        task.answer(Ok(Some(zeros)));
+        task.answer(Ok(Some(zeros.freeze())));
         return Ok(());
     }
     if task.view().any_lost(piece.band, piece.shards()) {
@@ -23,7 +23,7 @@ pub async fn fetch(task: &Task, piece: Piece, slow: MemberSet, bad: MemberSet) -
     if state.needs_resync() {
         task.make_copies_agree(band, piece.shards()).await?;
     }
-    let data = task.slot().shards[shard].as_ref().map(|buf| buf.view(piece.band.within(band)));
+    let data = task.slot().shards[shard].as_mut().map(|buf| buf.share(piece.band.within(band)));
     task.answer(Ok(data));
     rewrite_failed(task, band, failed).await
 }

@@ -1,7 +1,7 @@
 //! Checking that the copies and the parity of a band agree.
 
-use drivers::Command;
-use hugepages::{Buf, MAX_BUF};
+use drivers::{Command, Op};
+use hugepages::{MAX_BUF, SplitBuf};
 
 use super::resync::{repair_locked, salvage};
 use crate::layout::{Band, Geometry, MAX_DATA, MAX_WIDTH, MemberIndex, MemberSet, ShardSet, UNIT};
@@ -17,7 +17,7 @@ pub fn scrub_len(geometry: &Geometry, members: MemberSet) -> u32 {
 struct Sample {
     band: Band,
     members: MemberSet,
-    bytes: Buf,
+    bytes: SplitBuf,
 }
 
 impl Sample {
@@ -38,17 +38,7 @@ pub async fn scrub(task: &Task, band: Band) -> Result<(), Stop> {
     {
         return Ok(());
     }
-    let sample =
-        Sample { band, members, bytes: task.alloc(band.len * members.len() as u32).await? };
-    task.until(|_| task.has_room(members)).await?;
-    task.check_revision(&task.view())?;
-    for member in members.iter() {
-        let buf = sample.bytes.view(sample.range(member, band));
-        let read = Command::read(task.view().members[member].offset(band.at), buf);
-        task.submit(&task.view(), &mut task.slot(), member, None, read);
-    }
-    task.until(|view| (!task.slot().pending.intersects(view.writers)).then_some(())).await?;
-    let abandoned = task.abandon(MemberSet::ALL);
+    let (sample, abandoned) = read_sample(task, band, members).await?;
     let failed = task.slot().failed;
     let mut spare = task.alloc(UNIT).await?;
     for unit in band.units() {
@@ -76,6 +66,30 @@ pub async fn scrub(task: &Task, band: Band) -> Result<(), Stop> {
     Ok(())
 }
 
+/// Reads `band` from each of `members`, and says which of them it did not wait for.
+async fn read_sample(
+    task: &Task,
+    band: Band,
+    members: MemberSet,
+) -> Result<(Sample, MemberSet), Stop> {
+    let bytes = SplitBuf::new(task.alloc(band.len * members.len() as u32).await?);
+    let mut sample = Sample { band, members, bytes };
+    task.until(|_| task.has_room(members)).await?;
+    task.check_revision(&task.view())?;
+    for member in members.iter() {
+        let buf = sample.bytes.lend(sample.range(member, band));
+        let offset = task.view().members[member].offset(band.at);
+        let read = Command { buf, ..Command::range(Op::Read, offset, band.len) };
+        task.submit(&task.view(), &mut task.slot(), member, None, read);
+    }
+    task.slot().sample = Some(sample.bytes);
+    let ended =
+        task.until(|view| (!task.slot().pending.intersects(view.writers)).then_some(())).await;
+    sample.bytes = task.slot().sample.take().expect("only this task takes its sample");
+    ended?;
+    Ok((sample, task.abandon(MemberSet::ALL)))
+}
+
 /// Whether `members` agree on `unit`, or `None` if none of them repeats what another holds.
 fn agree(
     task: &Task,
@@ -90,7 +104,7 @@ fn agree(
     let mut checked = false;
     for member in members.iter() {
         let shard = view.geometry.shard(unit.at, view.members[member].column);
-        let bytes = &sample.bytes[sample.range(member, unit)];
+        let bytes = sample.bytes.get(sample.range(member, unit))?;
         if !have.contains(shard) {
             (shards[shard], have) = (bytes, have | ShardSet::of(shard));
         } else if shards[shard] == bytes {

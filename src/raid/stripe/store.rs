@@ -89,8 +89,8 @@ impl Task {
         for (shard, column) in view.geometry.columns(band.at).enumerate() {
             for member in (view.columns[column] & targets).iter() {
                 let offset = view.members[member].offset(band.at);
-                let command = match &slot.shards[shard] {
-                    Some(buf) => Command::write(offset, buf.share(), fua),
+                let command = match &mut slot.shards[shard] {
+                    Some(buf) => Command::write(offset, buf.share(0..buf.len()).into(), fua),
                     None => Command { fua, ..Command::range(Op::Zero, offset, band.len) },
                 };
                 self.submit(view, slot, member, None, command);

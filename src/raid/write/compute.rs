@@ -21,7 +21,7 @@ pub async fn compute(task: &Task, job: &Job, band: Band, was_lost: bool) -> Resu
         view.shards_on(band.at, view.targets(view.state(band.at))) & geometry.parity_shards()
     };
     let comparing = matches!(job.kind, JobKind::CompareAndWrite { .. });
-    let aligned = job.buf.as_ref().is_none_or(|buf| buf.address().addr() % UNIT as usize == 0);
+    let aligned = job.buf.as_ref().is_none_or(|buf| buf.as_ptr().addr() % UNIT as usize == 0);
     let whole = aligned && piece.band == band && !comparing;
     if whole && (parity.is_empty() || (touched == data && job.buf.is_none())) {
         take_new_data(task, job);
@@ -100,11 +100,25 @@ async fn compare(task: &Task, job: &Job, band: Band, was_lost: bool) -> Result<(
         return Err(Stop::Short);
     } else if task.view().state(band.at).needs_resync() {
         task.make_copies_agree(band, job.piece.shards()).await?;
+        unshare(task, band, first.into()).await?;
     }
     let slot = task.slot();
     let found = slot.shards[usize::from(first)].as_ref().map(|buf| &buf[block.within(band)]);
     let expected = job.buf.as_ref().map(|buf| &buf[..block.len as usize]);
     if found == expected { Ok(()) } else { Err(Stop::Fail(RequestError::Miscompare)) }
+}
+
+/// Copies `shard` if a write that was abandoned still reads it, so that it can be changed.
+async fn unshare(task: &Task, band: Band, shard: usize) -> Result<(), Stop> {
+    if task.slot().shards[shard].as_ref().is_none_or(Buf::is_writable) {
+        return Ok(());
+    }
+    let mut copy = task.alloc(band.len).await?;
+    if let Some(shared) = &mut task.slot().shards[shard] {
+        copy.copy_from_slice(shared);
+        *shared = copy;
+    }
+    Ok(())
 }
 
 /// The new bytes of each shard of a piece, or `None` for zeros.
@@ -116,6 +130,6 @@ fn new_data<'a>(
     let skip = if matches!(job.kind, JobKind::CompareAndWrite { .. }) { len } else { 0 };
     job.piece.shards().iter().enumerate().map(move |(index, shard)| {
         let start = skip + index * chunk;
-        (shard, job.buf.as_ref().map(|buf| buf.view(start..start + len)))
+        (shard, job.buf.as_ref().map(|buf| buf.slice(start..start + len).into()))
     })
 }

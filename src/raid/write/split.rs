@@ -43,9 +43,9 @@ impl Requests {
         piece: Piece,
         offset: VolumeOffset,
     ) {
-        let request = &self.active[id].request;
-        let buf =
-            request.buf.as_ref().map(|buf| buf.view((offset - request.offset) as usize..buf.len()));
+        let request = &mut self.active[id].request;
+        let start = (offset - request.offset) as usize;
+        let buf = request.buf.as_mut().map(|buf| buf.share(start..buf.len()));
         let kind = match request.kind {
             RequestKind::CompareAndWrite => JobKind::CompareAndWrite { fua: request.fua },
             _ => JobKind::Write { fua: request.fua },

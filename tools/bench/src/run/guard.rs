@@ -54,7 +54,7 @@ fn read(
 ) -> Result<Vec<u8>, ProbeError> {
     let buf = pool.alloc(len as usize).ok_or(ProbeError::NoBuffer)?;
     let start = clock.now();
-    channels[0].submit(0, start, |_| Command::read(offset, buf.share()));
+    channels[0].submit(0, start, |_| Command::read(offset, buf));
     let mut done = Vec::new();
     loop {
         let now = clock.now();
@@ -63,7 +63,10 @@ fn read(
         }
         match done.pop() {
             Some(end) => {
-                return end.result.map(|()| buf.to_vec()).map_err(ProbeError::Io);
+                return end
+                    .result
+                    .map(|()| end.buf.as_deref().unwrap_or_default().to_vec())
+                    .map_err(ProbeError::Io);
             }
             None if now - start > 30 * SECOND => return Err(ProbeError::Silent),
             None => channels[0].rest(now - start, SECOND / 1000),

@@ -91,6 +91,9 @@ pub(crate) fn run(jobs: &[Job], setup: &Setup, watch: Watcher) -> Result<Report,
     Ok(run.report)
 }
 
+/// The most bytes of spare buffers in a thread's pool.
+const MAX_SPARE: usize = 32 << 20;
+
 /// A pool for each thread, as large as the most that any of its tasks needs.
 fn memory(tasks: &[Task]) -> Result<(Arc<Arena>, Vec<Pool>), RunError> {
     let threads = tasks.iter().map(|task| task.thread + 1).max().ok_or(RunError::NoJob)?;
@@ -103,7 +106,9 @@ fn memory(tasks: &[Task]) -> Result<(Arc<Arena>, Vec<Pool>), RunError> {
     if total > MAX_BUFFERS {
         return Err(RunError::TooManyBuffers);
     }
-    let arena = Arena::new(total).map_err(RunError::NoMemory)?;
+    // Spare buffers replace those that the engine has left with a slow drive.
+    sizes.iter_mut().for_each(|size| *size += (4 * *size).min(MAX_SPARE));
+    let arena = Arena::new(sizes.iter().sum()).map_err(RunError::NoMemory)?;
     let pools = sizes.iter().filter_map(|&size| arena.pool(size)).collect();
     Ok((arena, pools))
 }

@@ -1,7 +1,7 @@
 //! One I/O in flight, with its memory. An I/O larger than a buffer goes out as several commands.
 
 use drivers::{Command, Nanos, Op};
-use hugepages::{Buf, MAX_BUF, PAGE, Pool};
+use hugepages::{Buf, MAX_BUF, PAGE, Pool, SplitBuf};
 
 use crate::job::{Direction, Job};
 use crate::workload::Io;
@@ -12,9 +12,9 @@ pub(super) struct Slot {
     pub(super) due: Nanos,
     pub(super) pieces_left: usize,
     pub(super) failed: bool,
-    buffers: Vec<Buf>,
-    /// The view of the first buffer that came back last. Reusing it saves two atomic operations.
-    pub(super) returned: Option<Buf>,
+    buffers: Vec<SplitBuf>,
+    /// A buffer is missing, or is one that a read was answered in and that belongs to the engine.
+    needs_buffers: bool,
 }
 
 /// How many buffers a slot has, and their size.
@@ -32,19 +32,47 @@ impl Slot {
     }
 
     pub(super) fn new(job: &Job, pool: &mut Pool) -> Option<Self> {
-        let (count, size) = layout(job);
-        let mut buffers = (0..count).map(|_| pool.alloc(size)).collect::<Option<Vec<_>>>()?;
-        for buf in &mut buffers {
-            if job.zero_buffers { buf.fill(0) } else { fastrand::fill(buf) }
-        }
-        Some(Self {
+        let mut slot = Self {
             io: Io::default(),
             due: 0,
             pieces_left: 0,
             failed: false,
-            buffers,
-            returned: None,
-        })
+            buffers: Vec::new(),
+            needs_buffers: true,
+        };
+        slot.renew_buffers(job, pool).then_some(slot)
+    }
+
+    /// Whether the slot has all its memory to itself. The engine may end an I/O while a slow drive
+    /// still holds the buffer, and the slot then takes new ones, if the pool has any.
+    #[inline]
+    pub(super) fn make_ready(&mut self, job: &Job, pool: &mut Pool) -> bool {
+        (!self.needs_buffers && self.buffers.iter().all(SplitBuf::is_whole))
+            || self.renew_buffers(job, pool)
+    }
+
+    #[cold]
+    fn renew_buffers(&mut self, job: &Job, pool: &mut Pool) -> bool {
+        let (count, size) = layout(job);
+        self.buffers.clear();
+        for mut buf in std::iter::from_fn(|| pool.alloc(size)).take(count) {
+            if job.zero_buffers {
+                buf.fill(0)
+            } else {
+                fastrand::fill(&mut buf)
+            }
+            self.buffers.push(SplitBuf::new(buf));
+        }
+        self.needs_buffers = self.buffers.len() < count;
+        !self.needs_buffers
+    }
+
+    /// Takes the buffer of a command that has ended.
+    #[inline]
+    pub(super) fn take_back(&mut self, piece: usize, buf: Buf) {
+        if let Err(substitute) = self.buffers[piece].take_back(buf) {
+            (self.buffers[piece], self.needs_buffers) = (SplitBuf::new(substitute), true);
+        }
     }
 
     #[inline]
@@ -59,7 +87,8 @@ impl Slot {
     pub(super) fn data(&mut self) -> impl Iterator<Item = (u64, &mut [u8])> {
         let Io { offset, len, .. } = self.io;
         (0..len as usize).step_by(MAX_BUF).zip(&mut self.buffers).map(move |(start, buf)| {
-            (offset + start as u64, &mut buf[..(len as usize - start).min(MAX_BUF)])
+            let bytes = buf.get_mut(0..(len as usize - start).min(MAX_BUF));
+            (offset + start as u64, bytes.unwrap_or_default())
         })
     }
 
@@ -93,9 +122,8 @@ impl Slot {
             Direction::Flush => return Command::flush(),
         };
         let start = piece * MAX_BUF;
-        let (whole, len) = (&self.buffers[piece], (len as usize - start).min(MAX_BUF));
-        let fits = |buf: &Buf| buf.len() == len && buf.address() == whole.address();
-        let buf = self.returned.take().filter(fits).unwrap_or_else(|| whole.view(0..len));
-        Command { op, fua: fua && op == Op::Write, ..Command::read(offset + start as u64, buf) }
+        let len = (len as usize - start).min(MAX_BUF);
+        let (buf, fua) = (self.buffers[piece].lend(0..len), fua && op == Op::Write);
+        Command { fua, buf, ..Command::range(op, offset + start as u64, len as u32) }
     }
 }

@@ -45,9 +45,10 @@ pub(super) struct Worker<'a, 'b> {
     verifier: Option<&'a Verifier>,
     source: Source<'a>,
     meter: Meter<'a>,
+    pool: &'a mut Pool,
     slots: Vec<Slot>,
     free: Vec<usize>,
-    /// An I/O that waits for blocks that another holds, and when it was due.
+    /// An I/O that waits for a buffer or for blocks that another holds, and when it was due.
     blocked: Option<(Io, Nanos)>,
     ramp_end: Nanos,
     deadline: Nanos,
@@ -93,6 +94,7 @@ pub(super) fn work(
         source: Source::new(job, workload, task.seed, now),
         meter: Meter::new(job, &gauge.fresh, now),
         free: (0..slots.len()).rev().collect(),
+        pool,
         slots,
         blocked: None,
         ramp_end: if job.ramp_time == 0 { Nanos::MAX } else { now + job.ramp_time },
@@ -184,7 +186,9 @@ impl Worker<'_, '_> {
                 },
             };
             let verifier = self.verifier.filter(|_| io.len > 0);
-            if verifier.is_some_and(|verifier| !verifier.try_hold(io)) {
+            if !self.slots[index].make_ready(self.job, self.pool)
+                || verifier.is_some_and(|verifier| !verifier.try_hold(io))
+            {
                 self.blocked = Some((io, due));
                 return Some(now + RETRY_HOLD);
             }
@@ -214,7 +218,9 @@ impl Worker<'_, '_> {
     #[inline]
     fn complete(&mut self, completion: Completion, now: Nanos) {
         let index = (completion.tag >> PIECE_BITS) as usize;
-        self.slots[index].returned = completion.buf;
+        if let Some(buf) = completion.buf {
+            self.slots[index].take_back(completion.tag as usize % (1 << PIECE_BITS), buf);
+        }
         if let Err(error) = completion.result {
             if self.channel.retries(completion.tag, error) {
                 return;
