@@ -3,6 +3,7 @@
 pub mod frame;
 pub mod group_record;
 mod growth;
+pub mod host;
 pub mod journal;
 pub mod label;
 pub mod mailbox;

@@ -9,8 +9,8 @@ use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::frame::{self, FormatError, Kind};
+use super::host::ListedHost;
 use super::map::{MAX_REGIONS, Map};
-use crate::api::HostSpec;
 use crate::layout::{
     Epoch, Extent, Geometry, LostRanges, MAX_MEMBERS, MAX_WIDTH, MemberIndex, MemberSet,
     RegionIndex, RegionState, UNIT,
@@ -119,7 +119,7 @@ pub struct Export {
     pub identity: Option<Uuid>,
     pub hidden: bool,
     pub allow_any_host: bool,
-    pub hosts: Vec<HostSpec>,
+    pub hosts: Vec<ListedHost>,
     pub reservations: Vec<u8>,
 }
 

@@ -80,7 +80,7 @@ impl Rpc {
         volume
             .change_export(|export| {
                 export.hosts.retain(|listed| listed.nqn != nqn);
-                export.hosts.push(host);
+                export.hosts.push(host.into());
             })
             .await?;
         Ok(format!("{nqn} may use {name}"))

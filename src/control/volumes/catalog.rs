@@ -6,6 +6,7 @@ use super::table::Volumes;
 use super::volume::Volume;
 use crate::api::{HostSpec, NQN_PREFIX, Secret, VolumeState};
 use crate::cluster::Offer;
+use crate::format::host::{ListedHost, StoredSecret};
 use crate::nvmf::{Access, AllowedHost, AnaState, Catalog, Condition, Export, ExportKind, Health};
 use crate::raid::VolumeHandle;
 
@@ -20,7 +21,7 @@ fn offer_of(volume: &Volume) -> Option<Offer> {
         geometry: description.geometry,
         read_only: description.restricted,
         allow_any_host: description.export.allow_any_host,
-        hosts: description.export.hosts.clone(),
+        hosts: description.export.hosts.iter().cloned().map(HostSpec::from).collect(),
     })
 }
 
@@ -119,5 +120,19 @@ impl Volumes {
                 fabric.acknowledge(change, stored);
             });
         }
+    }
+}
+
+impl From<HostSpec> for ListedHost {
+    fn from(HostSpec { nqn, secret, controller_secret }: HostSpec) -> Self {
+        let stored = |secret: Option<Secret>| secret.map(|secret| StoredSecret(secret.0));
+        Self { nqn, secret: stored(secret), controller_secret: stored(controller_secret) }
+    }
+}
+
+impl From<ListedHost> for HostSpec {
+    fn from(ListedHost { nqn, secret, controller_secret }: ListedHost) -> Self {
+        let given = |secret: Option<StoredSecret>| secret.map(|secret| Secret(secret.0));
+        Self { nqn, secret: given(secret), controller_secret: given(controller_secret) }
     }
 }

@@ -145,7 +145,7 @@ impl Volumes {
             lost: Default::default(),
             export: Export {
                 allow_any_host: spec.allow_any_host,
-                hosts: spec.hosts.clone(),
+                hosts: spec.hosts.iter().cloned().map(Into::into).collect(),
                 ..Export::default()
             },
         })
