@@ -6,7 +6,7 @@ use ballast::time::{MILLISECOND, MINUTE, SECOND};
 
 use crate::drive::Condition;
 use crate::scene::{MANUAL, filled, pattern};
-use crate::world::World;
+use crate::world::{World, config, volume_table};
 
 fn lose(world: &mut World, drive: usize) {
     world.set_condition(drive, Condition::Vanished);
@@ -196,4 +196,25 @@ fn a_plex_can_be_added_to_and_split_from_a_live_volume() {
     world.restart_without(&[]);
     world.assert_holds("copy", 2);
     world.assert_holds("vol", 3);
+}
+
+/// With a bitmap, regions that were being written at a crash wait for every missing member, until
+/// each is being replaced.
+#[test]
+fn a_rebuild_ends_although_a_replacement_was_replaced_and_then_lost() {
+    let rest = format!("chunk = '8KiB'\nconsistency = 'bitmap'\n{MANUAL}");
+    let mut world = World::new(1, config(8, &volume_table("2+3", 1, 5, &rest)));
+    world.start();
+    world.write("vol", 0, &pattern(1));
+    world.crash(true);
+    world.start_without(&[0, 1]);
+    for (old, new) in [(0, 5), (5, 6)] {
+        world.replace(old, new);
+        world.run_for(100 * MILLISECOND);
+    }
+    lose(&mut world, 5);
+    assert_eq!(world.members("vol").len(), 7, "the rebuild did not wait for d1");
+    world.replace(1, 7);
+    world.wait_until_whole();
+    assert_eq!(world.members("vol"), ["d6", "d7", "d2", "d3", "d4"]);
 }

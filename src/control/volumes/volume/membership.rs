@@ -144,7 +144,10 @@ async fn retire_replaced(volume: &Volume) -> Result<(), Offline> {
     let removed = volume.commit(|state| {
         let removable = is_whole(state) && !state.record.description.current().intersects(old);
         if removable {
-            state.describe().member_mut(new).replaces = None;
+            // If the old member was itself a replacement, the new one takes its task over.
+            let description = state.describe();
+            let inherited = old.iter().find_map(|old| description.member(old).replaces);
+            description.member_mut(new).replaces = inherited;
             state.remove_members(old);
             state.record.description.stamp.generation += 1;
         }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::format::record::{Description, Record};
+use crate::format::record::{Description, Member, Record};
 use crate::layout::{
     Epoch, LostRanges, MAX_MEMBERS, MemberIndex, MemberSet, RegionIndex, RegionState,
 };
@@ -193,11 +193,22 @@ impl State {
         }
     }
 
+    /// A replacement may be lost and replaced in its turn, and the last of such a chain stands for
+    /// all the members before it.
     fn being_replaced(&self) -> MemberSet {
         let description = &self.record.description;
-        description.select(|old| {
-            description.members().any(|(_, new)| new.current && new.replaces == Some(old.area))
-        })
+        let mut replaced = MemberSet::EMPTY;
+        loop {
+            let is_replaced = |old: &Member| {
+                description.members().any(|(slot, new)| {
+                    new.replaces == Some(old.area) && (new.current || replaced.contains(slot))
+                })
+            };
+            let found = description.select(is_replaced);
+            if std::mem::replace(&mut replaced, found) == found {
+                return found;
+            }
+        }
     }
 
     /// After a crash copies may differ, so those of `absent` members yield to any that stays.
