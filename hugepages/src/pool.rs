@@ -51,34 +51,45 @@ impl Pool {
     /// [`MAX_BUF`].
     #[inline]
     pub fn alloc(&mut self, len: usize) -> Option<Buf> {
+        self.free_bytes();
+        self.alloc_block(len).map(|(buf, _)| buf)
+    }
+
+    /// As [`Self::alloc`], but only from the blocks that have already been taken back. Also gives
+    /// the number of the block's first page, by which [`Self::take_returned`] will name it.
+    #[inline]
+    pub fn alloc_block(&mut self, len: usize) -> Option<(Buf, usize)> {
         if len > MAX_BUF {
             return None;
         }
         let order = (Self::footprint(len) / PAGE).ilog2() as usize;
-        self.reclaim();
         let page = self.free[order].pop().or_else(|| self.carve(order))?;
         self.free_pages -= 1 << order;
         // SAFETY: the block was on a free list, where it gets only when its last reference is gone.
-        Some(Buf(unsafe { self.table.lend(page, order, len) }))
+        Some((Buf(unsafe { self.table.lend(page, order, len) }), page as usize))
     }
 
     #[inline]
     pub fn free_bytes(&mut self) -> usize {
-        self.reclaim();
-        self.free_pages * PAGE
+        self.take_returned(|_, _| {})
     }
 
     pub fn size(&self) -> usize {
         self.table.pages() * PAGE
     }
 
+    /// Takes back the blocks whose buffers have been dropped, calls `note` with the first page and
+    /// the bytes of each, and returns how many bytes are free. [`Self::alloc`] and
+    /// [`Self::free_bytes`] take blocks back too, and tell nobody.
     #[inline]
-    fn reclaim(&mut self) {
+    pub fn take_returned(&mut self, mut note: impl FnMut(usize, usize)) -> usize {
         self.table.drain_returned(|page, order| {
             self.free[order].push(page);
             self.free_pages += 1 << order;
             self.may_merge = true;
+            note(page as usize, PAGE << order);
         });
+        self.free_pages * PAGE
     }
 
     #[cold]

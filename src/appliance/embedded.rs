@@ -16,7 +16,7 @@ use crate::api::{Call, CallError, Status, VolumeState};
 use crate::config::Config;
 use crate::layout::VolumeOffset;
 use crate::poller::{self, Bell, Clock, GAP};
-use crate::raid::{Backend, Engine, Request, RequestError, RequestKind, VolumeHandle};
+use crate::raid::{Backend, BufferUse, Engine, Request, RequestError, RequestKind, VolumeHandle};
 use crate::threads;
 use crate::time::{Span, Time};
 
@@ -220,7 +220,9 @@ impl Queue for EmbeddedQueue {
                 return self.refused.push(command.complete(Err(IoError::Failed)));
             }
             Some(theirs) if self.copies => {
-                let Some(mut ours) = engine.alloc(theirs.len()) else {
+                let purpose =
+                    if command.op == Op::Read { BufferUse::Read } else { BufferUse::Write };
+                let Some(mut ours) = engine.alloc(self.volume, theirs.len(), purpose) else {
                     return self.refused.push(command.complete(Err(IoError::Busy)));
                 };
                 ours.copy_from_slice(theirs);

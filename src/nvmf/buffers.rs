@@ -1,14 +1,16 @@
 //! Shares a poller's buffer pool among its connections, so that no host can starve another.
 //!
-//! Connections that find the pool empty take turns, and are not read meanwhile. Buffers that wait
-//! for a slow host are taken back: unsent reads are run again later, and the rest moves to the
-//! heap. A host that sits on heap memory while that too is short is disconnected.
+//! The backend grants buffers by volume. Connections that are refused one take turns with the
+//! others of their volume, and are not read meanwhile. Buffers that wait for a slow host are taken
+//! back: unsent reads are run again later, and the rest moves to the heap. A host that sits on heap
+//! memory while that too is short is disconnected.
 
 use super::command::{Class, Data, Stage};
 use super::connection::Connection;
 use super::header::Fault;
 use super::limits;
 use super::local::Turn;
+use crate::raid::BufferUse;
 
 const OUT_OF_MEMORY: Fault = Fault::Closed("it held memory that other hosts needed");
 
@@ -44,26 +46,38 @@ impl Connection {
     #[inline]
     fn ask_for_buffer(&mut self, turn: &mut Turn, slot: u16) -> bool {
         if !self.commands[slot].lacks_buffer()
-            || turn.local.needs_buffer.is_empty() && self.take_buffer(turn, slot)
+            || !self.volume_lacks_buffers(turn) && self.take_buffer(turn, slot)
         {
             return true;
         }
         if !std::mem::replace(&mut self.commands[slot].is_queued_for_buffer, true) {
             if self.needs_buffer.is_empty() {
-                turn.local.needs_buffer.push_back(self.address.key);
+                self.queued_under = self.volume().index();
+                turn.local.needs_buffer.push(self.queued_under, self.address.key);
             }
             self.needs_buffer.push_back(slot);
         }
         false
     }
 
+    /// Whether any connection to its volume waits for a buffer.
+    #[inline]
+    pub fn volume_lacks_buffers(&self, turn: &Turn) -> bool {
+        turn.local.needs_buffer.has(self.volume().index())
+    }
+
     /// A compare takes both of its buffers or neither, so that it never holds one and waits.
     #[inline]
     fn take_buffer(&mut self, turn: &mut Turn, slot: u16) -> bool {
+        let volume = self.volume();
         let command = &mut self.commands[slot];
-        let Some(mut buf) = turn.backend.alloc(command.len as usize) else { return false };
+        let purpose = if command.class == Class::Read { BufferUse::Read } else { BufferUse::Write };
+        let Some(mut buf) = turn.backend.alloc(volume, command.len as usize, purpose) else {
+            return false;
+        };
         if command.class == Class::Compare {
-            command.spare = turn.backend.alloc(command.sqe.sgl().len as usize);
+            let len = command.sqe.sgl().len as usize;
+            command.spare = turn.backend.alloc(volume, len, BufferUse::Second);
             if command.spare.is_none() {
                 return false;
             }
@@ -76,17 +90,19 @@ impl Connection {
     }
 
     /// Gives the first queued command a buffer, if there is one. The connection then goes to the
-    /// back of its poller's queue.
+    /// back of its volume's queue.
     pub fn grant_buffer(&mut self, turn: &mut Turn) -> bool {
         let slot = self.needs_buffer[0];
         if !self.take_buffer(turn, slot) {
             return false;
         }
         self.needs_buffer.pop_front();
-        turn.local.needs_buffer.rotate_left(1);
+        self.holds_nothing = false;
+        turn.local.needs_buffer.pop();
         if self.needs_buffer.is_empty() {
-            turn.local.needs_buffer.pop_back();
             self.watch(turn.local);
+        } else {
+            turn.local.needs_buffer.push(self.queued_under, self.address.key);
         }
         self.commands[slot].is_queued_for_buffer = false;
         if self.commands[slot].stage == Stage::NeedsBuffer {
@@ -100,13 +116,16 @@ impl Connection {
         if std::mem::take(&mut self.commands[slot].is_queued_for_buffer) {
             self.needs_buffer.retain(|&other| other != slot);
             if self.needs_buffer.is_empty() {
-                turn.local.needs_buffer.retain(|&key| key != self.address.key);
+                turn.local.needs_buffer.remove(self.queued_under, &self.address.key);
             }
         }
     }
 
     /// Takes back the memory that has waited too long for this host.
     pub fn reclaim(&mut self, turn: &mut Turn) {
+        if std::mem::replace(&mut self.holds_nothing, true) && !self.is_full {
+            return;
+        }
         let (now, is_pool_short) = (turn.now, !turn.local.needs_buffer.is_empty());
         let is_late = |since, grace| now.saturating_sub(since) >= grace;
         if is_pool_short
@@ -132,10 +151,11 @@ impl Connection {
             {
                 (command.data, command.spare) = (turn.local.heap.hold(buf[..kept].into()), None);
             }
-            holds_too_long |= !command.data.is_empty()
-                && !command.is_queued_for_buffer
-                && is_late(command.since, limits::HEAP_GRACE);
+            let holds = !command.data.is_empty() && !command.is_queued_for_buffer;
+            self.holds_nothing &= !holds;
+            holds_too_long |= holds && is_late(command.since, limits::HEAP_GRACE);
         }
+        turn.local.hosts_hold_memory |= !self.holds_nothing;
         if holds_too_long && turn.local.heap_is_short() {
             tracing::warn!(peer = %self.peer, "a stalled host held memory that others needed");
             self.fail(turn, OUT_OF_MEMORY);

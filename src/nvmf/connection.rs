@@ -18,6 +18,7 @@ use super::limits;
 use super::local::{Local, Turn};
 use super::namespace::Namespace;
 use super::queue::Queue;
+use crate::raid::VolumeHandle;
 use crate::time::{MILLISECOND, Time};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -67,6 +68,10 @@ pub struct Connection {
     pub unstarted: VecDeque<u16>,
     /// Commands that wait for a pool buffer. The socket is not read while there are any.
     pub needs_buffer: VecDeque<u16>,
+    /// The index of the volume in whose queue it waits for them.
+    pub queued_under: usize,
+    /// It had no memory that could be taken back, and has been given none since.
+    pub holds_nothing: bool,
     /// Bytes of large transfers that have started.
     pub charged: usize,
     /// Commands whose data has been asked for and is not all here.
@@ -105,6 +110,8 @@ impl Connection {
             commands: Slab::new(capacity),
             unstarted: VecDeque::with_capacity(capacity),
             needs_buffer: VecDeque::with_capacity(capacity),
+            queued_under: 0,
+            holds_nothing: true,
             charged: 0,
             solicited: 0,
             fused_first: None,
@@ -118,6 +125,12 @@ impl Connection {
     #[inline]
     pub fn qid(&self) -> u16 {
         self.queue.as_ref().map_or(0, |queue| queue.id)
+    }
+
+    /// The volume of an I/O queue. Other queues take no buffers, so any volume will do for them.
+    #[inline]
+    pub fn volume(&self) -> VolumeHandle {
+        self.namespace.as_ref().map_or(VolumeHandle(0), |namespace| namespace.volume)
     }
 
     #[inline]
@@ -244,7 +257,7 @@ impl Connection {
             }
         }
         if !self.needs_buffer.is_empty() {
-            turn.local.needs_buffer.retain(|&key| key != self.address.key);
+            turn.local.needs_buffer.remove(self.queued_under, &self.address.key);
         }
         for queue in [&mut self.unstarted, &mut self.needs_buffer, &mut self.output] {
             queue.clear();

@@ -100,7 +100,7 @@ impl Connection {
     /// Says whether the command could leave [`Stage::Unstarted`].
     #[inline]
     fn start(&mut self, turn: &mut Turn, slot: u16) -> bool {
-        let command = &mut self.commands[slot];
+        let command = &self.commands[slot];
         let len = command.len as usize;
         let solicits =
             command.received < command.len && Direction::of(&command.sqe) == Direction::FromHost;
@@ -111,14 +111,19 @@ impl Connection {
             return false;
         }
         if len > limits::CAPSULE_DATA {
-            if self.charged > 0 && self.charged + len > turn.backend.buffer_bytes() / SHARE {
+            // Data that is asked for while its volume has no buffers would only fill the socket.
+            if self.charged > 0
+                && (self.charged + len > turn.backend.buffer_bytes() / SHARE
+                    || solicits && self.volume_lacks_buffers(turn))
+            {
                 return false;
             }
-            command.charge = command.len;
+            self.commands[slot].charge = len as u32;
             self.charged += len;
         }
         if solicits {
             // No buffer is taken until the data comes, so a host that never sends it holds none.
+            let command = &mut self.commands[slot];
             (command.stage, command.is_solicited) = (Stage::Soliciting, true);
             self.solicited += 1;
             self.queue_output(turn, slot);

@@ -9,7 +9,7 @@ use super::local::Turn;
 use super::namespace::Namespace;
 use super::{ExportKind, NSID};
 use crate::layout::VolumeOffset;
-use crate::raid::{Done, Request, RequestError, RequestKind};
+use crate::raid::{Done, Request, RequestError, RequestKind, VolumeHandle};
 
 /// The connection and the slot that a request belongs to.
 #[inline]
@@ -27,15 +27,42 @@ impl Connection {
     #[inline]
     pub fn run(&mut self, turn: &mut Turn, slot: u16) {
         self.commands[slot].stage = Stage::Running;
-        if turn.local.unsubmitted.is_empty() && turn.backend.room() > 0 {
+        let volume = self.volume_to_run_on(turn);
+        if !turn.local.unsubmitted.has(volume.index()) && turn.backend.has_room(volume) {
             self.submit(turn, slot);
         } else {
-            turn.local.unsubmitted.push_back(self.tag(slot));
+            turn.local.unsubmitted.push(volume.index(), self.tag(slot));
         }
     }
 
+    /// Submits the command that is first in its poller's queue, and says whether there was room.
+    /// That of a closed connection is dropped, and so needs none.
+    pub fn submit_waiting(&mut self, turn: &mut Turn, slot: u16) -> bool {
+        let volume = self.volume_to_run_on(turn);
+        let has_room = self.phase != Phase::Open || turn.backend.has_room(volume);
+        if has_room {
+            turn.local.unsubmitted.pop();
+            self.submit(turn, slot);
+        }
+        has_room
+    }
+
     #[inline]
-    pub fn submit(&mut self, turn: &mut Turn, slot: u16) {
+    fn volume_to_run_on(&self, turn: &Turn) -> VolumeHandle {
+        match &self.namespace {
+            Some(namespace) => namespace.volume,
+            None => self.controllers_volume(turn).unwrap_or(self.volume()),
+        }
+    }
+
+    #[cold]
+    fn controllers_volume(&self, turn: &Turn) -> Option<VolumeHandle> {
+        let mut registry = turn.local.fabric.registry();
+        Some(registry.find(self.queue.as_ref()?.controller).ok()?.1?.export.volume)
+    }
+
+    #[inline]
+    fn submit(&mut self, turn: &mut Turn, slot: u16) {
         let tag = self.tag(slot);
         let request = match &self.namespace {
             _ if self.phase != Phase::Open => Ok(None),
@@ -51,9 +78,7 @@ impl Connection {
 
     #[cold]
     fn shutdown_flush(&self, turn: &Turn, tag: u64) -> Option<Request> {
-        let mut registry = turn.local.fabric.registry();
-        let volume = registry.find(self.queue.as_ref()?.controller).ok()?.1?.export.volume;
-        let kind = RequestKind::Flush;
+        let (volume, kind) = (self.controllers_volume(turn)?, RequestKind::Flush);
         Some(Request {
             volume,
             kind,

@@ -8,26 +8,33 @@ use super::command::Heap;
 use super::fabric::Fabric;
 use super::limits;
 use super::outbound::Outbound;
-use crate::raid::Backend;
+use crate::raid::{Backend, VolumeQueues};
 use crate::time::{Span, Time};
 
 /// While a command waits for something that sends no notice.
 const FAST_TICK: Span = Span::millis(5);
+/// While commands wait for buffers that no host is sitting on. A stuck volume keeps them waiting
+/// for long, and each tick visits every connection.
+const SHORTAGE_TICK: Span = Span::millis(40);
+/// The queues have room for this many volumes from the start.
+const VOLUMES: usize = 1024;
 
 pub struct Local {
     pub fabric: Arc<Fabric>,
     pub poller: usize,
     pub heap: Heap,
     pub outbound: Outbound,
-    /// Connections that wait for a pool buffer, in the order of their turns.
-    pub needs_buffer: VecDeque<u16>,
-    /// The tags of commands that wait for room in the backend.
-    pub unsubmitted: VecDeque<u64>,
+    /// Connections that wait for a pool buffer, by volume and in the order of their turns.
+    pub needs_buffer: VolumeQueues<u16>,
+    /// The tags of commands that wait for room in the backend, by volume.
+    pub unsubmitted: VolumeQueues<u64>,
     /// Connections with new output.
     pub unsent: VecDeque<u16>,
     /// No step of an authentication starts before this.
     pub authenticate_at: Time,
     pub tick_at: Time,
+    /// The last tick of a shortage found memory that waited for a host.
+    pub hosts_hold_memory: bool,
 }
 
 impl Local {
@@ -37,11 +44,12 @@ impl Local {
             poller,
             heap: Heap::default(),
             outbound: Outbound::new(),
-            needs_buffer: VecDeque::with_capacity(limits::CONNECTIONS),
-            unsubmitted: VecDeque::with_capacity(limits::CONNECTIONS),
+            needs_buffer: VolumeQueues::new(limits::CONNECTIONS, VOLUMES),
+            unsubmitted: VolumeQueues::new(limits::CONNECTIONS, VOLUMES),
             unsent: VecDeque::with_capacity(limits::CONNECTIONS),
             authenticate_at: Time::ZERO,
             tick_at: Time::ZERO,
+            hosts_hold_memory: true,
         }
     }
 
@@ -61,6 +69,12 @@ impl Local {
 
     pub fn tick_soon(&mut self, now: Time) {
         self.tick_at = self.tick_at.min(now + FAST_TICK);
+    }
+
+    /// Has a tick look in good time for memory to take back.
+    pub fn tick_for_shortage(&mut self, now: Time) {
+        let pause = if self.hosts_hold_memory { FAST_TICK } else { SHORTAGE_TICK };
+        self.tick_at = self.tick_at.min(now + pause);
     }
 }
 

@@ -16,7 +16,7 @@ use crate::raid::{MAX_TRANSFER, Request, RequestKind, VolumeHandle};
 /// All that an I/O queue needs to know of its volume, copied so that it takes no lock.
 pub struct Namespace {
     pub kind: ExportKind,
-    volume: VolumeHandle,
+    pub volume: VolumeHandle,
     blocks: u64,
     block_shift: u32,
     reading: Result<(), Status>,

@@ -141,22 +141,33 @@ impl Target {
         result
     }
 
+    /// Serves one command of each waiting volume in turn, until all have been refused.
     #[inline]
     fn serve_waiting(&mut self, backend: &mut dyn Backend, now: Time) -> bool {
-        let mut worked = false;
-        while !self.local.unsubmitted.is_empty()
-            && backend.room() > 0
-            && let Some((key, slot)) = self.local.unsubmitted.pop_front().map(io::untag)
+        let (mut worked, mut refusals) = (false, 0);
+        while refusals < self.local.unsubmitted.volumes()
+            && let Some((key, slot)) = self.local.unsubmitted.front().copied().map(io::untag)
         {
-            self.visit(backend, now, key, |connection, turn| connection.submit(turn, slot));
-            worked = true;
-        }
-        while let Some(&key) = self.local.needs_buffer.front() {
-            if !self.visit(backend, now, key, Connection::grant_buffer) {
-                self.local.tick_soon(now);
-                break;
+            if self
+                .visit(backend, now, key, |connection, turn| connection.submit_waiting(turn, slot))
+            {
+                (worked, refusals) = (true, 0);
+            } else {
+                self.local.unsubmitted.pass();
+                refusals += 1;
             }
-            worked = true;
+        }
+        refusals = 0;
+        while refusals < self.local.needs_buffer.volumes()
+            && let Some(&key) = self.local.needs_buffer.front()
+        {
+            if self.visit(backend, now, key, Connection::grant_buffer) {
+                (worked, refusals) = (true, 0);
+            } else {
+                self.local.needs_buffer.pass();
+                self.local.tick_for_shortage(now);
+                refusals += 1;
+            }
         }
         worked
     }
@@ -246,6 +257,7 @@ impl Target {
         }
         let is_short = !self.local.needs_buffer.is_empty() || self.local.heap_is_short();
         let is_stopping = self.is_stopping;
+        self.local.hosts_hold_memory = !is_short;
         for key in self.connections.keys() {
             // If this poller was held up, the host's keep-alive may be lying in the socket.
             if self.connections.get_mut(key).is_some_and(|connection| connection.is_overdue(now)) {
@@ -262,7 +274,7 @@ impl Target {
             });
         }
         if is_short {
-            self.local.tick_soon(now);
+            self.local.tick_for_shortage(now);
         }
     }
 }

@@ -28,6 +28,7 @@ impl Connection {
     /// Says whether anything came.
     pub fn receive(&mut self, turn: &mut Turn, batch: &mut [u8]) -> bool {
         let mut any = false;
+        self.holds_nothing = false;
         for _ in 0..CALLS {
             if !self.wants_input() {
                 break;
@@ -48,8 +49,12 @@ impl Connection {
     /// `None` if nothing came; otherwise whether to read again in this turn.
     #[inline]
     fn read_once(&mut self, turn: &mut Turn, batch: &mut [u8]) -> Result<Option<bool>, Fault> {
-        // What finds no pool buffer goes to the heap, so little is read while that is filling.
-        let is_short_read = self.solicited > 0 || turn.local.heap.used() > limits::HEAP / 8;
+        // What finds no pool buffer goes to the heap, so little is read while that is filling. The
+        // volumes that fill it are held back first.
+        let heap = turn.local.heap.used();
+        let is_short_read = self.solicited > 0
+            || heap > limits::HEAP / 8
+                && (heap > limits::HEAP / 8 * 3 || self.volume_lacks_buffers(turn));
         let batch = if is_short_read { &mut batch[..SHORT_READ] } else { batch };
         let Some(socket) = &self.socket else { return Ok(None) };
         let mut direct: &mut [u8] = &mut [];

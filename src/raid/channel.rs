@@ -92,8 +92,8 @@ pub enum Order {
         volume: VolumeHandle,
         epoch: Epoch,
     },
-    /// The region maps have changed.
-    Recheck,
+    /// The volume's region maps have changed.
+    Recheck(VolumeHandle),
     Open(Box<Port>),
     Export(ExportedPort),
     Close {

@@ -43,6 +43,11 @@ impl Dispatcher {
         }
     }
 
+    /// How many volumes there are, and a bound on their indexes.
+    pub fn count(&self) -> (usize, usize) {
+        (self.volumes.iter().flatten().count(), self.volumes.len())
+    }
+
     pub fn forget(&mut self, handle: VolumeHandle) {
         if self.volume(handle).is_some() {
             self.volumes[handle.index()] = None;

@@ -1,7 +1,7 @@
 //! Another member's commands for drives of this appliance, passed straight to their gates.
 //!
 //! They have buffers of their own. Otherwise two nodes whose hosts had filled their pools with
-//! writes would each wait for the other.
+//! writes would each wait for the other. Drives share them as volumes share those of hosts.
 
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering;
@@ -9,31 +9,44 @@ use std::sync::atomic::Ordering;
 use drivers::{Command, IoError, Op, Slab};
 use hugepages::{Buf, Pool};
 
+use super::buffers::Buffers;
 use super::channel::ExportedPort;
 use super::fifo;
 use super::local::{Core, Waiter};
 use super::ports::PortId;
-use super::request::{Backend, Done, Request, RequestError, RequestKind, VolumeHandle};
+use super::request::{Backend, BufferUse, Done, Request, RequestError, RequestKind, VolumeHandle};
+use super::reserve::{Claim, Reserve};
 use crate::gate::Class;
 
 pub struct DriveExports {
-    pool: Pool,
+    buffers: Buffers,
     /// By drive.
     ports: Vec<Option<ExportedPort>>,
-    tags: Slab<u64>,
+    tags: Slab<(u64, Claim)>,
+    tags_reserve: Reserve,
     done: VecDeque<Done>,
 }
 
 impl DriveExports {
     pub fn new(requests: usize, pool: Pool) -> Self {
         let done = VecDeque::with_capacity(requests);
-        Self { pool, ports: Vec::new(), tags: Slab::new(requests), done }
+        let (tags, tags_reserve) = (Slab::new(requests), Reserve::of_table(requests));
+        Self {
+            buffers: Buffers::for_drive_exports(pool),
+            ports: Vec::new(),
+            tags,
+            tags_reserve,
+            done,
+        }
     }
 
     pub fn begin(&mut self, exported: ExportedPort) {
         let drive = exported.handle.index();
         self.ports.resize(self.ports.len().max(drive + 1), None);
         self.ports[drive] = Some(exported);
+        for reserve in [&mut self.tags_reserve, &mut self.buffers.reserve] {
+            reserve.divide(self.ports.iter().flatten().count(), self.ports.len());
+        }
     }
 
     fn port(&self, handle: VolumeHandle) -> Option<PortId> {
@@ -51,7 +64,9 @@ impl DriveExports {
             IoError::Media => RequestError::Unreadable,
             _ => RequestError::Offline,
         });
-        self.done.push_back(Done { tag: self.tags.remove(key), result, buf });
+        let (tag, claim) = self.tags.remove(key);
+        self.tags_reserve.release(claim, 1);
+        self.done.push_back(Done { tag, result, buf });
     }
 }
 
@@ -62,17 +77,20 @@ pub struct ExportBackend<'a> {
 }
 
 impl Backend for ExportBackend<'_> {
-    fn alloc(&mut self, len: usize) -> Option<Buf> {
-        self.drive_exports.pool.alloc(len)
+    fn alloc(&mut self, drive: VolumeHandle, len: usize, _: BufferUse) -> Option<Buf> {
+        self.drive_exports.buffers.alloc(drive.index(), len, self.core.now.get())
     }
 
     fn buffer_bytes(&self) -> usize {
-        self.drive_exports.pool.size()
+        self.drive_exports.buffers.size()
     }
 
-    fn room(&self) -> usize {
-        let room = self.drive_exports.tags.room().saturating_sub(self.drive_exports.done.len());
-        room.min(self.core.ports.borrow().room())
+    fn has_room(&self, drive: VolumeHandle) -> bool {
+        let DriveExports { tags, tags_reserve, done, .. } = &*self.drive_exports;
+        tags_reserve.admits(tags.room().saturating_sub(done.len()), drive.index(), 1)
+            && self.core.ports.borrow().has_room(1, |is_within_part| {
+                self.drive_exports.port(drive).is_none_or(is_within_part)
+            })
     }
 
     fn submit(&mut self, Request { volume, kind, fua, offset, len, buf, tag }: Request) {
@@ -90,8 +108,10 @@ impl Backend for ExportBackend<'_> {
             (_, Some((Op::Ping, _))) => Ok(()),
             (Some(port), Some((op, len))) => {
                 let command = Command { op, fua, offset: offset.get(), len, buf, tag: 0 };
+                let DriveExports { tags, tags_reserve, .. } = &mut *self.drive_exports;
+                let claim = tags_reserve.take_entry(tags.room(), volume.index());
                 let (waiter, now) =
-                    (Waiter::DriveExport(self.drive_exports.tags.insert(tag)), self.core.now.get());
+                    (Waiter::DriveExport(tags.insert((tag, claim))), self.core.now.get());
                 self.core.ports.borrow_mut().submit(port, command, Class::Host, waiter, now);
                 return;
             }

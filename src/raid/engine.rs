@@ -9,7 +9,7 @@ use std::sync::Arc;
 use hugepages::{Arena, Buf, Pool};
 
 use super::channel::{
-    JobResult, Message, Order, Origin, PeerMessage, Receiver, Sender, Wake, channel,
+    Job, JobResult, Message, Order, Origin, PeerMessage, Receiver, Sender, Wake, channel,
 };
 use super::dispatch::Dispatcher;
 use super::drive_exports::{DriveExports, ExportBackend};
@@ -17,7 +17,7 @@ use super::executor::Executor;
 use super::local::{Core, Schedule, Waiter};
 use super::locks::Locks;
 use super::ports::{Outcome, Ports};
-use super::request::{Backend, Done, Request};
+use super::request::{Backend, BufferUse, Done, Request, VolumeHandle};
 use super::requests::Requests;
 use super::{fifo, jobs};
 use crate::time::{Span, Time};
@@ -33,8 +33,9 @@ pub struct Limits {
 }
 
 impl Limits {
+    /// Up to half of each table is reserved, so one volume can count on the other half.
     pub fn new(buffer_bytes: usize) -> Self {
-        Self { requests: 4096, tasks: 1024, commands: 8192, buffer_bytes }
+        Self { requests: 8192, tasks: 2048, commands: 16384, buffer_bytes }
     }
 
     /// For parity and reconstruction. Hosts get half of the buffers, and the journal the rest.
@@ -134,6 +135,9 @@ impl Engine {
         self.set_time(now);
         let mut worked = self.take_messages();
         self.core.schedule.borrow_mut().wake_starved();
+        if self.requests.hedge_again_at.is_some() {
+            self.requests.hedge_again(&mut self.dispatcher);
+        }
         for round in 0.. {
             worked |= self.start_work();
             let mut ports = self.core.ports.borrow_mut();
@@ -212,7 +216,7 @@ impl Engine {
         }
         if any {
             self.core.changes.set(self.core.changes.get() + 1);
-            self.dispatcher.executor.wake_all(&self.core);
+            self.dispatcher.executor.wake_changed(&self.core);
         }
         for peer in 0..self.from_peers.len() {
             while let Ok(message) = self.from_peers[peer].pop() {
@@ -229,17 +233,31 @@ impl Engine {
     }
 
     fn take_order(&mut self, order: Order) {
+        self.dispatcher.executor.note_change(match order {
+            Order::View { volume, .. }
+            | Order::Checkpoint { volume, .. }
+            | Order::Recheck(volume)
+            | Order::Job(Job { volume, .. }) => Some(volume),
+            _ => None,
+        });
         match order {
             Order::View { volume: handle, view, counters } => {
-                self.dispatcher.take_view(handle, view, counters)
+                let is_new = self.dispatcher.volume(handle).is_none();
+                self.dispatcher.take_view(handle, view, counters);
+                if is_new {
+                    self.divide_reserves();
+                }
             }
-            Order::Forget(handle) => self.dispatcher.forget(handle),
+            Order::Forget(handle) => {
+                self.dispatcher.forget(handle);
+                self.divide_reserves();
+            }
             Order::Checkpoint { volume, epoch } => {
                 if let Some(volume) = self.dispatcher.volume(volume) {
                     volume.start_epoch(&self.core, epoch);
                 }
             }
-            Order::Recheck => {}
+            Order::Recheck(_) => {}
             Order::Open(port) => self.core.ports.borrow_mut().open(port),
             Order::Export(exported) => self
                 .drive_exports
@@ -253,6 +271,27 @@ impl Engine {
             Order::Discarded { part, result } => {
                 self.requests.job_finished(part, result.map(|()| None))
             }
+        }
+    }
+
+    fn divide_reserves(&mut self) {
+        let (volumes, indexes) = self.dispatcher.count();
+        self.requests.divide(volumes, indexes);
+        self.dispatcher.executor.divide(&self.core, volumes, indexes);
+    }
+
+    /// Whether a hung drive may hold buffers of this volume, and a new request would not wait for
+    /// that drive.
+    #[cold]
+    fn may_overdraw(&self, volume: VolumeHandle, purpose: BufferUse) -> bool {
+        let Some(view) = self.dispatcher.volume(volume).map(|volume| volume.view()) else {
+            return false;
+        };
+        let healthy = view.readers[0] & !view.clogged(&self.core.ports.borrow());
+        match purpose {
+            BufferUse::Read => healthy != view.all && view.can_read_all_from(healthy),
+            BufferUse::Write => view.writers != view.all && view.writers.is_subset(healthy),
+            BufferUse::Second => true,
         }
     }
 
@@ -349,19 +388,19 @@ impl Engine {
 
 impl Backend for Engine {
     #[inline]
-    fn alloc(&mut self, len: usize) -> Option<Buf> {
-        // The last quarter is kept for the substitutes of hedged reads.
-        let pool = &mut self.requests.pool;
-        if pool.free_bytes() < pool.size() / 4 + len { None } else { pool.alloc(len) }
+    fn alloc(&mut self, volume: VolumeHandle, len: usize, purpose: BufferUse) -> Option<Buf> {
+        self.requests.buffers.alloc(volume.index(), len, self.core.now.get()).or_else(|| {
+            self.may_overdraw(volume, purpose).then(|| self.requests.buffers.overdraw(len))?
+        })
     }
 
     fn buffer_bytes(&self) -> usize {
-        self.requests.pool.size() / 4 * 3
+        self.requests.buffers.size() / 4 * 3
     }
 
     #[inline]
-    fn room(&self) -> usize {
-        self.requests.active.room().saturating_sub(self.requests.done.len())
+    fn has_room(&self, volume: VolumeHandle) -> bool {
+        self.requests.active_reserve.admits(self.requests.room(), volume.index(), 1)
     }
 
     #[inline]

@@ -1,20 +1,18 @@
 //! Admits jobs to a fixed table of tasks, and runs the tasks that can go on.
 //!
-//! Reads, writes and background work each have their own share of the table and of the scratch
-//! memory, set aside before a job starts. So no job waits for memory that only a waiting job can
-//! free, and writes held up by a drive leave room for reads.
+//! Reads, writes and background work each have their own [`Share`] of the table and of the scratch
+//! memory, so writes held up by a drive leave room for reads.
 
-use std::collections::VecDeque;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Waker};
 
-use hugepages::Pool;
-
 use super::channel::{Job, JobKind};
-use super::fifo;
 use super::local::Core;
+use super::request::VolumeHandle;
+use super::share::{Grant, Pending, Share};
 use super::volume::Volume;
+use crate::layout::MAX_CHUNK;
 
 /// Hides the type of the tasks' future, which has no name.
 trait Futures {
@@ -46,34 +44,30 @@ impl<F: Future<Output = ()>> Futures for Table<F> {
     }
 }
 
-struct Share {
-    backlog: VecDeque<(Rc<Volume>, Job)>,
-    tasks: usize,
-    max_tasks: usize,
-    bytes: usize,
-    max_bytes: usize,
-}
-
-impl Share {
-    /// A job larger than the whole share runs alone.
-    #[inline]
-    fn admits(&self, bytes: usize) -> bool {
-        self.tasks == 0 || (self.tasks < self.max_tasks && self.bytes + bytes <= self.max_bytes)
-    }
-}
-
-#[inline]
-fn scratch_needed(volume: &Volume, job: &Job) -> usize {
-    let bands = if matches!(job.kind, JobKind::Scrub) { 4 } else { 1 };
-    bands * volume.geometry.width() * Pool::footprint(job.piece.band.aligned().len as usize)
+#[derive(Clone, Copy)]
+struct Running {
+    share: u8,
+    /// The index of its volume.
+    volume: u16,
+    grant: Grant,
 }
 
 pub struct Executor {
     futures: Box<dyn Futures>,
-    /// The share and the bytes that each running task holds.
-    running: Vec<Option<(usize, usize)>>,
+    /// By task.
+    running: Vec<Option<Running>>,
     free: Vec<u16>,
     shares: [Share; 3],
+    /// By volume: whether the control core has changed it since its tasks were last woken.
+    changed: Vec<bool>,
+}
+
+/// Commands that were given up on keep their scratch memory after their jobs have ended, and no
+/// share counts that. What is free then must be left to the volumes' own parts.
+#[inline]
+fn scratch_is_short(core: &Core) -> bool {
+    let scratch = &mut *core.scratch.borrow_mut();
+    scratch.free_bytes() < scratch.size() / 8 * 3
 }
 
 impl Executor {
@@ -84,19 +78,27 @@ impl Executor {
         backlog: usize,
         start: fn(Rc<Core>, Rc<Volume>, u16, Job) -> F,
     ) -> Self {
-        let share = |task_eighths: usize, byte_eighths: usize| Share {
-            backlog: VecDeque::with_capacity(backlog),
-            tasks: 0,
-            max_tasks: tasks * task_eighths / 8,
-            bytes: 0,
-            max_bytes: scratch_bytes * byte_eighths / 8,
+        let share = |task_eighths: usize, byte_sixteenths: usize, least_bytes: usize| {
+            let bytes = scratch_bytes * byte_sixteenths / 16;
+            Share::new(tasks * task_eighths / 8, bytes, least_bytes, backlog)
         };
+        let host_job = (MAX_CHUNK as usize).min(scratch_bytes / 96);
         let futures = (0..tasks).map(|_| Box::pin(None)).collect();
         Self {
             futures: Box::new(Table { futures, start }),
             running: vec![None; tasks],
             free: (0..tasks as u16).rev().collect(),
-            shares: [share(3, 2), share(4, 3), share(1, 1)],
+            shares: [share(3, 5, host_job), share(4, 7, host_job), share(1, 2, 0)],
+            changed: Vec::new(),
+        }
+    }
+
+    /// Shares the tasks among this many volumes, whose indexes are below `indexes`.
+    pub fn divide(&mut self, core: &Rc<Core>, volumes: usize, indexes: usize) {
+        self.changed.resize(indexes, false);
+        for share in 0..self.shares.len() {
+            self.shares[share].divide(volumes, indexes);
+            self.start_backlog(core, share);
         }
     }
 
@@ -111,30 +113,62 @@ impl Executor {
             JobKind::Write { .. } | JobKind::CompareAndWrite { .. } | JobKind::Flush => 1,
             JobKind::Repair { .. } | JobKind::Scrub => 2,
         };
-        self.shares[share].backlog.push_back((volume, job));
-        self.admit(core, share);
-    }
-
-    #[inline]
-    fn admit(&mut self, core: &Rc<Core>, index: usize) {
-        let share = &mut self.shares[index];
-        while let Some((volume, job)) = share.backlog.front()
-            && let bytes = scratch_needed(volume, job)
-            && share.admits(bytes)
-            && let Some(task) = self.free.pop()
-            && let Some((volume, job)) = fifo::pop(&mut share.backlog)
+        let (index, pending) = (volume.handle.index(), Pending::new(volume, job));
+        let is_short = pending.bytes > 0 && scratch_is_short(core);
+        if !self.shares[share].backlog.has(index)
+            && let Some(grant) = self.shares[share].admit(index, pending.bytes, is_short)
         {
-            share.tasks += 1;
-            share.bytes += bytes;
-            self.running[usize::from(task)] = Some((index, bytes));
-            self.futures.start(core, volume, task, job);
-            core.wake(task);
+            self.start(core, share, pending, grant);
+        } else {
+            self.shares[share].backlog.push(index, pending);
         }
     }
 
-    pub fn wake_all(&self, core: &Core) {
-        let running = self.running.iter().zip(0..).filter(|(held, _)| held.is_some());
-        running.for_each(|(_, task)| core.wake(task));
+    #[inline]
+    fn start(&mut self, core: &Rc<Core>, share: usize, pending: Pending, grant: Grant) {
+        let task = self.free.pop().expect("the shares add up to no more than the table");
+        let (share, volume) = (share as u8, pending.volume.handle.index() as u16);
+        self.running[usize::from(task)] = Some(Running { share, volume, grant });
+        self.futures.start(core, pending.volume, task, pending.job);
+        core.wake(task);
+    }
+
+    /// Starts one job of each waiting volume in turn, until all have been refused.
+    fn start_backlog(&mut self, core: &Rc<Core>, index: usize) {
+        let (is_short, mut refusals) = (scratch_is_short(core), 0);
+        while let share = &mut self.shares[index]
+            && refusals < share.backlog.volumes()
+            && let Some(Pending { volume, bytes, .. }) = share.backlog.front()
+        {
+            let (volume, bytes) = (volume.handle.index(), *bytes);
+            if let Some(grant) = share.admit(volume, bytes, is_short)
+                && let Some(pending) = share.backlog.pop()
+            {
+                self.start(core, index, pending, grant);
+                refusals = 0;
+            } else {
+                share.backlog.pass();
+                refusals += 1;
+            }
+        }
+    }
+
+    /// Has [`Self::wake_changed`] wake the tasks of this volume, or with `None` of every volume.
+    pub fn note_change(&mut self, volume: Option<VolumeHandle>) {
+        match volume.map(|volume| self.changed.get_mut(volume.index())) {
+            Some(changed) => changed.into_iter().for_each(|changed| *changed = true),
+            None => self.changed.fill(true),
+        }
+    }
+
+    /// Leaves the other tasks asleep, as a stuck volume may have hundreds.
+    pub fn wake_changed(&mut self, core: &Core) {
+        for (running, task) in self.running.iter().zip(0..) {
+            if running.is_some_and(|running| self.changed[usize::from(running.volume)]) {
+                core.wake(task);
+            }
+        }
+        self.changed.fill(false);
     }
 
     #[inline]
@@ -142,12 +176,14 @@ impl Executor {
         loop {
             let Some(task) = core.schedule.borrow_mut().next() else { return };
             if self.futures.poll(task)
-                && let Some((share, bytes)) = self.running[usize::from(task)].take()
+                && let Some(Running { share, grant, .. }) = self.running[usize::from(task)].take()
             {
-                self.shares[share].tasks -= 1;
-                self.shares[share].bytes -= bytes;
+                let share = usize::from(share);
+                self.shares[share].release(grant);
                 self.free.push(task);
-                self.admit(core, share);
+                if !self.shares[share].backlog.is_empty() {
+                    self.start_backlog(core, share);
+                }
             }
         }
     }

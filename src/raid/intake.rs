@@ -51,6 +51,8 @@ impl Requests {
         let (cursor, started) = (request.offset, self.core.now.get());
         let is_read = request.kind == RequestKind::Read;
         let read_buf = request.buf.take_if(|_| is_read).map(SplitBuf::new);
+        let index = request.volume.index();
+        let claim = self.active_reserve.take_entry(self.active.room(), index);
         let active = Active {
             request,
             read_buf,
@@ -61,33 +63,46 @@ impl Requests {
             error: None,
             substitute: None,
             started,
+            claim,
         };
         let id = self.active.insert(active);
-        if self.any_waiting() || !self.split(dispatcher, id) {
-            self.waiting.push_back(id);
+        if self.waiting.has(index) || !self.split(dispatcher, id) {
+            self.waiting.push(index, id);
         }
     }
 
     /// Goes on with the requests that had to wait, and says whether any could.
     #[inline]
     pub fn split_waiting(&mut self, dispatcher: &mut Dispatcher) -> bool {
-        let before = self.waiting.len();
-        while let Some(&id) = self.waiting.front()
-            && self.split(dispatcher, id)
+        let (mut any, mut refusals) = (false, 0);
+        while refusals < self.waiting.volumes()
+            && let Some(&id) = self.waiting.front()
         {
-            self.waiting.pop_front();
+            if self.split(dispatcher, id) {
+                self.waiting.pop();
+                (any, refusals) = (true, 0);
+            } else {
+                self.waiting.pass();
+                refusals += 1;
+            }
         }
-        self.waiting.len() < before
+        any
     }
 
     /// Makes parts for as long as there is room, and says whether the last has been made.
     #[inline]
     fn split(&mut self, dispatcher: &mut Dispatcher, id: u16) -> bool {
         loop {
-            if self.parts.room() < 4 || self.core.ports.borrow().room() == 0 {
+            let Active { request, volume, cursor, .. } = &self.active[id];
+            // A step makes at most three pieces and a confirmation, or one command.
+            if !self.parts_reserve.admits(self.parts.room(), request.volume.index(), 4)
+                || !self.core.ports.borrow().has_room(1, |is_within_part| {
+                    let view = volume.view();
+                    view.ports(view.readers[0]).all(is_within_part)
+                })
+            {
                 return false;
             }
-            let Active { request, volume, cursor, .. } = &self.active[id];
             let (cursor, left) = (*cursor, request.offset + request.len - *cursor);
             let (kind, journalled) = (request.kind, volume.geometry.journal != 0);
             if cursor == request.offset
@@ -123,7 +138,7 @@ impl Requests {
         if self.parts[part].reading.is_some() {
             return self.fetch_finished(part, result);
         }
-        let (Part { request, waiters, .. }, result) = (self.parts.remove(part), result.map(drop));
+        let (Part { request, waiters, .. }, result) = (self.remove_part(part), result.map(drop));
         self.part_ended(request, result);
         self.confirmed(waiters, result);
     }

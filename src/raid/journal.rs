@@ -218,9 +218,16 @@ impl Journal {
             .filter(|(_, log)| log.in_flight.is_none())
         {
             let Some(&Waiting { epoch, .. }) = log.waiting.front() else { continue };
+            // A hung drive keeps its record, so records are short once half of the pool is out.
+            let is_short = pool.free_bytes() < pool.size() / 2;
+            let longest = if is_short {
+                (pool.size() / 64).min(MAX_RECORD as usize) as u32
+            } else {
+                MAX_RECORD
+            };
             let (mut count, mut len) = (0, UNIT);
             for next in log.waiting.iter().take(MAX_ENTRIES) {
-                if next.epoch != epoch || len + next.data_len > MAX_RECORD {
+                if next.epoch != epoch || (count > 0 && len + next.data_len > longest) {
                     break;
                 }
                 (count, len) = (count + 1, len + next.data_len);

@@ -36,6 +36,7 @@ pub struct Schedule {
     queued: Vec<bool>,
     /// These wait for a buffer or for room for commands, and try again each turn.
     pub starved: Vec<u16>,
+    is_starved: Vec<bool>,
 }
 
 impl Schedule {
@@ -44,6 +45,7 @@ impl Schedule {
             ready: VecDeque::with_capacity(tasks),
             queued: vec![false; tasks],
             starved: Vec::with_capacity(tasks),
+            is_starved: vec![false; tasks],
         }
     }
 
@@ -54,8 +56,15 @@ impl Schedule {
         }
     }
 
+    pub fn starve(&mut self, task: u16) {
+        if !std::mem::replace(&mut self.is_starved[usize::from(task)], true) {
+            self.starved.push(task);
+        }
+    }
+
     pub fn wake_starved(&mut self) {
         while let Some(task) = self.starved.pop() {
+            self.is_starved[usize::from(task)] = false;
             self.wake(task);
         }
     }

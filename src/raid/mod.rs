@@ -9,11 +9,13 @@
 //! | `read`, `write` | The read path and the write path |
 //! | `repair` | Resync, rebuild and scrub |
 //! | `stripe` | Gathering, coding and storing the shards of a locked band |
-//! | `requests`, `dispatch`, `executor`, `task` | The fixed tables of work under way |
+//! | `requests`, `dispatch`, `executor`, `share`, `task` | The fixed tables of work under way |
 //! | `volume`, `journal` | One volume on one poller |
 //! | `local`, `slot`, `locks` | What a poller's tasks share |
+//! | `buffers`, `reserve`, `queues` | How volumes share a poller's memory and tables |
 //! | `request`, `channel`, `view`, `regions`, `counters`, `ports` | What other layers see too |
 
+mod buffers;
 pub mod channel;
 mod counters;
 mod dispatch;
@@ -27,11 +29,14 @@ mod journal;
 mod local;
 mod locks;
 pub mod ports;
+mod queues;
 mod read;
 pub mod regions;
 mod repair;
 mod request;
 mod requests;
+mod reserve;
+mod share;
 mod slot;
 mod stripe;
 mod task;
@@ -42,6 +47,9 @@ mod write;
 pub use channel::ExportedPort;
 pub use counters::VolumeCounters;
 pub use engine::{Engine, Limits, PollerLink};
+pub use queues::VolumeQueues;
 pub use repair::scrub::scrub_len;
-pub use request::{Backend, Done, MAX_TRANSFER, Request, RequestError, RequestKind, VolumeHandle};
+pub use request::{
+    Backend, BufferUse, Done, MAX_TRANSFER, Request, RequestError, RequestKind, VolumeHandle,
+};
 pub use view::{MemberView, View};

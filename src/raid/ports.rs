@@ -13,6 +13,12 @@ use crate::gate::{Class, Gate, GateEvent};
 use crate::time::{Span, Time};
 use drivers::Slab;
 
+/// A drive is clogged while reads that were given up on keep this much of one core's memory. It
+/// would otherwise take a buffer with each read, until it is found to be stalled.
+const CLOGGED_BYTES: usize = 256 << 10;
+/// Half of the table is reserved, in this many parts, each for one drive.
+const RESERVED_PARTS: usize = 64;
+
 /// One opening of one drive. A reset drive may have lost its cache, so it gets a new generation,
 /// and whoever still holds the old one cannot reach it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -28,11 +34,13 @@ pub struct Port {
     /// Writes given up on, by any core. Until they end, their ranges cannot be used again.
     orphans: Arc<AtomicU32>,
     outstanding: u32,
+    /// The memory of this core's reads that were given up on.
+    abandoned_bytes: usize,
 }
 
 impl Port {
     pub fn new(id: PortId, gate: Gate, orphans: Arc<AtomicU32>) -> Box<Self> {
-        Box::new(Self { id, gate, orphans, outstanding: 0 })
+        Box::new(Self { id, gate, orphans, outstanding: 0, abandoned_bytes: 0 })
     }
 }
 
@@ -48,6 +56,8 @@ struct Entry<W> {
     waiter: Option<W>,
     port: PortId,
     writes: bool,
+    /// The memory that it keeps from being reused.
+    bytes: u32,
 }
 
 pub struct Ports<W> {
@@ -58,6 +68,10 @@ pub struct Ports<W> {
     /// The drives whose open port has commands.
     busy: Vec<u16>,
     entries: Slab<Entry<W>>,
+    /// Only a drive with few commands may have one of the last so many entries.
+    reserved: usize,
+    /// Of all ports.
+    abandoned_bytes: usize,
     /// Commands for ports that are gone.
     refused: Vec<u16>,
     events: Vec<GateEvent>,
@@ -70,6 +84,8 @@ impl<W: Copy> Ports<W> {
             closing: Vec::new(),
             busy: Vec::new(),
             entries: Slab::new(commands),
+            reserved: commands / 2,
+            abandoned_bytes: 0,
             refused: Vec::with_capacity(commands),
             events: Vec::with_capacity(2 * commands),
         }
@@ -100,6 +116,29 @@ impl<W: Copy> Ports<W> {
     #[inline]
     pub fn room(&self) -> usize {
         self.entries.room()
+    }
+
+    /// Whether this many commands may be submitted. If they would come out of the reserve, `all`
+    /// is asked whether a test holds for each of the ports that they may go to.
+    #[inline]
+    pub fn has_room(
+        &self,
+        commands: usize,
+        all: impl FnOnce(&dyn Fn(PortId) -> bool) -> bool,
+    ) -> bool {
+        let is_within_part =
+            |port| self.outstanding(port) as usize <= self.reserved / RESERVED_PARTS;
+        self.room() >= self.reserved + commands || (self.room() >= commands && all(&is_within_part))
+    }
+
+    #[inline]
+    pub fn any_clogged(&self) -> bool {
+        self.abandoned_bytes >= CLOGGED_BYTES
+    }
+
+    pub fn is_clogged(&self, port: PortId) -> bool {
+        let port = self.open.get(usize::from(port.drive)).and_then(Option::as_ref);
+        port.is_some_and(|port| port.abandoned_bytes >= CLOGGED_BYTES)
     }
 
     pub fn is_idle(&self) -> bool {
@@ -140,7 +179,8 @@ impl<W: Copy> Ports<W> {
         on_refusal: impl FnOnce(Option<Buf>),
     ) -> u16 {
         let writes = !matches!(command.op, Op::Read | Op::Flush | Op::Ping);
-        let number = self.entries.insert(Entry { waiter: Some(waiter), port: id, writes });
+        let entry = Entry { waiter: Some(waiter), port: id, writes, bytes: command.len };
+        let number = self.entries.insert(entry);
         match self.open.get_mut(usize::from(id.drive)) {
             Some(Some(port)) if port.id == id => {
                 if port.outstanding == 0 {
@@ -167,8 +207,17 @@ impl<W: Copy> Ports<W> {
             port.gate.cancel(number.into());
             if entry.writes {
                 port.orphans.fetch_add(1, Ordering::AcqRel);
+            } else {
+                port.abandoned_bytes += entry.bytes as usize;
+                self.abandoned_bytes += entry.bytes as usize;
             }
         }
+    }
+
+    /// Gives up on a read into a piece of a buffer, all `bytes` of which it keeps.
+    pub fn abandon_piece(&mut self, number: u16, bytes: usize) {
+        self.entries[number].bytes = bytes as u32;
+        self.abandon(number);
     }
 
     /// Has a rebuild command that is held back at its gate wait no longer than a host's.
@@ -182,7 +231,7 @@ impl<W: Copy> Ports<W> {
     /// Reports what has happened to commands since the last call.
     #[inline]
     pub fn poll(&mut self, now: Time, outcomes: &mut Vec<(W, Outcome)>) {
-        let Self { open, closing, busy, entries, refused, events } = self;
+        let Self { open, closing, busy, entries, refused, events, abandoned_bytes, .. } = self;
         for number in refused.drain(..) {
             let waiter = entries.remove(number).waiter;
             outcomes.extend(waiter.map(|waiter| (waiter, Outcome::Done(Err(IoError::Gone), None))));
@@ -195,8 +244,13 @@ impl<W: Copy> Ports<W> {
                     GateEvent::Done(done) => {
                         port.outstanding -= 1;
                         let entry = entries.remove(done.tag as u16);
-                        if entry.writes && entry.waiter.is_none() {
-                            port.orphans.fetch_sub(1, Ordering::AcqRel);
+                        match entry.waiter {
+                            Some(_) => {}
+                            None if entry.writes => _ = port.orphans.fetch_sub(1, Ordering::AcqRel),
+                            None => {
+                                port.abandoned_bytes -= entry.bytes as usize;
+                                *abandoned_bytes -= entry.bytes as usize;
+                            }
                         }
                         (entry, Outcome::Done(done.result, done.buf))
                     }

@@ -72,16 +72,26 @@ pub enum RequestError {
     Miscompare,
 }
 
-/// One poller's way into every volume.
-pub trait Backend {
-    /// Lends a buffer for a request, or `None` until others are dropped.
-    fn alloc(&mut self, len: usize) -> Option<Buf>;
+/// What a buffer is wanted for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum BufferUse {
+    Read,
+    Write,
+    /// The second buffer of a command that cannot run with one.
+    Second,
+}
 
-    /// How many bytes [`Self::alloc`] can have out at once.
+/// One poller's way into every volume. Buffers and room are granted by volume, so one may be
+/// refused while another is not, and a caller must not let it hold up the others.
+pub trait Backend {
+    /// Lends a buffer for a request to `volume`, or `None` until others are dropped.
+    fn alloc(&mut self, volume: VolumeHandle, len: usize, purpose: BufferUse) -> Option<Buf>;
+
+    /// About how many bytes [`Self::alloc`] can have out at once.
     fn buffer_bytes(&self) -> usize;
 
-    /// How many more requests may be submitted now.
-    fn room(&self) -> usize;
+    /// Whether a request to `volume` may be submitted now.
+    fn has_room(&self, volume: VolumeHandle) -> bool;
 
     /// Starts a request, which comes back once through [`Self::next_done`].
     fn submit(&mut self, request: Request);

@@ -6,10 +6,13 @@ use std::rc::Rc;
 use drivers::Slab;
 use hugepages::{Buf, Pool, SharedBuf, SplitBuf};
 
+use super::buffers::Buffers;
 use super::channel::{Job, JobKind, Origin};
 use super::dispatch::Dispatcher;
 use super::local::Core;
+use super::queues::VolumeQueues;
 use super::request::{Done, Request, RequestError, RequestKind, VolumeHandle};
+use super::reserve::{Claim, Reserve};
 use super::volume::Volume;
 use crate::layout::{MemberIndex, Piece, VolumeOffset};
 use crate::time::Time;
@@ -30,6 +33,7 @@ pub struct Active {
     /// Replaces a read's buffer once a drive has been left with a part of that.
     pub substitute: Option<Buf>,
     pub started: Time,
+    pub claim: Claim,
 }
 
 pub struct Part {
@@ -37,6 +41,7 @@ pub struct Part {
     pub reading: Option<Reading>,
     /// The first of the other requests that wait for this confirmation.
     pub waiters: Option<u16>,
+    claim: Claim,
 }
 
 /// A part that reads.
@@ -50,6 +55,8 @@ pub struct Reading {
     pub fetching: bool,
     /// The request has its data; the part only waits for the race's loser.
     pub answered: bool,
+    /// A race was won, but there was no substitute buffer to answer in.
+    pub needs_substitute: bool,
 }
 
 impl Reading {
@@ -68,11 +75,15 @@ pub struct SharedConfirmation {
 pub struct Requests {
     pub core: Rc<Core>,
     pub active: Slab<Active>,
+    pub active_reserve: Reserve,
     pub parts: Slab<Part>,
-    pub pool: Pool,
+    pub parts_reserve: Reserve,
+    pub buffers: Buffers,
+    /// When to race again the reads that need a substitute.
+    pub hedge_again_at: Option<Time>,
     pub confirmation: Option<SharedConfirmation>,
     /// The requests that are not yet cut up in full, for want of parts or commands.
-    pub waiting: VecDeque<u16>,
+    pub waiting: VolumeQueues<u16>,
     pub done: VecDeque<Done>,
 }
 
@@ -82,15 +93,34 @@ impl Requests {
             core,
             active: Slab::new(requests),
             parts: Slab::new(2 * requests),
-            pool,
+            active_reserve: Reserve::of_table(requests),
+            parts_reserve: Reserve::of_table(2 * requests),
+            buffers: Buffers::for_volumes(pool),
+            hedge_again_at: None,
             confirmation: None,
-            waiting: VecDeque::with_capacity(requests),
+            waiting: VolumeQueues::new(requests, 0),
             done: VecDeque::with_capacity(requests),
         }
     }
 
+    /// Shares the tables among this many volumes, whose indexes are below `indexes`.
+    pub fn divide(&mut self, volumes: usize, indexes: usize) {
+        for reserve in
+            [&mut self.active_reserve, &mut self.parts_reserve, &mut self.buffers.reserve]
+        {
+            reserve.divide(volumes, indexes);
+        }
+        self.waiting.grow(indexes);
+    }
+
+    /// How many more requests the table and the queue of answers can take.
+    #[inline]
+    pub fn room(&self) -> usize {
+        self.active.room().saturating_sub(self.done.len())
+    }
+
     pub fn any_waiting(&self) -> bool {
-        !self.waiting.is_empty()
+        !self.waiting.is_empty() || self.hedge_again_at.is_some()
     }
 
     pub fn is_empty(&self) -> bool {
@@ -99,8 +129,17 @@ impl Requests {
 
     #[inline]
     pub fn new_part(&mut self, request: u16, reading: Option<Reading>) -> u16 {
-        self.active[request].unfinished += 1;
-        self.parts.insert(Part { request, reading, waiters: None })
+        let active = &mut self.active[request];
+        active.unfinished += 1;
+        let claim = self.parts_reserve.take_entry(self.parts.room(), active.request.volume.index());
+        self.parts.insert(Part { request, reading, waiters: None, claim })
+    }
+
+    #[inline]
+    pub fn remove_part(&mut self, part: u16) -> Part {
+        let part = self.parts.remove(part);
+        self.parts_reserve.release(part.claim, 1);
+        part
     }
 
     #[inline]
@@ -147,8 +186,9 @@ impl Requests {
         if active.unfinished > 0 {
             return;
         }
-        let Active { request, volume, error, read_buf, substitute, started, .. } =
+        let Active { request, volume, error, read_buf, substitute, started, claim, .. } =
             self.active.remove(id);
+        self.active_reserve.release(claim, 1);
         let (counters, now) = (&volume.counters, self.core.now.get());
         let mut buf = None;
         match (error, request.kind) {

@@ -1,7 +1,7 @@
 //! One running job, and the steps that all kinds of job are made of.
 //!
 //! A job is an `async fn` in a slot of a fixed table. The poller's loop runs it again when one of
-//! its commands ends, its lock is granted, or the control core changes anything.
+//! its commands ends, its lock is granted, or the control core changes its volume.
 
 use std::cell::{Cell, Ref, RefMut};
 use std::future::poll_fn;
@@ -97,22 +97,25 @@ impl Task {
 
     /// Asks to be run again next turn, as nothing announces that buffers or commands are free.
     pub fn starve<T>(&self) -> Option<T> {
-        let starved = &mut self.core.schedule.borrow_mut().starved;
-        if !starved.contains(&self.id) {
-            starved.push(self.id);
-        }
+        self.core.schedule.borrow_mut().starve(self.id);
         None
     }
 
     /// Whether a command for each of `members` can be submitted now.
     #[inline]
     pub fn has_room(&self, members: MemberSet) -> Option<()> {
-        self.has_room_for(members.len())
+        self.has_room_for(members.len(), members)
     }
 
+    /// Whether this many commands for any of `members` can be submitted now.
     #[inline]
-    pub fn has_room_for(&self, commands: usize) -> Option<()> {
-        if self.core.ports.borrow().room() >= commands { Some(()) } else { self.starve() }
+    pub fn has_room_for(&self, commands: usize, members: MemberSet) -> Option<()> {
+        // A member that has been dropped may keep its commands for long, and gets few new ones.
+        let has_room = self.core.ports.borrow().has_room(commands, |is_within_part| {
+            let view = self.view();
+            view.ports(members & view.writers).all(is_within_part)
+        });
+        if has_room { Some(()) } else { self.starve() }
     }
 
     /// Admission has set this memory aside, so this waits only for abandoned commands to end.

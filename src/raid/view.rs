@@ -1,6 +1,6 @@
 //! What the control core tells the pollers about one volume. A view never changes.
 
-use super::ports::PortId;
+use super::ports::{PortId, Ports};
 use super::regions::RegionMap;
 use crate::layout::{
     Band, Extent, Geometry, LostRanges, MAX_WIDTH, MemberOffset, MemberSet, RegionState, ShardSet,
@@ -73,6 +73,20 @@ impl View {
         self.shared && (!self.confirmers.is_empty() || !self.settled)
     }
 
+    pub fn ports(&self, members: MemberSet) -> impl Iterator<Item = PortId> {
+        members.iter().map(|member| self.members[member].port)
+    }
+
+    /// The members that are read only if the others cannot answer, because their drives already
+    /// hold too much memory for reads that were given up on.
+    #[inline]
+    pub fn clogged<W: Copy>(&self, ports: &Ports<W>) -> MemberSet {
+        if !ports.any_clogged() {
+            return MemberSet::EMPTY;
+        }
+        self.readers[2].filter(|member| ports.is_clogged(self.members[member].port))
+    }
+
     /// The members that hold any of `shards` of the stripe at `at`.
     #[inline]
     pub fn holders(&self, at: MemberOffset, shards: ShardSet) -> MemberSet {
@@ -93,6 +107,11 @@ impl View {
     pub fn can_give(&self, at: MemberOffset, members: MemberSet, want: ShardSet) -> bool {
         let shards = self.shards_on(at, members);
         want.is_subset(shards) || shards.len() >= self.geometry.k.into()
+    }
+
+    /// Whether `members` hold enough columns to give any data that is not stale on them.
+    pub fn can_read_all_from(&self, members: MemberSet) -> bool {
+        self.shards_on(MemberOffset::ZERO, members).len() >= self.geometry.k.into()
     }
 
     /// The members whose content at `at` may be believed.

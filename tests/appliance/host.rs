@@ -59,6 +59,15 @@ impl Host {
         }
     }
 
+    /// Sends what the socket takes, and says how many I/Os have ended. None may have failed.
+    pub fn take_ended(&mut self) -> usize {
+        let mut done = Vec::new();
+        self.queue.kick();
+        self.queue.poll(self.epoch.elapsed().as_nanos() as u64, &mut done);
+        assert!(done.iter().all(|completion| completion.result.is_ok()));
+        done.len()
+    }
+
     /// With FUA.
     pub fn start_write(&mut self, blocks: Range<u64>, version: u64) {
         let offset = blocks.start * BLOCK;

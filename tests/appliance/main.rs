@@ -5,6 +5,7 @@ mod drives;
 mod harness;
 mod host;
 mod identity;
+mod isolation;
 mod monitoring;
 mod mounts;
 mod serving;

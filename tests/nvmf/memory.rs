@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
 
 use ballast::nvmf::{Access, Export};
-use ballast::raid::{Backend, Done, Request, RequestError, RequestKind, VolumeHandle};
+use ballast::raid::{Backend, BufferUse, Done, Request, RequestError, RequestKind, VolumeHandle};
 use hugepages::{Arena, Buf, Pool};
 
 pub const NQN: &str = "nqn.2026-12.io.ballast:vol0";
@@ -83,7 +83,7 @@ impl Memory {
 }
 
 impl Backend for Memory {
-    fn alloc(&mut self, len: usize) -> Option<Buf> {
+    fn alloc(&mut self, _: VolumeHandle, len: usize, _: BufferUse) -> Option<Buf> {
         self.pool.alloc(len)
     }
 
@@ -91,12 +91,12 @@ impl Backend for Memory {
         self.pool.size()
     }
 
-    fn room(&self) -> usize {
-        ROOM - self.running.len()
+    fn has_room(&self, _: VolumeHandle) -> bool {
+        self.running.len() < ROOM
     }
 
     fn submit(&mut self, request: Request) {
-        assert!(self.room() > 0);
+        assert!(self.has_room(request.volume));
         self.store.lock().unwrap().submitted += 1;
         self.running.push_back(request);
     }

@@ -53,6 +53,7 @@ pub struct Image(pub BTreeMap<u64, Page>);
 pub struct State {
     rng: Rng,
     sector: usize,
+    pub size: u64,
     noise: [Page; 2],
     pub durable: Image,
     /// By page, the writes that are only in the cache, each with its number.
@@ -83,6 +84,7 @@ impl SimDrive {
         Self(Arc::new(Mutex::new(State {
             rng,
             sector,
+            size: SIZE,
             noise,
             durable: Image::default(),
             cached: BTreeMap::new(),
@@ -167,7 +169,7 @@ impl State {
     fn execute(&mut self, command: &mut Command, covers: u64) -> Result<(), IoError> {
         assert!(
             (command.offset | u64::from(command.len)).is_multiple_of(PAGE as u64)
-                && command.offset + u64::from(command.len) <= SIZE,
+                && command.offset + u64::from(command.len) <= self.size,
             "{command:?}"
         );
         if self.condition == Condition::Failing {
@@ -270,9 +272,10 @@ impl State {
 
 impl Drive for SimDrive {
     fn info(&self) -> DriveInfo {
+        let state = self.state();
         DriveInfo {
-            size: SIZE,
-            sector: self.state().sector as u32,
+            size: state.size,
+            sector: state.sector as u32,
             persistent: true,
             ..DriveInfo::default()
         }

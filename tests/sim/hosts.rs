@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use ballast::layout::VolumeOffset;
-use ballast::raid::{Backend, Request, RequestError, RequestKind};
+use ballast::raid::{Backend, Done, Request, RequestError, RequestKind};
 use fastrand::Rng;
 
 use crate::mix::{Mix, Odds};
 use crate::model::{Baseline, Model, SECTOR, fill};
-use crate::world::World;
+use crate::world::{World, buffer_use};
 
 const KINDS: [(RequestKind, u32); 4] = [
     (RequestKind::Write, 10),
@@ -50,6 +50,7 @@ struct Flight {
 }
 
 pub struct Hosts {
+    pub volume: &'static str,
     pub model: Model,
     pub habits: Habits,
     /// The sectors in use, and the sectors in a block.
@@ -58,7 +59,8 @@ pub struct Hosts {
     /// Every acknowledged write is durable.
     journalled: bool,
     in_flight: BTreeMap<u64, Flight>,
-    tags: u64,
+    /// The last tag that was used.
+    pub tags: u64,
     /// Of the latest holder that has answered.
     term: u64,
     pub may_be_offline: bool,
@@ -71,6 +73,7 @@ impl Hosts {
         let (sectors, block) = (bytes / SECTOR, block / SECTOR);
         let in_flight = BTreeMap::new();
         Self {
+            volume: "vol",
             model: Model::new(sectors),
             habits: Habits {
                 kinds: Mix::usual(&KINDS),
@@ -148,13 +151,14 @@ impl Hosts {
     ) -> Option<()> {
         let (poller, fua) = (world.rng.usize(..world.pollers), self.habits.fua.hit(&mut world.rng));
         let process = world.process();
-        let (volume, engine) = (process.control.handle_of("vol")?, &mut process.engines[poller]);
+        let (volume, engine) =
+            (process.control.handle_of(self.volume)?, &mut process.engines[poller]);
         let writes = matches!(kind, RequestKind::Write | RequestKind::Zero);
-        if engine.room() == 0 || (writes && self.model.is_writing(range.clone())) {
+        if !engine.has_room(volume) || (writes && self.model.is_writing(range.clone())) {
             return None;
         }
         let mut buf = if matches!(kind, RequestKind::Read | RequestKind::Write) {
-            Some(engine.alloc(range.len() * SECTOR)?)
+            Some(engine.alloc(volume, range.len() * SECTOR, buffer_use(kind))?)
         } else {
             None
         };
@@ -193,38 +197,40 @@ impl Hosts {
     pub fn collect(&mut self, world: &mut World) {
         for poller in 0..world.pollers {
             while let Some(done) = world.process().engines[poller].next_done() {
-                world.note(format_args!("#{} ends {:?}", done.tag, done.result));
-                let Flight { range, sent, to_deposed, .. } =
-                    self.in_flight.remove(&done.tag).expect("a request ends once");
-                match done.result {
-                    Ok(()) => self.completed += 1,
-                    Err(RequestError::Offline) if self.may_be_offline => {}
-                    Err(RequestError::Unreadable) if self.may_be_unreadable => {}
-                    Err(error) => panic!(
-                        "request #{} on {range:?} failed: {error}: {:#?}",
-                        done.tag,
-                        world.summary()
-                    ),
-                }
-                match (sent, done.result) {
-                    (Sent::Write { number, durable }, result) => {
-                        self.model.end_write(range, number, result.is_ok(), durable)
-                    }
-                    (Sent::Flush(began), Ok(())) => self.model.end_flush(&began),
-                    (Sent::Read(began), Ok(())) => {
-                        let bytes = done.buf.expect("a good read has its data");
-                        assert_eq!(bytes.len(), range.len() * SECTOR);
-                        self.model.end_read(range.start, &bytes, &began).unwrap_or_else(
-                            |violation| panic!("request #{}: {violation}", done.tag),
-                        );
-                    }
-                    (Sent::Forsaken, _) | (_, Err(_)) => {}
-                }
-                if done.result.is_ok() {
-                    assert!(!to_deposed, "request #{} was answered by a second owner", done.tag);
-                    self.term = self.term.max(world.term);
-                }
+                self.take(world, done);
             }
+        }
+    }
+
+    pub fn take(&mut self, world: &mut World, done: Done) {
+        world.note(format_args!("#{} ends {:?}", done.tag, done.result));
+        let Flight { range, sent, to_deposed, .. } =
+            self.in_flight.remove(&done.tag).expect("a request ends once");
+        match done.result {
+            Ok(()) => self.completed += 1,
+            Err(RequestError::Offline) if self.may_be_offline => {}
+            Err(RequestError::Unreadable) if self.may_be_unreadable => {}
+            Err(error) => {
+                panic!("request #{} on {range:?} failed: {error}: {:#?}", done.tag, world.summary())
+            }
+        }
+        match (sent, done.result) {
+            (Sent::Write { number, durable }, result) => {
+                self.model.end_write(range, number, result.is_ok(), durable)
+            }
+            (Sent::Flush(began), Ok(())) => self.model.end_flush(&began),
+            (Sent::Read(began), Ok(())) => {
+                let bytes = done.buf.expect("a good read has its data");
+                assert_eq!(bytes.len(), range.len() * SECTOR);
+                self.model
+                    .end_read(range.start, &bytes, &began)
+                    .unwrap_or_else(|violation| panic!("request #{}: {violation}", done.tag));
+            }
+            (Sent::Forsaken, _) | (_, Err(_)) => {}
+        }
+        if done.result.is_ok() {
+            assert!(!to_deposed, "request #{} was answered by a second owner", done.tag);
+            self.term = self.term.max(world.term);
         }
     }
 

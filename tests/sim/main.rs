@@ -6,6 +6,7 @@ mod explore;
 mod format;
 mod hosts;
 mod identity;
+mod isolation;
 mod journal;
 mod layouts;
 mod machine;

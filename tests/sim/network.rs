@@ -13,7 +13,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use ballast::cluster::{Answer, AskError, DriveExport, Network, Peer, Reply, Request, witness};
 use ballast::format::group_record::GroupRecord;
 use ballast::layout::VolumeOffset;
-use ballast::raid::{self, Backend, RequestKind};
+use ballast::raid::{self, Backend, BufferUse, RequestKind};
 use ballast::time::{MICROSECOND, Span, Time};
 use drivers::{Command, Completion, Drive, DriveError, DriveInfo, IoError, Op, Queue};
 use fastrand::Rng;
@@ -282,9 +282,10 @@ fn submit(
     transfer: &mut Transfer,
 ) -> Option<()> {
     let &(kind, fua, offset, len, ref data) =
-        transfer.request.as_ref().filter(|_| exporter.room() > 0)?;
+        transfer.request.as_ref().filter(|_| exporter.has_room(drive_export.handle))?;
     let moves_data = matches!(kind, RequestKind::Read | RequestKind::Write);
-    let mut buf = if moves_data { Some(exporter.alloc(len as usize)?) } else { None };
+    let mut alloc = || exporter.alloc(drive_export.handle, len as usize, BufferUse::Write);
+    let mut buf = if moves_data { Some(alloc()?) } else { None };
     buf.iter_mut().for_each(|buf| buf[..data.len()].copy_from_slice(data));
     exporter.submit(raid::Request {
         volume: drive_export.handle,

@@ -7,7 +7,7 @@ use ballast::api::{
     Call, DriveSpec, ErrorKind, Layout, Status, VolumeSpec, VolumeState, VolumeStatus,
 };
 use ballast::layout::VolumeOffset;
-use ballast::raid::{Backend, Request, RequestKind};
+use ballast::raid::{Backend, BufferUse, Request, RequestKind};
 use ballast::time::{MINUTE, SECOND};
 use ballast::units::Size;
 
@@ -96,8 +96,8 @@ fn a_mirror_that_cannot_vote_is_read_while_its_writes_wait() {
         world.set_saves(saves);
         world.set_condition(1, Condition::Vanished);
         let process = world.process();
-        let (volume, buf) =
-            (process.control.handle_of("vol").unwrap(), process.engines[0].alloc(4096));
+        let volume = process.control.handle_of("vol").unwrap();
+        let buf = process.engines[0].alloc(volume, 4096, BufferUse::Write);
         let (kind, offset) = (RequestKind::Write, BYTES as u64);
         let write = Request {
             volume,

@@ -12,7 +12,7 @@ use ballast::config::Config;
 use ballast::control::{Control, Setup, Sizing, Surroundings};
 use ballast::layout::VolumeOffset;
 use ballast::raid::channel::Wake;
-use ballast::raid::{Backend, Done, Engine, Limits, Request, RequestError, RequestKind};
+use ballast::raid::{Backend, BufferUse, Done, Engine, Limits, Request, RequestError, RequestKind};
 use ballast::time::{MICROSECOND, MILLISECOND, MINUTE, Span, Time};
 use fastrand::Rng;
 use hugepages::Arena;
@@ -76,6 +76,9 @@ pub struct World {
     pub state_dir: Arc<Mutex<StateDir>>,
     pub config: Config,
     pub pollers: usize,
+    /// Far smaller than a real appliance's, unless a scenario changes them.
+    pub limits: Limits,
+    pub sizing: Sizing,
     /// The most time that one step of the cores takes.
     pub longest_step: Span,
     pub process: Option<Process>,
@@ -109,6 +112,10 @@ pub fn volume_table(layout: &str, copies: usize, drives: usize, rest: &str) -> S
     )
 }
 
+pub fn buffer_use(kind: RequestKind) -> BufferUse {
+    if kind == RequestKind::Read { BufferUse::Read } else { BufferUse::Write }
+}
+
 impl World {
     pub fn new(seed: u64, config: Config) -> Self {
         let mut rng = Rng::with_seed(seed);
@@ -125,6 +132,8 @@ impl World {
             state_dir: Arc::default(),
             config,
             pollers: 2,
+            limits: LIMITS,
+            sizing: Sizing { region: REGION, journal: JOURNAL },
             longest_step: 10 * MICROSECOND,
             process: None,
             paused: None,
@@ -139,16 +148,18 @@ impl World {
 
     pub fn boot(&mut self) {
         let drive_export_bytes = if self.socket.is_some() { DRIVE_EXPORT_BYTES } else { 0 };
-        let bytes = self.pollers * (LIMITS.buffer_bytes + drive_export_bytes) + CONTROL_BYTES;
+        let bytes = self.pollers * (self.limits.buffer_bytes + drive_export_bytes) + CONTROL_BYTES;
         let arena = self.spare_arena.take().filter(|arena| arena.size() >= bytes);
         let arena = arena.unwrap_or_else(|| Arena::with_small_pages(bytes).unwrap());
         let control_is_woken = Arc::new(AtomicBool::new(true));
         let woken = control_is_woken.clone();
         let wake: Wake = Arc::new(move || woken.store(true, Ordering::Relaxed));
         let wake_pollers = vec![Arc::new(|| {}) as Wake; self.pollers];
-        let (mut engines, links) = Engine::build(&arena, LIMITS, &wake_pollers, &wake).unwrap();
+        let (mut engines, links) =
+            Engine::build(&arena, self.limits, &wake_pollers, &wake).unwrap();
         for engine in engines.iter_mut().filter(|_| drive_export_bytes > 0) {
-            engine.serve_drive_exports(LIMITS.requests, arena.pool(drive_export_bytes).unwrap());
+            engine
+                .serve_drive_exports(self.limits.requests, arena.pool(drive_export_bytes).unwrap());
         }
         let network = self.socket.clone().map(|socket| Arc::new(socket) as _);
         let machine = Machine::new(self.drives.clone(), self.state_dir.clone(), self.rng.fork());
@@ -156,8 +167,8 @@ impl World {
             config: self.config.clone(),
             platform: machine.clone(),
             links,
-            limits: LIMITS,
-            sizing: Sizing { region: REGION, journal: JOURNAL },
+            limits: self.limits,
+            sizing: self.sizing,
             pool: arena.pool(CONTROL_BYTES).unwrap(),
             wake,
             surroundings: Surroundings { network, ..Surroundings::default() },
@@ -387,7 +398,8 @@ impl World {
         let process = self.process();
         let volume = process.control.handle_of(name).ok_or(RequestError::Offline)?;
         let moves_data = !matches!(kind, RequestKind::Zero | RequestKind::Flush);
-        let mut buf = moves_data.then(|| process.engines[poller].alloc(data.len()).unwrap());
+        let alloc = || process.engines[poller].alloc(volume, data.len(), buffer_use(kind)).unwrap();
+        let mut buf = moves_data.then(alloc);
         buf.iter_mut().for_each(|buf| buf.copy_from_slice(data));
         let len = data.len() as u64 / if kind == RequestKind::CompareAndWrite { 2 } else { 1 };
         process.engines[poller].submit(Request {

@@ -18,6 +18,8 @@ use crate::time::Time;
 /// With these two limits, a hung drive holds at most 1 MiB of the pool.
 const PIECE: usize = 64 << 10;
 const PER_DRIVE: u32 = 16;
+/// The limit once half of the pool is out, so that the rest outlasts 31 more hung drives.
+const PER_DRIVE_WHEN_SHORT: u32 = 4;
 
 type Ended = Result<Option<Buf>, IoError>;
 
@@ -89,8 +91,12 @@ impl Io {
         len: usize,
         make: impl FnOnce(Buf) -> Command,
     ) -> Ended {
-        let has_room =
-            || self.ports.borrow().room() > 0 && self.ports.borrow().outstanding(port) < PER_DRIVE;
+        let has_room = || {
+            let (ports, pool) = (self.ports.borrow(), &mut *self.pool.borrow_mut());
+            let is_short = pool.free_bytes() < pool.size() / 2;
+            let limit = if is_short { PER_DRIVE_WHEN_SHORT } else { PER_DRIVE };
+            ports.room() > 0 && ports.outstanding(port) < limit
+        };
         let buf = self
             .cx
             .runtime

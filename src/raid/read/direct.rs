@@ -16,6 +16,10 @@ use crate::raid::local::Waiter;
 use crate::raid::request::RequestError;
 use crate::raid::requests::{Active, Reading, Requests};
 use crate::raid::stripe::gather::best_copy;
+use crate::time::Span;
+
+/// How often reads that found no substitute buffer look for one again.
+const HEDGE_AGAIN: Span = Span::millis(2);
 
 /// Returns the piece that a direct read was given to its request, and says whether it is back.
 #[inline]
@@ -45,6 +49,7 @@ impl Requests {
             direct: None,
             fetching: false,
             answered: false,
+            needs_substitute: false,
         };
         let Some(buf) = read_buf else { return len };
         if !state.is_written() && view.online {
@@ -63,13 +68,14 @@ impl Requests {
         let copies = view.columns[view.geometry.column(band.at, piece.first.into())]
             & view.readers[0]
             & !state.stale();
-        let copies = if plain { copies } else { MemberSet::EMPTY };
-        let direct = best_copy(&view, &self.core.ports.borrow(), copies).and_then(|member| {
+        let ports = self.core.ports.borrow();
+        let copies = if plain { copies & !view.clogged(&ports) } else { MemberSet::EMPTY };
+        let direct = best_copy(&view, &ports, copies).and_then(|member| {
             let source = &view.members[member];
             let read = Command::read(source.offset(band.at), buf.lend(reading.range())?);
             Some((member, source.port, read))
         });
-        drop(view);
+        drop((view, ports));
         let part = self.new_part(id, Some(reading));
         match direct {
             Some((member, port, read)) => {
@@ -114,6 +120,28 @@ impl Requests {
         }
     }
 
+    /// Races again the reads whose answers had to be thrown away, as far as there are buffers.
+    #[cold]
+    pub fn hedge_again(&mut self, dispatcher: &mut Dispatcher) {
+        let now = self.core.now.get();
+        if self.hedge_again_at.take_if(|at| *at <= now).is_none() {
+            return;
+        }
+        for part in self.parts.keys() {
+            let reading = self.parts.get_mut(part).and_then(|part| part.reading.as_ref());
+            let Some(&Reading { needs_substitute: true, direct: Some((_, member)), .. }) = reading
+            else {
+                continue;
+            };
+            if self.substitute_buffer(self.parts[part].request, false).is_some() {
+                self.reading(part).1.needs_substitute = false;
+                self.fetch(dispatcher, part, MemberSet::of(member), MemberSet::EMPTY);
+            } else {
+                self.hedge_again_at = Some(now + HEDGE_AGAIN);
+            }
+        }
+    }
+
     #[inline]
     pub fn read_finished(
         &mut self,
@@ -138,7 +166,7 @@ impl Requests {
         if fetching {
             self.reading(part).1.answered = true;
         } else {
-            self.parts.remove(part);
+            self.remove_part(part);
         }
         self.part_ended(id, Ok(()));
     }
@@ -148,16 +176,20 @@ impl Requests {
         reading.fetching = false;
         let (range, direct) = (reading.range(), reading.direct);
         if reading.answered {
-            self.parts.remove(part);
+            self.remove_part(part);
             return;
         }
         if let Some((command, _)) = direct {
             // The direct read is the last hope, unless the volume has gone offline.
-            let ends_here = matches!(result, Ok(_) | Err(RequestError::Offline));
-            if !ends_here || self.substitute_buffer(id).is_none() {
+            if !matches!(result, Ok(_) | Err(RequestError::Offline)) {
                 return;
             }
-            self.core.ports.borrow_mut().abandon(command);
+            let Some(bytes) = self.substitute_buffer(id, false).map(|buf| buf.len()) else {
+                self.reading(part).1.needs_substitute = true;
+                self.hedge_again_at.get_or_insert(self.core.now.get() + HEDGE_AGAIN);
+                return;
+            };
+            self.core.ports.borrow_mut().abandon_piece(command, bytes);
             self.active[id].volume.counters.hedges_won.add(1);
         }
         let result = match &result {
@@ -165,7 +197,7 @@ impl Requests {
             Ok(None) => Ok(()),
             Err(error) => Err(*error),
         };
-        self.parts.remove(part);
+        self.remove_part(part);
         self.part_ended(id, result);
     }
 
@@ -179,16 +211,20 @@ impl Requests {
             return Ok(());
         }
         // A drive holds these pages. With no other buffer to answer in, the host has to try again.
-        let substitute = self.substitute_buffer(id).ok_or(RequestError::Offline)?;
+        let substitute = self.substitute_buffer(id, true).ok_or(RequestError::Offline)?;
         substitute[range].copy_from_slice(data);
         Ok(())
     }
 
-    /// Moves the request to a new buffer, as a drive may still write to the old one.
-    fn substitute_buffer(&mut self, id: u16) -> Option<&mut Buf> {
-        let Active { read_buf, substitute, .. } = &mut self.active[id];
+    /// Moves the request to a new buffer, as a drive may still write to the old one. A request
+    /// that must have it `or_fail` is not held to its volume's part.
+    fn substitute_buffer(&mut self, id: u16, or_fail: bool) -> Option<&mut Buf> {
+        let Active { request, read_buf, substitute, .. } = &mut self.active[id];
         if let (None, Some(old)) = (&substitute, read_buf) {
-            *substitute = self.pool.alloc(old.len());
+            let (buffers, volume, len) = (&mut self.buffers, request.volume.index(), old.len());
+            *substitute = (buffers.alloc(volume, len, self.core.now.get()))
+                .or_else(|| buffers.overdraw(len))
+                .or_else(|| or_fail.then(|| buffers.alloc_regardless(volume, len))?);
             substitute.iter_mut().for_each(|new| old.copy_present_to(new));
         }
         substitute.as_mut()

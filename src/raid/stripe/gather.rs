@@ -35,6 +35,7 @@ impl Task {
             if want.is_subset(slot.have) || slot.have.len() >= k {
                 return Some(Ok(()));
             }
+            slot.late |= view.clogged(&self.core.ports.borrow());
             let copied =
                 if slot.class == Class::Rebuild { view.worth_copying } else { MemberSet::EMPTY };
             match plan(view, slot, band.at, want, bad, copied) {
@@ -72,7 +73,7 @@ impl Task {
         shards: ShardSet,
         usable: MemberSet,
     ) -> Option<()> {
-        self.has_room_for(shards.len())?;
+        self.has_room_for(shards.len(), usable)?;
         for shard in shards.iter() {
             let copies = view.columns[view.geometry.column(band.at, shard)] & usable;
             let member = best_copy(view, &self.core.ports.borrow(), copies)?;

@@ -4,9 +4,9 @@ use ballast::api::{Call, MemberState, Status, VolumeState};
 use ballast::health::DriveState;
 use ballast::time::{MILLISECOND, MINUTE};
 
-use super::Storm;
 use super::mishaps::OTHER;
 use super::victims::Victims;
+use super::{Storm, bystander};
 use crate::drive::Condition;
 use crate::machine::Saves;
 
@@ -35,7 +35,8 @@ impl Storm {
             let end = self.world.now + MILLISECOND * (1 << round.min(7));
             self.run_until("time to pass", MINUTE, |storm| storm.world.now >= end);
             let status = self.world.status();
-            let is_stray = |name: &str| name != "vol" && !name.starts_with(OTHER);
+            let is_stray =
+                |name: &str| !["vol", bystander::NAME].contains(&name) && !name.starts_with(OTHER);
             let has_strays = status.volumes.iter().any(|volume| is_stray(&volume.name));
             assert!(!has_strays, "a volume has appeared: {:#?}", self.world.summary());
             if is_whole(&status) && self.hosts.in_flight() == 0 {

@@ -14,7 +14,7 @@ use crate::drive::{Condition, Image, PAGE, SIZE};
 use crate::machine::Saves;
 use crate::world::World;
 
-/// The second volume.
+/// The volume that no host uses.
 pub const OTHER: &str = "work";
 
 /// Puts another drive in this one's place. Most have a label with no areas, because a drive with
@@ -44,9 +44,10 @@ pub fn insert_empty_drive(world: &mut World, drive: usize) {
 
 impl Storm {
     pub(super) fn mishap(&mut self) {
+        self.bystander.iter_mut().for_each(|bystander| bystander.disturb(self.world.now));
         let rng = &mut self.world.rng;
         let (mishap, any_drive) =
-            (self.plan.mishaps.pick(rng), rng.usize(..self.world.drives.len()));
+            (self.plan.mishaps.pick(rng), rng.usize(..self.plan.exposed_drives()));
         let (delay, size) = (MILLISECOND * (1 << rng.u8(..8)), Size(rng.u64(4..12) << 18));
         match mishap {
             Mishap::DriveVanishes => self.harm(Condition::Vanished),
@@ -116,7 +117,7 @@ impl Storm {
 
     /// A drive that may be harmed.
     fn victim(&mut self) -> Option<usize> {
-        let drive = self.victims.choose(&mut self.world, self.plan.margin)?;
+        let drive = self.victims.choose(&mut self.world, &self.plan)?;
         self.hosts.may_be_unreadable |= self.plan.bitmap_parity && self.crashed;
         Some(drive)
     }
@@ -143,6 +144,7 @@ impl Storm {
         let power_cut = self.world.rng.u8(..8) != 0;
         self.world.crash(power_cut);
         self.hosts.crash();
+        self.bystander.iter_mut().for_each(|bystander| bystander.crash(self.world.now));
         self.crashed = true;
         let lost = self.lose_drives();
         if self.plan.blocks_go_bad.hit(&mut self.world.rng) {

@@ -5,6 +5,7 @@
 //! the volume may go offline, but it must never give old data and must be whole when they are
 //! all back.
 
+mod bystander;
 mod healing;
 mod mishaps;
 mod plan;
@@ -14,10 +15,11 @@ use std::ops::AddAssign;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
 use ballast::api::{Call, Event};
-use ballast::raid::RequestKind;
+use ballast::raid::{Backend, RequestKind};
 use ballast::time::{MILLISECOND, MINUTE, SECOND, Span, Time};
 use fastrand::Rng;
 
+use self::bystander::Bystander;
 use self::mishaps::insert_empty_drive;
 pub use self::plan::LAYOUTS;
 use self::plan::Plan;
@@ -43,6 +45,7 @@ pub struct Tally {
     pub cuts_in_recovery: u64,
     pub cuts_at_transitions: u64,
     pub requests: u64,
+    pub bystander_requests: u64,
 }
 
 impl AddAssign for Tally {
@@ -52,6 +55,7 @@ impl AddAssign for Tally {
         self.cuts_in_recovery += more.cuts_in_recovery;
         self.cuts_at_transitions += more.cuts_at_transitions;
         self.requests += more.requests;
+        self.bystander_requests += more.bystander_requests;
     }
 }
 
@@ -59,6 +63,7 @@ struct Storm {
     plan: Plan,
     world: World,
     hosts: Hosts,
+    bystander: Option<Bystander>,
     victims: Victims,
     /// Since the volume was last whole.
     crashed: bool,
@@ -101,6 +106,7 @@ impl Storm {
         };
         world.drives.iter().for_each(|drive| drive.state().ignores_fua_of = magic);
         Self {
+            bystander: plan.has_bystander.then(Bystander::new),
             plan,
             world,
             hosts,
@@ -137,7 +143,9 @@ impl Storm {
         self.world.set_saves(Saves::Succeed);
         self.check_members_agree();
         self.check_no_space_leaked();
-        Tally { requests: self.hosts.completed, ..self.tally }
+        let bystander_requests = self.bystander.map_or(0, |bystander| bystander.hosts.completed);
+        assert_eq!(bystander_requests > 0, self.plan.has_bystander);
+        Tally { requests: self.hosts.completed, bystander_requests, ..self.tally }
     }
 
     fn run_up_to_crash(&mut self) {
@@ -167,6 +175,7 @@ impl Storm {
         }
         for event in self.world.process().control.events_after(self.events_seen) {
             self.events_seen = event.sequence;
+            self.bystander.iter_mut().for_each(|bystander| bystander.hear(&event));
             if self.plan.transitions.contains(&event.kind.as_str()) {
                 self.consider_cut(self.plan.cut_at_transition);
             }
@@ -175,7 +184,15 @@ impl Storm {
                 self.follow_volume(&event);
             }
         }
-        self.hosts.collect(&mut self.world);
+        for poller in 0..self.world.pollers {
+            while let Some(done) = self.world.process().engines[poller].next_done() {
+                match self.bystander.as_mut().filter(|_| Bystander::has_sent(&done)) {
+                    Some(bystander) => bystander.take(&mut self.world, done),
+                    None => self.hosts.take(&mut self.world, done),
+                }
+            }
+        }
+        self.bystander.iter_mut().for_each(|bystander| bystander.step(&mut self.world));
     }
 
     fn follow_volume(&mut self, event: &Event) {

@@ -4,6 +4,7 @@ use ballast::config::Config;
 use ballast::time::{MICROSECOND, Span};
 use fastrand::Rng;
 
+use super::bystander;
 use crate::mix::{Mix, Odds};
 use crate::world::{REGION, config, volume_table};
 
@@ -45,7 +46,7 @@ pub enum Mishap {
     Replace,
     Grow,
     OperatorFailsDrive,
-    /// The second volume, which no host uses, is created, grown or deleted.
+    /// A volume that no host uses is created, grown or deleted.
     OtherVolume,
 }
 
@@ -90,6 +91,8 @@ pub struct Plan {
     pub copies: usize,
     pub drives: usize,
     pub spares: usize,
+    /// A healthy volume shares the pollers. That makes a restart dearer, so few seeds have one.
+    pub has_bystander: bool,
     /// How many drives may be harmed at a time, or `None` for any.
     pub margin: Option<usize>,
     pub block: usize,
@@ -137,6 +140,7 @@ impl Plan {
             copies,
             drives,
             spares: rng.usize(1..=2),
+            has_bystander: seed % 6 == 1,
             margin: (rng.u8(..4) != 0).then_some(margin),
             block: [512, 4096][rng.usize(..2)],
             chunk_kib: 4 << rng.usize(..3),
@@ -191,6 +195,11 @@ impl Plan {
         size.div_ceil(data_columns).next_multiple_of(REGION.into())
     }
 
+    /// The drives that may be harmed. The bystander's come after them.
+    pub fn exposed_drives(&self) -> usize {
+        self.drives + self.spares
+    }
+
     pub fn config(&self) -> Config {
         let Self { block, chunk_kib, write_around, rebuild_wait: wait, .. } = self;
         let consistency = if self.bitmap_parity { "consistency = 'bitmap'" } else { "" };
@@ -200,6 +209,11 @@ impl Plan {
              [rebuild]\nwait = '{wait}'\ncorrelated_wait = '{wait}'\ncritical_wait = '1s'"
         );
         let volume = volume_table(self.layout, self.copies, self.drives, &rest);
-        config(self.drives + self.spares, &volume)
+        let exposed = self.exposed_drives();
+        if self.has_bystander {
+            config(exposed + bystander::DRIVES, &(volume + &bystander::table(exposed)))
+        } else {
+            config(exposed, &volume)
+        }
     }
 }

@@ -6,6 +6,7 @@ use ballast::format::frame::{self, Kind};
 use ballast::format::label::{self, Label};
 use ballast::format::record::Record;
 
+use super::plan::Plan;
 use crate::drive::{PAGE, SIZE};
 use crate::world::World;
 
@@ -63,8 +64,8 @@ impl Victims {
     }
 
     /// Any drive if the margin allows that, and otherwise one that is harmed already.
-    pub fn choose(&mut self, world: &mut World, margin: Option<usize>) -> Option<usize> {
-        let any = world.rng.usize(..world.drives.len());
+    pub fn choose(&mut self, world: &mut World, plan: &Plan) -> Option<usize> {
+        let (any, margin) = (world.rng.usize(..plan.exposed_drives()), plan.margin);
         let harmed = world.rng.choice(&self.drives).copied();
         let is_allowed =
             |&drive: &usize| margin.is_none_or(|most| self.cost_with(world, drive) <= most);

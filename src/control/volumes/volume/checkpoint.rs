@@ -124,7 +124,7 @@ async fn finish_discards(
         regions.iter().for_each(|&region| {
             volume.state().regions.change(region, RegionState::NONE, RegionState::DISCARDING)
         });
-        volume.cx.pollers.broadcast(|_| Order::Recheck);
+        volume.cx.pollers.broadcast(|_| Order::Recheck(volume.handle));
     }
     for (poller, report) in volume.state_mut().requests.discards.drain(..count) {
         if let Report::Discard { part, .. } = report {

@@ -343,7 +343,7 @@ impl Volume {
         if online && described {
             self.publish_to_all().await?;
         } else if online {
-            self.cx.pollers.broadcast(|_| Order::Recheck);
+            self.cx.pollers.broadcast(|_| Order::Recheck(self.handle));
         }
         Ok(())
     }

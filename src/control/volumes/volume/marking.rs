@@ -82,7 +82,7 @@ fn triage(volume: &Volume) -> Vec<RegionIndex> {
         }
     }
     if recheck {
-        volume.cx.pollers.broadcast(|_| Order::Recheck);
+        volume.cx.pollers.broadcast(|_| Order::Recheck(volume.handle));
     }
     marks
 }

@@ -1,0 +1,125 @@
+//! The tasks and the scratch memory of one kind of job, and which volume's job may have them.
+//!
+//! Both are set aside before a job starts, so no job waits for memory that only a waiting job can
+//! free. Each is shared among volumes by a [`Reserve`].
+
+use std::rc::Rc;
+
+use hugepages::Pool;
+
+use super::channel::{Job, JobKind};
+use super::queues::VolumeQueues;
+use super::reserve::{Claim, Reserve};
+use super::volume::Volume;
+use crate::layout::UNIT;
+
+/// A job that has not started.
+pub struct Pending {
+    pub volume: Rc<Volume>,
+    pub job: Job,
+    /// The most scratch memory that it can hold at once.
+    pub bytes: usize,
+}
+
+impl Pending {
+    #[inline]
+    pub fn new(volume: Rc<Volume>, job: Job) -> Self {
+        let (geometry, piece) = (&volume.geometry, job.piece);
+        let reads_nothing = || {
+            (geometry.m == 0 || piece.count == geometry.k)
+                && piece.band == piece.band.aligned()
+                && job.buf.as_ref().is_none_or(|buf| buf.as_ptr().addr() % UNIT as usize == 0)
+        };
+        let shards = match job.kind {
+            JobKind::Flush | JobKind::Confirm => 0,
+            JobKind::Write { .. } if reads_nothing() => geometry.m.into(),
+            JobKind::Scrub => 4 * geometry.width(),
+            _ => geometry.width(),
+        };
+        Self { bytes: shards * Pool::footprint(piece.band.aligned().len as usize), volume, job }
+    }
+}
+
+/// What a running job holds.
+#[derive(Clone, Copy)]
+pub struct Grant {
+    bytes: usize,
+    claim: Claim,
+}
+
+pub struct Share {
+    pub backlog: VolumeQueues<Pending>,
+    tasks: Reserve,
+    bytes: Reserve,
+    running: usize,
+    max_tasks: usize,
+    held_bytes: usize,
+    max_bytes: usize,
+    /// The volume whose part had room for its next job when the share had none.
+    crowded: Option<usize>,
+}
+
+impl Share {
+    /// Each volume's part is to have `least_bytes`.
+    pub fn new(max_tasks: usize, max_bytes: usize, least_bytes: usize, backlog: usize) -> Self {
+        Self {
+            backlog: VolumeQueues::new(backlog, 0),
+            tasks: Reserve::of_table(max_tasks),
+            bytes: Reserve::new(max_bytes, least_bytes),
+            running: 0,
+            max_tasks,
+            held_bytes: 0,
+            max_bytes,
+            crowded: None,
+        }
+    }
+
+    pub fn divide(&mut self, volumes: usize, indexes: usize) {
+        self.tasks.divide(volumes, indexes);
+        self.bytes.divide(volumes, indexes);
+        self.backlog.grow(indexes);
+    }
+
+    /// Sets aside a task and `bytes` for a job of `volume`, if it may start. While
+    /// `scratch_is_short`, a job that needs memory gets it only from its volume's part.
+    #[inline]
+    pub fn admit(&mut self, volume: usize, bytes: usize, scratch_is_short: bool) -> Option<Grant> {
+        let is_common = self.tasks.is_common(self.max_tasks - self.running, 1)
+            && (bytes == 0 || !scratch_is_short && self.bytes.is_common(self.free_bytes(), bytes));
+        let claim = if is_common { None } else { self.claim(volume, bytes)? };
+        self.crowded.take_if(|waiting| *waiting == volume);
+        self.running += 1;
+        self.held_bytes += bytes;
+        Some(Grant { bytes, claim })
+    }
+
+    #[inline]
+    fn free_bytes(&self) -> usize {
+        self.max_bytes.saturating_sub(self.held_bytes)
+    }
+
+    fn claim(&mut self, volume: usize, bytes: usize) -> Option<Claim> {
+        let has_room = match self.crowded {
+            Some(waiting) if waiting != volume => Reserve::small_part_has_room,
+            _ => Reserve::part_has_room,
+        };
+        if !has_room(&self.tasks, volume, 1) || bytes > 0 && !has_room(&self.bytes, volume, bytes) {
+            return None;
+        }
+        // A job larger than the whole share runs alone.
+        if self.running > 0 && (self.running == self.max_tasks || bytes > self.free_bytes()) {
+            self.crowded.get_or_insert(volume);
+            return None;
+        }
+        self.bytes.claim(volume, bytes);
+        Some(self.tasks.claim(volume, 1))
+    }
+
+    #[inline]
+    pub fn release(&mut self, Grant { bytes, claim }: Grant) {
+        self.running -= 1;
+        self.held_bytes -= bytes;
+        self.tasks.release(claim, 1);
+        self.bytes.release(claim, bytes);
+    }
+}
