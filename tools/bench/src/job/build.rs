@@ -60,6 +60,7 @@ impl Job {
         let mut job = Self {
             name: name.into(),
             rw: "read".into(),
+            skip: 0,
             read_percent: 50,
             random_percent: [100; 3],
             repeatable: true,

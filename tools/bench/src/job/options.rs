@@ -45,8 +45,8 @@ pub(crate) const OPTIONS: &[Honoured] = options! { |job, text|
     "filename", "URI", "A path, file:PATH, pci:ADDRESS, nvme-tcp://HOST:PORT/NQN, ram: or null:"
         => job.filename = Some(text.into());
     "directory", "PATH", "Where relative paths start" => job.directory = text.into();
-    "rw" | "readwrite", "PATTERN", "read, write, trim or rw, each also with rand in front"
-        => job.rw = choice(text, PATTERNS)?.replace("readwrite", "rw");
+    "rw" | "readwrite", "PATTERN", "read, write, trim or rw, with rand in front or :SKIP behind"
+        => set_pattern(job, text)?;
     "rwmixread", "PERCENT", "The share of reads in a mix"
         => job.read_percent = percent(text)?;
     "rwmixwrite", "PERCENT", "The share of writes in a mix"
@@ -214,4 +214,13 @@ fn percentiles(text: &str) -> Result<Vec<f64>, ValueError> {
     let mut list = (list.filter(|list| list.len() <= 20)).ok_or(ValueError::Percentiles)?;
     list.sort_by(f64::total_cmp);
     Ok(list)
+}
+
+/// A sequential pattern may name how many bytes to skip after each I/O, as in `write:4k`.
+fn set_pattern(job: &mut Job, text: &str) -> Result<(), ValueError> {
+    let skipping = text.split_once(':').filter(|(pattern, _)| !pattern.contains("rand"));
+    let (pattern, skip) = skipping.unwrap_or((text, "0"));
+    job.rw = choice(pattern, PATTERNS)?.replace("readwrite", "rw");
+    job.skip = size(skip, job.decimal_units)?;
+    Ok(())
 }

@@ -69,6 +69,8 @@ pub struct Job {
     pub(crate) offset_increment: Amount,
 
     pub(crate) rw: String,
+    /// The bytes that a sequential job leaves out after each I/O.
+    pub(crate) skip: u64,
     pub(crate) read_percent: u64,
     pub(crate) sizes: [Sizes; 3],
     pub(crate) align: [u64; 3],

@@ -105,7 +105,7 @@ impl<'a> Workload<'a> {
             _ => Direction::Write,
         });
         let (offset, len) = self.place(direction);
-        self.positions[direction as usize] = offset + len;
+        self.positions[direction as usize] = (offset + len).saturating_add(self.job.skip);
         self.bytes_left = self.bytes_left.saturating_sub(len);
         self.ios_left -= 1;
         Io { direction, offset: self.start + offset, len: len as u32 }

@@ -47,6 +47,7 @@ fn sequential_jobs_do_exactly_the_same() {
         "size=64k io_size=256k",
         "size=1m number_ios=17",
         "rw=write size=72k fsync=4",
+        "rw=write:12k size=1m number_ios=50",
         "rw=rw rwmixwrite=100 bs=4k,16k size=(4*$pagesize*8)",
     ] {
         let Some((theirs, ours)) = traces(options) else { return };

@@ -33,7 +33,7 @@ fn a_mistake_is_named_with_its_line_and_fix_before_any_io() {
         ),
         ("[a]\nzonemode=zbd", "job.fio:2: zonemode=zbd: this fio option is not supported"),
         ("[a]\nexec_prerun=true", "exec_prerun=true: this fio option is not supported"),
-        ("[a]\nrw=write:4k", "use one of read, write"),
+        ("[a]\nrw=randwrite:4", "use one of read, write"),
         ("[a]\nbs=4KiB", "4KiB is 4000"),
         ("[a]\nsize=1.5m", "size=1.5m: write a whole number"),
         ("[a]\nsize", "it needs a value"),
