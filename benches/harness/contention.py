@@ -1,15 +1,15 @@
-"""Hosts against rebuild on rate-limited drives, and the appliance against another process."""
+"""Hosts against rebuild on rate-limited drives, and long runs on healthy drives."""
 
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from statistics import median
 
 from . import ballast, host, report
 from .ballast import Target, Volume
-from .rig import BLOCK_BYTES, MIB, VOLUME_BYTES, Failure, Load, Rig, Rows, server
+from .real_shape import bench
+from .rig import BLOCK_BYTES, FILL, MIB, VOLUME_BYTES, Failure, Load, Rig, Rows
 
 # A member of a 4+M volume then takes 8 s to rebuild, which outlasts the turns.
 DRIVE_BYTES_PER_SECOND = 8 * MIB
@@ -104,22 +104,22 @@ def rebuild_alone(rig: Rig) -> None:
 
 
 def soak(uri: str, rig: Rig) -> None:
-    """Full load, while a busy loop takes half of the target's core."""
-    volume, load = Volume("4+2"), Load("randrw", BLOCK_BYTES, 128)
-    rival = ["taskset", "--cpu-list", rig.target_core, "sh", "-c", "while :; do :; done"]
-    with rig.folder() as folder, rig.folder() as elsewhere:
+    """Bursts of mixed sizes, most of them on a few hot spots, so some drives are much busier."""
+    volume, load = Volume("4+2"), Load("randrw", BLOCK_BYTES, 64)
+    with rig.folder() as folder:
         uris = [uri.format(drive) for drive in range(volume.width())]
         table = volume.table("vol0", VOLUME_BYTES, range(volume.width()))
         config = ballast.write_config(folder, [rig.target_core], uris, 2 * VOLUME_BYTES, [table])
-        with ballast.start(rig, folder, config) as (target, _), server(rival, elsewhere, list):
-            host.fill(rig, target)
-            options = ["-M", 70, "-t", SOAK_SECONDS]
-            host.perf(replace(rig, seconds=SOAK_SECONDS), target, load, options)
+        with ballast.start(rig, folder, config) as (target, _):
+            bench(target, 0, FILL, [])
+            mix = ["--rwmixread=70", "--bssplit=4k/70:16k/18:128k/10:1m/2"]
+            uneven = ["--random_distribution=zipf:1.2", "--thinktime=300ms"]
+            bench(target, 0, load, [*mix, *uneven, "--thinktime_blocks=1000"], SOAK_SECONDS)
             status = target.status()
     stalls, totals = sum(drive["stalls"] for drive in status["drives"]), status["volumes"][0]
     hedged = totals["hedges"] / totals["reads"]
     result(
-        f"{SOAK_SECONDS} s on `{uri.partition(':')[0]}:` drives, beside a busy process",
+        f"{SOAK_SECONDS} s on `{uri.partition(':')[0]}:` drives",
         f"{stalls} stalls; {hedged:.3%} of {report.number(totals['reads'])} reads hedged",
         "none, 1%",
         stalls == 0 and hedged < 0.01,

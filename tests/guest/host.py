@@ -100,6 +100,7 @@ class Data:
             *("--verify=crc32c", "--verify_fatal=1", "--verify_state_save=0"),
         ]
         self.pattern = 0
+        self.longest_seconds = 0.0
 
     def fio(self, *options: str) -> Any:
         pass_options = [f"--verify_pattern={self.pattern:#x}", f"--randseed={self.pattern}"]
@@ -107,6 +108,8 @@ class Data:
         assert result.returncode == 0, result.stderr + result.stdout[:1000]
         job = json.loads(result.stdout[result.stdout.index("{") :])["jobs"][0]
         assert job["error"] == 0 and job["read"]["io_bytes"] > 0, job
+        longest = max(job[side]["clat_ns"]["max"] for side in ("read", "write")) / 1e9
+        self.longest_seconds = max(self.longest_seconds, longest)
         return job
 
     def write(self) -> None:

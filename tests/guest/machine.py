@@ -113,6 +113,12 @@ def throttle(address: str, iops: int) -> None:
     ask_qemu("block_set_io_throttle", device=image(address), iops=iops, **others)
 
 
+def hang(address: str) -> None:
+    """At one byte a second no command ends, until `throttle` lifts the limit."""
+    others = dict.fromkeys(["bps_rd", "bps_wr", "iops", "iops_rd", "iops_wr"], 0)
+    ask_qemu("block_set_io_throttle", device=image(address), bps=1, **others)
+
+
 def blank(address: str) -> None:
     command = f'qemu-io {image(address)} "write -q -z -u 0 256M"'
     ask_qemu("human-monitor-command", **{"command-line": command})

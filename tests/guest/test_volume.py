@@ -1,4 +1,4 @@
-"""Linux uses a 4+2 volume on six VFIO drives, while things happen to them."""
+"""Linux uses volumes on VFIO drives, while things happen to them."""
 
 import errno
 import hashlib
@@ -8,7 +8,7 @@ from pathlib import Path
 import host
 from appliance import NQN, TOLERANT, Scenario, blank_drives, volume
 from host import DIGESTS, Data
-from machine import PLAIN, bind, remove, run, throttle, wait_until
+from machine import PLAIN, bind, hang, remove, run, throttle, wait_until
 
 SIX, SPARE = PLAIN[:6], PLAIN[6:]
 
@@ -109,6 +109,32 @@ class Volume(Scenario):
         appliance.await_drive("d3", "up")
         appliance.await_volume("online")
         self.assertGreater(appliance.volume()["rebuilt_bytes"], 0)
+        data.verify()
+
+    def test_a_mirror_goes_on_while_a_drive_is_throttled_and_then_hangs(self) -> None:
+        appliance = self.serve(blank_drives(SIX[:2]) + volume("mirror", 2))
+        connection = host.connect(NQN)
+        data = Data(connection.disk)
+        data.write()
+        # What the emulation itself makes a request wait is no pause of the volume's.
+        emulation = data.longest_seconds
+        self.addCleanup(throttle, SIX[1], 0)
+
+        def await_writes() -> None:
+            before = connection.writes()
+            wait_until("writes go on", lambda: connection.writes() > before + 200)
+
+        with data.under_load(connection):
+            throttle(SIX[1], 100)
+            await_writes()
+            hang(SIX[1])
+            appliance.await_volume("critical")
+            await_writes()
+        print(f"the longest request took {data.longest_seconds:.2f} s, healthy {emulation:.2f} s")
+        self.assertLess(data.longest_seconds, 2 + emulation)
+        throttle(SIX[1], 0)
+        appliance.await_volume("online")
+        remove(SIX[0])
         data.verify()
 
     def test_rebuild_onto_a_spare_then_two_more_removals(self) -> None:
