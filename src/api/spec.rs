@@ -299,7 +299,7 @@ impl VolumeSpec {
         Size(32 << 10)
     }
 
-    /// The data and parity members of one plex.
+    /// The numbers of data and parity columns.
     pub fn columns(&self) -> (usize, usize) {
         match self.layout {
             Layout::Mirror => (1, 0),

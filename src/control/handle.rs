@@ -99,6 +99,7 @@ impl Control {
         store.follow_wall_clock();
         let hear = |poller, handle, report| volumes.hear(poller, handle, report);
         let mut worked = cx.pollers.receive(&*cx.platform, hear) | drives.io.poll(now);
+        cx.pollers.take_updates(|update| volumes.note_update(update));
         drives.tick_monitor();
         worked |= cx.runtime.run(&mut self.tasks);
         drives.io.kick();

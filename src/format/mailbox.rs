@@ -1,4 +1,4 @@
-//! A drive's mailbox: the holder's drive heartbeat, and a copy of its group record.
+//! A drive's mailbox: the holder's heartbeat, and a copy of its group record.
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};

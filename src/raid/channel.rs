@@ -131,7 +131,7 @@ pub enum Report {
     EpochEnded {
         epoch: Epoch,
     },
-    /// The first write of an epoch on this poller.
+    /// The first write of an epoch on this poller, or one of many since the last such report.
     Dirty,
     /// This poller's journal needs a checkpoint soon.
     JournalFilling {
@@ -157,6 +157,18 @@ pub enum Report {
         part: u16,
         regions: Range<RegionIndex>,
     },
+}
+
+/// One update of a band, as its poller logs it for the control core. That is how a member that is
+/// dropped later needs to be given only what it missed.
+#[derive(Clone, Copy)]
+pub struct Update {
+    pub volume: VolumeHandle,
+    pub epoch: Epoch,
+    pub band: Band,
+    /// The members whose content it changes, and those of them to which it was not sent.
+    pub holders: MemberSet,
+    pub skipped: MemberSet,
 }
 
 const RING: usize = 256;

@@ -19,6 +19,8 @@ pub struct VolumeCounters {
     pub repaired_bytes: Counter,
     /// Units in which a scrub found members that disagree, and could not tell which is wrong.
     pub mismatches: Counter,
+    /// The last epoch of which an update found no room in the log for the control core.
+    pub unlogged_epoch: Counter,
     pub read_latency: SharedLatency,
     pub write_latency: SharedLatency,
 }

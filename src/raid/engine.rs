@@ -9,7 +9,7 @@ use std::sync::Arc;
 use hugepages::{Arena, Buf, Pool};
 
 use super::channel::{
-    Job, JobResult, Message, Order, Origin, PeerMessage, Receiver, Sender, Wake, channel,
+    Job, JobResult, Message, Order, Origin, PeerMessage, Receiver, Sender, Update, Wake, channel,
 };
 use super::dispatch::Dispatcher;
 use super::drive_exports::{DriveExports, ExportBackend};
@@ -48,6 +48,7 @@ impl Limits {
 pub struct PollerLink {
     pub orders: Sender<Order>,
     pub messages: Receiver<Message>,
+    pub updates: Receiver<Update>,
 }
 
 pub struct Engine {
@@ -83,7 +84,8 @@ impl Engine {
         for (poller, wake) in wake_pollers.iter().enumerate() {
             let (orders, order_receiver) = channel(limits.tasks, wake.clone());
             let (control, messages) = channel(4 * limits.tasks, wake_control.clone());
-            links.push(PollerLink { orders, messages });
+            let (update_log, updates) = rtrb::RingBuffer::new(2 * limits.requests);
+            links.push(PollerLink { orders, messages, updates });
             let core = Rc::new(Core {
                 poller,
                 now: Cell::new(Time::ZERO),
@@ -93,6 +95,8 @@ impl Engine {
                 locks: RefCell::new(Locks::new(limits.tasks)),
                 schedule: RefCell::new(Schedule::new(limits.tasks)),
                 control: RefCell::new(control),
+                updates: RefCell::new(update_log),
+                unannounced: Cell::new(0),
                 changes: Cell::new(0),
                 answers: RefCell::new(VecDeque::with_capacity(limits.requests)),
                 logs_due: RefCell::default(),

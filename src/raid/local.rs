@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 
 use hugepages::Pool;
 
-use super::channel::{JobResult, Message, Origin, Report, Sender};
+use super::channel::{JobResult, Message, Origin, Report, Sender, Update};
 use super::locks::Locks;
 use super::ports::Ports;
 use super::request::VolumeHandle;
@@ -86,6 +86,10 @@ pub struct Core {
     pub locks: RefCell<Locks>,
     pub schedule: RefCell<Schedule>,
     pub control: RefCell<Sender<Message>>,
+    /// It wakes nobody, and an update that finds it full is left out.
+    pub updates: RefCell<rtrb::Producer<Update>>,
+    /// Updates since the control core was last woken to take them.
+    pub unannounced: Cell<usize>,
     /// Counts the times that the control core has changed something.
     pub changes: Cell<u64>,
     pub answers: RefCell<VecDeque<(Origin, JobResult)>>,

@@ -3,13 +3,13 @@
 use std::cell::{Cell, Ref, RefCell};
 use std::sync::Arc;
 
-use super::channel::Report;
+use super::channel::{Report, Update};
 use super::counters::VolumeCounters;
 use super::journal::Journal;
 use super::local::Core;
 use super::request::VolumeHandle;
 use super::view::View;
-use crate::layout::{Epoch, Geometry, MemberOffset};
+use crate::layout::{Band, Epoch, Geometry, MemberSet};
 use crate::parity::Code;
 use crate::stats::Recorder;
 
@@ -78,12 +78,20 @@ impl Volume {
         EpochGuard { core, volume: self, epoch: self.epoch.get() }
     }
 
-    /// Notes that the region at `at` is about to get data that only a flush makes durable.
+    /// Notes that `band` of `holders` is about to change, with data that only a flush makes
+    /// durable.
     #[inline]
-    pub fn touch(&self, core: &Core, at: MemberOffset) {
-        self.view().regions.touch(self.geometry.region_of(at), self.epoch.get());
-        if !self.dirty.replace(true) {
-            core.report(self.handle, Report::Dirty);
+    pub fn note_update(&self, core: &Core, band: Band, holders: MemberSet, targets: MemberSet) {
+        let (volume, epoch) = (self.handle, self.epoch.get());
+        self.view().regions.touch(self.geometry.region_of(band.at), epoch);
+        let log = &mut *core.updates.borrow_mut();
+        if log.push(Update { volume, epoch, band, holders, skipped: holders & !targets }).is_err() {
+            self.counters.unlogged_epoch.set(epoch.get());
+        }
+        let unannounced = core.unannounced.replace(core.unannounced.get() + 1);
+        if !self.dirty.replace(true) || unannounced >= log.buffer().capacity() / 8 {
+            core.unannounced.set(0);
+            core.report(volume, Report::Dirty);
         }
     }
 }

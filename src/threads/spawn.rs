@@ -11,7 +11,7 @@ pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()>
     thread::Builder::new().name(name.into()).spawn(work).map(drop)
 }
 
-/// For a thread that others would wait for for ever: its panic ends the process, and a restart
+/// For a thread that others would wait on for ever: its panic ends the process, and a restart
 /// recovers as after any crash.
 pub fn spawn_vital(
     name: &str,

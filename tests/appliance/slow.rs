@@ -4,7 +4,7 @@ use ballast::api::VolumeState;
 use ballast::health::DriveState;
 
 use crate::harness::{Rig, drives, volume, wait_for};
-use crate::host::{Host, MIB};
+use crate::host::{BLOCK, Host, MIB};
 
 /// Far longer than any test, so that whatever ends did not wait for the drive.
 const NO_ESCALATION: &str = "abort_after = '1h'\nreset_after = '1h'\nsoft_fail_after = '1h'\n";
@@ -86,4 +86,28 @@ fn no_drive_is_ejected_when_all_are_slow() {
     host.check(0..2 * MIB, 2);
     let ejections = ["drive-soft-failed", "drive-down", "drive-dead"];
     assert!(!rig.events().iter().any(|event| ejections.contains(&event.kind.as_str())));
+}
+
+#[test]
+fn a_drive_of_a_large_volume_catches_up_on_little_more_than_it_missed() {
+    const WRITES: u64 = 200;
+    for (layout, count) in [("mirror", 2), ("2+1", 3)] {
+        let config = drives(count).replace("512MiB", "1100GiB")
+            + &volume(layout, count).replace("64MiB", "1TiB");
+        let rig = Rig::started(&(config + "[rebuild]\nautomatic = false\n"));
+        let mut host = Host::of(&rig, "vol0");
+        // Half of the writes go to regions that are in use, and half to new ones.
+        let blocks = || (0..WRITES).map(|number| number * 5003 * MIB + number);
+        blocks().step_by(2).for_each(|block| host.fill(block..block + 2, 1));
+        rig.unplug("d1");
+        blocks().for_each(|block| host.fill(block..block + 1, 2));
+        rig.ok("fault d1 --clear");
+        let copied = rig.await_volume("vol0", VolumeState::Online).totals.rebuilt_bytes;
+        assert!((1..=4 * WRITES * BLOCK).contains(&copied), "{layout}: {copied} bytes");
+        rig.unplug("d2");
+        for (number, block) in blocks().enumerate() {
+            host.check(block..block + 1, 2);
+            host.check(block + 1..block + 2, u64::from(number % 2 == 0));
+        }
+    }
 }

@@ -229,7 +229,7 @@ fn large_reads_that_pile_up_on_a_slow_drive_hold_up_no_other_volume() {
 #[test]
 fn twenty_stuck_volumes_of_a_hundred_hold_up_none_of_the_rest() {
     let place = |index: usize| match index {
-        0..20 if index % 2 == 0 => ("mirror", vec![index, 20]),
+        0..20 if index.is_multiple_of(2) => ("mirror", vec![index, 20]),
         0..20 => ("2+1", vec![index, 20, 21]),
         20 => ("4+2", (22..28).collect()),
         _ => ("mirror", vec![22 + index % 3 * 2, 23 + index % 3 * 2]),

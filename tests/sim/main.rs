@@ -1,6 +1,7 @@
 //! The deterministic simulator, and the scenarios that run on it. See `docs/promises.md`.
 
 mod assembly;
+mod catch_up;
 mod drive;
 mod explore;
 mod format;

@@ -77,7 +77,7 @@ pub struct Wires {
     pub cuts: BTreeSet<(usize, Peer)>,
     /// Without power, and so silent. One that is merely not running turns connections away.
     pub dark: BTreeSet<usize>,
-    /// A importer answers its own pings, to prove that they matter.
+    /// An importer answers its own pings, to prove that they matter.
     pub skips_pings: bool,
     pub etcds: [Etcd; 2],
     /// By node, where the witness's URL leads.
@@ -345,7 +345,7 @@ impl Network for Socket {
         });
         let connection = connection.filter(|connection| !wires.is_cut(connection));
         wires.connections.push(connection.ok_or(DriveError("it cannot be reached".into()))?);
-        Ok(Arc::new(Borrowed {
+        Ok(Arc::new(Imported {
             socket: self.clone(),
             connection: wires.connections.len() - 1,
             queue: 0,
@@ -355,13 +355,13 @@ impl Network for Socket {
 
 /// Both a drive and a queue of it.
 #[derive(Clone)]
-struct Borrowed {
+struct Imported {
     socket: Socket,
     connection: usize,
     queue: u64,
 }
 
-impl Drive for Borrowed {
+impl Drive for Imported {
     fn info(&self) -> DriveInfo {
         let DriveExport { size, sector, .. } =
             self.socket.wires().connections[self.connection].drive_export;
@@ -388,7 +388,7 @@ impl Drive for Borrowed {
     }
 }
 
-impl Queue for Borrowed {
+impl Queue for Imported {
     fn depth(&self) -> usize {
         32
     }

@@ -31,7 +31,7 @@ fn a_shelf_that_returns_within_its_wait_costs_only_what_was_written_meanwhile() 
     assert_eq!(world.members("vol").len(), 6, "a rebuild has begun");
     (0..2).for_each(|drive| world.set_condition(drive, Condition::Good));
     world.wait_until_whole();
-    assert_eq!(world.volume("vol").totals.rebuilt_bytes, 2 * (32 << 10));
+    assert_eq!(world.volume("vol").totals.rebuilt_bytes, 4096);
     world.restart_without(&[2, 3]);
     world.assert_holds("vol", 1);
 }

@@ -25,6 +25,8 @@ use crate::network::{MEMBERS, Socket};
 const LIMITS: Limits = Limits { requests: 32, tasks: 32, commands: 256, buffer_bytes: 2 << 20 };
 pub const REGION: u32 = 32 << 10;
 pub const JOURNAL: u32 = 192 << 10;
+/// Long storms run out of this.
+const MISSED_BYTES: usize = 24 << 10;
 const DRIVE_EXPORT_BYTES: usize = 1 << 20;
 const CONTROL_BYTES: usize = 8 << 20;
 /// How often the control core turns when nothing wakes it but the other cores are busy.
@@ -133,7 +135,12 @@ impl World {
             config,
             pollers: 2,
             limits: LIMITS,
-            sizing: Sizing { region: REGION, journal: JOURNAL },
+            sizing: Sizing {
+                region: REGION,
+                journal: JOURNAL,
+                missed: MISSED_BYTES,
+                many_regions: 6,
+            },
             longest_step: 10 * MICROSECOND,
             process: None,
             paused: None,

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use super::platform::Platform;
 use super::runtime::Runtime;
-use crate::raid::channel::{JobResult, Message, Order, Report};
+use crate::raid::channel::{JobResult, Message, Order, Report, Update};
 use crate::raid::{PollerLink, RequestError, VolumeHandle};
 
 pub struct Pollers {
@@ -45,6 +45,16 @@ impl Pollers {
             }
         }
         any
+    }
+
+    /// Takes the updates that the pollers have logged. After [`Self::receive`], that includes all
+    /// those of each epoch whose end has been reported.
+    pub fn take_updates(&self, mut note: impl FnMut(Update)) {
+        for link in self.links.borrow_mut().iter_mut() {
+            if let Ok(updates) = link.updates.read_chunk(link.updates.slots()) {
+                updates.into_iter().for_each(&mut note);
+            }
+        }
     }
 
     /// Sends the orders that are queued, and says whether some found no room.

@@ -101,6 +101,14 @@ impl Runtime {
         self.until(|| !busy.replace(true)).await;
         Guard(self, busy)
     }
+
+    /// As [`Self::lock`], but tasks that wait already go first, even if the caller has just let go.
+    pub async fn lock_in_turn<'a>(&'a self, busy: &'a Cell<bool>) -> Guard<'a> {
+        let mut has_yielded = false;
+        self.progress.set(true);
+        self.until(|| std::mem::replace(&mut has_yielded, true)).await;
+        self.lock(busy).await
+    }
 }
 
 pub struct Guard<'a>(&'a Runtime, &'a Cell<bool>);

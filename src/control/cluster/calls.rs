@@ -106,7 +106,7 @@ impl Cluster {
         ))
     }
 
-    pub async fn seize(&self, force: Force, confirmed: bool) -> Answer {
+    pub async fn force_takeover(&self, force: Force, confirmed: bool) -> Answer {
         self.check_is_node()?;
         let (me, partner) = (&self.config.node, self.partner_name());
         let is_within_reach =
@@ -134,7 +134,7 @@ impl Cluster {
                  merged back. Keep it down until the two nodes can talk again.{old}"
             )
         })?;
-        wanted.iter().for_each(|group| group.pending_move.set(Some(PendingMove::Seize(force))));
+        wanted.iter().for_each(|group| group.pending_move.set(Some(PendingMove::Force(force))));
         for group in wanted {
             self.await_arrival(group, me).await?;
         }

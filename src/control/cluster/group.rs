@@ -30,7 +30,7 @@ impl Force {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum PendingMove {
     HandOver,
-    Seize(Force),
+    Force(Force),
 }
 
 /// Who answered under a voter's name.
@@ -58,7 +58,7 @@ pub fn listed(group_record: &GroupRecord, peer: &Peer) -> Option<Uuid> {
 
 /// One voter, as it last answered.
 #[derive(Default)]
-pub struct View {
+pub struct VoterState {
     pub incarnation: Option<Uuid>,
     /// `None` for a site of the first release.
     pub group_record: Option<Rc<GroupRecord>>,
@@ -67,7 +67,7 @@ pub struct View {
     pub fault: Option<String>,
     /// The tick at which the last look that it answered was sent.
     pub asked: Option<u64>,
-    /// Counts its votes, so that a look which one has overtaken can be told.
+    /// Counts its answers to votes, so that the answer to an earlier look is known to be outdated.
     pub votes: u64,
     /// The incarnations that looks have found, the latest last.
     pub history: Vec<Uuid>,
@@ -77,7 +77,7 @@ pub struct View {
     pub is_split: bool,
 }
 
-impl View {
+impl VoterState {
     fn voter(&self) -> Option<Voter> {
         let has_group_record =
             self.group_record.as_ref().is_none_or(|group_record| group_record.is_issued());
@@ -114,7 +114,7 @@ pub struct FailoverGroup {
     pub alive_at: Cell<u64>,
     /// The newest that anybody has shown, which a quorum may never have had.
     pub newest: RefCell<Rc<GroupRecord>>,
-    pub views: RefCell<BTreeMap<Peer, View>>,
+    pub views: RefCell<BTreeMap<Peer, VoterState>>,
     /// Its volumes, for hosts to connect to while they are not served here.
     pub offers: RefCell<Option<Vec<Offer>>>,
     pub pending_move: Cell<Option<PendingMove>>,
@@ -140,17 +140,21 @@ pub struct FailoverGroup {
 }
 
 impl FailoverGroup {
-    pub(super) fn view<T>(&self, peer: &Peer, look: impl FnOnce(&View) -> T) -> T {
-        look(self.views.borrow().get(peer).unwrap_or(&View::default()))
+    pub(super) fn view<T>(&self, peer: &Peer, look: impl FnOnce(&VoterState) -> T) -> T {
+        look(self.views.borrow().get(peer).unwrap_or(&VoterState::default()))
     }
 
-    pub(super) fn change_view<T>(&self, peer: &Peer, change: impl FnOnce(&mut View) -> T) -> T {
+    pub(super) fn change_view<T>(
+        &self,
+        peer: &Peer,
+        change: impl FnOnce(&mut VoterState) -> T,
+    ) -> T {
         change(self.views.borrow_mut().entry(peer.clone()).or_default())
     }
 
     /// It has answered, and not as a voter of another cluster.
     pub(super) fn is_ours(&self, peer: &Peer) -> bool {
-        self.view(peer, View::voter).is_some()
+        self.view(peer, VoterState::voter).is_some()
     }
 
     pub(super) fn is_unfit(&self, peer: &Peer) -> bool {
@@ -159,11 +163,11 @@ impl FailoverGroup {
 
     /// `None` unless it has answered, and could vote.
     pub(super) fn fit_voter(&self, peer: &Peer) -> Option<Voter> {
-        self.view(peer, View::voter).filter(|_| !self.is_unfit(peer))
+        self.view(peer, VoterState::voter).filter(|_| !self.is_unfit(peer))
     }
 
     pub(super) fn counts(&self, group_record: &GroupRecord, peer: &Peer) -> bool {
-        self.view(peer, View::voter).is_some_and(|voter| voter.counts(group_record, peer))
+        self.view(peer, VoterState::voter).is_some_and(|voter| voter.counts(group_record, peer))
     }
 
     pub(super) fn was_asked_since(&self, peer: &Peer, tick: u64) -> bool {

@@ -16,7 +16,7 @@ pub async fn acquire(cluster: &Cluster, group: &FailoverGroup) {
             Err(Some(basis)) => takeover::take(cluster, group, bid, basis).await,
             taken => taken,
         };
-        if matches!(bid, Bid::Seize(_)) {
+        if matches!(bid, Bid::Force(_)) {
             group.pending_move.set(None);
         }
         if taken.is_ok() {
@@ -29,7 +29,7 @@ pub async fn acquire(cluster: &Cluster, group: &FailoverGroup) {
 /// A claim deposes the holder, so none is made that the voters' last answers give no hope for.
 fn plan(cluster: &Cluster, group: &FailoverGroup) -> Option<(Bid, Basis)> {
     let (bid, since) = choose_bid(cluster, group)?;
-    if matches!(bid, Bid::Seize(_)) {
+    if matches!(bid, Bid::Force(_)) {
         return Some((bid, Basis::Force));
     }
     let has_answered = |peer: &Peer| cluster.reaches(peer) && group.was_asked_since(peer, since);
@@ -62,8 +62,8 @@ fn choose_bid(cluster: &Cluster, group: &FailoverGroup) -> Option<(Bid, u64)> {
     let mut since = now.saturating_sub(PATIENCE);
     let bid = if cluster.leaving.get() || cluster.cx.is_stopping() {
         return None;
-    } else if let Some(PendingMove::Seize(force)) = group.pending_move.get() {
-        Bid::Seize(force)
+    } else if let Some(PendingMove::Force(force)) = group.pending_move.get() {
+        Bid::Force(force)
     } else if group.released_at.get().is_some_and(|at| now < at + PATIENCE) {
         return None;
     } else if may_resume(cluster, group, &ballot) {

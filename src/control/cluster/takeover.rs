@@ -13,8 +13,8 @@
 //! Each voter keeps a *promise*: the highest *ballot* that it has seen, which is a term and the
 //! node that claimed it, and the newest *group record*. A claim raises the ballot at a quorum and
 //! adopts the newest record that it finds. A version of the record counts once a quorum has stored
-//! it. The two quorums share a voter, which either shows
-//! the version to the claimant or refuses it to the old holder.
+//! it. The two quorums share a voter, which either shows the version to the claimant or refuses it
+//! to the old holder.
 //!
 //! # Voters that forget
 //!
@@ -85,7 +85,7 @@ pub enum Bid {
     Take {
         why: &'static str,
     },
-    Seize(Force),
+    Force(Force),
 }
 
 /// Why a claim may go ahead.
@@ -123,7 +123,7 @@ pub fn basis_of(
     let answers = |peer: &Peer| answer(peer).is_some();
     let counts = |peer: &Peer| answer(peer).is_some_and(|voter| voter.counts(&group_record, peer));
     let has_quorum = match bid {
-        Bid::Seize(_) => return voters.any_site(answers).then_some(Basis::Force),
+        Bid::Force(_) => return voters.any_site(answers).then_some(Basis::Force),
         Bid::Resume { alone } => group.can_hold(alone, counts),
         Bid::Take { .. } => voters.can_take(counts),
     };
@@ -251,7 +251,7 @@ fn succeed(
         if matches!(basis, Basis::EverySite | Basis::SoleCopy) {
             known.vote = None;
         }
-        if let (Bid::Seize(force), Existence::Exists) = (bid, known.existence) {
+        if let (Bid::Force(force), Existence::Exists) = (bid, known.existence) {
             known.disaster = Some(force.disaster(&cluster.cx));
         } else if before.version.ballot.holder != cluster.config.node {
             // The operator accepted the loss of this node's site, which is evidently back.
@@ -292,7 +292,7 @@ fn adopt(
     let (alone, why) = match bid {
         Bid::Resume { alone } => (alone, "it did before"),
         Bid::Take { why } => (false, why),
-        Bid::Seize(_) => (true, DISASTER),
+        Bid::Force(_) => (true, DISASTER),
     };
     if matches!(basis, Basis::EverySite | Basis::SoleCopy) && group.newest.borrow().is_issued() {
         let what = "too few voters remember its votes, so its drives must show what is current";

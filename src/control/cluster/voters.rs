@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use uuid::Uuid;
 
-use super::group::{FailoverGroup, INCARNATIONS_KEPT, View, Voter};
+use super::group::{FailoverGroup, INCARNATIONS_KEPT, Voter, VoterState};
 use super::member::{Cluster, PATIENCE, SUSPICION};
 use super::{requests, site};
 use crate::cluster::{Expected, Known, Peer, Reply, Report, Request};
@@ -39,7 +39,7 @@ async fn look(cluster: &Cluster, group: &FailoverGroup, peer: &Peer) {
     if group.view(peer, |view| view.votes) == votes {
         match report {
             Some(report) => hear_look(cluster, group, peer, report),
-            None => group.change_view(peer, View::note_first_release),
+            None => group.change_view(peer, VoterState::note_first_release),
         }
         let incarnation = group.view(peer, |view| view.incarnation);
         group.acknowledged.borrow_mut().retain(|voter, acknowledged| {
@@ -92,7 +92,7 @@ pub fn hear_first_release_grant(
     group.change_view(peer, |view| view.group_record = Some(Rc::new(group_record)));
     weigh_group_record(cluster, group, peer);
     let voter = group.fit_voter(peer).map(|it| Voter { incarnation: Uuid::nil(), ..it });
-    group.change_view(peer, View::note_first_release);
+    group.change_view(peer, VoterState::note_first_release);
     voter
 }
 

@@ -18,7 +18,7 @@ impl Drives {
         let port = slot.port().ok_or(IoError::Gone)?;
         let transaction = async {
             self.verify_blank(slot, port).await?;
-            let _turn = self.cx.runtime.lock(&slot.labelling).await;
+            let _guard = self.cx.runtime.lock(&slot.labelling).await;
             if !slot.is_blank() {
                 return Ok(());
             }
@@ -45,7 +45,7 @@ impl Drives {
 
     /// Reads a drive that was blank again, and sets it aside if it has been written since.
     async fn verify_blank(self: &Rc<Self>, slot: &DriveSlot, port: PortId) -> Result<(), IoError> {
-        let _turn = self.cx.runtime.lock(&slot.labelling).await;
+        let _guard = self.cx.runtime.lock(&slot.labelling).await;
         if !slot.is_blank() {
             return Ok(());
         }

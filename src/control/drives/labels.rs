@@ -60,7 +60,7 @@ impl Drives {
         let slot = self.slot(port);
         let name = || slot.spec.name.clone();
         let transaction = async {
-            let _turn = self.cx.runtime.lock(&slot.labelling).await;
+            let _guard = self.cx.runtime.lock(&slot.labelling).await;
             let mut label = match &*slot.content.borrow() {
                 Content::Labelled(label, _) => label.clone(),
                 Content::Untouchable(why) => {

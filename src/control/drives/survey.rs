@@ -70,7 +70,7 @@ async fn take_up(
         return Ok(Content::Untouchable(why));
     }
     slot.content.replace(Content::Labelled(label.clone(), BTreeMap::new()));
-    let _turn = drives.cx.runtime.lock(&slot.labelling).await;
+    let _guard = drives.cx.runtime.lock(&slot.labelling).await;
     let records = read_area_records(drives, port, &label).await?;
     note_appliance(drives, slot, &label);
     records.values().for_each(|record| revive_if_served(drives, record, &label));

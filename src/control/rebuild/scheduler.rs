@@ -10,7 +10,7 @@ use crate::api::{CallError, DriveSpec};
 use crate::control::base::{Context, Store};
 use crate::control::drives::{DriveSlot, Drives};
 use crate::control::volumes::{
-    DOUBT, Inventory, NewMember, Volume, Volumes, area_bytes, former, spread_traces,
+    Inventory, NewMember, Volume, Volumes, WRONG_PATH, area_bytes, former, spread_traces,
 };
 use crate::format::record::Description;
 use crate::health::{Arbitration, DriveState, Move};
@@ -102,7 +102,7 @@ impl Rebuild {
             }
             self.findings.borrow_mut().verdicts.insert(name.clone(), verdict.clone());
         }
-        self.explain_doubts(inventory);
+        self.explain_wrong_paths(inventory);
         let is_due = |drive: usize| {
             let draining = drives[drive].known_bad && !drives[drive].missing;
             policy.automatic
@@ -122,14 +122,14 @@ impl Rebuild {
     }
 
     /// Shows a missing drive's verdict beside the blank file that has its name.
-    fn explain_doubts(&self, inventory: &Inventory) {
+    fn explain_wrong_paths(&self, inventory: &Inventory) {
         for slot in inventory.slots.iter().filter(|slot| slot.is_blank()) {
             let name = &slot.spec.name;
             let verdict = self.findings.borrow().verdicts.get(&former(name)).cloned();
             if let Some(verdict) =
-                verdict.filter(|_| self.volumes.is_in_doubt(slot, &inventory.topology))
+                verdict.filter(|_| self.volumes.may_have_wrong_path(slot, &inventory.topology))
             {
-                let reason = format!("it {DOUBT}. That drive's verdict: {}", verdict.reason);
+                let reason = format!("it {WRONG_PATH}. That drive's verdict: {}", verdict.reason);
                 let verdict = Verdict { reason, ..verdict };
                 self.findings.borrow_mut().verdicts.insert(name.clone(), verdict);
             }
@@ -183,7 +183,7 @@ impl Rebuild {
     async fn replace_members(&self, leaving: Vec<(Rc<Volume>, u64)>) {
         let mut obstacles = BTreeMap::new();
         for (volume, area) in leaving {
-            let _turn = self.volumes.lock_changes().await;
+            let _guard = self.volumes.lock_changes().await;
             if let Err(CallError { message, .. }) = self.replace(&volume, area, None).await {
                 obstacles.entry(volume.uuid).or_insert((volume, message));
             }

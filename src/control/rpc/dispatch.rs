@@ -70,7 +70,7 @@ impl Rpc {
             Call::VolumeResync { volume, confirm } => self.resync(&volume, confirm).await,
             Call::ClusterTakeover { force: false, .. } => cluster()?.take_over().await,
             Call::ClusterTakeover { keep_identity, accept_stale, confirm, .. } => {
-                cluster()?.seize(Force { keep_identity, accept_stale }, confirm).await
+                cluster()?.force_takeover(Force { keep_identity, accept_stale }, confirm).await
             }
             Call::ClusterGiveback {} => cluster()?.give_back().await,
             Call::Fault { drive, fault } => self.drives.set_fault(&drive, fault),

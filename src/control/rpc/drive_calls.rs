@@ -71,7 +71,7 @@ impl Rpc {
     }
 
     pub(super) async fn replace_drive(&self, name: &str, with: Option<&str>) -> Answer {
-        let _turn = self.volumes.lock_changes().await;
+        let _guard = self.volumes.lock_changes().await;
         let with = with.map(|name| self.drives.named(name)).transpose()?;
         // A blank drive may have taken the name of the one to replace.
         let successor = self.drives.named(name).ok().filter(|slot| slot.is_blank());
@@ -109,7 +109,7 @@ impl Rpc {
 
     pub(super) async fn remove_drive(&self, name: &str) -> Answer {
         self.volumes.free_areas().await;
-        let _turn = self.volumes.lock_changes().await;
+        let _guard = self.volumes.lock_changes().await;
         let slot = self.drives.named(name)?;
         self.check_unused(name)?;
         self.drives.close_for_good(&slot);
@@ -131,7 +131,7 @@ impl Rpc {
     }
 
     pub(super) async fn wipe_drive(&self, name: &str, confirmed: bool) -> Answer {
-        let _turn = self.volumes.lock_changes().await;
+        let _guard = self.volumes.lock_changes().await;
         let slot = self.drives.named(name)?;
         self.check_unused(name)?;
         self.drives.wipe(&slot, confirmed).await

@@ -1,4 +1,4 @@
-//! The operator's calls. A new one is a variant of `api::Call` and an arm in `dispatch`.
+//! The operator's calls. docs/architecture.md lists the places that a new one touches.
 
 mod dispatch;
 mod drive_calls;

@@ -28,7 +28,7 @@ impl Rpc {
     }
 
     pub(super) async fn grow(&self, name: &str, size: Size) -> Answer {
-        let _turn = self.volumes.lock_changes().await;
+        let _guard = self.volumes.lock_changes().await;
         self.volumes.named(name)?.grow(size.0).await?;
         self.cx.info("volume-grown", name, format!("holds {size}"));
         Ok(format!("{name} now holds {size}"))
@@ -36,7 +36,7 @@ impl Rpc {
 
     pub(super) async fn delete(&self, name: &str, confirmed: bool) -> Answer {
         {
-            let _turn = self.volumes.lock_changes().await;
+            let _guard = self.volumes.lock_changes().await;
             let volume = self.volumes.named(name)?;
             ask(confirmed, || {
                 format!("deleting {name} destroys all its data, and cannot be undone")
@@ -69,7 +69,7 @@ impl Rpc {
 
     pub(super) async fn allow(&self, name: &str, host: HostSpec) -> Answer {
         host.check()?;
-        let _turn = self.volumes.lock_changes().await;
+        let _guard = self.volumes.lock_changes().await;
         let (volume, nqn) = (self.volumes.named(name)?, host.nqn.clone());
         if volume.online()?.export.hosts.iter().filter(|listed| listed.nqn != nqn).count()
             >= MAX_HOSTS
@@ -128,7 +128,7 @@ impl Rpc {
         confirmed: bool,
     ) -> Answer {
         check_name(new_name)?;
-        let _turn = self.volumes.lock_changes().await;
+        let _guard = self.volumes.lock_changes().await;
         let volume = self.volumes.named(name)?;
         if self.volumes.all().iter().any(|other| other.base_name == new_name) {
             return Err(ErrorKind::Refused
@@ -151,7 +151,7 @@ impl Rpc {
     }
 
     pub(super) async fn add_plex(&self, name: &str, drives: &[String]) -> Answer {
-        let _turn = self.volumes.lock_changes().await;
+        let _guard = self.volumes.lock_changes().await;
         let volume = self.volumes.named(name)?;
         let description = volume.online()?;
         let width = description.geometry.width();

@@ -27,7 +27,7 @@ impl Volumes {
         spec: &VolumeSpec,
         listed: bool,
     ) -> Result<Vec<String>, CallError> {
-        let _turn = self.lock_changes().await;
+        let _guard = self.lock_changes().await;
         let group = self.group_of(spec);
         let is_offered =
             !listed && self.partners_offers().iter().any(|offer| offer.name == spec.name);

@@ -118,7 +118,7 @@ impl Volumes {
                 .unwrap_or(self.table.borrow().len());
             let handle = VolumeHandle::new(index, self.cx.ticket() as u16);
             let owners = (self.cx.clone(), self.store.clone(), self.drives.clone());
-            let volume = Rc::new(Volume::new(owners, self.queued.clone(), uuid, handle, known));
+            let volume = Rc::new(Volume::new(owners, self.common.clone(), uuid, handle, known));
             self.cx.runtime.spawn(volume.clone().run());
             let mut volumes = self.table.borrow_mut();
             let len = volumes.len().max(index + 1);

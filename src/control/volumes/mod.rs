@@ -15,7 +15,7 @@ mod volume;
 pub use create::MAX_VOLUMES;
 pub use discovery::SURVEY_PATIENCE;
 pub use inventory::{Inventory, Placed, former};
-pub use placement::DOUBT;
+pub use placement::WRONG_PATH;
 pub use sizing::Sizing;
 pub use table::{NothingToServe, Partner, Volumes};
 pub use traces::spread_traces;

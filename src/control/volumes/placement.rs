@@ -11,7 +11,7 @@ use crate::api::{CallError, DriveSpec, ErrorKind};
 use crate::control::drives::DriveSlot;
 use crate::rebuild::{PlacementError, Placer, Topology};
 
-pub const DOUBT: &str = "is a blank file in the place of a missing drive, so check its path";
+pub const WRONG_PATH: &str = "is a blank file in the place of a missing drive, so check its path";
 
 impl Volumes {
     pub fn inventory(&self) -> Inventory {
@@ -32,8 +32,8 @@ impl Volumes {
                 if self.drives.is_outlasted(&slot.spec) {
                     passed_over +=
                         &format!(". {name} does not keep data, and is used only by name");
-                } else if self.is_in_doubt(slot, &topology) {
-                    passed_over += &format!(". {name} {DOUBT}");
+                } else if self.may_have_wrong_path(slot, &topology) {
+                    passed_over += &format!(". {name} {WRONG_PATH}");
                 } else {
                     continue;
                 }
@@ -56,7 +56,7 @@ impl Volumes {
 
     /// Whether it has the name of a missing drive that may only be at another path. It is left
     /// blank for as long as that drive would be waited for if no volume were at risk.
-    pub fn is_in_doubt(&self, slot: &DriveSlot, topology: &Topology) -> bool {
+    pub fn may_have_wrong_path(&self, slot: &DriveSlot, topology: &Topology) -> bool {
         let (name, wait) = (former(&slot.spec.name), self.cx.policy().rebuild.wait);
         inventory::may_be_mistyped(slot)
             && topology.drives.iter().any(|drive| drive.name == name && !drive.known_bad)

@@ -23,7 +23,7 @@ impl Volumes {
     /// Frees the areas of deleted volumes, of replaced members, and of changes that were cut short.
     /// Those that a split or a forced takeover left behind become a volume instead.
     pub async fn free_areas(&self) {
-        let _turn = self.lock_changes().await;
+        let _guard = self.lock_changes().await;
         for slot in self.drives.usable() {
             let Some(port) =
                 slot.port().filter(|_| self.drives.state(slot.index) == DriveState::Up)

@@ -10,16 +10,21 @@ use crate::units::Size;
 const NEW_REGIONS: u64 = 1 << 16;
 const MAX_REGION: u64 = 1 << 30;
 
-/// The least sizes of a new volume's parts. The simulator shrinks them to reach their limits.
+/// The least sizes of a new volume's parts, and two bounds. The simulator shrinks them to reach
+/// their limits.
 #[derive(Clone, Copy, Debug)]
 pub struct Sizing {
     pub region: u32,
     pub journal: u32,
+    /// The most memory, for all volumes together, in which to note what members have missed.
+    pub missed: usize,
+    /// Once writes have waited for the marks of this many regions, all regions may be marked ahead.
+    pub many_regions: u32,
 }
 
 impl Default for Sizing {
     fn default() -> Self {
-        Self { region: 1 << 20, journal: 2 << 20 }
+        Self { region: 1 << 20, journal: 2 << 20, missed: 64 << 20, many_regions: 1024 }
     }
 }
 

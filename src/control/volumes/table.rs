@@ -8,14 +8,14 @@ use std::sync::Arc;
 use uuid::Uuid;
 
 use super::sizing::Sizing;
-use super::volume::Volume;
+use super::volume::{Budget, Common, Volume};
 use crate::api::{CallError, ErrorKind, VolumeSpec};
 use crate::cluster::Offer;
 use crate::control::base::{Context, Guard, Hook, Store, join_all};
 use crate::control::drives::Drives;
 use crate::nvmf::Fabric;
 use crate::raid::VolumeHandle;
-use crate::raid::channel::Report;
+use crate::raid::channel::{Report, Update};
 
 /// The other node of a cluster, as far as the volumes need to know it.
 pub trait Partner {
@@ -42,7 +42,7 @@ pub struct Volumes {
     pub(super) table: RefCell<Vec<Option<Rc<Volume>>>>,
     /// Those that are listed in the config but could not be created, and why.
     pub(super) uncreated: RefCell<Vec<(VolumeSpec, CallError)>>,
-    pub(super) queued: Rc<RefCell<BTreeSet<Uuid>>>,
+    pub(super) common: Rc<Common>,
     ready: Cell<bool>,
     changing: Cell<bool>,
     pub partner: Hook<dyn Partner>,
@@ -64,7 +64,11 @@ impl Volumes {
             sizing,
             table: RefCell::default(),
             uncreated: RefCell::default(),
-            queued: Rc::default(),
+            common: Rc::new(Common {
+                queued: RefCell::default(),
+                budget: Budget::new(sizing.missed),
+                many_regions: sizing.many_regions,
+            }),
             ready: Cell::new(false),
             changing: Cell::new(false),
             partner: Hook::default(),
@@ -87,7 +91,7 @@ impl Volumes {
 
     /// Names the volumes whose rebuilds must wait for those of others.
     pub fn queue_rebuilds(&self, queued: BTreeSet<Uuid>) {
-        self.queued.replace(queued);
+        self.common.queued.replace(queued);
     }
 
     pub fn uncreated(&self) -> Ref<'_, Vec<(VolumeSpec, CallError)>> {
@@ -100,6 +104,14 @@ impl Volumes {
         match volume.filter(|volume| volume.handle == handle) {
             Some(volume) => volume.hear(poller, report),
             None => self.cx.pollers.refuse(poller, &report),
+        }
+    }
+
+    pub fn note_update(&self, update: Update) {
+        if let Some(Some(volume)) = self.table.borrow().get(update.volume.index())
+            && volume.handle == update.volume
+        {
+            volume.note_update(update);
         }
     }
 

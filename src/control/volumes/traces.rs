@@ -1,4 +1,4 @@
-//! Leaving word of volumes on the drives that have no part in them, for when `state_dir` is lost.
+//! Recording each volume in the labels of drives that hold none of it, in case `state_dir` is lost.
 
 use std::rc::Rc;
 

@@ -22,8 +22,8 @@ impl Task {
         assert!(self.core.locks.borrow().is_held(self.id), "a stripe changes only under its lock");
         let ready = self.until(|view| {
             let state = view.state(band.at);
-            let targets = view.targets(state)
-                & view.holders(band.at, changed | view.geometry.parity_shards());
+            let holders = view.holders(band.at, changed | view.geometry.parity_shards());
+            let targets = view.targets(state) & holders;
             let computed = targets.is_subset(view.holders(band.at, shards));
             if self.check_revision(view).is_err() || !view.is_prepared(state) || !computed {
                 return Some(Err(Stop::Retry));
@@ -34,11 +34,11 @@ impl Task {
             } else {
                 self.has_room(targets)
             };
-            room.map(|()| Ok(targets))
+            room.map(|()| Ok((holders, targets)))
         });
-        let mut targets = ready.await??;
+        let (holders, mut targets) = ready.await??;
         let _epoch = volume.enter_epoch(&self.core);
-        volume.touch(&self.core, band.at);
+        volume.note_update(&self.core, band, holders, targets);
         if journalled {
             targets &= !self.settle(band.at).await?;
             self.until(|_| self.has_room(targets)).await?;

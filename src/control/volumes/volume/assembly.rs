@@ -28,8 +28,8 @@ pub async fn assemble(volume: &Volume) -> Result<(), Problem> {
     };
     provision::check_fits(&volume.cx, &newest.description.geometry)?;
     let previous = volume.state.take();
-    let mut state =
-        State::new(newest, previous.as_ref().map_or(0, |previous| previous.revision + 1));
+    let revision = previous.as_ref().map_or(0, |previous| previous.revision + 1);
+    let mut state = State::new(newest, revision, volume.common.budget.clone());
     let (consistent, diverged) = open_members(volume, &mut state, &found);
     volume.state.replace(Some(state));
     if !diverged.is_empty() {

@@ -7,10 +7,11 @@ use std::ops::Range;
 
 use drivers::Op;
 
+use super::marking;
 use super::shared::{Offline, Volume};
 use super::state::State;
 use crate::control::base::join_all;
-use crate::layout::{Epoch, RegionIndex, RegionState, drive_offset};
+use crate::layout::{Epoch, MemberSet, RegionIndex, RegionState, drive_offset};
 use crate::raid::channel::{Order, Report};
 use crate::time::{Span, Time};
 
@@ -36,19 +37,24 @@ pub async fn run(volume: &Volume) -> Result<(), Offline> {
                     || (state.dirty && runtime.reached(next_checkpoint))
             })
             .await?;
-        let mut idle = None;
+        let (mut idle, is_last) = (None, volume.state().clean_now);
         if clean_due(&volume.state()) {
-            let now = std::mem::take(&mut volume.state_mut().clean_now);
-            idle = Some(if now { volume.epoch.get() } else { idle_since_epoch });
+            volume.state_mut().clean_now = false;
+            idle = Some(if is_last { volume.epoch.get() } else { idle_since_epoch });
             (idle_since_epoch, next_clean) = (volume.epoch.get(), runtime.now() + CLEAN_PERIOD);
         }
-        checkpoint_once(volume, idle).await?;
+        checkpoint_once(volume, idle, is_last).await?;
         next_checkpoint = runtime.now() + CHECKPOINT_PERIOD;
     }
 }
 
-/// Also clears the intent of regions not written after epoch `idle`.
-async fn checkpoint_once(volume: &Volume, idle: Option<Epoch>) -> Result<(), Offline> {
+/// Also clears the intent of regions not written after epoch `idle`, unless writes are scattered
+/// so widely that they would soon set it again.
+async fn checkpoint_once(
+    volume: &Volume,
+    idle: Option<Epoch>,
+    is_last: bool,
+) -> Result<(), Offline> {
     let is_idle = |state: &State, region: RegionIndex| {
         Some(state.regions.last_write(region)) <= idle
             && !state.record.map.get(region).needs_resync()
@@ -59,7 +65,12 @@ async fn checkpoint_once(volume: &Volume, idle: Option<Epoch>) -> Result<(), Off
         state.checkpoints_started += 1;
         let mut cleaned =
             if idle.is_some() { state.record.map.find(RegionState::INTENT) } else { Vec::new() };
+        let marked = cleaned.len();
         cleaned.retain(|&region| is_idle(&state, region));
+        let (busy, is_mirror) = (marked - cleaned.len(), state.record.description.geometry.m == 0);
+        if is_mirror && !is_last && marking::is_scattered(volume, &state, 2 * busy as u32) {
+            cleaned.clear();
+        }
         // Pollers stop relying on these bits now, and the drives lose them after the flush.
         cleaned.iter().for_each(|&region| {
             state.regions.change(region, RegionState::NONE, RegionState::INTENT)
@@ -75,7 +86,8 @@ async fn checkpoint_once(volume: &Volume, idle: Option<Epoch>) -> Result<(), Off
     volume.until(|_| volume.is_drained(epoch)).await?;
     volume.on_writers(async |_, port| volume.drives.io.flush(port).await).await?;
     let journalled = volume.description().geometry.journal != 0;
-    if journalled || !cleaned.is_empty() || !discarded.is_empty() {
+    // Even with no intent to clear, a commit lets an old image of a member be told from the member.
+    if journalled || idle.is_some() || !discarded.is_empty() {
         volume
             .commit(|state| {
                 state.record.description.watermark = epoch.previous();
@@ -90,11 +102,26 @@ async fn checkpoint_once(volume: &Volume, idle: Option<Epoch>) -> Result<(), Off
     }
     // A member on its way out is marked by what was flushed before this checkpoint.
     volume.until(|state| state.settled).await?;
-    assert!(volume.state().flushed_epoch < epoch, "the flushed epoch went back");
-    volume.state_mut().flushed_epoch = epoch.previous();
+    note_flushed(volume, epoch.previous());
     finish_discards(volume, discards, &discarded).await?;
     volume.state_mut().checkpoints_ended += 1;
     Ok(())
+}
+
+/// Every write up to `epoch` is durable on the writers, so what other members missed is now known.
+fn note_flushed(volume: &Volume, epoch: Epoch) {
+    let state = &mut *volume.state_mut();
+    let before = std::mem::replace(&mut state.flushed_epoch, epoch);
+    assert!(before <= epoch, "the flushed epoch went back");
+    let unlogged = volume.counters.iter().map(|poller| Epoch::new(poller.unlogged_epoch.get()));
+    if unlogged.fold(state.missed.unlogged_epoch, Epoch::max) > before {
+        for region in state.missed.regions(MemberSet::ALL) {
+            if state.regions.last_write(region) > before {
+                state.missed.forget(MemberSet::ALL, region);
+            }
+        }
+    }
+    state.missed.retire(epoch);
 }
 
 async fn finish_discards(

@@ -69,7 +69,7 @@ impl Volume {
         change: impl FnOnce(&mut State) -> T,
     ) -> Result<T, Offline> {
         self.during(async {
-            let _turn = self.cx.runtime.lock(&self.committing).await;
+            let _guard = self.cx.runtime.lock(&self.committing).await;
             let generation = self.description().stamp.generation;
             let before = self.description().current();
             let value = change(&mut self.state_mut());
@@ -155,9 +155,11 @@ impl Volume {
         assert!(!state.writers.intersects(leaving), "a member is dropped while it is written");
         for region in state.record.map.find(RegionState::WRITTEN) {
             if state.regions.last_write(region) > state.flushed_epoch {
-                state.mark(region, RegionState::stale_on(leaving), RegionState::NONE);
+                state.mark_for_writes(region, RegionState::stale_on(leaving));
             }
         }
+        state.missed.doubt(leaving, self.epoch.get());
+        state.marked_on_demand = 0;
         state.outvote_in_regions_to_resync(leaving, staying);
         let survivors = state.record.description.areas(staying);
         for slot in leaving.iter() {

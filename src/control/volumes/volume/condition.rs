@@ -3,7 +3,7 @@
 use super::shared::Volume;
 use super::state::margin_of;
 use crate::api::{Latency, VolumeState, VolumeTotals};
-use crate::layout::{MemberSet, RegionState};
+use crate::layout::{MemberSet, RegionState, UNIT};
 use crate::raid::VolumeCounters;
 use crate::stats::Counter;
 
@@ -57,14 +57,17 @@ impl Volume {
         [(&*reads).into(), (&*writes).into()]
     }
 
-    /// Bytes of members that wait for a resync.
+    /// How many bytes these members lack. It is zero only if none of them is stale anywhere.
     pub fn stale_bytes(&self, members: MemberSet) -> u64 {
         let state = self.state();
-        let copies = |(marks, count): (RegionState, u32)| {
-            (marks.stale() & members).len() as u64 * u64::from(count)
+        let region = u64::from(state.record.description.geometry.region);
+        let of_member = |member| {
+            let stale = state.record.map.count(RegionState::stale_on(MemberSet::of(member)));
+            let (tracked, bytes) = state.missed.totals(member);
+            let least = if tracked > 0 { UNIT.into() } else { 0 };
+            u64::from(stale - tracked) * region + bytes.max(least)
         };
-        state.record.map.states().map(copies).sum::<u64>()
-            * u64::from(state.record.description.geometry.region)
+        members.iter().map(of_member).sum()
     }
 
     /// Whether a resync has work that it can do.

@@ -23,6 +23,12 @@ impl State {
     }
 }
 
+/// Whether `busy` regions are so many that all the others may as well be marked like them. The bar
+/// is one region in eight, which bounds how much more there is to copy after a crash.
+pub fn is_scattered(volume: &Volume, state: &State, busy: u32) -> bool {
+    busy >= volume.common.many_regions && busy >= state.record.map.count(RegionState::WRITTEN) / 8
+}
+
 pub async fn serve_pollers(volume: &Volume) -> Result<(), Offline> {
     loop {
         volume
@@ -38,9 +44,7 @@ pub async fn serve_pollers(volume: &Volume) -> Result<(), Offline> {
             continue;
         }
         let answers = volume.commit(|state| {
-            for region in marks {
-                state.mark(region, state.write_marks(), RegionState::NONE);
-            }
+            mark_regions(volume, state, marks);
             record_lost(state)
         });
         let answers = answers.await?;
@@ -52,6 +56,40 @@ pub async fn serve_pollers(volume: &Volume) -> Result<(), Offline> {
                 let what = "has blocks that no drive can give back; they fail to read until \
                             they are written again";
                 volume.cx.warn("data-lost", &volume.display_name(), what.into());
+            }
+        }
+    }
+}
+
+/// Marks the regions that writes wait for. Where writes are scattered over a large volume, each
+/// would wait for a commit of its own, so then every region is marked at once.
+fn mark_regions(volume: &Volume, state: &mut State, regions: Vec<RegionIndex>) {
+    let marks = state.write_marks();
+    for &region in &regions {
+        state.marked_on_demand +=
+            u32::from(!marks.stale().is_subset(state.record.map.get(region).stale()));
+        state.mark_for_writes(region, marks);
+    }
+    // A mark is set ahead only where it cannot cost data. With parity, a write intent can, and so
+    // can a stale mark beside an intent. With no margin left, any stale mark can.
+    let (geometry, mut ahead) = (state.record.description.geometry, RegionState::NONE);
+    if is_scattered(volume, state, state.marked_on_demand)
+        && (geometry.m == 0 || geometry.journal != 0)
+        && state.margin(state.writers) >= Some(1)
+        && state.missed.has_room_for(state.record.map.regions())
+    {
+        (ahead, state.marked_on_demand) = (RegionState::stale_on(marks.stale()), 0);
+    }
+    let [intents, written] =
+        [RegionState::INTENT, RegionState::WRITTEN].map(|marks| state.record.map.count(marks));
+    if geometry.m == 0 && intents < written && is_scattered(volume, state, intents) {
+        ahead |= RegionState::INTENT;
+    }
+    if ahead != RegionState::NONE {
+        for region in state.record.map.find(RegionState::WRITTEN) {
+            // A mark in a region that needs resync would give up the member's copy of it.
+            if !state.record.map.get(region).needs_resync() {
+                state.mark_for_writes(region, ahead);
             }
         }
     }
@@ -91,6 +129,7 @@ fn triage(volume: &Volume) -> Vec<RegionIndex> {
 pub async fn initialise(volume: &Volume) -> Result<(), Offline> {
     loop {
         volume.until(|state| !state.requests.initialise.is_empty()).await?;
+        let _guard = volume.during(volume.cx.runtime.lock_in_turn(&volume.zeroing)).await?;
         let regions = regions_to_zero(volume);
         let geometry = volume.description().geometry;
         let drops = volume.state().open_members.map(|open_member| open_member.drops);
@@ -119,7 +158,7 @@ pub async fn initialise(volume: &Volume) -> Result<(), Offline> {
                     .filter(|_| margin_of(&state.record.description, kept).is_some())
                     .collect::<Vec<_>>()
                 {
-                    state.mark(region, marks, RegionState::NONE);
+                    state.mark_for_writes(region, marks);
                 }
             })
             .await?;

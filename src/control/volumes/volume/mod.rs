@@ -5,6 +5,7 @@
 //! [`Offline`] at that moment.
 
 mod assembly;
+mod catch_up;
 mod checkpoint;
 mod commit;
 mod condition;
@@ -15,6 +16,7 @@ mod history;
 mod jobs;
 mod marking;
 mod membership;
+mod missed;
 mod pollers;
 mod problem;
 mod provision;
@@ -31,10 +33,11 @@ mod state;
 pub use diff::diff;
 pub use disaster::receive_outcast;
 pub use fork::may_free;
+pub use missed::Budget;
 pub use problem::TooFewBuffers;
 pub use provision::{area_bytes, check_drive_takes, check_fits, prepare_drive, provision};
 pub use reshape::NewMember;
 pub use resync::repair_range;
-pub use shared::Volume;
+pub use shared::{Common, Volume};
 pub use split::{hand_over_splits, split_plex};
 pub use state::{State, margin_of};

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::shared::{Offline, Volume};
 use super::state::State;
 use crate::layout::{Epoch, MemberIndex, MemberSet, Piece};
-use crate::raid::channel::{Job, JobKind, JobResult, Order, Origin, Report};
+use crate::raid::channel::{Job, JobKind, JobResult, Order, Origin, Report, Update};
 use crate::raid::{MemberView, View};
 
 impl Volume {
@@ -129,6 +129,12 @@ impl Volume {
             ),
             Report::Lost { .. } => self.state_mut().requests.lost.push((poller, report)),
             Report::Discard { .. } => self.state_mut().requests.discards.push((poller, report)),
+        }
+    }
+
+    pub fn note_update(&self, update: Update) {
+        if let Some(state) = &mut *self.state.borrow_mut() {
+            state.missed.log(update);
         }
     }
 

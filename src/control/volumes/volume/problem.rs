@@ -46,8 +46,9 @@ pub enum Problem {
     )]
     Unproven { name: String, missing: String },
     #[error(
-        "some of its data is only on drives that are missing or damaged ({missing}); bring them \
-         back, or give that data up with `ballast volume force-online {name}`"
+        "some of its data is only on drives that are missing or damaged{}; bring them back, or \
+         give that data up with `ballast volume force-online {name}`",
+        if .missing.is_empty() { String::new() } else { format!(" ({})", .missing) }
     )]
     DataElsewhere { name: String, missing: String },
     #[error("a drive failed while the volume was being recovered; that starts again")]

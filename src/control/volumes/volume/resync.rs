@@ -1,18 +1,22 @@
 //! Copying what members lack: resync, rebuild, and the repair of bad blocks.
 //!
-//! The stale map records the progress, so an interrupted resync repeats at most one batch.
+//! A member is given the whole of each region in which it is stale, unless `missed` knows which
+//! parts it lacks. The stale map records the progress, so an interrupted resync repeats at most one
+//! batch.
 
 use std::ops::Range;
 
-use super::jobs;
 use super::shared::{Offline, Volume};
 use super::state::{State, margin_of};
+use super::{catch_up, jobs};
 use crate::layout::{MemberOffset, MemberSet, RegionIndex, RegionState, UNIT};
 use crate::raid::channel::JobKind;
 use crate::time::MILLISECOND;
 
 /// Member bytes whose repair is recorded in one commit.
 const BATCH_BYTES: u32 = 16 << 20;
+/// The most regions whose repair is recorded in one commit, however little each lacks.
+const BATCH_REGIONS: usize = 16 << 10;
 const REPAIR_BYTES: u32 = 128 << 10;
 
 impl State {
@@ -35,19 +39,25 @@ impl State {
         let worst = repairable().map(protection).min();
         let wanted: Vec<RegionState> =
             repairable().filter(|&marks| Some(protection(marks)) == worst).collect();
-        RegionIndex::first(map.regions())
-            .filter(|&region| wanted.contains(&map.get(region)))
-            .take(limit)
-            .collect()
+        let (mut batch, mut bytes) = (Vec::new(), 0);
+        for region in RegionIndex::first(map.regions()) {
+            if bytes >= u64::from(BATCH_BYTES) || batch.len() == BATCH_REGIONS {
+                break;
+            } else if wanted.contains(&map.get(region)) {
+                let lacking = self.lacking(region, self.writers);
+                bytes += lacking.iter().map(|span| span.end - span.start).sum::<u64>();
+                batch.push(region);
+            }
+        }
+        batch
     }
 
-    fn can_reconcile(&self, region: RegionIndex) -> bool {
+    /// What must be copied for those of `members` that are stale in the region to be whole there.
+    fn lacking(&self, region: RegionIndex, members: MemberSet) -> Vec<Range<MemberOffset>> {
         let marks = self.record.map.get(region);
-        marks.needs_resync() && self.can_repair(marks)
-    }
-
-    fn has_urgent(&self) -> bool {
-        self.requests.urgent.iter().any(|&region| self.can_reconcile(region))
+        let exact = self.missed.spans(marks.stale() & members, region);
+        let whole = || vec![self.record.description.geometry.span(region)];
+        exact.filter(|_| !marks.needs_resync()).unwrap_or_else(whole)
     }
 }
 
@@ -55,7 +65,7 @@ pub async fn run(volume: &Volume) -> Result<(), Offline> {
     loop {
         let may_run = |state: &State| {
             state.has_urgent()
-                || (volume.is_rebuilding() && !volume.queued.borrow().contains(&volume.uuid))
+                || (volume.is_rebuilding() && !volume.common.queued.borrow().contains(&volume.uuid))
         };
         volume.until(|state| !volume.committing.get() && may_run(state)).await?;
         if volume.state().readers[1] != volume.state().readers[2] {
@@ -88,19 +98,28 @@ async fn repair_regions(volume: &Volume, regions: &[RegionIndex]) -> Result<bool
     regions.iter().for_each(|&region| {
         volume.state().regions.change(region, RegionState::SYNCING, RegionState::NONE)
     });
-    let mut repaired = Vec::new();
-    for (&region, before) in regions.iter().zip(before) {
-        if jobs::run_jobs(
-            volume,
-            geometry.span(region),
-            geometry.chunk.min(REPAIR_BYTES),
-            JobKind::Repair { bad: MemberSet::EMPTY },
-        )
-        .await?
-        {
-            repaired.push((region, before));
+    // Writes wait for the regions that need resync, so those are not kept waiting in turn.
+    let is_urgent = before.iter().any(|marks| marks.needs_resync());
+    let is_exact = !is_urgent && catch_up::prepare(volume, writers).await?;
+    let step = geometry.chunk.min(REPAIR_BYTES);
+    let (mut repaired, mut left) = (Vec::new(), regions.iter().copied().zip(before).peekable());
+    while left.peek().is_some() {
+        // Regions that lack little go side by side, up to one region's worth.
+        let (mut group, mut spans, mut bytes) = (Vec::new(), Vec::new(), 0);
+        while let Some((region, before)) = left.next_if(|_| bytes < u64::from(geometry.region)) {
+            let lacking = match is_exact {
+                true => volume.state().lacking(region, writers & before.stale()),
+                false => vec![geometry.span(region)],
+            };
+            bytes += lacking.iter().map(|span| span.end - span.start).sum::<u64>();
+            spans.extend(lacking);
+            group.push((region, before));
         }
-        if !before.needs_resync() && volume.state().has_urgent() {
+        let bands = spans.into_iter().flat_map(|span| jobs::bands(span, step));
+        if jobs::run_jobs(volume, bands, JobKind::Repair { bad: MemberSet::EMPTY }).await? {
+            repaired.extend(group);
+        }
+        if !is_urgent && volume.state().has_urgent() {
             break;
         }
     }
@@ -197,13 +216,9 @@ pub async fn repair_range(
                 .until(|state| state.writers.contains(slot) || !volume.drives.is_open(port))
                 .await?;
             let first = base + (start - extent.start) / u64::from(UNIT) * u64::from(UNIT);
-            jobs::run_jobs(
-                volume,
-                MemberOffset::new(first)..MemberOffset::new((base + end - extent.start).min(limit)),
-                UNIT,
-                JobKind::Repair { bad: MemberSet::of(slot) },
-            )
-            .await?;
+            let last = (base + end - extent.start).next_multiple_of(UNIT.into()).min(limit);
+            let bands = jobs::bands(MemberOffset::new(first)..MemberOffset::new(last), UNIT);
+            jobs::run_jobs(volume, bands, JobKind::Repair { bad: MemberSet::of(slot) }).await?;
         }
         base += extent.len;
     }

@@ -44,7 +44,8 @@ pub async fn run(volume: &Volume) -> Result<(), Offline> {
                 checked_at = Some(volume.state().reader_changes);
                 skipped |= all & !volume.state().readers[0];
                 let step = scrub_len(&geometry, all);
-                jobs::run_jobs(volume, geometry.span(region), step, JobKind::Scrub).await?;
+                jobs::run_jobs(volume, jobs::bands(geometry.span(region), step), JobKind::Scrub)
+                    .await?;
             }
             let scrub = &mut volume.state_mut().scrub;
             scrub.regions_done += 1;

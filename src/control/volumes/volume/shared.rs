@@ -8,6 +8,7 @@ use std::sync::Arc;
 use hdrhistogram::Histogram;
 use uuid::Uuid;
 
+use super::missed::Budget;
 use super::problem::Problem;
 use super::state::State;
 use crate::api::{CallError, ErrorKind};
@@ -35,12 +36,19 @@ pub struct Confirmed {
     pub epoch: Cell<Epoch>,
 }
 
+/// What all the volumes have in common.
+pub struct Common {
+    /// The volumes whose rebuilds wait for those of others.
+    pub queued: RefCell<BTreeSet<Uuid>>,
+    pub budget: Budget,
+    pub many_regions: u32,
+}
+
 pub struct Volume {
     pub(super) cx: Rc<Context>,
     pub(super) store: Rc<Store>,
     pub(super) drives: Rc<Drives>,
-    /// The volumes whose rebuilds wait for those of others.
-    pub(super) queued: Rc<RefCell<BTreeSet<Uuid>>>,
+    pub(super) common: Rc<Common>,
     pub uuid: Uuid,
     pub handle: VolumeHandle,
     /// The owner of its drives, in a cluster.
@@ -65,6 +73,8 @@ pub struct Volume {
     pub(super) retiring: Cell<bool>,
     pub(super) retired: Cell<bool>,
     pub(super) committing: Cell<bool>,
+    /// Held while regions are zeroed, so that no region comes into use under a zeroing of it.
+    pub(super) zeroing: Cell<bool>,
     /// Reads and writes since the start.
     pub(super) latency: RefCell<[Histogram<u64>; 2]>,
     pub(super) view_number: Cell<u64>,
@@ -75,7 +85,7 @@ pub struct Volume {
 impl Volume {
     pub fn new(
         (cx, store, drives): (Rc<Context>, Rc<Store>, Rc<Drives>),
-        queued: Rc<RefCell<BTreeSet<Uuid>>>,
+        common: Rc<Common>,
         uuid: Uuid,
         handle: VolumeHandle,
         known: KnownVolume,
@@ -96,6 +106,7 @@ impl Volume {
             retiring: Cell::new(false),
             retired: Cell::new(false),
             committing: Cell::new(false),
+            zeroing: Cell::new(false),
             latency: RefCell::new([histogram(), histogram()]),
             view_number: Cell::new(0),
             epoch: Cell::new(Epoch::ZERO),
@@ -103,7 +114,7 @@ impl Volume {
             cx,
             store,
             drives,
-            queued,
+            common,
         }
     }
 

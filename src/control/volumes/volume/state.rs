@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use super::missed::{Budget, Missed};
 use crate::format::record::{Description, Member, Record};
 use crate::layout::{
     Epoch, LostRanges, MAX_MEMBERS, MemberIndex, MemberSet, RegionIndex, RegionState,
@@ -99,12 +100,15 @@ pub struct State {
     pub held_out: MemberSet,
     pub reader_changes: u64,
     pub scrub: Scrub,
+    pub missed: Missed,
+    /// How many regions writes have had marked stale, one by one, since a member was last dropped.
+    pub marked_on_demand: u32,
 }
 
 const RETIRED_KEPT: usize = 64;
 
 impl State {
-    pub fn new(record: Record, revision: u64) -> Self {
+    pub fn new(record: Record, revision: u64, budget: Budget) -> Self {
         let mut regions = RegionMap::default();
         regions.grow(record.description.regions());
         Self {
@@ -134,6 +138,8 @@ impl State {
             held_out: MemberSet::EMPTY,
             reader_changes: 0,
             scrub: Scrub::default(),
+            missed: Missed::new(record.description.geometry, budget),
+            marked_on_demand: 0,
             record,
         }
     }
@@ -146,7 +152,22 @@ impl State {
 
     /// Changes a region for the next commit. Pollers lose the bits in `clear` now, and get those
     /// in `set` when the commit is durable.
+    /// A member that is marked stale this way lacks the whole region.
     pub(super) fn mark(&mut self, region: RegionIndex, set: RegionState, clear: RegionState) {
+        self.missed.forget((set | clear).stale(), region);
+        self.change_marks(region, set, clear);
+    }
+
+    /// Adds marks for the sake of writes, so a member that they make stale lacks only those writes.
+    pub(super) fn mark_for_writes(&mut self, region: RegionIndex, set: RegionState) {
+        let old = self.record.map.get(region);
+        if !old.needs_resync() && (old | set).is_written() {
+            self.missed.track(set.stale() & !old.stale(), region, !old.is_written());
+        }
+        self.change_marks(region, set, RegionState::NONE);
+    }
+
+    fn change_marks(&mut self, region: RegionIndex, set: RegionState, clear: RegionState) {
         self.regions.change(region, RegionState::NONE, clear);
         let old = self.record.map.get(region);
         self.record.map.set(region, old.without(clear) | set);
@@ -191,6 +212,16 @@ impl State {
         } else {
             unmarked.is_subset(self.being_replaced())
         }
+    }
+
+    pub(super) fn can_reconcile(&self, region: RegionIndex) -> bool {
+        let marks = self.record.map.get(region);
+        marks.needs_resync() && self.can_repair(marks)
+    }
+
+    /// Whether a write waits for a region that can be resynced now.
+    pub(super) fn has_urgent(&self) -> bool {
+        self.requests.urgent.iter().any(|&region| self.can_reconcile(region))
     }
 
     /// A replacement may be lost and replaced in its turn, and the last of such a chain stands for
