@@ -61,6 +61,15 @@ impl fmt::Display for DriveState {
     }
 }
 
+/// The health settings that suit a kind of drive.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Preset {
+    #[default]
+    Nvme,
+    Disk,
+}
+
 /// A drive's finer figures, summed over its gates.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct GateReport {

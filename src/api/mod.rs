@@ -8,7 +8,7 @@ mod spec;
 mod status;
 
 pub use call::Call;
-pub use drive::{DriveState, GateReport, Percentiles};
+pub use drive::{DriveState, GateReport, Percentiles, Preset};
 pub use error::{CallError, ErrorKind};
 pub use event::{Event, Severity};
 pub use spec::{

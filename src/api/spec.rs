@@ -8,7 +8,7 @@ use drivers::nvme::auth;
 use serde::{Deserialize, Deserializer, Serialize, de};
 use serde_json::Value;
 
-use super::{CallError, ErrorKind};
+use super::{CallError, ErrorKind, Preset};
 use crate::units::Size;
 
 /// A volume's NQN is this and its name.
@@ -28,6 +28,8 @@ pub enum BadValue {
     Layout(String),
     #[error("{0:?} is unknown; write \"journal\" or \"bitmap\"")]
     Consistency(String),
+    #[error("{0:?} is not a preset; write \"nvme\" or \"disk\"")]
+    Preset(String),
     /// It holds the driver's reason, and never the text, which may be most of a secret.
     #[error("{reason}")]
     Secret { reason: String },
@@ -88,11 +90,26 @@ pub struct DriveSpec {
     pub domains: Vec<String>,
     #[serde(default)]
     pub spare: bool,
+    /// If it is not to be the appliance's `health.preset`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub preset: Option<Preset>,
     /// In a cluster: the member that the drive is attached to, and the node that uses it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub site: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub owner: Option<String>,
+}
+
+impl FromStr for Preset {
+    type Err = BadValue;
+
+    fn from_str(text: &str) -> Result<Self, BadValue> {
+        match text {
+            "nvme" => Ok(Self::Nvme),
+            "disk" => Ok(Self::Disk),
+            _ => Err(BadValue::Preset(text.into())),
+        }
+    }
 }
 
 impl DriveSpec {

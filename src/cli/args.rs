@@ -7,7 +7,7 @@ use drivers::DriveUri;
 
 use super::common::Common;
 use super::{demo, serve, top};
-use crate::api::{BadValue, Consistency, Layout};
+use crate::api::{BadValue, Consistency, Layout, Preset};
 use crate::time::Span;
 use crate::units::Size;
 
@@ -214,6 +214,9 @@ pub enum DriveCommand {
         /// Keep it for rebuilds
         #[arg(long)]
         spare: bool,
+        /// nvme or disk, if it differs from health.preset
+        #[arg(long)]
+        preset: Option<Preset>,
     },
     /// Declare a drive dead, so that its data is rebuilt elsewhere
     Fail {

@@ -124,9 +124,10 @@ pub fn drive(command: DriveCommand, common: &Common) -> Result<(), CallError> {
             let drives = common.client()?.status()?.drives;
             return common.print(&drives, || show::drive_table(&drives).lines());
         }
-        DriveCommand::Add { name, uri, size, domains, spare } => {
+        DriveCommand::Add { name, uri, size, domains, spare, preset } => {
             let uri = uri.resolved(&current_dir()?);
-            let spec = DriveSpec { name, uri, size, domains, spare, site: None, owner: None };
+            let spec =
+                DriveSpec { name, uri, size, domains, spare, preset, site: None, owner: None };
             spec.check()?;
             Call::DriveAdd(spec)
         }

@@ -102,6 +102,7 @@ impl Config {
             size: Some(Size(1 << 30)),
             domains: Vec::new(),
             spare: false,
+            preset: None,
             site: None,
             owner: None,
         };

@@ -65,6 +65,11 @@ pub fn copies(drive_size: u64) -> [[u64; 2]; 2] {
     [[0, tail], [COPY_BYTES, tail + COPY_BYTES]]
 }
 
+/// Where [`COPY_BYTES`] lie that never hold anything, so that a probe may write them.
+pub fn scratch(drive_size: u64) -> u64 {
+    usable_end(drive_size) + 2 * COPY_BYTES
+}
+
 fn usable_end(drive_size: u64) -> u64 {
     (drive_size / RESERVED).saturating_sub(1) * RESERVED
 }

@@ -59,7 +59,7 @@ impl Gate {
         let entry = self.table.remove(slot);
         match result {
             // A ping is answered by the member that exports the drive, and not by the drive.
-            Ok(()) if entry.op == Op::Ping => {}
+            Ok(()) if entry.op == Op::Ping => self.link.counters.sums[Sum::Pings].add(1),
             Ok(()) => self.count_success(&entry),
             Err(error) => self.count_failure(&entry, error),
         }
@@ -69,6 +69,9 @@ impl Gate {
     #[inline]
     fn count_success(&mut self, entry: &Entry) {
         self.retry_at = None;
+        if let Some(load) = entry.run.timed {
+            self.end_timing(entry, load);
+        }
         let (counters, run, kind) = (&*self.link.counters, &entry.run, Kind::of(entry.op));
         let (sums, time) = (&counters.sums, self.clock - run.started);
         sums[Sum::Count(kind)].add(1);

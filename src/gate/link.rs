@@ -6,9 +6,12 @@ use std::sync::Arc;
 
 use crossbeam_utils::CachePadded;
 
-use super::command::{Class, Kind};
+use super::command::{Class, Kind, Load, Shape};
 use crate::stats::{Counter, SharedLatency};
 use crate::time::Span;
+
+/// Outweighs any number of commands in flight.
+pub const LAGGING: u64 = 1 << 40;
 
 /// From the monitor. Times are in nanoseconds.
 #[derive(Clone, Copy)]
@@ -18,6 +21,11 @@ pub enum Order {
     Stream,
     /// Nonzero while the drive is not up.
     Avoided,
+    /// Added to the cost of a read when a copy is chosen: 0 if the monitor wants some reads timed,
+    /// 1 as a rule, and [`LAGGING`] if other drives are quicker.
+    ReadBias,
+    /// The pause between the reads that a lagging drive still gets, so that it can be timed.
+    TimedReadEvery,
     HedgeAfter,
     /// Millionths of a hedge that each read earns.
     HedgeRate,
@@ -44,6 +52,8 @@ pub enum Order {
 pub enum Gauge {
     Running,
     Waiting,
+    /// Commands other than reads, running or waiting.
+    Writes,
     /// Units of running reads and writes.
     Load,
     LongLoad,
@@ -76,6 +86,7 @@ pub enum Sum {
     FailedWrites,
     Gone,
     Retries,
+    Pings,
     /// Reads and writes of the current stream.
     StreamCount,
     StreamTime,
@@ -116,11 +127,12 @@ impl Sum {
             Self::AloneTime => 15,
             Self::BehindCount => 16,
             Self::BehindTime => 17,
-            Self::Count(kind) => 18 + kind as usize,
-            Self::Time(kind) => 21 + kind as usize,
-            Self::Units(kind) => 24 + kind as usize,
-            Self::Load(kind) => 27 + kind as usize,
-            Self::Bytes(class) => 30 + class as usize,
+            Self::Pings => 18,
+            Self::Count(kind) => 19 + kind as usize,
+            Self::Time(kind) => 22 + kind as usize,
+            Self::Units(kind) => 25 + kind as usize,
+            Self::Load(kind) => 28 + kind as usize,
+            Self::Bytes(class) => 31 + class as usize,
         }
     }
 }
@@ -189,6 +201,15 @@ pub enum Signal {
     },
 }
 
+/// One host command's time in the drive. Gates time a few thousand a second at most.
+#[derive(Clone, Copy, Debug)]
+pub struct Timing {
+    pub shape: Shape,
+    pub time: Span,
+    /// When it started, itself included. A gate gives its own part, and the monitor adds the rest.
+    pub load: Load,
+}
+
 /// The words that one gate and the monitor share.
 #[derive(Default)]
 pub struct Counters {
@@ -231,12 +252,21 @@ pub struct Traffic {
     pub(super) ended: [Counter; 3],
 }
 
+impl Traffic {
+    pub fn running_bytes(&self) -> u64 {
+        let sum = |counters: &[Counter; 3]| counters.iter().map(Counter::get).sum::<u64>();
+        let ended = sum(&self.ended);
+        sum(&self.started).saturating_sub(ended)
+    }
+}
+
 pub type Wake = Arc<dyn Fn() + Send + Sync>;
 
 /// A gate's end of its connection to the monitor.
 pub struct GateLink {
     pub(crate) counters: Arc<Counters>,
     pub(crate) signals: rtrb::Producer<Signal>,
+    pub(crate) timings: rtrb::Producer<Timing>,
     /// Of every poller of the drive.
     pub(crate) traffic: Arc<[CachePadded<Traffic>]>,
     pub(crate) index: usize,

@@ -12,15 +12,16 @@ mod gaps;
 pub(crate) mod link;
 pub(crate) mod share;
 mod table;
+mod timing;
 mod watch;
 
 use std::os::fd::BorrowedFd;
 
 use drivers::{Command, Completion, Op, Queue};
 
-pub use self::command::Class;
-pub(crate) use self::command::Kind;
 use self::command::units;
+pub use self::command::{Class, Shape};
+pub(crate) use self::command::{Kind, Load};
 use self::gaps::Outlasted;
 pub use self::link::GateLink;
 use self::link::{Order, Severity, Signal, Sum};
@@ -61,6 +62,10 @@ pub struct Gate {
     signalled: Option<(u64, Severity)>,
     next_wake: Time,
     outlasted: Outlasted,
+    /// By kind, when a host's command is next timed.
+    next_timing: [Time; 3],
+    /// When the drive may be given another read, while it lags.
+    next_timed_read: Time,
 }
 
 impl Gate {
@@ -85,6 +90,8 @@ impl Gate {
             signalled: None,
             next_wake: Time::ZERO,
             outlasted: Outlasted::default(),
+            next_timing: [Time::ZERO, Time::ZERO, Time::MAX],
+            next_timed_read: Time::ZERO,
         }
     }
 
@@ -253,6 +260,9 @@ impl Gate {
         self.unkicked = true;
         let list = if kind == Kind::Long { List::RunningLong } else { List::Running };
         self.table.move_to_back(slot, list);
+        if self.clock >= self.next_timing[kind as usize] {
+            self.begin_timing(slot);
+        }
         assert!(self.running() <= self.depth, "a drive was sent more than its queue holds");
         // Unlike a waiting command, a running one cannot be cancelled to free its place.
         if self.running() > self.link.max_commands as u64 * 3 / 4 {

@@ -3,7 +3,7 @@
 use drivers::{Op, Slab};
 use hugepages::Buf;
 
-use super::command::{Class, Kind, weight};
+use super::command::{Class, Kind, Load, weight};
 use crate::time::Time;
 
 const NONE: u16 = u16::MAX;
@@ -80,6 +80,8 @@ pub struct Run {
     pub stream: u64,
     /// Units running in the whole drive, this command's among them.
     pub load: u64,
+    /// What it met in this gate, if it is one of those that are timed.
+    pub timed: Option<Load>,
     pub behind_rebuild: bool,
     /// The caller gave up, or the drive was asked to: the command is not sent again.
     pub unwanted: bool,
@@ -99,12 +101,14 @@ pub struct Table {
     /// By tag.
     slots: Vec<u16>,
     lists: [Ends; 8],
+    /// The entries that are not reads.
+    writes: u64,
 }
 
 impl Table {
     pub fn new(capacity: usize) -> Self {
         let lists = [Ends { first: NONE, last: NONE, len: 0 }; 8];
-        Self { entries: Slab::new(capacity), slots: vec![0; capacity], lists }
+        Self { entries: Slab::new(capacity), slots: vec![0; capacity], lists, writes: 0 }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -112,7 +116,13 @@ impl Table {
     }
 
     #[inline]
+    pub fn writes(&self) -> u64 {
+        self.writes
+    }
+
+    #[inline]
     pub fn insert(&mut self, entry: Entry) -> u16 {
+        self.writes += u64::from(entry.op != Op::Read);
         let tag = usize::from(entry.tag);
         let nowhere = Place { list: None, previous: NONE, next: NONE };
         self.slots[tag] = self.entries.insert((entry, [nowhere; 2]));
@@ -123,7 +133,9 @@ impl Table {
     pub fn remove(&mut self, slot: u16) -> Entry {
         self.unlink(slot, 0);
         self.unwatch(slot);
-        self.entries.remove(slot).0
+        let (entry, _) = self.entries.remove(slot);
+        self.writes -= u64::from(entry.op != Op::Read);
+        entry
     }
 
     pub fn find(&mut self, tag: u64) -> Option<u16> {

@@ -98,6 +98,7 @@ impl Gate {
         let set = |gauge, value| counters.gauge(gauge).set(value);
         set(Gauge::Running, self.running());
         set(Gauge::Waiting, self.waiting());
+        set(Gauge::Writes, self.table.writes());
         set(Gauge::Load, self.load[Kind::Read as usize] + self.load[Kind::Write as usize]);
         set(Gauge::LongLoad, self.load[Kind::Long as usize]);
         set(Gauge::LongAge, self.age(List::RunningLong).0);

@@ -3,14 +3,16 @@
 use serde::{Deserialize, Serialize};
 
 use crate::api::DriveState;
+use crate::gate::Shape;
 
 /// What the monitor needs its caller to know or do.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Action {
     /// A drive that is no longer open needs new gates, from new links, to be used again.
     Changed { drive: usize, from: DriveState, to: DriveState, why: String },
-    /// Read this through the control core's gate, and call [`super::Monitor::probed`].
-    Probe { drive: usize, offset: u64, len: u32 },
+    /// Run this through the control core's gate, and call [`super::Monitor::probed`]. Only a read
+    /// goes to `offset`: any other command goes to a place that holds nothing.
+    Probe { drive: usize, offset: u64, shape: Shape },
     /// Rewrite this from redundancy.
     Repair { drive: usize, offset: u64, len: u32 },
     /// Reset the drive, and call [`super::Monitor::opened`] or [`super::Monitor::lost`]. Its

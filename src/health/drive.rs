@@ -1,6 +1,6 @@
 //! Everything that the monitor keeps for one drive, and its work that needs no other drive.
 
-use drivers::DriveInfo;
+use drivers::{DriveInfo, Op};
 
 use super::action::Action;
 use super::backoff::Backoff;
@@ -8,28 +8,45 @@ use super::gates::{Gates, Sample};
 use super::headroom::Headroom;
 use super::history::{History, Thresholds};
 use super::life::Life;
+use super::outlier::{Group, Standing};
 use super::peers::Pace;
 use super::policy::HealthPolicy;
-use super::probe::Prober;
-use super::stall::{Finding, StallTests};
+use super::probe::{Doubts, Probe, Prober};
+use super::role::{Attachment, Role};
+use super::stall::{Finding, Responsiveness, StallTests};
+use super::timings::Timings;
 use crate::api::DriveState;
-use crate::gate::Kind;
-use crate::gate::link::{Order, Signal, Sum, Sums};
+use crate::gate::link::{Order, Signal, Sum, Sums, Timing};
+use crate::gate::{Kind, Load};
 use crate::time::{SECOND, Span, Time};
 
 pub struct Watched {
     pub index: usize,
+    /// The appliance's, as this drive's own preset changes it.
+    pub policy: HealthPolicy,
+    attachment: Attachment,
+    pub role: Role,
     pub life: Life,
     pub gates: Gates,
     pub sample: Sample,
     pub totals: Sums,
-    /// Drives of one model are expected to be equally fast.
-    pub model: String,
+    model: String,
     pub history: History,
     pub thresholds: Thresholds,
     pub tests: StallTests,
     pub finding: Option<Finding>,
+    pub responsiveness: Responsiveness,
     pub pace: Pace,
+    pub timings: Timings,
+    /// Until then its commands are not compared, as they may have waited for a long flush.
+    flushing_until: Time,
+    /// What it was running at the tick before this one.
+    pub last_load: Load,
+    /// Its companions, by whether they are expected to be as fast as it is.
+    pub alike: Group,
+    pub unlike: Group,
+    pub standing: Standing,
+    pub doubts: Doubts,
     pub backoff: Backoff,
     pub headroom: Headroom,
     pub prober: Prober,
@@ -40,14 +57,23 @@ pub struct Watched {
     pub resetting: bool,
     /// It has been reset since it was last up.
     pub was_reset: bool,
-    pub indispensable: bool,
 }
 
 impl Watched {
-    pub fn new(index: usize, policy: &HealthPolicy, pollers: usize, now: Time) -> Self {
+    pub fn new(
+        index: usize,
+        shared: &HealthPolicy,
+        attachment: Attachment,
+        pollers: usize,
+        now: Time,
+    ) -> Self {
+        let policy = &shared.for_preset(attachment.preset.unwrap_or(shared.preset));
         let (gates, history) = (Gates::new(pollers), History::default());
         Self {
             index,
+            policy: policy.clone(),
+            attachment,
+            role: Role::default(),
             life: Life::new(index, now),
             backoff: Backoff::new(policy, gates.pollers()),
             gates,
@@ -58,7 +84,15 @@ impl Watched {
             history,
             tests: StallTests::default(),
             finding: None,
+            responsiveness: Responsiveness::Working,
             pace: Pace::default(),
+            timings: Timings::default(),
+            flushing_until: Time::ZERO,
+            last_load: Load::default(),
+            alike: Group::default(),
+            unlike: Group::default(),
+            standing: Standing::default(),
+            doubts: Doubts::default(),
             headroom: Headroom::default(),
             prober: Prober::default(),
             last_success: Time::ZERO,
@@ -66,8 +100,18 @@ impl Watched {
             may_abort: false,
             resetting: false,
             was_reset: false,
-            indispensable: false,
         }
+    }
+
+    pub fn follow_policy(&mut self, shared: &HealthPolicy) {
+        self.policy = shared.for_preset(self.attachment.preset.unwrap_or(shared.preset));
+    }
+
+    /// Whether the two are expected to be equally fast. The model tells the kinds of drive apart.
+    pub fn is_like(&self, other: &Self) -> bool {
+        self.policy.preset == other.policy.preset
+            && self.attachment.remote == other.attachment.remote
+            && self.model == other.model
     }
 
     /// Whether its gates are in use.
@@ -75,17 +119,17 @@ impl Watched {
         self.life.state.is_open() && !self.resetting
     }
 
-    pub fn opened(&mut self, policy: &HealthPolicy, info: &DriveInfo, now: Time) {
+    pub fn opened(&mut self, info: &DriveInfo, now: Time) {
         self.model.clone_from(&info.model);
         self.resetting = false;
         self.prober = Prober::new(info.size);
         self.prober.restart(now);
-        self.backoff.limit = policy.max_queue_limit.into();
-        self.life.opened(policy, now);
+        self.backoff.limit = self.policy.max_queue_limit.into();
+        self.life.opened(&self.policy, now);
     }
 
-    pub fn lost(&mut self, policy: &HealthPolicy, why: String, now: Time) {
-        self.life.lost(policy, why, now);
+    pub fn lost(&mut self, why: String, now: Time) {
+        self.life.lost(&self.policy, why, now);
         self.close();
     }
 
@@ -93,15 +137,30 @@ impl Watched {
     pub fn close(&mut self) {
         self.gates.detach();
         (self.sample, self.tests, self.pace, self.prober) = Default::default();
+        (self.standing, self.responsiveness) = Default::default();
         (self.finding, self.resetting, self.may_abort) = (None, false, false);
     }
 
-    pub fn stall(&mut self, policy: &HealthPolicy, why: String, now: Time) {
+    pub fn stall(&mut self, why: String, now: Time) {
         if self.life.state == DriveState::Up {
-            self.life.change(policy, DriveState::Stalled, why, now);
+            self.life.change(&self.policy, DriveState::Stalled, why, now);
             self.prober.doubt();
+            self.standing = Standing::default();
         }
         self.prober.restart(now);
+    }
+
+    /// The drive is up, and has kept taking as long as `timing` where its peers take `usual`.
+    pub fn stall_as_outlier(&mut self, Timing { shape, time, .. }: Timing, usual: Span, now: Time) {
+        let what = if shape.op == Op::Read { "reads" } else { "writes" };
+        self.stall(format!("its {what} take {time:#}, where its peers' take {usual:#}"), now);
+        self.life.excuse_incident();
+        self.doubts.outlier = Some(shape);
+    }
+
+    /// Forgets what was held against a drive that is up again.
+    pub fn acquit(&mut self) {
+        (self.doubts, self.was_reset) = (Doubts::default(), false);
     }
 
     pub fn repair(&mut self, (offset, len): (u64, u32)) {
@@ -109,36 +168,51 @@ impl Watched {
     }
 
     /// Reads the gates' figures, acts on errors, and runs the tests.
-    pub fn measure(&mut self, policy: &HealthPolicy, elapsed: Span, now: Time) {
+    pub fn measure(&mut self, elapsed: Span, now: Time) {
+        self.last_load = Load::new(self.sample.running, self.sample.running_bytes);
         self.gates.sample(&mut self.sample);
+        self.keep_timings(now);
         let new = self.sample.new;
         self.totals.add(&new);
         self.history.add(&new);
         self.headroom.add(&new, now);
         self.pace.update(&self.sample, now);
-        self.finding = self.tests.run(policy, &self.thresholds, &self.sample, elapsed);
+        self.finding = self.tests.run(&self.policy, &self.thresholds, &self.sample, elapsed);
         if self.sample.successes() > 0 {
             self.last_success = now;
         }
         for at in 0..self.sample.signals.len() {
-            self.take_signal(policy, self.sample.signals[at], now);
+            self.take_signal(self.sample.signals[at], now);
         }
         let stream = (new[Sum::StreamCount], new.span(Sum::StreamTime));
-        self.backoff.observe(policy, stream, self.sample.running, now);
-        self.backoff.climb(policy, now);
+        self.backoff.observe(&self.policy, stream, self.sample.running, now);
+        self.backoff.climb(&self.policy, now);
         if new[Sum::Gone] > 0 {
-            self.lost(policy, "it was removed or cut off".into(), now);
+            self.lost("it was removed or cut off".into(), now);
         } else if new[Sum::FailedWrites] > 0 {
-            self.lost(policy, "a write or flush failed".into(), now);
+            self.lost("a write or flush failed".into(), now);
         } else if new[Sum::FailedReads] > 0 {
-            self.stall(policy, "a read failed".into(), now);
+            self.stall("a read failed".into(), now);
         }
     }
 
-    fn take_signal(&mut self, policy: &HealthPolicy, signal: Signal, now: Time) {
+    fn keep_timings(&mut self, now: Time) {
+        let (new, slow) = (&self.sample.new, self.thresholds.slow);
+        let ended = new.span(Sum::Time(Kind::Long)).checked_div(new[Sum::Count(Kind::Long)]);
+        if self.sample.long_age > slow || ended > Some(slow) {
+            self.flushing_until = now + 2 * slow;
+        }
+        self.sample.timings.iter().for_each(|&timing| self.timings.add(timing, now));
+        if now < self.flushing_until {
+            self.sample.timings.clear();
+        }
+        self.standing.expire(&self.policy, now);
+    }
+
+    fn take_signal(&mut self, signal: Signal, now: Time) {
         match signal {
             Signal::Congestion { stream, severity, running } => {
-                self.backoff.event(policy, (stream, severity), running, now);
+                self.backoff.event(&self.policy, (stream, severity), running, now);
             }
             // Reads that caused a stall end after it. Later ones must not put off a recovery.
             Signal::Slow { offset, len }
@@ -151,45 +225,58 @@ impl Watched {
                 if self.prober.suspect(offset, len) || self.life.state == DriveState::Up {
                     self.repair((offset, len));
                     self.prober.pause_from(now);
-                    if policy.stall_on_media_error {
-                        self.stall(policy, format!("it has a bad block near byte {offset}"), now);
+                    if self.policy.stall_on_media_error {
+                        self.stall(format!("it has a bad block near byte {offset}"), now);
                     }
                 }
             }
         }
     }
 
-    pub fn probe(&mut self, policy: &HealthPolicy, now: Time) {
-        let (stalled, idle) = (self.life.state == DriveState::Stalled, policy.idle_probe_every);
+    /// Starts a probe, if one is due.
+    pub fn probe(&mut self, now: Time) -> Option<Probe> {
+        let (stalled, idle) =
+            (self.life.state == DriveState::Stalled, self.policy.idle_probe_every);
         let pause = if std::mem::take(&mut self.is_wanted_for_comparison) {
             Span::ZERO
         } else if stalled {
-            policy.probe_every
+            self.policy.probe_every
         } else if idle > Span::ZERO && now >= self.last_success.saturating_add(idle) {
             idle
         } else {
-            return;
+            return None;
         };
-        if let Some((offset, len)) = self.prober.next(pause, stalled, now) {
-            self.life.actions.push(Action::Probe { drive: self.index, offset, len });
-        }
+        let probe = self.prober.next(pause, stalled.then_some(self.doubts), now)?;
+        self.send(probe);
+        Some(probe)
     }
 
-    pub fn publish(&mut self, policy: &HealthPolicy, hosts_are_waiting: bool) {
+    pub fn send(&mut self, probe: Probe) {
+        let (offset, shape) = (probe.offset(), probe.shape());
+        self.life.actions.push(Action::Probe { drive: self.index, offset, shape });
+    }
+
+    pub fn publish(&mut self, hosts_are_waiting: bool, now: Time) {
         let (gates, thresholds) = (&mut self.gates, &self.thresholds);
-        let burst = if policy.hedge_percent > 0.0 { policy.hedge_burst } else { 0 };
+        let burst = if self.policy.hedge_percent > 0.0 { self.policy.hedge_burst } else { 0 };
         // A drive that is not open yet is read for its labels, with nothing to race those reads.
         let avoided = self.life.state.is_open() && self.life.state != DriveState::Up;
         gates.order(Order::Avoided, avoided.into());
+        let (bias, pause) = self.standing.steering(&self.policy, now);
+        gates.order(Order::ReadBias, bias);
+        gates.order(Order::TimedReadEvery, pause.0);
         gates.order(Order::Stream, self.backoff.stream);
         gates.order(Order::HedgeAfter, thresholds.hedge.0);
-        gates.order(Order::HedgeRate, (policy.hedge_percent * 10_000.0) as u64);
+        gates.order(Order::HedgeRate, (self.policy.hedge_percent * 10_000.0) as u64);
         gates.order(Order::HedgeBurst, burst.into());
         gates.order(Order::SlowAfter, thresholds.slow.0);
         gates.order(Order::UnitCost, thresholds.cost[Kind::Read as usize].0);
-        gates
-            .order(Order::AbortAfter, if self.may_abort { policy.abort_after.0 } else { u64::MAX });
-        gates.share_out(self.backoff.limit, self.sample.load);
-        self.headroom.publish(policy, gates, hosts_are_waiting);
+        gates.order(
+            Order::AbortAfter,
+            if self.may_abort { self.policy.abort_after.0 } else { u64::MAX },
+        );
+        let trial = self.standing.trial_load().map_or(u64::MAX, |load| load.commands.into());
+        gates.share_out(self.backoff.limit.min(trial), self.sample.load);
+        self.headroom.publish(&self.policy, gates, hosts_are_waiting);
     }
 }

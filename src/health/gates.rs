@@ -6,11 +6,12 @@ use crossbeam_utils::CachePadded;
 use hdrhistogram::Histogram;
 
 use super::backoff::divide;
-use crate::gate::link::{Counters, Gauge, Order, Signal, Sum, Sums, Traffic, Wake};
-use crate::gate::{GateLink, Kind};
+use crate::gate::link::{Counters, Gauge, Order, Signal, Sum, Sums, Timing, Traffic, Wake};
+use crate::gate::{GateLink, Kind, Load};
 use crate::time::{Span, Time};
 
 const SIGNALS: usize = 32;
+const TIMINGS: usize = 16;
 
 /// The oldest read or write in the drive.
 #[derive(Clone, Copy)]
@@ -29,12 +30,16 @@ pub struct Head {
 pub struct Sample {
     pub new: Sums,
     pub running: u64,
+    pub running_bytes: u64,
     pub waiting: u64,
+    /// Commands other than reads, running or waiting.
+    pub writes: u64,
     pub load: u64,
     pub long_load: u64,
     pub head: Option<Head>,
     pub long_age: Span,
     pub signals: Vec<Signal>,
+    pub timings: Vec<Timing>,
 }
 
 impl Sample {
@@ -46,6 +51,7 @@ impl Sample {
 struct Attached {
     counters: Arc<Counters>,
     signals: rtrb::Consumer<Signal>,
+    timings: rtrb::Consumer<Timing>,
     seen: Sums,
 }
 
@@ -76,11 +82,17 @@ impl Gates {
     pub fn attach(&mut self, index: usize, max_commands: usize, wake_control: Wake) -> GateLink {
         let (counters, (signals, reader)) =
             (Arc::<Counters>::default(), rtrb::RingBuffer::new(SIGNALS));
-        self.attached[index] =
-            Some(Attached { counters: counters.clone(), signals: reader, seen: Sums::default() });
+        let (timings, timing_reader) = rtrb::RingBuffer::new(TIMINGS);
+        self.attached[index] = Some(Attached {
+            counters: counters.clone(),
+            signals: reader,
+            timings: timing_reader,
+            seen: Sums::default(),
+        });
         GateLink {
             counters,
             signals,
+            timings,
             traffic: self.traffic.clone(),
             index,
             max_commands,
@@ -97,12 +109,17 @@ impl Gates {
 
     pub fn sample(&mut self, sample: &mut Sample) {
         let mut signals = std::mem::take(&mut sample.signals);
+        let mut timings = std::mem::take(&mut sample.timings);
         signals.clear();
-        *sample = Sample { signals, ..Sample::default() };
+        timings.clear();
+        *sample = Sample { signals, timings, ..Sample::default() };
         let running: u64 = self.each().map(|counters| counters.gauge(Gauge::Running).get()).sum();
+        if running > 0 {
+            sample.running_bytes = self.traffic.iter().map(|gate| gate.running_bytes()).sum();
+        }
         let mut busy = 0;
         for (index, attached) in self.attached.iter_mut().enumerate() {
-            let Some(Attached { counters, signals, seen }) = attached else { continue };
+            let Some(Attached { counters, signals, timings, seen }) = attached else { continue };
             let gauge = |gauge| counters.gauge(gauge).get();
             let mut new = Sums::default();
             for ((new, seen), sum) in new.0.iter_mut().zip(&mut seen.0).zip(&counters.sums.0) {
@@ -112,6 +129,7 @@ impl Gates {
             busy = new[Sum::BusyTime].max(busy);
             sample.new.add(&new);
             sample.waiting += gauge(Gauge::Waiting);
+            sample.writes += gauge(Gauge::Writes);
             sample.load += gauge(Gauge::Load);
             sample.long_load += gauge(Gauge::LongLoad);
             sample.long_age = sample.long_age.max(Span(gauge(Gauge::LongAge)));
@@ -128,6 +146,13 @@ impl Gates {
                     *running += elsewhere;
                 }
                 sample.signals.push(signal);
+            }
+            for mut timing in std::iter::from_fn(|| timings.pop().ok()).take(TIMINGS) {
+                let own_bytes = self.traffic[index].running_bytes();
+                let others = Load::new(elsewhere, sample.running_bytes.saturating_sub(own_bytes));
+                timing.load.commands += others.commands;
+                timing.load.pages += others.pages;
+                sample.timings.push(timing);
             }
         }
         sample.running = running;

@@ -21,6 +21,8 @@ pub struct Life {
     stalled_since: Option<Time>,
     /// Stalls and outages without a long healthy spell between.
     incidents: u32,
+    /// Those of them in which it was only slower than its peers.
+    mild_incidents: u32,
     pub stalls: u64,
     /// Not yet handed to the caller.
     pub actions: Vec<Action>,
@@ -37,6 +39,7 @@ impl Life {
             was_soft_failed: false,
             stalled_since: None,
             incidents: 0,
+            mild_incidents: 0,
             stalls: 0,
             actions: Vec::new(),
         }
@@ -48,7 +51,10 @@ impl Life {
         assert!(from.can_become(to), "a drive cannot go from {from} to {to}");
         if from == DriveState::Up {
             let forgotten = now.saturating_sub(self.since) > policy.forget_after;
-            self.incidents = if forgotten { 1 } else { self.incidents.saturating_add(1) };
+            if forgotten {
+                (self.incidents, self.mild_incidents) = (0, 0);
+            }
+            self.incidents = self.incidents.saturating_add(1);
         }
         if (from, to) == (DriveState::Stalled, DriveState::Down) {
             self.incidents = self.incidents.saturating_add(1);
@@ -67,9 +73,17 @@ impl Life {
         self.actions.push(Action::Changed { drive: self.drive, from, to, why });
     }
 
+    /// The stall that has just begun does not count towards a soft failure.
+    pub fn excuse_incident(&mut self) {
+        self.mild_incidents = self.mild_incidents.saturating_add(1);
+    }
+
     /// How long the drive must behave, or stay away, before it is used again.
     pub fn damping(&self, policy: &HealthPolicy) -> Span {
-        policy.recover_after * (1 << self.incidents.saturating_sub(1).min(MAX_DOUBLINGS))
+        // Nothing else ends the flapping of a mildly slow drive, so its wait grows further.
+        let most =
+            if self.mild_incidents > MAX_DOUBLINGS { 2 * MAX_DOUBLINGS } else { MAX_DOUBLINGS };
+        policy.recover_after * (1 << self.incidents.saturating_sub(1).min(most))
     }
 
     pub fn may_reopen(&self, policy: &HealthPolicy, now: Time) -> bool {
@@ -106,7 +120,7 @@ impl Life {
     /// Why a stalled drive should be given up on, if it should.
     pub fn is_hopeless(&self, policy: &HealthPolicy, now: Time) -> Option<String> {
         let stalled = now.saturating_sub(self.stalled_since?);
-        if self.incidents >= policy.soft_fail_count {
+        if self.incidents - self.mild_incidents >= policy.soft_fail_count {
             return Some(format!("it stalled or failed {} times in a row", self.incidents));
         }
         (stalled >= policy.soft_fail_after)
@@ -141,7 +155,7 @@ impl Life {
         match how {
             Move::Up => {
                 (self.held, self.was_soft_failed) = (false, false);
-                (self.stalled_since, self.incidents) = (None, 0);
+                (self.stalled_since, self.incidents, self.mild_incidents) = (None, 0, 0);
             }
             Move::Stall | Move::Down => (self.held, self.why) = (true, why.into()),
             Move::SoftFail => self.was_soft_failed = true,

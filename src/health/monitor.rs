@@ -10,13 +10,15 @@ use super::headroom::{ADJUST_EVERY, Arbitration};
 use super::history::LEARN_EVERY;
 use super::policy::HealthPolicy;
 use super::report::DriveReport;
+use super::role::{Attachment, Role};
+use super::stall::Responsiveness;
 use crate::api::DriveState;
 use crate::gate::GateLink;
 use crate::gate::link::Wake;
 use crate::time::{Span, Time};
 
 pub struct Monitor {
-    pub(super) policy: HealthPolicy,
+    policy: HealthPolicy,
     pub(super) drives: Vec<Watched>,
     pub(super) next_soft_fail: Time,
     pollers: usize,
@@ -52,26 +54,27 @@ impl Monitor {
     }
 
     /// The drive starts down.
-    pub fn add_drive(&mut self, now: Time) -> usize {
-        self.drives.push(Watched::new(self.drives.len(), &self.policy, self.pollers, now));
-        self.drives.len() - 1
+    pub fn add_drive(&mut self, attachment: Attachment, now: Time) -> usize {
+        let index = self.drives.len();
+        self.drives.push(Watched::new(index, &self.policy, attachment, self.pollers, now));
+        index
     }
 
     /// Replaces the poller's last link. It may be called before or after [`Self::opened`].
     pub fn link(&mut self, drive: usize, poller: usize) -> GateLink {
         let drive = &mut self.drives[drive];
         let link = drive.gates.attach(poller, self.max_commands, self.wake_control.clone());
-        drive.publish(&self.policy, self.hosts_are_waiting);
+        drive.publish(self.hosts_are_waiting, self.ticked);
         link
     }
 
     pub fn opened(&mut self, drive: usize, info: &DriveInfo, now: Time) {
-        self.drives[drive].opened(&self.policy, info, now);
-        self.drives[drive].publish(&self.policy, self.hosts_are_waiting);
+        self.drives[drive].opened(info, now);
+        self.drives[drive].publish(self.hosts_are_waiting, now);
     }
 
     pub fn lost(&mut self, drive: usize, reason: impl Into<String>, now: Time) {
-        self.drives[drive].lost(&self.policy, reason.into(), now);
+        self.drives[drive].lost(reason.into(), now);
     }
 
     /// The drive is closed though nothing is wrong with it. Its present gates no longer count.
@@ -82,16 +85,16 @@ impl Monitor {
 
     /// Whether to try opening a drive that is down or dead.
     pub fn may_reopen(&self, drive: usize, now: Time) -> bool {
-        self.drives[drive].life.may_reopen(&self.policy, now)
+        self.drives[drive].life.may_reopen(&self.drives[drive].policy, now)
     }
 
     pub fn command(&mut self, drive: usize, how: Move, now: Time) -> Result<(), MoveRefused> {
         let drive = &mut self.drives[drive];
         let was_open = drive.life.state.is_open();
-        drive.life.command(&self.policy, how, now)?;
+        drive.life.command(&drive.policy, how, now)?;
         if how == Move::Up {
             drive.tests.forgive();
-            drive.was_reset = false;
+            drive.acquit();
         }
         if was_open && !drive.life.state.is_open() {
             drive.close();
@@ -105,6 +108,7 @@ impl Monitor {
 
     /// The policy has passed [`HealthPolicy::validate`].
     pub fn set_policy(&mut self, policy: HealthPolicy) {
+        self.drives.iter_mut().for_each(|drive| drive.follow_policy(&policy));
         self.policy = policy;
         self.learn(self.ticked);
     }
@@ -113,9 +117,8 @@ impl Monitor {
         self.drives[drive].headroom.arbitration = arbitration;
     }
 
-    /// A drive that some volume cannot do without is soft-failed only by an operator.
-    pub fn set_indispensable(&mut self, drive: usize, indispensable: bool) {
-        self.drives[drive].indispensable = indispensable;
+    pub fn set_role(&mut self, drive: usize, role: Role) {
+        self.drives[drive].role = role;
     }
 
     /// Whether hosts leave rebuild so little of the drive that a deep queue would only wait.
@@ -127,6 +130,10 @@ impl Monitor {
         self.drives[drive].life.state
     }
 
+    pub fn responsiveness(&self, drive: usize) -> Responsiveness {
+        self.drives[drive].responsiveness
+    }
+
     pub fn report(&self, drive: usize) -> DriveReport {
         DriveReport::of(&self.drives[drive])
     }
@@ -135,29 +142,31 @@ impl Monitor {
     pub fn tick(&mut self, now: Time, actions: &mut Vec<Action>) {
         let elapsed = now.saturating_sub(std::mem::replace(&mut self.ticked, now));
         for drive in self.drives.iter_mut().filter(|drive| drive.is_live()) {
-            drive.measure(&self.policy, elapsed, now);
+            drive.measure(elapsed, now);
         }
         for index in 0..self.drives.len() {
             if self.drives[index].is_live() {
+                self.compare_timings(index, now);
                 self.judge(index, now);
             }
         }
         if now >= self.learned + LEARN_EVERY {
             self.learned = now;
             self.learn(now);
+            self.regroup(now);
         }
         if now >= self.adjusted + ADJUST_EVERY {
             let period = now - std::mem::replace(&mut self.adjusted, now);
             let waits = self
                 .drives
                 .iter_mut()
-                .map(|drive| drive.headroom.adjust(&self.policy, period, now));
+                .map(|drive| drive.headroom.adjust(&drive.policy, period, now));
             self.hosts_are_waiting = waits.sum::<Span>() > period / 4;
         }
+        self.send_probes(now);
         for drive in &mut self.drives {
             if drive.is_live() {
-                drive.probe(&self.policy, now);
-                drive.publish(&self.policy, self.hosts_are_waiting);
+                drive.publish(self.hosts_are_waiting, now);
             }
             actions.append(&mut drive.life.actions);
         }

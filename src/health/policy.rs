@@ -2,21 +2,14 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::api::Preset;
 use crate::time::{HOUR, MICROSECOND, MINUTE, Span};
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Preset {
-    #[default]
-    Nvme,
-    Disk,
-}
 
 /// When a write may skip a stalled member.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum WriteAround {
-    /// Only while the new data could still survive one more loss.
+    /// While the new data could still survive one more loss, and otherwise after `write_wait`.
     IfRedundant,
     Always,
     Never,
@@ -82,6 +75,18 @@ macro_rules! settings {
             }
         }
 
+        impl HealthPolicy {
+            /// For a drive that has a preset of its own. If that is not the appliance's, it gives
+            /// the settings in which presets differ, and the drive shares the others.
+            pub fn for_preset(&self, preset: Preset) -> Self {
+                let (ours, its) = (Self::from(self.preset), Self::from(preset));
+                Self {
+                    preset,
+                    $($name: if ours.$name == its.$name { self.$name } else { its.$name },)*
+                }
+            }
+        }
+
         impl TryFrom<Overrides> for HealthPolicy {
             type Error = BadHealthSetting;
 
@@ -96,10 +101,18 @@ macro_rules! settings {
 
 settings! {
     write_around: WriteAround = WriteAround::IfRedundant, WriteAround::IfRedundant;
+    /// How long writes wait for a member that completes nothing, before they go on without the
+    /// last redundancy. A disk may spend seven seconds on a bad sector.
+    write_wait: Span = seconds(1), seconds(10);
     /// Whether thresholds rise above their settings to suit a drive's history and its peers'.
     adaptive: bool = true, false;
     /// How many times slower than its peers a drive must be to stand out. 0 ignores peers.
     peer_factor: u32 = 4, 4;
+    /// A drive stalls if it keeps taking this many times as long as drives like it do. 0 turns off
+    /// both that and the steering of reads.
+    outlier_factor: u32 = 3, 3;
+    /// It must also take this much longer than they do.
+    outlier_margin: Span = 200 * MICROSECOND, ms(20);
 
     /// The first test: one command is outstanding for this long.
     stall_after: Span = ms(25), ms(900);
@@ -156,10 +169,17 @@ impl Default for HealthPolicy {
 }
 
 impl HealthPolicy {
+    /// A drive is not given up on before it could have stalled.
+    pub(super) fn longest_write_wait(&self) -> Span {
+        self.write_wait.max(self.stall_after)
+    }
+
     /// Refuses settings that are well formed but make no sense. Deserializing calls this.
     pub fn validate(&self) -> Result<(), BadHealthSetting> {
         let periods = |key, table: [Span; 4]| table.map(|period| (key, period));
         let spans = [
+            ("write_wait", self.write_wait),
+            ("outlier_margin", self.outlier_margin),
             ("stall_after", self.stall_after),
             ("slow_after", self.slow_after),
             ("busy_window", self.busy_window),
@@ -183,8 +203,9 @@ impl HealthPolicy {
             }
         }
         let least = |table: [u32; 4]| table.into_iter().min().unwrap_or(0).into();
-        let ranges: [(&str, f64, u32, u32); 11] = [
+        let ranges: [(&str, f64, u32, u32); 12] = [
             ("peer_factor", self.peer_factor.into(), 0, 1000),
+            ("outlier_factor", self.outlier_factor.into(), 0, 1000),
             ("slow_reads_of", self.slow_reads_of.into(), 1, 1_000_000),
             ("slow_reads", self.slow_reads.into(), 1, self.slow_reads_of),
             ("min_work_percent", self.min_work_percent.into(), 0, 100),
@@ -227,6 +248,15 @@ mod tests {
         assert_eq!(policy.slow_after, seconds(1));
         assert_eq!(toml::from_str(&toml::to_string(&policy).unwrap()), Ok(policy));
         assert_eq!(toml::from_str(""), Ok(HealthPolicy::default()));
+    }
+
+    #[test]
+    fn a_drives_own_preset_gives_its_times_and_the_appliance_gives_the_rest() {
+        let policy: HealthPolicy =
+            toml::from_str("stall_after = '5ms'\nwrite_around = 'never'").unwrap();
+        let disk = policy.for_preset(Preset::Disk);
+        assert_eq!((disk.stall_after, disk.write_around), (ms(900), WriteAround::Never));
+        assert_eq!(policy.for_preset(Preset::Nvme), policy);
     }
 
     #[test]

@@ -1,4 +1,4 @@
-//! The four tests for a stall. They look at one drive; [`super::peers`] may overrule them.
+//! The tests for a stall that look at one drive alone; [`super::peers`] may overrule them.
 
 use super::gates::Sample;
 use super::history::Thresholds;
@@ -13,6 +13,19 @@ pub enum Test {
     SlowReads,
     LittleWork,
     Deadline,
+    /// Writes have waited for `write_wait`.
+    Unanswered,
+}
+
+/// Whether a drive still completes commands, however slowly.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Responsiveness {
+    #[default]
+    Working,
+    /// It has left commands waiting for half of `write_wait`, perhaps along with other drives.
+    Silent,
+    /// It has left writes waiting for all of `write_wait`, while other drives worked.
+    Hung,
 }
 
 /// A test that a drive has failed.
@@ -39,6 +52,7 @@ impl Finding {
                 policy.busy_window, policy.min_work_percent
             ),
             Test::Deadline => format!("it took {time:#} over work that should have ended"),
+            Test::Unanswered => format!("it left a write or flush waiting for {time:#}"),
         }
     }
 }
@@ -65,6 +79,9 @@ pub struct StallTests {
     long_time: Span,
     /// Time busy since the last success.
     silence: Span,
+    /// The same by the monitor's clock. Gates report their busy times at different moments, so
+    /// `silence` may run ahead of this.
+    silence_seen: Span,
     slow_reads: f64,
     /// The mean latency when reads were last slow.
     slow_latency: Span,
@@ -86,7 +103,20 @@ impl StallTests {
 
     /// How long the drive has sat on a command with no excuse.
     pub fn stuck_for(&self) -> Span {
-        self.head_time.max(self.long_time).max(self.silence).saturating_sub(self.allowance)
+        self.head_time.max(self.long_time).max(self.silent_for()).saturating_sub(self.allowance)
+    }
+
+    fn silent_for(&self) -> Span {
+        self.silence.min(self.silence_seen)
+    }
+
+    /// How long the drive has completed nothing, or has sat on one write, or on one long command
+    /// that its size and the cache no longer explain.
+    pub fn unanswered_for(&self, sample: &Sample) -> Span {
+        let is_write = sample.head.is_some_and(|head| head.kind == Kind::Write);
+        let write = if is_write { self.head_time } else { Span::ZERO };
+        let long = if self.long_time > self.allowance { self.long_time } else { Span::ZERO };
+        self.silent_for().max(write).max(long)
     }
 
     pub fn run(
@@ -100,8 +130,11 @@ impl StallTests {
         let outstanding = self.outstanding(policy, limits, sample);
         let slow_reads = self.slow_reads(policy, limits, sample, elapsed);
         let little_work = self.little_work(policy, limits, sample, elapsed);
-        let deadline = self.deadline(limits, sample);
-        outstanding.or(slow_reads).or(little_work).or(deadline)
+        let deadline = self.deadline(limits, sample, elapsed);
+        let latency = self.unanswered_for(sample);
+        let unanswered = (sample.writes > 0 && latency >= policy.longest_write_wait())
+            .then_some(Finding { test: Test::Unanswered, kind: Kind::Write, latency });
+        unanswered.or(outstanding).or(slow_reads).or(little_work).or(deadline)
     }
 
     fn track_cache(&mut self, policy: &HealthPolicy, sample: &Sample) {
@@ -189,11 +222,16 @@ impl StallTests {
         (window.elapsed >= policy.busy_window).then_some(finding)
     }
 
-    fn deadline(&mut self, limits: &Thresholds, sample: &Sample) -> Option<Finding> {
+    fn deadline(&mut self, limits: &Thresholds, sample: &Sample, elapsed: Span) -> Option<Finding> {
         let busy = sample.new.span(Sum::BusyTime);
         let idle = sample.running + sample.waiting + sample.new[Sum::Retries] == 0;
-        self.silence =
-            if idle || sample.successes() > 0 { Span::ZERO } else { self.silence + busy };
+        // The drive itself never sees a ping, so one counts only while it has nothing else to do.
+        let answered = sample.successes() > 0 || (sample.load == 0 && sample.new[Sum::Pings] > 0);
+        (self.silence, self.silence_seen) = match self.silence {
+            _ if idle || answered => Default::default(),
+            Span::ZERO => (busy, Span::ZERO),
+            silence => (silence + busy, self.silence_seen + elapsed),
+        };
         self.long_time = match sample.new[Sum::Count(Kind::Long)] {
             0 => (self.long_time + busy).min(sample.long_age),
             _ => Span::ZERO,

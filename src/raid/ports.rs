@@ -146,11 +146,30 @@ impl<W: Copy> Ports<W> {
     }
 
     #[inline]
+    fn port(&self, id: PortId) -> Option<&Port> {
+        self.open.get(usize::from(id.drive))?.as_deref()
+    }
+
+    #[inline]
     pub fn outstanding(&self, port: PortId) -> u32 {
-        self.open
-            .get(usize::from(port.drive))
-            .and_then(Option::as_ref)
-            .map_or(0, |port| port.outstanding)
+        self.port(port).map_or(0, |port| port.outstanding)
+    }
+
+    /// The drive for which this is least is expected to answer a read soonest.
+    #[inline]
+    pub fn read_cost(&self, port: PortId) -> u64 {
+        self.port(port).map_or(0, |port| 2 * u64::from(port.outstanding) + port.gate.read_bias())
+    }
+
+    #[inline]
+    pub fn is_lagging(&self, port: PortId) -> bool {
+        self.port(port).is_some_and(|port| port.gate.is_lagging())
+    }
+
+    /// See [`Gate::claim_timed_read`].
+    pub fn claim_timed_read(&mut self, id: PortId, now: Time) -> bool {
+        let port = self.open.get_mut(usize::from(id.drive)).and_then(Option::as_mut);
+        port.is_some_and(|port| port.gate.claim_timed_read(now))
     }
 
     /// Returns the command's number. The caller has checked [`Self::room`].

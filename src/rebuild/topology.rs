@@ -1,6 +1,6 @@
 //! What the policies are told. Drives and volumes are known by their index in the topology.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use drivers::DriveInfo;
 use serde::{Deserialize, Serialize};
@@ -100,13 +100,27 @@ impl Topology {
         self.margin(volume) == Some(0) && volume.is_redundant()
     }
 
+    /// Whether some volume could survive no further loss without `drive` and those known to be bad.
+    pub fn is_last_redundancy(&self, drive: usize) -> bool {
+        let lost = |member: usize| member == drive || self.drives[member].known_bad;
+        self.volumes_on(drive).any(|volume| self.margin_without(volume, lost) < Some(1))
+    }
+
+    /// The other drives of the volumes that use `drive`.
+    pub fn companions(&self, drive: usize) -> BTreeSet<usize> {
+        let all = self.volumes_on(drive).flat_map(VolumeFacts::drives);
+        all.filter(|&other| other != drive).collect()
+    }
+
+    fn volumes_on(&self, drive: usize) -> impl Iterator<Item = &VolumeFacts> {
+        self.volumes.iter().filter(move |volume| volume.drives().any(|member| member == drive))
+    }
+
     /// Refuses if a volume cannot do without `drive`.
     pub fn check_dispensable(&self, drive: usize) -> Result<(), Indispensable> {
-        let needs_it = |volume: &&VolumeFacts| {
-            volume.drives().any(|member| member == drive)
-                && self.margin_without(volume, |member| member == drive).is_none()
-        };
-        match self.volumes.iter().find(needs_it) {
+        let needs_it =
+            |volume: &&VolumeFacts| self.margin_without(volume, |member| member == drive).is_none();
+        match self.volumes_on(drive).find(needs_it) {
             Some(volume) => Err(Indispensable {
                 volume: volume.name.clone(),
                 drive: self.drives[drive].name.clone(),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use ballast::gate::{Class, Gate, GateEvent};
-use ballast::health::{HealthPolicy, Monitor, Move};
+use ballast::health::{Attachment, HealthPolicy, Monitor, Move};
 use ballast::time::{MICROSECOND as US, MILLISECOND as MS, Span, Time};
 use drivers::{Command, DriveInfo, IoError, Op};
 use proptest::prelude::*;
@@ -15,7 +15,7 @@ const TAGS: u64 = 16;
 /// The gate of the only poller, to a drive that hangs.
 fn hung(policy: HealthPolicy) -> (Monitor, Model, Gate) {
     let (mut monitor, model) = (Monitor::new(policy, 2, 64, Arc::new(|| {})), Model::healthy(0));
-    monitor.add_drive(Time::ZERO);
+    monitor.add_drive(Attachment::default(), Time::ZERO);
     monitor.opened(0, &DriveInfo::default(), Time::ZERO);
     model.delay(NEVER);
     let gate = Gate::new(model.open(), monitor.link(0, 0));

@@ -3,6 +3,7 @@
 mod backoff;
 mod gate;
 mod model;
+mod outliers;
 mod rig;
 mod shares;
 mod stalls;

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use ballast::gate::{Class, Gate, GateEvent};
-use ballast::health::{Action, DriveState, HealthPolicy, Monitor};
+use ballast::health::{Action, Attachment, DriveState, HealthPolicy, Monitor, Role};
 use ballast::time::{MICROSECOND, MILLISECOND, SECOND, Span, Time};
 use drivers::{Command, DriveInfo, IoError, Op, Slab};
 use hdrhistogram::Histogram;
@@ -85,12 +85,19 @@ impl Rig {
             random: fastrand::Rng::with_seed(1),
         };
         for drive in 0..drives {
-            rig.monitor.add_drive(rig.now);
+            rig.monitor.add_drive(Attachment::default(), rig.now);
             rig.reopen(drive);
         }
+        (0..drives).for_each(|drive| rig.monitor.set_role(drive, rig.role(drive)));
         rig.tick();
         rig.log.clear();
         rig
+    }
+
+    /// That of a member of a mirror on all the drives.
+    pub fn role(&self, drive: usize) -> Role {
+        let companions = (0..self.models.len()).filter(|&other| other != drive).collect();
+        Role { companions, last_redundancy: self.models.len() == 2, indispensable: false }
     }
 
     /// Adds a job of 4 KiB host commands, on both pollers and all drives.
@@ -237,9 +244,9 @@ impl Rig {
         self.monitor.tick(self.now, &mut actions);
         for action in actions {
             match action {
-                Action::Probe { drive, offset, len } => {
-                    let read = Command::range(Op::Read, offset, len);
-                    self.submit(CONTROL, drive, read, Class::Meta, Waiter::Probe(offset));
+                Action::Probe { drive, offset, shape } => {
+                    let probe = Command::range(shape.op, offset, shape.len);
+                    self.submit(CONTROL, drive, probe, Class::Meta, Waiter::Probe(offset));
                     continue;
                 }
                 Action::Reset { drive } => self.reopen(drive),

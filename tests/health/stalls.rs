@@ -73,7 +73,7 @@ fn many_slightly_slow_reads_stall_a_drive_and_a_few_do_not() {
 
 #[test]
 fn a_drive_that_is_busy_and_gets_little_done_stalls() {
-    let mut rig = Rig::new(2);
+    let mut rig = Rig::with(2, HealthPolicy { outlier_factor: 0, ..HealthPolicy::default() });
     rig.job(Op::Write, 1).drives = 0..1;
     rig.job(Op::Write, 1).drives = 1..2;
     rig.run(500 * MS);

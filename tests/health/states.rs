@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use ballast::health::DriveState::{self, Dead, Down, Gone, SoftFailed, Stalled, Up};
-use ballast::health::{Action, Move};
+use ballast::health::{Action, Move, Role};
 use ballast::time::{MILLISECOND as MS, MINUTE, SECOND, Span, Time};
 use drivers::{IoError, Op};
 use proptest::prelude::*;
@@ -71,11 +71,11 @@ fn drives_that_all_hang_are_left_alone_for_minutes() {
 #[test]
 fn a_long_stall_soft_fails_a_drive_unless_it_is_indispensable() {
     let mut rig = coarse(Op::Read);
-    rig.monitor.set_indispensable(0, true);
+    rig.monitor.set_role(0, Role { indispensable: true, ..rig.role(0) });
     rig.models[0].delay(50 * MS);
     rig.run(6 * MINUTE);
     assert_eq!(rig.changes(0), [Stalled]);
-    rig.monitor.set_indispensable(0, false);
+    rig.monitor.set_role(0, rig.role(0));
     rig.until(0, SoftFailed, SECOND);
     rig.models[0].flash(0);
     rig.monitor.lost(0, "unplugged", rig.now);

@@ -4,8 +4,9 @@
 //! - A write that no FUA or Flush has covered is only in the cache. When power goes, each sector
 //!   keeps any one of the values that it has had since it was last durable.
 //! - A write in flight when power goes, or when the drive is reset, may land in part.
-//! - A drive can be slow, hang, fail every command, have blocks that fail to read until they are
-//!   rewritten, vanish with or without its cache, and return. It never returns wrong data.
+//! - A drive can be slow or hang, at all commands or at some, fail every command, have blocks that
+//!   fail to read until they are rewritten, vanish with or without its cache, and return. It never
+//!   returns wrong data.
 //! - It starts full of noise, and a deallocated range goes back to noise.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -30,10 +31,43 @@ static ZEROS: LazyLock<Page> = LazyLock::new(|| Arc::new([0; PAGE]));
 pub enum Condition {
     Good,
     Slow(Span),
+    /// These commands take this many times as long as usual.
+    Slower(u64, Commands),
     /// Until it is reset.
     Hung,
+    /// These commands do not end, however often it is reset.
+    Stuck(Commands),
     Failing,
     Vanished,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Commands {
+    All,
+    Reads,
+    /// Everything but reads.
+    Writes,
+    /// The journal's and the records' among them.
+    DurableWrites,
+    Only(Op),
+}
+
+impl Commands {
+    fn include(self, command: &Command) -> bool {
+        match self {
+            Self::All => true,
+            Self::Reads => command.op == Op::Read,
+            Self::Writes => command.op != Op::Read,
+            Self::DurableWrites => command.op == Op::Write && command.fua,
+            Self::Only(op) => command.op == op,
+        }
+    }
+}
+
+impl Condition {
+    fn holds(self, command: &Command) -> bool {
+        self == Self::Hung || matches!(self, Self::Stuck(commands) if commands.include(command))
+    }
 }
 
 struct InFlight {
@@ -65,6 +99,8 @@ pub struct State {
     pub long_reads: u64,
     pub bad: BTreeSet<u64>,
     pub condition: Condition,
+    /// Of a healthy command, in nanoseconds.
+    pub latency: Range<u64>,
     /// Writes that begin with this are never made durable on request, to prove that this matters.
     pub ignores_fua_of: Option<&'static [u8]>,
     /// A reset otherwise loses the cache, which no real drive should do.
@@ -93,6 +129,7 @@ impl SimDrive {
             long_reads: 0,
             bad: BTreeSet::new(),
             condition: Condition::Good,
+            latency: 10_000..120_000,
             ignores_fua_of: None,
             reset_keeps_cache: false,
             in_flight: Vec::new(),
@@ -256,7 +293,7 @@ impl State {
 
     /// Whether it is slow or hung, or still has a command from when it was slow.
     pub fn is_late(&self) -> bool {
-        matches!(self.condition, Condition::Slow(_) | Condition::Hung)
+        !matches!(self.condition, Condition::Good | Condition::Failing | Condition::Vanished)
             || self.in_flight.iter().any(|in_flight| in_flight.delayed)
     }
 
@@ -264,7 +301,7 @@ impl State {
     pub fn next_due(&self) -> Option<Time> {
         self.in_flight
             .iter()
-            .filter(|_| self.condition != Condition::Hung)
+            .filter(|in_flight| !self.condition.holds(&in_flight.command))
             .map(|in_flight| in_flight.due)
             .min()
     }
@@ -326,13 +363,13 @@ impl Queue for SimQueue {
         if self.number < state.first_live_queue {
             return state.ended.push((self.number, command.complete(Err(IoError::Gone))));
         }
-        let delay = if let Condition::Slow(delay) = state.condition {
-            state.rng.u64(delay.0 / 2..=delay.0)
-        } else {
-            0
+        let (delay, factor) = match state.condition {
+            Condition::Slow(delay) => (state.rng.u64(delay.0 / 2..=delay.0), 1),
+            Condition::Slower(factor, commands) if commands.include(&command) => (0, factor),
+            _ => (0, 1),
         };
-        let due = Time(now + delay + state.rng.u64(10_000..120_000));
-        let (queue, covers, delayed) = (self.number, state.writes, delay > 0);
+        let due = Time(now + delay + factor * state.rng.u64(state.latency.clone()));
+        let (queue, covers, delayed) = (self.number, state.writes, delay > 0 || factor > 1);
         state.in_flight.push(InFlight { queue, due, covers, delayed, command });
     }
 
@@ -346,11 +383,11 @@ impl Queue for SimQueue {
                 .extract_if(.., |(queue, _)| *queue == self.number)
                 .map(|(_, completion)| completion),
         );
-        let is_due =
-            |in_flight: &InFlight| in_flight.queue == self.number && in_flight.due <= Time(now);
-        while state.condition != Condition::Hung
-            && let Some(index) = state.in_flight.iter().position(is_due)
-        {
+        let condition = state.condition;
+        let is_due = |InFlight { queue, due, command, .. }: &InFlight| {
+            *queue == self.number && *due <= Time(now) && !condition.holds(command)
+        };
+        while let Some(index) = state.in_flight.iter().position(is_due) {
             let InFlight { mut command, covers, .. } = state.in_flight.swap_remove(index);
             let result = state.execute(&mut command, covers);
             done.push(command.complete(result));

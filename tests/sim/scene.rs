@@ -121,7 +121,11 @@ impl World {
     }
 
     pub fn told(&mut self, kind: &str) -> bool {
-        self.process().control.events_after(0).iter().any(|event| event.kind == kind)
+        self.times_told(kind) > 0
+    }
+
+    pub fn times_told(&mut self, kind: &str) -> usize {
+        self.process().control.events_after(0).iter().filter(|event| event.kind == kind).count()
     }
 
     pub fn spec(&mut self, drive: usize) -> &mut DriveSpec {

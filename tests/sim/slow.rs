@@ -51,9 +51,9 @@ fn writes_go_around_a_hung_drive_only_as_the_policy_allows() {
         world.set_condition(0, Condition::Hung);
         let began = world.now;
         world.write("vol", 0, &pattern(2));
-        // Otherwise the write ends when the drive is reset.
+        // Otherwise it ends after `write_wait`, or with `never` when the drive is reset.
         assert_eq!(
-            world.now - began < SECOND,
+            world.now - began < SECOND / 2,
             goes_around,
             "{layout} {policy} took {}",
             world.now - began

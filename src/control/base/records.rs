@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::api::DriveSpec;
+use crate::api::{DriveSpec, Preset};
 use crate::config::Config;
 use crate::format::group_record::{Existence, Holding, KnownVolume, Promise};
 use crate::rebuild::Waits;
@@ -32,6 +32,9 @@ pub struct Records {
     pub node: Option<Uuid>,
     pub volumes: BTreeMap<Uuid, KnownVolume>,
     pub added_drives: Vec<DriveSpec>,
+    /// Of added drives, by name. The first release refuses a drive that has a key it does not know.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    presets: BTreeMap<String, Preset>,
     pub removed_drives: BTreeSet<String>,
     /// Failed by the operator; `true` if only soft-failed.
     pub failed_drives: BTreeMap<String, bool>,
@@ -82,7 +85,7 @@ impl Records {
         for known in self.volumes.values_mut().filter(|known| known.group.is_empty()) {
             known.group = node.into();
         }
-        (self.added_drives, self.removed_drives) = Default::default();
+        (self.added_drives, self.presets, self.removed_drives) = Default::default();
     }
 
     /// Votes from a cluster may have been overruled there.
@@ -107,7 +110,22 @@ impl Records {
             !self.removed_drives.contains(&spec.name)
                 && self.added_drives.iter().all(|added| added.name != spec.name)
         };
-        listed.iter().filter(stands).chain(&self.added_drives).cloned().collect()
+        let with_preset = |spec: &DriveSpec| DriveSpec {
+            preset: self.presets.get(&spec.name).copied(),
+            ..spec.clone()
+        };
+        let added = self.added_drives.iter().map(with_preset);
+        listed.iter().filter(stands).cloned().chain(added).collect()
+    }
+
+    pub fn add_drive(&mut self, mut spec: DriveSpec) {
+        self.presets.extend(spec.preset.take().map(|preset| (spec.name.clone(), preset)));
+        self.added_drives.push(spec);
+    }
+
+    pub fn forget_added_drive(&mut self, name: &str) {
+        self.added_drives.retain(|spec| spec.name != name);
+        self.presets.remove(name);
     }
 
     pub fn is_gone(&self, volume: Uuid) -> bool {

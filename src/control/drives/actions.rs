@@ -2,8 +2,14 @@
 
 use std::rc::Rc;
 
+use drivers::{IoError, Op};
+
+use super::slot::DriveSlot;
 use super::table::Drives;
+use crate::format::label;
+use crate::gate::Shape;
 use crate::health::{Action, DriveState};
+use crate::raid::ports::PortId;
 
 pub fn act(drives: &Rc<Drives>, action: Action) {
     let slot = |drive: usize| drives.slots.borrow()[drive].clone();
@@ -18,12 +24,14 @@ pub fn act(drives: &Rc<Drives>, action: Action) {
             }
             drives.note_change();
         }
-        Action::Probe { drive, offset, len } => {
-            let Some(port) = slot(drive).port.get() else { return };
+        Action::Probe { drive, offset, shape } => {
+            let slot = slot(drive);
+            let Some(port) = slot.port.get() else { return };
             drives.cx.runtime.spawn(async move {
-                let (runtime, read) = (&owner.cx.runtime, owner.io.read(port, offset, len.into()));
-                if let Some(read) = runtime.unless(|| !owner.is_open(port), read).await {
-                    owner.monitor.borrow_mut().probed(drive, offset, read.map(drop), runtime.now());
+                let (runtime, probe) =
+                    (&owner.cx.runtime, probe(&owner, &slot, port, offset, shape));
+                if let Some(result) = runtime.unless(|| !owner.is_open(port), probe).await {
+                    owner.monitor.borrow_mut().probed(drive, offset, result, runtime.now());
                 }
             });
         }
@@ -38,5 +46,27 @@ pub fn act(drives: &Rc<Drives>, action: Action) {
             slot(drive).reopen_now.set(true);
             drives.close(&slot(drive));
         }
+    }
+}
+
+/// Only a drive that is known to have Ballast's label is written. Any other is read instead.
+async fn probe(
+    drives: &Drives,
+    slot: &DriveSlot,
+    port: PortId,
+    offset: u64,
+    Shape { op, fua, len }: Shape,
+) -> Result<(), IoError> {
+    if op != Op::Read {
+        // Until its label has been read again, this may be another drive than before.
+        drives.cx.runtime.until(|| slot.port().is_some() || slot.is_for_export()).await;
+    }
+    let (io, scratch) = (&drives.io, label::scratch(slot.size()));
+    let is_ours = slot.port().is_some() && slot.identity().is_some();
+    match op {
+        Op::Write if is_ours => io.write(port, scratch, &vec![0; len as usize], fua).await,
+        Op::Zero if is_ours => io.range(port, op, scratch, len).await,
+        Op::Flush => io.flush(port).await,
+        _ => io.read(port, offset, len.into()).await.map(drop),
     }
 }

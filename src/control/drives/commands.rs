@@ -65,7 +65,7 @@ impl Drives {
                 slot.error.take().unwrap_or_default()
             )));
         }
-        self.store.save_change(|records| records.added_drives.push(spec)).await?;
+        self.store.save_change(|records| records.add_drive(spec)).await?;
         self.cx.info("drive-added", &name, format!("is {}", slot.spec.uri));
         Ok(match &*slot.content.borrow() {
             Content::Untouchable(why) => format!("added {name}, but it cannot be used yet: {why}"),

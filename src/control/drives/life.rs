@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 
-use drivers::{Drive, DriveError, Queue};
+use drivers::{Drive, DriveError, DriveUri, Queue};
 
 use super::slot::DriveSlot;
 use super::table::{Drives, Phase};
@@ -12,7 +12,7 @@ use super::{actions, blocking, survey};
 use crate::api::DriveSpec;
 use crate::format::label::MIN_DRIVE;
 use crate::gate::Gate;
-use crate::health::Move;
+use crate::health::{Attachment, Move};
 use crate::raid::channel::Order;
 use crate::raid::ports::{Port, PortId};
 use crate::time::{MINUTE, Span, Time};
@@ -32,8 +32,14 @@ impl Drives {
     }
 
     pub fn start(self: &Rc<Self>, spec: DriveSpec) -> Rc<DriveSlot> {
-        let index = self.monitor.borrow_mut().add_drive(self.cx.runtime.now());
         let imported = !self.cx.config.is_local(&spec);
+        let remote = match &spec.uri {
+            _ if imported => Some(spec.site().into()),
+            DriveUri::Tcp(target) => Some(target.host.clone()),
+            _ => None,
+        };
+        let attachment = Attachment { preset: spec.preset, remote };
+        let index = self.monitor.borrow_mut().add_drive(attachment, self.cx.runtime.now());
         let slot = Rc::new(DriveSlot::new(index, spec, imported));
         self.slots.borrow_mut().push(slot.clone());
         self.cx.runtime.spawn(self.clone().run(slot.clone()));

@@ -15,7 +15,7 @@ use super::slot::DriveSlot;
 use crate::api::{CallError, DriveSpec, ErrorKind};
 use crate::control::base::{Context, Hook, Store, Task};
 use crate::format::label::Area;
-use crate::health::{Arbitration, DriveReport, DriveState, Monitor, Move};
+use crate::health::{Arbitration, DriveReport, DriveState, Monitor, Move, Responsiveness, Role};
 use crate::raid::channel::{Order, Wake};
 use crate::raid::ports::PortId;
 use crate::time::Span;
@@ -190,6 +190,10 @@ impl Drives {
         self.monitor.borrow().state(index)
     }
 
+    pub fn responsiveness(&self, port: PortId) -> Responsiveness {
+        self.monitor.borrow().responsiveness(port.drive.into())
+    }
+
     pub fn report(&self, index: usize) -> DriveReport {
         self.monitor.borrow().report(index)
     }
@@ -199,11 +203,11 @@ impl Drives {
         self.monitor.borrow().holds_rebuild(port.drive.into())
     }
 
-    /// Tells the monitor who goes first on this drive, and whether a volume would stop without it.
-    pub fn arbitrate(&self, slot: &DriveSlot, arbitration: Arbitration, indispensable: bool) {
+    /// Tells the monitor who goes first on this drive, and what the volumes need of it.
+    pub fn arbitrate(&self, slot: &DriveSlot, arbitration: Arbitration, role: Role) {
         let mut monitor = self.monitor.borrow_mut();
         monitor.set_arbitration(slot.index, arbitration);
-        monitor.set_indispensable(slot.index, indispensable);
+        monitor.set_role(slot.index, role);
     }
 
     /// Gives the monitor the health policy as it now is.

@@ -144,8 +144,7 @@ impl Rebuild {
             let arbitration = percent.map_or(Arbitration::HostsFirst, |host_percent| {
                 Arbitration::RebuildFirst { host_percent }
             });
-            let indispensable = inventory.topology.check_dispensable(index).is_err();
-            self.drives.arbitrate(slot, arbitration, indispensable);
+            self.drives.arbitrate(slot, arbitration, inventory.role_of(index));
         }
         let mut findings = self.findings.borrow_mut();
         let first_before = std::mem::take(&mut findings.rebuild_first);

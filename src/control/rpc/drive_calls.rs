@@ -115,7 +115,7 @@ impl Rpc {
         self.drives.close_for_good(&slot);
         self.store
             .save_change(|records| {
-                records.added_drives.retain(|spec| spec.name != name);
+                records.forget_added_drive(name);
                 records.forget_failure_at(name);
                 records.removed_drives.extend(
                     self.cx

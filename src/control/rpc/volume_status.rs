@@ -9,6 +9,7 @@ use crate::api::{
 };
 use crate::control::base::split_advice;
 use crate::control::volumes::{State, Volume, with_volatile_warning};
+use crate::health::WriteAround;
 use crate::layout::{MemberIndex, MemberSet, RegionState};
 use crate::time::{SECOND, Span, Time};
 use crate::units::Size;
@@ -163,6 +164,20 @@ impl Rpc {
         members
     }
 
+    fn advise_on_slow_writer(&self, volume: &Volume) -> Option<String> {
+        let drive = volume.slow_writer()?;
+        let why = match self.cx.write_around() {
+            WriteAround::IfRedundant => "it holds the last redundancy",
+            WriteAround::Never => "health.write_around is never",
+            WriteAround::Always => return None,
+        };
+        Some(format!(
+            "writes wait for the slow drive {drive}, because {why}; run `ballast drive replace \
+             {drive}`, or trade the redundancy for speed with `ballast policy set \
+             health.write_around always`"
+        ))
+    }
+
     /// What is wrong with a volume that is online, and what to do.
     fn advise(&self, volume: &Volume, members: &[MemberStatus], lost_bytes: u64) -> Option<String> {
         let named = |state| {
@@ -182,6 +197,8 @@ impl Rpc {
             )
         } else if let Some(obstacle) = self.rebuild.findings().obstacles.get(&volume.uuid) {
             format!("it cannot be rebuilt: {obstacle}")
+        } else if let Some(advice) = self.advise_on_slow_writer(volume) {
+            advice
         } else if volume.is_rebuilding() && !stale.is_empty() {
             format!("it is being rebuilt onto {}; wait for that to end", stale.join(", "))
         } else if let Some(first) = missing.first() {

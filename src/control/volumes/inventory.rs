@@ -9,7 +9,7 @@ use super::table::Volumes;
 use super::volume::Volume;
 use crate::control::drives::DriveSlot;
 use crate::format::record::Member;
-use crate::health::DriveState;
+use crate::health::{DriveState, Role};
 use crate::layout::{MemberSet, RegionState};
 use crate::rebuild::{DriveFacts, MemberFacts, Topology, VolumeFacts};
 
@@ -27,6 +27,16 @@ pub type Placed = Vec<(Member, usize)>;
 impl Inventory {
     pub fn index_of(&self, volume: Uuid) -> Option<usize> {
         self.volumes.iter().position(|(candidate, _)| candidate.uuid == volume)
+    }
+
+    /// What the volumes need of the drive that has this index in the topology.
+    pub fn role_of(&self, drive: usize) -> Role {
+        let companions = self.topology.companions(drive).into_iter();
+        Role {
+            indispensable: self.topology.check_dispensable(drive).is_err(),
+            last_redundancy: self.topology.is_last_redundancy(drive),
+            companions: companions.filter_map(|at| Some(self.slots.get(at)?.index)).collect(),
+        }
     }
 }
 

@@ -15,7 +15,7 @@ use crate::raid::dispatch::Dispatcher;
 use crate::raid::local::Waiter;
 use crate::raid::request::RequestError;
 use crate::raid::requests::{Active, Reading, Requests};
-use crate::raid::stripe::gather::best_copy;
+use crate::raid::stripe::steering::{Source, choose_source};
 use crate::time::Span;
 
 /// How often reads that found no substitute buffer look for one again.
@@ -68,9 +68,14 @@ impl Requests {
         let copies = view.columns[view.geometry.column(band.at, piece.first.into())]
             & view.readers[0]
             & !state.stale();
-        let ports = self.core.ports.borrow();
+        let (mut ports, now) = (self.core.ports.borrow_mut(), self.core.now.get());
         let copies = if plain { copies & !view.clogged(&ports) } else { MemberSet::EMPTY };
-        let direct = best_copy(&view, &ports, copies).and_then(|member| {
+        let (member, is_raced) = match choose_source(&view, &mut ports, piece, copies, now) {
+            Source::Copy(member) => (Some(member), false),
+            Source::Raced(member) => (Some(member), true),
+            Source::Stripe => (None, false),
+        };
+        let direct = member.and_then(|member| {
             let source = &view.members[member];
             let read = Command::read(source.offset(band.at), buf.lend(reading.range())?);
             Some((member, source.port, read))
@@ -79,12 +84,15 @@ impl Requests {
         let part = self.new_part(id, Some(reading));
         match direct {
             Some((member, port, read)) => {
-                let (waiter, now) = (Waiter::Part(part), self.core.now.get());
+                let waiter = Waiter::Part(part);
                 let refused = |piece| _ = take_back(&mut self.active[id], piece);
                 let mut ports = self.core.ports.borrow_mut();
                 let command = ports.submit_or_else(port, read, Class::Host, waiter, now, refused);
                 drop(ports);
                 self.reading(part).1.direct = Some((command, member));
+                if is_raced {
+                    self.hedge(dispatcher, part);
+                }
             }
             None => self.fetch(dispatcher, part, MemberSet::EMPTY, MemberSet::EMPTY),
         }

@@ -2,24 +2,13 @@
 
 use drivers::Command;
 
+use super::steering::{best_copy, lagging};
 use crate::gate::Class;
-use crate::layout::{Band, MemberIndex, MemberOffset, MemberSet, ShardSet};
+use crate::layout::{Band, MemberOffset, MemberSet, ShardSet};
 use crate::raid::channel::Report;
-use crate::raid::ports::Ports;
 use crate::raid::slot::Slot;
 use crate::raid::task::{Stop, Task};
 use crate::raid::view::View;
-
-/// The copy to read: a near one, and among those the one with the least to do.
-#[inline]
-pub fn best_copy<W: Copy>(view: &View, ports: &Ports<W>, copies: MemberSet) -> Option<MemberIndex> {
-    let near = copies & !view.distant;
-    let copies = if near.is_empty() { copies } else { near };
-    if let Some(member) = copies.sole() {
-        return Some(member);
-    }
-    copies.iter().min_by_key(|&member| ports.outstanding(view.members[member].port))
-}
 
 impl Task {
     /// Fills the slot with the shards in `want`, read or reconstructed. A read that turns out late
@@ -38,7 +27,8 @@ impl Task {
             slot.late |= view.clogged(&self.core.ports.borrow());
             let copied =
                 if slot.class == Class::Rebuild { view.worth_copying } else { MemberSet::EMPTY };
-            match plan(view, slot, band.at, want, bad, copied) {
+            let lagging = lagging(view, &self.core.ports.borrow(), view.readers[0]);
+            match plan(view, slot, band.at, want, Preferences { bad, copied, lagging }) {
                 Some((shards, usable)) => {
                     self.read_shards(view, slot, band, shards, usable).and(None)
                 }
@@ -90,21 +80,30 @@ impl Task {
     }
 }
 
+/// What sets some members apart from others whose drives are in the same state.
+struct Preferences {
+    /// They are tried last of all.
+    bad: MemberSet,
+    /// They count as healthy, though their gates call every read late.
+    copied: MemberSet,
+    /// They are read only if the other healthy members are not enough.
+    lagging: MemberSet,
+}
+
 /// The shards to start reading, and the members to choose from: those of the lowest access level
-/// that can help. Those that may be `copied` count as healthy, though their gates call every
-/// read late.
+/// that can help.
 fn plan(
     view: &View,
     slot: &Slot,
     at: MemberOffset,
     want: ShardSet,
-    bad: MemberSet,
-    copied: MemberSet,
+    Preferences { bad, copied, lagging }: Preferences,
 ) -> Option<(ShardSet, MemberSet)> {
     let [healthy, stalled, soft_failed] = view.readers;
     let trusted = view.trusted(at) & !slot.failed;
     let k = usize::from(view.geometry.k);
-    [(healthy & !slot.late | copied) & !bad, stalled & !bad, soft_failed & !bad, soft_failed]
+    let prompt = (healthy & !slot.late | copied) & !bad;
+    [prompt & !lagging, prompt, stalled & !bad, soft_failed & !bad, soft_failed]
         .into_iter()
         .find_map(|level| {
             let usable = level & trusted;

@@ -1,5 +1,6 @@
 //! The steps on one locked band that reads, writes and repair share.
 
 mod coding;
-pub mod gather;
+mod gather;
+pub mod steering;
 mod store;

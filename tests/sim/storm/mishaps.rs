@@ -10,7 +10,7 @@ use uuid::Uuid;
 
 use super::Storm;
 use super::plan::Mishap;
-use crate::drive::{Condition, Image, PAGE, SIZE};
+use crate::drive::{Commands, Condition, Image, PAGE, SIZE};
 use crate::machine::Saves;
 use crate::world::World;
 
@@ -54,6 +54,11 @@ impl Storm {
             Mishap::DriveHangs => self.harm(Condition::Hung),
             Mishap::DriveFails => self.harm(Condition::Failing),
             Mishap::DriveSlows => self.harm(Condition::Slow(delay)),
+            Mishap::DriveSlowsMildly => {
+                let commands = [Commands::All, Commands::Reads, Commands::Writes][rng.usize(..3)];
+                let factor = [5, 20, 100][rng.usize(..3)];
+                self.harm(Condition::Slower(factor, commands));
+            }
             Mishap::BadBlocks => self.spoil_blocks(false),
             Mishap::FreshBadBlocks => self.spoil_blocks(true),
             Mishap::DriveRecovers => {

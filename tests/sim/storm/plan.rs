@@ -32,6 +32,8 @@ pub enum Mishap {
     DriveHangs,
     DriveFails,
     DriveSlows,
+    /// By a factor, at reads, at writes or at both.
+    DriveSlowsMildly,
     /// Anywhere in its areas.
     BadBlocks,
     /// Among the blocks written last, which are what a recovery depends on.
@@ -50,12 +52,13 @@ pub enum Mishap {
     OtherVolume,
 }
 
-const MISHAPS: [(Mishap, u32); 17] = [
+const MISHAPS: [(Mishap, u32); 18] = [
     (Mishap::DriveRecovers, 16),
     (Mishap::DriveVanishes, 24),
     (Mishap::DriveHangs, 4),
     (Mishap::DriveFails, 8),
     (Mishap::DriveSlows, 12),
+    (Mishap::DriveSlowsMildly, 8),
     (Mishap::BadBlocks, 8),
     (Mishap::FreshBadBlocks, 16),
     (Mishap::ShortLull, 6),

@@ -43,7 +43,7 @@ use crate::control::base::{VoteNeed, join_all};
 use crate::format::frame::{self, Kind};
 use crate::format::group_record::Vote;
 use crate::format::record::{Description, LOG_RECORD_BYTES, LOG_RECORDS, MAX_LOG_CHANGES};
-use crate::health::{DriveState, WriteAround};
+use crate::health::{DriveState, Responsiveness, WriteAround};
 use crate::layout::{MemberIndex, MemberSet, RegionState};
 use crate::raid::channel::Order;
 use crate::raid::ports::PortId;
@@ -119,9 +119,12 @@ impl Volume {
             WriteAround::IfRedundant => Some(1),
             WriteAround::Never => None,
         };
-        for (members, least_margin) in
-            [(reachable & !up_or_stalled, Some(0)), (up_or_stalled & !up, around)]
-        {
+        let stalled = up_or_stalled & !up;
+        for (members, least_margin) in [
+            (reachable & !up_or_stalled, Some(0)),
+            (self.hung(&state, stalled, staying), around.and(Some(0))),
+            (stalled, around),
+        ] {
             for slot in
                 (members & staying).iter().filter(|_| least_margin.is_some() && state.online)
             {
@@ -135,6 +138,17 @@ impl Volume {
             }
         }
         current & !staying
+    }
+
+    /// Those of `stalled` that writes have waited long enough for. There are none unless the
+    /// members that still work could go on alone, as the redundancy would be spent for nothing.
+    fn hung(&self, state: &State, stalled: MemberSet, staying: MemberSet) -> MemberSet {
+        let is = |slot: MemberIndex, wanted| {
+            self.drives.responsiveness(state.open_members[slot].port) == wanted
+        };
+        let hung = (stalled & staying).filter(|slot| is(slot, Responsiveness::Hung));
+        let working = || staying.filter(|slot| is(slot, Responsiveness::Working));
+        if hung.is_empty() || state.margin(working()).is_some() { hung } else { MemberSet::EMPTY }
     }
 
     async fn drop_members(&self, leaving: MemberSet) -> Result<(), Offline> {

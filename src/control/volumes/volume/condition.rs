@@ -47,6 +47,15 @@ impl Volume {
         (condition, margin.min(full).map_or(-1, |margin| margin as i32))
     }
 
+    /// The drive of a stalled member that writes wait for, because only `write_around` keeps them
+    /// from going on without it.
+    pub fn slow_writer(&self) -> Option<String> {
+        let state = self.known().filter(|_| self.is_online())?;
+        let stalled = state.writers & state.readers[1] & !state.readers[0];
+        let slot = stalled.iter().find(|&slot| state.margin(state.writers.without(slot)).is_some());
+        slot.map(|slot| self.drive_names(MemberSet::of(slot)))
+    }
+
     /// The latencies of reads and of writes, since the start.
     pub fn latencies(&self) -> [Latency; 2] {
         let [reads, writes] = &mut *self.latency.borrow_mut();
