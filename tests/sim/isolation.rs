@@ -237,10 +237,10 @@ fn twenty_stuck_volumes_of_a_hundred_hold_up_none_of_the_rest() {
     let mut bench = Bench::new(&(0..100).map(place).collect::<Vec<_>>(), NEVER);
     (0..20).for_each(|volume| bench.fill(volume));
     bench.assert_isolated("20 of 100", &[20, 21], |bench| {
-        for volume in 0..20 {
+        for volume in 0..20_usize {
             bench.world.set_condition(volume, Condition::Hung);
             // A volume with a journal answers a flush at once, so only a mirror's would wait.
-            bench.connect(volume, if volume % 2 == 0 { FLOOD } else { &FLOOD[..2] });
+            bench.connect(volume, if volume.is_multiple_of(2) { FLOOD } else { &FLOOD[..2] });
             bench.run_for(MILLISECOND);
         }
         bench.run_for(50 * MILLISECOND);

@@ -11,7 +11,7 @@ use crate::world::World;
 pub const NAME: &str = "well";
 pub const DRIVES: usize = 2;
 /// Far more than a core is ever paused for.
-const LONGEST_WAIT: Span = Span::millis(100);
+pub const LONGEST_WAIT: Span = Span::millis(100);
 /// The storm's own hosts never get this far.
 const FIRST_TAG: u64 = 1 << 62;
 
@@ -23,6 +23,8 @@ pub fn table(first: usize) -> String {
 
 pub struct Bystander {
     pub hosts: Hosts,
+    /// How many more times the storm's volume is to be given all the writes that it can take.
+    pub floods_left: u32,
     is_online: bool,
     /// When its one request was first due, whether or not the poller has taken it yet.
     waiting_since: Option<Time>,
@@ -36,7 +38,14 @@ impl Bystander {
         let mut hosts = Hosts::new(96 << 10, 4096, false);
         (hosts.volume, hosts.tags) = (NAME, FIRST_TAG);
         let (next_request, disturbed) = (Time::ZERO, Time::ZERO);
-        Self { hosts, is_online: false, waiting_since: None, next_request, disturbed }
+        Self {
+            hosts,
+            floods_left: 3,
+            is_online: false,
+            waiting_since: None,
+            next_request,
+            disturbed,
+        }
     }
 
     pub fn has_sent(done: &Done) -> bool {

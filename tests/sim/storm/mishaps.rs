@@ -4,14 +4,17 @@ use std::sync::Arc;
 
 use ballast::api::{Call, Layout, VolumeSpec};
 use ballast::format::label::{self, Label};
-use ballast::time::{MILLISECOND, SECOND, Span};
+use ballast::raid::RequestKind;
+use ballast::time::{MILLISECOND, MINUTE, SECOND, Span};
 use ballast::units::Size;
 use uuid::Uuid;
 
 use super::Storm;
+use super::bystander::LONGEST_WAIT;
 use super::plan::Mishap;
 use crate::drive::{Commands, Condition, Image, PAGE, SIZE};
 use crate::machine::Saves;
+use crate::model::SECTOR;
 use crate::world::World;
 
 /// The volume that no host uses.
@@ -131,7 +134,24 @@ impl Storm {
         let Some(drive) = self.victim() else { return };
         if self.world.drives[drive].state().condition != Condition::Vanished {
             self.world.set_condition(drive, condition);
+            if condition == Condition::Hung && drive < self.plan.drives && self.is_online {
+                self.flood();
+            }
         }
+    }
+
+    /// The usual load is too light to use up a poller's tables, and so to test the bystander.
+    fn flood(&mut self) {
+        let Some(bystander) = self.bystander.as_mut().filter(|it| it.floods_left > 0) else {
+            return;
+        };
+        bystander.floods_left -= 1;
+        for start in (0..self.plan.bytes / SECTOR).step_by(PAGE / SECTOR) {
+            self.hosts.send(&mut self.world, RequestKind::Write, start..start + PAGE / SECTOR);
+        }
+        // A lull would end with the cut that follows the stall, long before a wait could show.
+        let end = self.world.now + 3 * LONGEST_WAIT / 2;
+        self.run_until("time to pass", MINUTE, |storm| storm.world.now >= end);
     }
 
     /// Beyond the margin, bad blocks would destroy data for good, so a drive only vanishes.
