@@ -186,7 +186,7 @@ impl Hosts {
         });
         let number = if let Sent::Write { number, .. } = sent { number } else { 0 };
         world.note(format_args!(
-            "#{} {kind:?} {range:?} fua={fua} write={number} lane={poller}",
+            "#{} {kind:?} {range:?} fua={fua} write={number} poller={poller}",
             self.tags
         ));
         let to_deposed = world.term < self.term && kind != RequestKind::Flush;
