@@ -1,6 +1,6 @@
 //! A drive's slow side: opening queues, reset and health. These calls may block for seconds.
 
-use crate::Queue;
+use crate::{Queue, Quirk};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct DriveInfo {
@@ -13,7 +13,8 @@ pub struct DriveInfo {
     pub firmware: String,
     /// Failure domains that the driver can see, such as `pcie:0000:00:08.0` or `remote:HOST`.
     pub domains: Vec<String>,
-    /// Fallbacks that the operator should hear of, such as I/O without `O_DIRECT`.
+    /// Fallbacks that the operator should hear of, such as I/O without `O_DIRECT`. More may appear
+    /// while the drive is in use.
     pub notes: Vec<String>,
     /// False where nothing outlives the process, so that a blank drive is no sign of lost data.
     pub persistent: bool,
@@ -61,4 +62,23 @@ pub trait Drive: Send + Sync {
     fn health(&self) -> Option<DriveHealth> {
         None
     }
+
+    /// The quirks that the driver allows for.
+    fn quirks(&self) -> Vec<Quirk> {
+        Vec::new()
+    }
+
+    /// What the drive itself said of the last command that it failed. This never blocks.
+    fn last_failure(&self) -> Option<String> {
+        None
+    }
+
+    /// Whether [`crate::Op::Zero`] relies on the drive's Write Zeroes, which some firmware gets
+    /// wrong. A caller that has space to spare should then try it out, and read the zeros back.
+    fn offloads_zeroing(&self) -> bool {
+        false
+    }
+
+    /// Makes every queue write zeros as data from now on, through any number of resets.
+    fn distrust_zeroing(&self) {}
 }

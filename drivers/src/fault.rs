@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use crate::lock::lock;
 use crate::{
-    Command, Completion, Drive, DriveError, DriveHealth, DriveInfo, IoError, Nanos, Queue,
+    Command, Completion, Drive, DriveError, DriveHealth, DriveInfo, IoError, Nanos, Queue, Quirk,
 };
 
 /// A fault lasts until it is cleared or replaced, through any number of resets.
@@ -158,6 +158,22 @@ impl Drive for FaultyDrive {
     fn health(&self) -> Option<DriveHealth> {
         self.faults.plugged().ok().and_then(|_| self.drive.health())
     }
+
+    fn quirks(&self) -> Vec<Quirk> {
+        self.drive.quirks()
+    }
+
+    fn last_failure(&self) -> Option<String> {
+        self.drive.last_failure()
+    }
+
+    fn offloads_zeroing(&self) -> bool {
+        self.drive.offloads_zeroing()
+    }
+
+    fn distrust_zeroing(&self) {
+        self.drive.distrust_zeroing();
+    }
 }
 
 struct Held {
@@ -279,6 +295,10 @@ impl Queue for FaultyQueue {
                 }
             }
         }
+    }
+
+    fn take_retries(&mut self) -> u32 {
+        self.queue.take_retries()
     }
 
     fn wait_fd(&self) -> Option<BorrowedFd<'_>> {

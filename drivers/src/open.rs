@@ -7,7 +7,7 @@ use hugepages::Arena;
 use crate::file::FileDrive;
 use crate::ram::RamDrive;
 use crate::vfio::VfioDrive;
-use crate::{Drive, DriveError, DriveUri, TcpDrive, TcpOptions};
+use crate::{Drive, DriveError, DriveUri, QuirkChange, TcpDrive, TcpOptions};
 
 #[derive(Clone)]
 pub struct OpenOptions {
@@ -21,16 +21,26 @@ pub struct OpenOptions {
 
 /// May block for seconds.
 pub fn open(uri: &DriveUri, options: &OpenOptions) -> Result<Arc<dyn Drive>, DriveError> {
+    open_with_quirks(uri, options, &[])
+}
+
+/// Like [`open`], with changes to the quirks that Ballast knows the drive to have. Only NVMe
+/// drives, on PCIe or remote, have quirks.
+pub fn open_with_quirks(
+    uri: &DriveUri,
+    options: &OpenOptions,
+    quirks: &[QuirkChange],
+) -> Result<Arc<dyn Drive>, DriveError> {
     let size =
         || options.size.ok_or_else(|| DriveError(format!("{uri} needs a size, such as 1GiB")));
     Ok(match uri {
         DriveUri::Tcp(tcp) => {
             let options = TcpOptions { queues: options.queues, ..TcpOptions::default() };
-            Arc::new(TcpDrive::connect(tcp, options)?)
+            Arc::new(TcpDrive::connect_with_quirks(tcp, options, quirks)?)
         }
         DriveUri::File(path) => Arc::new(FileDrive::open(path, options.size, &options.arena)?),
         DriveUri::Pci(address) => {
-            Arc::new(VfioDrive::open(address, options.queues, &options.arena)?)
+            Arc::new(VfioDrive::open(address, options.queues, &options.arena, quirks)?)
         }
         DriveUri::Ram => Arc::new(RamDrive::new(size()?)?),
         DriveUri::Null { untouched } => Arc::new(RamDrive::null(size()?, *untouched)?),

@@ -4,7 +4,8 @@ use std::os::fd::BorrowedFd;
 
 use hugepages::Buf;
 
-/// A point on the caller's monotonic clock, or a span of it. Queues read no clock of their own.
+/// A point on the caller's monotonic clock, or a span of it. A queue reads a clock of its own
+/// only to time the retry of a failed command.
 pub type Nanos = u64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -132,6 +133,12 @@ pub trait Queue: Send {
 
     /// Asks the drive to end a command early. It may not, and the command completes either way.
     fn abort(&mut self, _tag: u64) {}
+
+    /// How many commands the drive has failed for now, so that they are sent again, since the last
+    /// call. It is a reason to give the drive less work.
+    fn take_retries(&mut self) -> u32 {
+        0
+    }
 
     /// Becomes readable when [`Self::poll`] has work, if the drive can tell a sleeping thread.
     fn wait_fd(&self) -> Option<BorrowedFd<'_>> {

@@ -47,6 +47,11 @@ impl<T> Slab<T> {
         0..self.entries.len() as u16
     }
 
+    /// The key of the first value that is `wanted`.
+    pub(crate) fn position(&self, wanted: impl Fn(&T) -> bool) -> Option<u16> {
+        self.keys().find(|&key| self.entries[usize::from(key)].as_ref().is_some_and(&wanted))
+    }
+
     pub fn values_mut(&mut self) -> impl Iterator<Item = &mut T> {
         self.entries.iter_mut().flatten()
     }

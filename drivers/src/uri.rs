@@ -15,7 +15,8 @@ const DEFAULT_KEEP_ALIVE: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum DriveUri {
-    /// A full address in lower case, as sysfs spells it.
+    /// A full address in lower case, as sysfs spells it, and `?nsid=N` if a namespace is named.
+    /// [`crate::PciDevice::new`] takes either form.
     Pci(String),
     File(PathBuf),
     Ram,
@@ -78,6 +79,8 @@ enum UriError {
     SecretFile { key: String },
     #[error("there is no option {key:?}; there are {known}")]
     UnknownOption { key: String, known: &'static str },
+    #[error("there is no option {key:?}; there is only nsid")]
+    UnknownPciOption { key: String },
 }
 
 impl DriveUri {
@@ -101,7 +104,7 @@ impl FromStr for DriveUri {
     fn from_str(text: &str) -> Result<Self, DriveError> {
         let (scheme, rest) = text.trim().split_once(':').unwrap_or_default();
         match (scheme.to_ascii_lowercase().as_str(), rest) {
-            ("pci", _) => pci_address(rest).map(Self::Pci),
+            ("pci", _) => pci(rest).map(Self::Pci),
             ("file", "" | "//") => Err(UriError::NoPath),
             ("file", _) => Ok(Self::File(rest.strip_prefix("//").unwrap_or(rest).into())),
             ("ram", "") => Ok(Self::Ram),
@@ -117,6 +120,28 @@ impl FromStr for DriveUri {
             DriveError(format!("{shown:?} is not a drive URI: {why}"))
         })
     }
+}
+
+/// An unknown key may be a secret that was put there by mistake, which has a colon early on.
+fn shown_key(key: &str) -> String {
+    key.chars().take_while(|&c| c != ':').take(40).collect()
+}
+
+fn nsid(text: &str) -> Result<u32, UriError> {
+    text.parse().ok().filter(|nsid| (1..u32::MAX).contains(nsid)).ok_or(UriError::Nsid)
+}
+
+fn pci(text: &str) -> Result<String, UriError> {
+    let Some((address, option)) = text.split_once('?') else { return pci_address(text) };
+    match option.split_once('=').unwrap_or((option, "")) {
+        ("nsid", value) => Ok(format!("{}?nsid={}", pci_address(address)?, nsid(value)?)),
+        (key, _) => Err(UriError::UnknownPciOption { key: shown_key(key) }),
+    }
+}
+
+/// Splits what [`DriveUri::Pci`] holds into the address and the namespace, if one is named.
+pub(crate) fn pci_parts(text: &str) -> (&str, Option<u32>) {
+    text.split_once("?nsid=").map_or((text, None), |(address, nsid)| (address, nsid.parse().ok()))
 }
 
 fn pci_address(text: &str) -> Result<String, UriError> {
@@ -163,10 +188,7 @@ impl TcpUri {
             let (key, value) = option.split_once('=').unwrap_or((option, ""));
             match (key, value) {
                 ("hostnqn", _) => uri.host_nqn = Some(nqn(value)?.into()),
-                ("nsid", _) => {
-                    let nsid = value.parse().ok().filter(|nsid| (1..u32::MAX).contains(nsid));
-                    uri.nsid = nsid.ok_or(UriError::Nsid)?;
-                }
+                ("nsid", _) => uri.nsid = nsid(value)?,
                 ("keep_alive", _) => {
                     let seconds = value.trim_end_matches('s').parse().ok();
                     let seconds = seconds.filter(|seconds| (1..=3600).contains(seconds));
@@ -187,8 +209,7 @@ impl TcpUri {
                 _ => {
                     let known =
                         "hostnqn, nsid, digest, keep_alive, secret_file and target_secret_file";
-                    let key: String = key.chars().take_while(|&c| c != ':').take(40).collect();
-                    return Err(UriError::UnknownOption { key, known });
+                    return Err(UriError::UnknownOption { key: shown_key(key), known });
                 }
             }
         }

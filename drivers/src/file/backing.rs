@@ -4,6 +4,7 @@ use std::fs::{File, Metadata, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind, Seek, SeekFrom};
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use hugepages::PAGE;
@@ -23,6 +24,8 @@ pub(super) struct Backing {
     pub info: DriveInfo,
     /// Submitting a command to io_uring may block for as long as the file system hangs.
     pub blocks_submission: bool,
+    /// Whether all of the file has been seen to have its space, as after `fallocate`.
+    reserved: AtomicBool,
     identity: (u64, u64),
 }
 
@@ -98,7 +101,22 @@ impl Backing {
         };
         let is_served = |usage: rustix::fs::StatFs| SERVED.contains(&(usage.f_type as u32));
         let blocks_submission = !is_device && rustix::fs::fstatfs(&file).map_or(true, is_served);
-        Ok(Self { identity: identity(&file.metadata()?), file, info, blocks_submission })
+        let (metadata, reserved) = (file.metadata()?, AtomicBool::new(false));
+        let backing =
+            Self { identity: identity(&metadata), file, info, blocks_submission, reserved };
+        backing.look_for_reservation(&metadata);
+        Ok(backing)
+    }
+
+    fn look_for_reservation(&self, metadata: &Metadata) {
+        if metadata.is_file() && metadata.blocks().saturating_mul(512) >= self.info.size {
+            self.reserved.store(true, Ordering::Relaxed);
+        }
+    }
+
+    /// Whether the file must keep its space, so that no hole may be punched in it.
+    pub fn is_reserved(&self) -> bool {
+        self.reserved.load(Ordering::Relaxed)
     }
 
     pub fn is_at(&self, path: &Path) -> bool {
@@ -114,7 +132,10 @@ impl Backing {
             Ok(now) if now.is_file() && now.len() < self.info.size => {
                 format!("was cut from {} to {} bytes", self.info.size, now.len())
             }
-            Ok(_) => return Ok(()),
+            Ok(now) => {
+                self.look_for_reservation(&now);
+                return Ok(());
+            }
         };
         Err(DriveError(format!("{} {problem}", path.display())))
     }

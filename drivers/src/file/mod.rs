@@ -2,6 +2,7 @@
 
 mod backing;
 mod queue;
+mod registration;
 mod request;
 mod threads;
 mod uring;
@@ -13,6 +14,7 @@ use hugepages::Arena;
 
 use self::backing::Backing;
 use self::queue::{FileQueue, Session};
+use self::registration::Registration;
 use self::threads::Threads;
 use self::uring::Uring;
 use crate::lock::lock;
@@ -27,13 +29,19 @@ pub struct FileDrive {
 struct State {
     session: Arc<Session>,
     notes: Vec<String>,
+    /// It is kept here so that it outlasts the queues, which come and go with resets.
+    registration: Option<Arc<Registration>>,
 }
 
 impl FileDrive {
     /// Opens and locks `path`. Given a `size`, a missing file is created, sparse.
     pub fn open(path: &Path, size: Option<u64>, arena: &Arc<Arena>) -> Result<Self, DriveError> {
         let backing = Arc::new(Backing::open(path, size)?);
-        let state = Mutex::new(State { session: Session::new(backing), notes: Vec::new() });
+        let state = Mutex::new(State {
+            session: Session::new(backing),
+            notes: Vec::new(),
+            registration: None,
+        });
         let drive = Self { path: path.to_owned(), arena: arena.clone(), state };
         // A trial, so that `info` names the fallbacks before any queue is opened.
         drive.open_ring();
@@ -61,11 +69,14 @@ impl FileDrive {
                 self.note(format!("io_uring is not available ({error}): using worker threads"));
             })
             .ok()?;
-        if let Err(error) = ring.register(&self.arena) {
+        let registered = Registration::of(&self.arena).and_then(|registration| {
+            ring.use_buffers(&registration)?;
+            self.state().registration = Some(registration);
+            Ok(())
+        });
+        if let Err(why) = registered {
             self.note(format!(
-                "buffers are not registered with io_uring ({error}), which costs some CPU: \
-                 raise the memlock limit (ulimit -l) by {} MiB for each queue of each file",
-                self.arena.size().div_ceil(1 << 20)
+                "buffers are not registered with io_uring, which costs some CPU: {why}"
             ));
         }
         Some(ring)

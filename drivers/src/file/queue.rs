@@ -73,7 +73,11 @@ impl<E: Engine> Pipeline<E> {
     fn submit(&mut self, command: Command) {
         let info = &self.session.backing.info;
         let valid = command.fits(info.size, info.sector);
-        let key = self.requests.insert(Request::new(command, self.zeros));
+        let mut request = Request::new(command, self.zeros);
+        if self.session.backing.is_reserved() {
+            request.keep_space();
+        }
+        let key = self.requests.insert(request);
         // The command is counted before the session is looked at, so that a reset either waits
         // for it or stops it.
         self.running += 1;

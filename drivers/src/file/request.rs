@@ -63,6 +63,11 @@ impl Request {
         Self { command, outcome: None, progress: 0, zeroing: 0, zeros }
     }
 
+    /// Rules out the one way of zeroing that gives the file's space away.
+    pub fn keep_space(&mut self) {
+        self.zeroing = 1;
+    }
+
     pub fn step(&self) -> Step {
         let Command { op, fua, ref buf, .. } = self.command;
         if self.outcome.is_some() {

@@ -5,16 +5,13 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use std::ptr::with_exposed_provenance_mut as pointer;
 use std::sync::Arc;
 
-use hugepages::Arena;
 use io_uring::types::{Fd, FsyncFlags};
 use io_uring::{IoUring, Probe, opcode, squeue};
 use rustix::io::Errno;
 
 use super::queue::{DEPTH, Engine};
+use super::registration::{Registration, Unregistered};
 use super::request::Step;
-
-/// The kernel's limit on one registered buffer.
-const SLICE: usize = 1 << 30;
 
 /// All the rings of a thread share the kernel's workers, by default four for each core. Commands
 /// that hang in one file would take them all, and stop the flushes of every other.
@@ -23,7 +20,7 @@ const KERNEL_WORKERS: u32 = 16 * DEPTH as u32;
 pub(super) struct Uring {
     ring: IoUring,
     flags: squeue::Flags,
-    registered: Option<Arc<Arena>>,
+    registered: Option<Arc<Registration>>,
 }
 
 impl Uring {
@@ -38,27 +35,15 @@ impl Uring {
         Ok(Self { ring, flags, registered: None })
     }
 
-    /// Pins the arena once, which spares the kernel doing so for each command.
-    pub fn register(&mut self, arena: &Arc<Arena>) -> io::Result<()> {
-        let slices: Vec<libc::iovec> = (0..arena.size())
-            .step_by(SLICE)
-            .map(|start| libc::iovec {
-                iov_base: arena.base().wrapping_add(start).cast(),
-                iov_len: SLICE.min(arena.size() - start),
-            })
-            .collect();
-        // SAFETY: `registered` keeps the arena mapped for as long as the ring exists.
-        unsafe { self.ring.submitter().register_buffers(&slices) }?;
-        self.registered = Some(arena.clone());
+    pub fn use_buffers(&mut self, registration: &Arc<Registration>) -> Result<(), Unregistered> {
+        // SAFETY: `registered` keeps the registration until `drop` has unregistered the buffers.
+        unsafe { registration.extend_to(&self.ring) }?;
+        self.registered = Some(registration.clone());
         Ok(())
     }
 
-    /// The registered buffer that holds all of this memory.
     fn slice_of(&self, address: usize, len: u32) -> Option<u16> {
-        let arena = self.registered.as_ref()?;
-        let first = address.checked_sub(arena.base().addr())?;
-        let last = first + len as usize - 1;
-        (last < arena.size() && first / SLICE == last / SLICE).then_some((first / SLICE) as u16)
+        self.registered.as_ref()?.slice_of(address, len)
     }
 
     fn entry(&self, file: Fd, step: Step) -> squeue::Entry {

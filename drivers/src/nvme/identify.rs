@@ -135,6 +135,21 @@ wire! {
     }
 }
 
+wire! {
+    /// The controller's limits in the NVM command set. A limit of 0 is not reported.
+    NvmController[4096] {
+        pub vsl: u8,
+        /// The largest Write Zeroes, as a power of two of the smallest page.
+        pub wzsl: u8,
+        pub wusl: u8,
+        pub dmrl: u8,
+        /// The most blocks in one range of Dataset Management.
+        pub dmrsl @ 4: u32,
+        pub dmsl: u64,
+        pub unused16: [u8; 4080],
+    }
+}
+
 impl Namespace {
     /// The format in use. Its index is split over two fields of `flbas`.
     pub fn format(&self) -> LbaFormat {

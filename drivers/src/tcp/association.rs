@@ -5,19 +5,28 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
-use rustix::event::PollFlags;
+use rustix::event::{PollFd, PollFlags};
 use zerocopy::IntoBytes;
 
-use super::connect::{Dialer, Namespace, set_enabled};
+use super::connect::{Dialer, enable, set_enabled};
 use super::error::TcpError;
-use super::link::{Link, ready};
+use super::link::{Link, any_ready, ready};
+use super::namespace::Namespace;
 use super::options::TcpOptions;
+use super::watcher::Watcher;
+use crate::host::Doubt;
 use crate::lock::lock;
-use crate::nvme::{ALL_NAMESPACES, Sqe, Status, admin, log};
-use crate::{DriveHealth, TcpUri};
+use crate::nvme::{ALL_NAMESPACES, Sqe, Status, log};
+use crate::sharing::Sharing;
+use crate::{DriveHealth, QuirkChange, TcpUri};
+
+/// Keeps a target that floods the admin queue with events from taking a whole core.
+const LEAST_PAUSE: Duration = Duration::from_millis(1);
 
 pub(super) struct Association {
     pub(super) namespace: Namespace,
+    pub(super) doubt: Arc<Doubt>,
+    pub(super) sharing: Sharing,
     /// Queues with writes on the wire, or that died with some.
     pub(super) writers: AtomicUsize,
     dialer: Dialer,
@@ -33,11 +42,29 @@ pub(super) struct Association {
 }
 
 impl Association {
-    pub(super) fn establish(uri: &TcpUri, options: &TcpOptions) -> Result<Arc<Self>, TcpError> {
+    pub(super) fn establish(
+        uri: &TcpUri,
+        options: &TcpOptions,
+        quirks: &[QuirkChange],
+    ) -> Result<Arc<Self>, TcpError> {
         let (dialer, mut admin) = Dialer::admin(uri, options)?;
         let socket = admin.socket.clone();
+        let cap = enable(&mut admin)?;
+        let mut namespace = Namespace::describe(&mut admin, uri, cap, quirks)?;
+        let sharing = Sharing::new(dialer.reserve_queues(&mut admin)?, options.queues);
+        namespace.info.notes.extend(sharing.note());
+        let doubt = Doubt::new().map_err(TcpError::Watcher)?;
+        let watcher = Watcher::start(
+            &mut admin,
+            &namespace,
+            doubt.clone(),
+            uri.keep_alive,
+            options.borrowed,
+        )?;
         let association = Arc::new(Self {
-            namespace: dialer.start(&mut admin)?,
+            namespace,
+            doubt,
+            sharing,
             writers: AtomicUsize::new(0),
             dialer,
             keep_alive: uri.keep_alive,
@@ -49,18 +76,21 @@ impl Association {
         });
         let kept = association.clone();
         let thread = std::thread::Builder::new().name("keep-alive".into());
-        thread.spawn(move || kept.keep_alive(&socket)).map_err(TcpError::Thread)?;
+        thread.spawn(move || kept.watch(watcher, &socket)).map_err(TcpError::Watcher)?;
         Ok(association)
     }
 
-    fn keep_alive(&self, socket: &TcpStream) {
+    fn watch(&self, mut watcher: Watcher, socket: &TcpStream) {
         while self.lost().is_none() {
-            // Wakes early when either side closes the connection.
-            ready(socket, PollFlags::RDHUP, Instant::now() + self.keep_alive / 4);
-            let sent = lock(&self.admin).run("keep-alive", Sqe::new(admin::KEEP_ALIVE, 0), &mut []);
-            if let Err(why) = sent {
-                self.lose(why);
-            }
+            let attended = watcher.attend(&mut lock(&self.admin), &self.namespace);
+            let due = match attended {
+                Ok(due) => due,
+                Err(why) => return self.lose(why),
+            };
+            std::thread::sleep(LEAST_PAUSE);
+            // The socket also becomes readable when either side closes the connection.
+            let events = PollFlags::IN;
+            any_ready(&mut [PollFd::new(socket, events), PollFd::new(&self.doubt, events)], due);
         }
     }
 
@@ -132,6 +162,8 @@ impl Association {
         let mut page = log::Health::default();
         let sqe = Sqe::get_log(log::HEALTH, ALL_NAMESPACES, size_of_val(&page) as u32);
         let answer = lock(&self.admin).exchange(sqe, &[], page.as_mut_bytes());
+        // An event may have been received along with the answer.
+        self.doubt.wake();
         let cqe = answer.map_err(|why| self.lose(why)).ok()?;
         (cqe.status() == Status::SUCCESS).then(|| page.into())
     }

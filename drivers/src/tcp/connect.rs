@@ -1,36 +1,23 @@
-//! Bringing a remote controller up, and learning what its namespace is and can do.
+//! Bringing a remote controller up, and opening its queues.
 
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::time::{Duration, Instant};
 
 use crc_fast::CrcAlgorithm;
-use zerocopy::{FromBytes, IntoBytes};
+use zerocopy::IntoBytes;
 
 use super::auth;
 use super::error::TcpError;
-use super::link::{Link, MAX_DEPTH};
+use super::link::Link;
 use super::options::TcpOptions;
+use crate::TcpUri;
 use crate::nvme::fabrics::{self, ConnectData};
 use crate::nvme::register::{self, Capabilities};
-use crate::nvme::{self, Sqe, Status, feature, identify, pdu};
-use crate::{DriveInfo, TcpUri};
+use crate::nvme::{self, Sqe, Status, feature, pdu};
 
 const ADMIN_ENTRIES: u16 = 32;
 /// How long each step of connecting, and each keep-alive, may take at least.
 const MIN_PATIENCE: Duration = Duration::from_secs(5);
-
-/// What an I/O queue must know.
-#[derive(Clone, Copy)]
-pub(super) struct Limits {
-    pub(super) nsid: u32,
-    pub(super) sector_shift: u8,
-    pub(super) size: u64,
-    pub(super) depth: usize,
-    pub(super) max_transfer: u32,
-    pub(super) in_capsule: u32,
-    pub(super) write_zeroes: bool,
-    pub(super) deallocate: bool,
-}
 
 /// Opens the connections of one controller.
 pub(super) struct Dialer {
@@ -39,13 +26,6 @@ pub(super) struct Dialer {
     host_nqn: String,
     address: SocketAddr,
     controller: u16,
-}
-
-pub(super) struct Namespace {
-    pub(super) info: DriveInfo,
-    pub(super) limits: Limits,
-    /// Differs between any two namespaces, as far as the target tells them apart.
-    pub(super) identity: Vec<u8>,
 }
 
 impl Dialer {
@@ -110,21 +90,20 @@ impl Dialer {
         Ok(cqe.result as u16)
     }
 
-    /// Enables the controller, and asks it for I/O queues.
-    pub(super) fn start(&self, admin: &mut Link) -> Result<Namespace, TcpError> {
-        let cap = admin.run("reading CAP", fabrics::property_get(register::CAP), &mut [])?;
-        let cap = Capabilities(cap);
-        set_enabled(admin, true, cap.ready_timeout().max(MIN_PATIENCE))?;
-        let namespace = describe(admin, &self.uri, cap)?;
+    /// Asks for as many I/O queues as will be open at once, and returns how many are granted.
+    pub(super) fn reserve_queues(&self, admin: &mut Link) -> Result<usize, TcpError> {
         let wanted = self.options.queues.clamp(1, 0xfffe) as u32;
         let ask = Sqe::set_feature(feature::NUMBER_OF_QUEUES, (wanted - 1) * 0x1_0001);
         let granted = admin.run("asking for queues", ask, &mut [])? as u32;
-        let granted = (granted & 0xffff).min(granted >> 16) + 1;
-        if granted < wanted {
-            return Err(TcpError::TooFewQueues { granted, wanted });
-        }
-        Ok(namespace)
+        Ok((granted & 0xffff).min(granted >> 16) as usize + 1)
     }
+}
+
+pub(super) fn enable(admin: &mut Link) -> Result<Capabilities, TcpError> {
+    let cap = admin.run("reading CAP", fabrics::property_get(register::CAP), &mut [])?;
+    let cap = Capabilities(cap);
+    set_enabled(admin, true, cap.ready_timeout().max(MIN_PATIENCE))?;
+    Ok(cap)
 }
 
 fn default_host_nqn() -> String {
@@ -152,73 +131,4 @@ pub(super) fn set_enabled(
         }
         std::thread::sleep(Duration::from_millis(5));
     }
-}
-
-fn identify<T: FromBytes + IntoBytes>(admin: &mut Link, cns: u8, nsid: u32) -> Result<T, TcpError> {
-    let mut data = T::new_zeroed();
-    admin.run("Identify", Sqe::identify(cns, nsid), data.as_mut_bytes())?;
-    Ok(data)
-}
-
-fn describe(admin: &mut Link, uri: &TcpUri, cap: Capabilities) -> Result<Namespace, TcpError> {
-    let nsid = uri.nsid;
-    let absent = |cause| TcpError::NoNamespace { nsid, cause: Box::new(cause) };
-    let controller: identify::Controller = identify(admin, identify::CONTROLLER, 0)?;
-    let namespace: identify::Namespace =
-        identify(admin, identify::NAMESPACE, nsid).map_err(absent)?;
-    if namespace.nsze == 0 {
-        return Err(TcpError::InactiveNamespace { nsid });
-    }
-    let format = namespace.format();
-    if !matches!(format.lbads, 9 | 12) || format.ms != 0 {
-        return Err(TcpError::BlockFormat);
-    }
-    let size = namespace.nsze.checked_mul(1 << format.lbads).ok_or(TcpError::ImpossibleSize)?;
-    let max_transfer = match controller.mdts {
-        mdts @ 1..=20 => (cap.min_page_size() << mdts).min(hugepages::MAX_BUF as u64) as u32,
-        _ => hugepages::MAX_BUF as u32,
-    };
-    let capsule = controller.ioccsz.saturating_mul(16).saturating_sub(size_of::<Sqe>() as u32);
-    let outstanding = if controller.maxcmd == 0 { MAX_DEPTH } else { controller.maxcmd.into() };
-    let limits = Limits {
-        nsid,
-        sector_shift: format.lbads,
-        size,
-        depth: (cap.max_queue_entries() as usize - 1).min(outstanding).clamp(1, MAX_DEPTH),
-        max_transfer,
-        in_capsule: if controller.icdoff == 0 { capsule } else { 0 },
-        write_zeroes: controller.oncs & identify::ONCS_WRITE_ZEROES != 0,
-        deallocate: controller.oncs & identify::ONCS_DATASET_MANAGEMENT != 0,
-    };
-    // Old targets have no descriptors. A broken connection shows in the next command.
-    let descriptors: [u8; identify::LEN] =
-        identify(admin, identify::NAMESPACE_DESCRIPTORS, nsid).unwrap_or([0; _]);
-    let mut identity = [&namespace.nguid[..], &namespace.eui64, uuid(&descriptors)].concat();
-    if identity.iter().all(|&byte| byte == 0) {
-        identity = [&controller.sn[..], &controller.mn].concat();
-    }
-    let info = DriveInfo {
-        size,
-        sector: 1 << format.lbads,
-        model: nvme::text(&controller.mn),
-        serial: nvme::text(&controller.sn),
-        firmware: nvme::text(&controller.fr),
-        domains: vec![format!("remote:{}", uri.host)],
-        notes: Vec::new(),
-        persistent: true,
-    };
-    Ok(Namespace { info, limits, identity })
-}
-
-fn uuid(mut descriptors: &[u8]) -> &[u8] {
-    const UUID: u8 = 3;
-    while let [kind, len @ 1..=255, _, _, rest @ ..] = descriptors
-        && let Some((value, next)) = rest.split_at_checked(usize::from(*len))
-    {
-        if *kind == UUID {
-            return value;
-        }
-        descriptors = next;
-    }
-    &[]
 }

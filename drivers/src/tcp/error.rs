@@ -8,6 +8,7 @@ use std::time::Duration;
 use rustix::io::Errno;
 
 use crate::DriveError;
+use crate::host::Mismatch;
 use crate::nvme::Status;
 use crate::nvme::auth::SecretError;
 use crate::nvme::pdu::Common;
@@ -74,15 +75,10 @@ pub(super) enum TcpError {
     UnknownSubsystem(Status),
     #[error("the target refused queue {qid}: {status}")]
     QueueRefused { qid: u16, status: Status },
-    #[error(
-        "the target grants {granted} I/O queues of the {wanted} needed; use fewer pollers or \
-         jobs, or raise its limit"
-    )]
-    TooFewQueues { granted: u32, wanted: u32 },
     #[error("the controller is stuck with CSTS {csts:#x}")]
     Stuck { csts: u32 },
     #[error(transparent)]
-    Thread(io::Error),
+    Watcher(io::Error),
 
     #[error("the target requires authentication; add ?secret_file=PATH to the URI")]
     NoSecret,
@@ -103,8 +99,8 @@ pub(super) enum TcpError {
     BlockFormat,
     #[error("the size is beyond belief")]
     ImpossibleSize,
-    #[error("this is no longer the same namespace; restore it, or add it as a new drive")]
-    OtherNamespace,
+    #[error(transparent)]
+    Identity(#[from] Mismatch),
 
     #[error("it was given back")]
     GivenBack,

@@ -9,6 +9,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use super::error::{LinkError, TcpError};
 use super::inbox::{Inbox, Pdu};
 use super::outbox::{Outbox, Payload};
+use crate::host::notice;
 use crate::nvme::pdu::{self, Framing};
 use crate::nvme::{Cqe, Sgl, Sqe, Status};
 
@@ -24,6 +25,10 @@ pub(super) struct Link {
     /// How long a blocking exchange may take.
     patience: Duration,
     next_cid: u16,
+    /// Whether the target has an event request.
+    awaits_event: bool,
+    /// Its answer to the last one, until that is taken.
+    event: Option<Cqe>,
 }
 
 impl Link {
@@ -42,7 +47,16 @@ impl Link {
         };
         let socket = connect().map_err(TcpError::Connect)?;
         let (inbox, outbox) = (Inbox::new(), Outbox::new(MAX_DEPTH));
-        let mut link = Self { socket, inbox, outbox, max_data: 0, patience, next_cid: 0 };
+        let mut link = Self {
+            socket,
+            inbox,
+            outbox,
+            max_data: 0,
+            patience,
+            next_cid: 0,
+            awaits_event: false,
+            event: None,
+        };
         link.outbox.initialize(digests);
         let Pdu::Initialized(granted) = link.next_pdu(Instant::now() + patience)? else {
             return Err(LinkError::NoIcResp.into());
@@ -83,7 +97,7 @@ impl Link {
     ) -> Result<Cqe, LinkError> {
         let deadline = Instant::now() + self.patience;
         let cid = self.next_cid;
-        self.next_cid = (cid + 1) % 0x8000;
+        self.next_cid = (cid + 1) % notice::CID;
         let sgl = match request.len() as u32 {
             0 => Sgl::transport(reply.len() as u32),
             len => Sgl::in_capsule(len),
@@ -112,9 +126,36 @@ impl Link {
         }
     }
 
+    /// Leaves a request with the target, whose answer [`Self::take_event`] returns.
+    pub(super) fn request_event(&mut self) -> Result<(), LinkError> {
+        self.awaits_event = true;
+        self.outbox.command(notice::request().with_sgl(Sgl::transport(0)), Payload::NONE);
+        self.outbox.flush(&self.socket)
+    }
+
+    /// Does not wait. It also finds out if the connection has closed.
+    pub(super) fn take_event(&mut self) -> Result<Option<Cqe>, LinkError> {
+        self.inbox.receive(&self.socket, &mut [])?;
+        match self.header()? {
+            None => Ok(self.event.take()),
+            Some(_) => Err(LinkError::Unsolicited),
+        }
+    }
+
+    /// The next header that has arrived. An event can come at any time, and is put aside.
+    fn header(&mut self) -> Result<Option<Pdu>, LinkError> {
+        match self.inbox.header()? {
+            Some(Pdu::Response(cqe)) if self.awaits_event && cqe.cid == notice::CID => {
+                (self.awaits_event, self.event) = (false, Some(cqe));
+                self.inbox.header()
+            }
+            other => Ok(other),
+        }
+    }
+
     fn next_pdu(&mut self, deadline: Instant) -> Result<Pdu, LinkError> {
         loop {
-            match self.inbox.header()? {
+            match self.header()? {
                 Some(pdu) => return Ok(pdu),
                 None => self.wait(deadline, &mut [])?,
             }
@@ -135,9 +176,13 @@ impl Link {
 
 /// Waits for one of `events`, or an error, until `deadline`.
 pub(super) fn ready(socket: &TcpStream, events: PollFlags, deadline: Instant) -> bool {
+    any_ready(&mut [PollFd::new(socket, events)], deadline)
+}
+
+pub(super) fn any_ready(descriptors: &mut [PollFd], deadline: Instant) -> bool {
     loop {
         let left = Timespec::try_from(deadline.saturating_duration_since(Instant::now()));
-        match poll(&mut [PollFd::new(socket, events)], Some(&left.unwrap_or_default())) {
+        match poll(descriptors, Some(&left.unwrap_or_default())) {
             Err(rustix::io::Errno::INTR) => {}
             result => return result.is_ok_and(|count| count > 0),
         }

@@ -6,10 +6,12 @@ mod connect;
 mod error;
 mod inbox;
 mod link;
+mod namespace;
 mod options;
 mod outbox;
 mod piece;
 mod queue;
+mod watcher;
 
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
@@ -18,12 +20,15 @@ use self::association::Association;
 use self::error::TcpError;
 pub use self::options::TcpOptions;
 use self::queue::TcpQueue;
+use crate::host::{Findings, Recovery, Zeroing};
 use crate::lock::lock;
-use crate::{Drive, DriveError, DriveHealth, DriveInfo, Queue, TcpUri};
+use crate::{Drive, DriveError, DriveHealth, DriveInfo, Queue, Quirk, QuirkChange, TcpUri};
 
 pub struct TcpDrive {
     uri: TcpUri,
     options: TcpOptions,
+    quirks: Vec<QuirkChange>,
+    findings: Arc<Findings>,
     current: Mutex<Arc<Association>>,
     /// Apart from `current`, so that `check` never waits for a reset.
     resetting: Mutex<()>,
@@ -31,9 +36,26 @@ pub struct TcpDrive {
 
 impl TcpDrive {
     pub fn connect(uri: &TcpUri, options: TcpOptions) -> Result<Self, DriveError> {
-        let association = Association::establish(uri, &options).map_err(|why| error(uri, &why))?;
+        Self::connect_with_quirks(uri, options, &[])
+    }
+
+    /// Like [`Self::connect`], with changes to the quirks that the target is taken to have.
+    pub fn connect_with_quirks(
+        uri: &TcpUri,
+        options: TcpOptions,
+        quirks: &[QuirkChange],
+    ) -> Result<Self, DriveError> {
+        let association =
+            Association::establish(uri, &options, quirks).map_err(|why| error(uri, &why))?;
         let (current, resetting) = (Mutex::new(association), Mutex::default());
-        Ok(Self { uri: uri.clone(), options, current, resetting })
+        Ok(Self {
+            uri: uri.clone(),
+            options,
+            quirks: quirks.into(),
+            findings: Arc::default(),
+            current,
+            resetting,
+        })
     }
 
     fn current(&self) -> Arc<Association> {
@@ -43,13 +65,23 @@ impl TcpDrive {
 
 impl Drive for TcpDrive {
     fn info(&self) -> DriveInfo {
-        self.current().namespace.info.clone()
+        let mut info = self.current().namespace.info.clone();
+        info.notes.extend(self.findings.notes());
+        info
     }
 
     fn open_queue(&self) -> Result<Box<dyn Queue>, DriveError> {
         let association = self.current();
-        let link = association.io_link().map_err(|why| error(&self.uri, &why))?;
-        Ok(Box::new(TcpQueue::new(link, association)))
+        self.check()?;
+        association.sharing.queue(|| {
+            let link = association.io_link().map_err(|why| error(&self.uri, &why))?;
+            let (offers, depth) =
+                (association.namespace.offers, association.namespace.limits.depth);
+            let recovery =
+                Recovery::new(offers, self.findings.clone(), association.doubt.clone(), depth)
+                    .remote(self.options.borrowed);
+            Ok(offers.durable(TcpQueue::new(link, association.clone(), recovery)))
+        })
     }
 
     fn reset(&self) -> Result<(), DriveError> {
@@ -63,15 +95,11 @@ impl Drive for TcpDrive {
         if !self.options.unfenced {
             std::thread::sleep(settled.saturating_duration_since(Instant::now()));
         }
-        let new = Association::establish(&self.uri, &self.options)
+        let new = Association::establish(&self.uri, &self.options, &self.quirks)
             .map_err(|why| error(&self.uri, &why))?;
-        let (was, is) = (&old.namespace, &new.namespace);
-        if was.identity != is.identity
-            || was.info.sector != is.info.sector
-            || was.info.size > is.info.size
-        {
+        if let Err(mismatch) = old.namespace.identity.confirm(&new.namespace.identity, false) {
             new.retire();
-            return Err(error(&self.uri, &TcpError::OtherNamespace));
+            return Err(error(&self.uri, &mismatch.into()));
         }
         *lock(&self.current) = new;
         Ok(())
@@ -83,6 +111,22 @@ impl Drive for TcpDrive {
 
     fn health(&self) -> Option<DriveHealth> {
         Some(self.current()).filter(|association| association.lost().is_none())?.health()
+    }
+
+    fn quirks(&self) -> Vec<Quirk> {
+        self.current().namespace.offers.quirks.to_vec()
+    }
+
+    fn last_failure(&self) -> Option<String> {
+        self.findings.last_failure()
+    }
+
+    fn offloads_zeroing(&self) -> bool {
+        self.findings.zeroing(&self.current().namespace.offers) != Zeroing::Written
+    }
+
+    fn distrust_zeroing(&self) {
+        self.findings.distrust_zeroing();
     }
 }
 

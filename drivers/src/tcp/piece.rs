@@ -2,8 +2,9 @@
 
 use std::ops::Range;
 
-use super::connect::Limits;
+use super::namespace::Limits;
 use super::outbox::{Payload, ZEROS};
+use crate::host::Zeroing;
 use crate::nvme::{DsmRange, Sgl, Sqe, io};
 use crate::{Command, Op};
 
@@ -28,6 +29,7 @@ impl Piece {
     pub(super) fn cut(
         parent: u16,
         command: &Command,
+        zeroing: Zeroing,
         start: u32,
         limits: &Limits,
         max_data: u32,
@@ -37,9 +39,9 @@ impl Piece {
         let (opcode, most) = match command.op {
             Op::Read => (io::READ, max_transfer),
             Op::Write => (io::WRITE, max_write),
-            Op::Zero if limits.write_zeroes => (io::WRITE_ZEROES, 32 << 20),
+            Op::Zero if zeroing != Zeroing::Written => (io::WRITE_ZEROES, limits.max_zeroes),
             Op::Zero => (io::WRITE, max_write.min(ZEROS.len() as u32)),
-            Op::Deallocate => (io::DATASET_MANAGEMENT, u32::MAX),
+            Op::Deallocate => (io::DATASET_MANAGEMENT, limits.max_deallocate),
             Op::Flush => (io::FLUSH, u32::MAX),
             Op::Ping => (io::PING, u32::MAX),
         };
@@ -51,7 +53,7 @@ impl Piece {
             io::DATASET_MANAGEMENT => (Sqe::deallocate(nsid, 1), size_of::<DsmRange>() as u32),
             io::WRITE_ZEROES => {
                 let sqe = blocks(false);
-                (Sqe { cdw12: sqe.cdw12 | io::ZEROES_DEALLOCATE, ..sqe }, 0)
+                (Sqe { cdw12: sqe.cdw12 | zeroing.flags(), ..sqe }, 0)
             }
             _ => (blocks(command.fua && command.op == Op::Write), len),
         };
@@ -83,8 +85,10 @@ impl Piece {
             (Op::Write, Some(buf)) => Payload::Buf(buf.share(self.span(offset, len))),
             (Op::Deallocate, _) => {
                 let shift = limits.sector_shift;
-                let (lba, blocks) = (command.offset >> shift, command.len >> shift);
-                Payload::Range(DsmRange { attributes: 0, blocks, lba }, self.span(offset, len))
+                let (lba, blocks) =
+                    ((command.offset + u64::from(self.start)) >> shift, self.len >> shift);
+                let part = offset as usize..(offset + len) as usize;
+                Payload::Range(DsmRange { attributes: 0, blocks, lba }, part)
             }
             _ => Payload::Static(&ZEROS[..len as usize]),
         }

@@ -6,13 +6,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::association::Association;
-use super::connect::Limits;
 use super::error::{LinkError, TcpError};
 use super::inbox::Pdu;
 use super::link::{Link, MAX_DEPTH};
+use super::namespace::Limits;
 use super::piece::Piece;
-use crate::nvme::Sqe;
+use crate::host::{Attempt, Recovery};
 use crate::nvme::pdu::{self, Transfer};
+use crate::nvme::{Cqe, Sqe, Status};
 use crate::{Command, Completion, IoError, Nanos, Op, Queue, Slab};
 
 /// A fast target cannot keep one call of `poll` going for longer than this.
@@ -30,7 +31,7 @@ struct Request {
     /// Bytes that have been cut into pieces, and bytes whose pieces have ended.
     cut: u32,
     ended: u32,
-    result: Result<(), IoError>,
+    attempt: Attempt,
 }
 
 /// The commands in flight.
@@ -48,6 +49,7 @@ struct Table {
     writes: usize,
     /// Commands that ended without reaching the target.
     finished: Vec<Completion>,
+    recovery: Recovery,
 }
 
 fn changes_data(op: Op) -> bool {
@@ -55,7 +57,7 @@ fn changes_data(op: Op) -> bool {
 }
 
 impl TcpQueue {
-    pub(super) fn new(link: Link, association: Arc<Association>) -> Self {
+    pub(super) fn new(link: Link, association: Arc<Association>, recovery: Recovery) -> Self {
         let limits = association.namespace.limits;
         let table = Table {
             limits,
@@ -66,6 +68,7 @@ impl TcpQueue {
             arriving: None,
             writes: 0,
             finished: Vec::with_capacity(limits.depth),
+            recovery,
         };
         Self { link: Some(link), association, table }
     }
@@ -92,8 +95,7 @@ impl Queue for TcpQueue {
             }
             table.writes += 1;
         }
-        let key = table.requests.insert(Request { command, cut: 0, ended: 0, result: Ok(()) });
-        table.waiting.push_back(key);
+        table.enqueue(command);
     }
 
     fn kick(&mut self) {
@@ -103,6 +105,7 @@ impl Queue for TcpQueue {
     }
 
     fn poll(&mut self, _now: Nanos, done: &mut Vec<Completion>) {
+        let first = done.len();
         done.append(&mut self.table.finished);
         let was_writing = self.table.writes > 0;
         if let Some(Err(why)) = self.standing().map(|(link, table)| table.receive(link, done)) {
@@ -111,16 +114,25 @@ impl Queue for TcpQueue {
         if was_writing && self.table.writes == 0 {
             self.association.writers.fetch_sub(1, Ordering::SeqCst);
         }
+        while let Some(key) = self.table.recovery.next_due() {
+            self.table.waiting.push_back(key);
+        }
         self.kick();
-        if let Some(link) = self.link.as_mut().filter(|_| self.association.lost().is_some()) {
+        let lost = self.association.lost().is_some();
+        if let Some(link) = self.link.as_mut().filter(|_| lost) {
             link.outbox.clear();
             self.table.abandon(done);
         }
+        self.table.recovery.screen(done, first, lost);
+    }
+
+    fn take_retries(&mut self) -> u32 {
+        self.table.recovery.take_retries()
     }
 
     fn wait_fd(&self) -> Option<BorrowedFd<'_>> {
         let link = self.link.as_ref().filter(|_| self.association.lost().is_none())?;
-        (link.outbox.is_empty() && self.table.finished.is_empty()).then(|| link.socket.as_fd())
+        (link.outbox.is_empty() && self.table.only_awaits_answers()).then(|| link.socket.as_fd())
     }
 }
 
@@ -139,15 +151,29 @@ impl Table {
         {
             return Some(Err(IoError::Failed));
         }
-        (command.op == Op::Deallocate && !self.limits.deallocate).then_some(Ok(()))
+        (command.op == Op::Deallocate && !self.recovery.deallocates()).then_some(Ok(()))
+    }
+
+    fn only_awaits_answers(&self) -> bool {
+        let has_unsent = !self.waiting.is_empty() && self.pieces.room() > 0;
+        self.finished.is_empty() && !has_unsent && !self.recovery.needs_polling()
+    }
+
+    #[inline]
+    fn enqueue(&mut self, command: Command) {
+        let attempt = self.recovery.first_attempt(command.op);
+        let key = self.requests.insert(Request { command, cut: 0, ended: 0, attempt });
+        self.waiting.push_back(key);
     }
 
     fn send(&mut self, link: &mut Link) -> Result<(), LinkError> {
         while self.pieces.room() > 0
             && let Some(&parent) = self.waiting.front()
+            && self.recovery.may_send()
         {
-            let Request { command, cut, .. } = &mut self.requests[parent];
-            let (piece, sqe) = Piece::cut(parent, command, *cut, &self.limits, link.max_data);
+            let Request { command, cut, attempt, .. } = &mut self.requests[parent];
+            let (piece, sqe) =
+                Piece::cut(parent, command, attempt.zeroing, *cut, &self.limits, link.max_data);
             *cut += piece.len;
             if *cut == command.len {
                 self.waiting.pop_front();
@@ -189,7 +215,7 @@ impl Table {
             self.arriving = None;
             self.pieces[key(header.cid)].corrupt |= !intact;
             if header.common.flags & pdu::SUCCESS != 0 {
-                self.end(key(header.cid), Ok(()), done)?;
+                self.end(key(header.cid), Cqe::default(), done)?;
             }
             return Ok(true);
         }
@@ -197,7 +223,7 @@ impl Table {
             None => return Ok(false),
             Some(Pdu::Response(cqe)) => {
                 self.piece(cqe.cid, link)?;
-                self.end(key(cqe.cid), cqe.status().io_result(), done)?;
+                self.end(key(cqe.cid), cqe, done)?;
             }
             Some(Pdu::Data(header)) => {
                 self.admit(header, true, link)?;
@@ -236,35 +262,33 @@ impl Table {
         Ok(())
     }
 
-    fn end(
-        &mut self,
-        key: u16,
-        result: Result<(), IoError>,
-        done: &mut Vec<Completion>,
-    ) -> Result<(), LinkError> {
+    fn end(&mut self, key: u16, mut cqe: Cqe, done: &mut Vec<Completion>) -> Result<(), LinkError> {
         let piece = self.pieces.remove(key);
-        if result.is_ok() && piece.moved != piece.data_len {
-            return Err(LinkError::EarlySuccess);
+        if cqe.status() == Status::SUCCESS {
+            if piece.moved != piece.data_len {
+                return Err(LinkError::EarlySuccess);
+            }
+            if piece.corrupt {
+                cqe.status_phase = Status::DATA_TRANSFER_ERROR.0 << 1;
+            }
         }
-        let request = &mut self.requests[piece.parent];
-        let result = match result {
-            // Busy promises that nothing was done, which the other pieces may belie.
-            Err(IoError::Busy) if piece.len != request.command.len => Err(IoError::Failed),
-            _ if piece.corrupt => Err(IoError::Failed),
-            result => result,
-        };
-        request.result = request.result.and(result);
-        request.ended += piece.len;
-        if request.ended < request.command.len {
+        let Request { command, cut, ended, attempt } = &mut self.requests[piece.parent];
+        if cqe.status() != Status::SUCCESS {
+            self.recovery.part_failed(attempt, command.op, &cqe, piece.len == command.len);
+        }
+        *ended += piece.len;
+        if *ended < command.len {
             return Ok(());
         }
-        let Request { command, result, .. } = self.requests.remove(piece.parent);
+        let Some(result) = self.recovery.conclude(piece.parent, command.op, attempt) else {
+            (*cut, *ended) = (0, 0);
+            return Ok(());
+        };
+        let command = self.requests.remove(piece.parent).command;
         self.writes -= usize::from(changes_data(command.op));
         if command.op == Op::Zero && command.fua && result.is_ok() {
             // Linux's target ignores FUA on Write Zeroes.
-            let command = Command::flush().tagged(command.tag);
-            let flush = Request { command, cut: 0, ended: 0, result };
-            self.waiting.push_back(self.requests.insert(flush));
+            self.enqueue(Command::flush().tagged(command.tag));
         } else {
             done.push(command.complete(result));
         }
@@ -274,6 +298,7 @@ impl Table {
     /// `writes` stays as it is: those writes may yet land, which a reset must wait out.
     #[cold]
     fn abandon(&mut self, done: &mut Vec<Completion>) {
+        while self.recovery.cancel(|_| true).is_some() {}
         for key in 0..self.limits.depth as u16 {
             if self.requests.get_mut(key).is_some() {
                 done.push(self.requests.remove(key).command.complete(Err(IoError::Gone)));

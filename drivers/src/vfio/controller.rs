@@ -1,233 +1,238 @@
-//! A controller's admin side: bring-up, queues, health and shutdown. Every call here blocks.
+//! A controller's admin side: its namespace, its queues and its health. Every call here blocks.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::thread::sleep;
+use std::time::Duration;
 
 use hugepages::PAGE;
-use zerocopy::FromBytes;
 
-use super::device::{ABSENT, Device};
+use super::admin::Admin;
 use super::error::PcieError;
+use super::hardware::Function;
 use super::link::Link;
-use super::memory::{ControlMemory, ENTRIES, Place};
+use super::memory::{ControlMemory, ENTRIES};
 use super::namespace::Namespace;
 use super::queue::NvmeQueue;
+use super::registers::Registers;
 use super::ring::Rings;
-use crate::nvme::register::{self, CC, CC_ENABLE, CSTS, CSTS_FATAL, CSTS_READY};
-use crate::nvme::{ALL_NAMESPACES, Cqe, Sqe, Status, admin, feature, identify, log, text};
+use crate::host::{Findings, Identity, notice, retry_delays_request};
+use crate::nvme::{ALL_NAMESPACES, Sqe, Status, admin, feature, identify, log, text};
+use crate::quirk::{self, Quirk, QuirkChange, Quirks};
 use crate::{DriveHealth, DriveInfo};
 
-const ADMIN_ENTRIES: u16 = 32;
-const ADMIN_TIMEOUT: Duration = Duration::from_secs(30);
-const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(15);
 /// In dword 11 of the commands that create queues. Interrupts stay off.
 const CONTIGUOUS: u32 = 1;
+const MEDIUM_PRIORITY: u32 = 2 << 1;
+
+/// For [`Quirk::DelayBeforeStart`] and [`Quirk::DelayAfterQueue`]. SPDK waits as long.
+const DELAY_BEFORE_START: Duration = Duration::from_secs(2);
+const DELAY_AFTER_QUEUE: Duration = Duration::from_micros(100);
+
+/// The version that added the list of a namespace's descriptors.
+const NVME_1_3: u32 = 0x1_0300;
+
+/// What the operator asks of a drive.
+pub(super) struct Wishes {
+    /// Without one, the first active namespace is used.
+    pub nsid: Option<u32>,
+    pub queues: usize,
+    pub quirks: Vec<QuirkChange>,
+}
 
 pub(super) struct Controller {
-    device: Device,
-    admin: Rings,
-    next_cid: u16,
+    pub admin: Admin,
+    pub namespace: Namespace,
+    pub identity: Identity,
+    /// How many I/O queue pairs it has granted.
+    pub queues: usize,
+    about: Box<identify::Controller>,
+    /// The most entries of an I/O ring.
+    entries: u32,
     link: Arc<Link>,
-    namespace: Namespace,
     free_ids: Vec<u16>,
 }
 
-/// Polls, less and less often, until `probe` has an answer or `limit` has passed.
-fn wait_for<T>(limit: Duration, mut probe: impl FnMut() -> Option<T>) -> Option<T> {
-    let started = Instant::now();
-    loop {
-        // Read before the probe, so that a thread that was descheduled looks once more.
-        let waited = started.elapsed();
-        let answer = probe();
-        if answer.is_some() || waited > limit {
-            return answer;
-        }
-        std::thread::sleep(
-            (waited / 4).clamp(Duration::from_micros(50), Duration::from_millis(10)),
-        );
+fn ring_entries(function: &dyn Function, quirks: Quirks) -> Result<u32, PcieError> {
+    let capabilities = function.capabilities();
+    let entries = match capabilities.max_queue_entries() {
+        _ if quirks.has(Quirk::OneCommand) => 2,
+        1 if quirks.has(Quirk::WrongQueueSize) => 64,
+        claimed => claimed.min(ENTRIES as u32),
+    };
+    let is_capable = capabilities.has_nvm_command_set()
+        && capabilities.min_page_size() == PAGE as u64
+        && entries >= 2
+        && function.doorbells().pairs() >= 2;
+    if is_capable {
+        Ok(entries)
+    } else {
+        Err(PcieError::Incapable { capabilities: capabilities.0 })
     }
 }
 
+/// The first active namespace, and whether there are more.
+fn first_namespace(admin: &mut Admin) -> Result<(u32, bool), PcieError> {
+    // NVMe 1.0 has no list of namespaces.
+    let active = match admin.registers.quirks.has(Quirk::BasicIdentify) {
+        true => None,
+        false => admin.fetch_if_known(Sqe::identify(identify::ACTIVE_NAMESPACES, 0))?,
+    };
+    match active.unwrap_or([1u32, 0]) {
+        [0, _] => Err(PcieError::NoNamespace),
+        [first, second] => Ok((first, second != 0)),
+    }
+}
+
+fn find_namespace(
+    admin: &mut Admin,
+    about: &identify::Controller,
+    id: u32,
+) -> Result<(identify::Namespace, Identity), PcieError> {
+    let namespace: identify::Namespace = match admin.fetch(Sqe::identify(identify::NAMESPACE, id)) {
+        Err(PcieError::AdminRefused { status: Status::INVALID_NAMESPACE, .. }) => {
+            Default::default()
+        }
+        result => result?,
+    };
+    if namespace.nsze == 0 {
+        return Err(PcieError::NoSuchNamespace { id });
+    }
+    let (quirks, mut descriptors) = (admin.registers.quirks, None);
+    if about.ver >= NVME_1_3 && Identity::wants_descriptors(quirks) {
+        descriptors = admin.fetch_if_known(Sqe::identify(identify::NAMESPACE_DESCRIPTORS, id))?;
+    }
+    let descriptors = descriptors.unwrap_or([0u8; identify::LEN]);
+    Ok((namespace, Identity::new(about, &namespace, &descriptors, quirks)))
+}
+
+/// Asks for as many I/O queue pairs as there is room for, and returns how many are granted.
+fn reserve_queues(admin: &mut Admin) -> Result<u16, PcieError> {
+    let doorbells = admin.registers.function.doorbells().pairs();
+    let last = admin.memory().queues.min(doorbells - 1).min(0xfffe) as u32 - 1;
+    let granted = admin.execute(Sqe::set_feature(feature::NUMBER_OF_QUEUES, last << 16 | last))?;
+    Ok(last.min(granted & 0xffff).min(granted >> 16) as u16 + 1)
+}
+
 impl Controller {
-    /// Resets and enables the controller, and reserves at least `queues` I/O queue pairs.
+    /// Resets and enables the controller, and finds its namespace.
     pub fn start(
-        device: Device,
-        queues: usize,
+        function: Box<dyn Function>,
+        wishes: &Wishes,
         memory: &Arc<ControlMemory>,
         link: &Arc<Link>,
     ) -> Result<(Self, DriveInfo), PcieError> {
-        let capabilities = device.capabilities;
-        if !capabilities.has_nvm_command_set()
-            || capabilities.min_page_size() != PAGE as u64
-            || capabilities.max_queue_entries() < 2
-            || device.doorbells.pairs() < 2
+        let (vendor, device) = function.ids();
+        let quirks = quirk::of_pci_device(vendor, device).changed_by(&wishes.quirks);
+        let entries = ring_entries(&*function, quirks)?;
+        if quirks.has(Quirk::DelayBeforeStart) {
+            sleep(DELAY_BEFORE_START);
+        }
+        let mut admin = Admin::start(Registers { function, quirks }, memory, link)?;
+        let about: identify::Controller = admin.fetch(Sqe::identify(identify::CONTROLLER, 0))?;
+        let queues = reserve_queues(&mut admin)?;
+        // A controller that refuses either of these just does without.
+        if let Some((sqe, data)) = retry_delays_request(&about) {
+            admin.send(sqe, data)?;
+        }
+        if let Some(sqe) = notice::enable(&about)
+            && admin.exchange(sqe)?.status() == Status::SUCCESS
         {
-            return Err(PcieError::Incapable { capabilities: capabilities.0 });
+            admin.request_event();
         }
-        let admin = Rings::new(0, ADMIN_ENTRIES, memory, &device.doorbells);
-        let (link, namespace) = (link.clone(), Namespace::default());
-        let mut controller =
-            Self { device, admin, next_cid: 0, link, namespace, free_ids: Vec::new() };
-        controller.disable()?;
-        controller.device.allow_dma(&[&memory.data, &memory.own])?;
-        controller.enable()?;
-        let info = controller.identify()?;
-        controller.reserve_queues(queues)?;
-        Ok((controller, info))
-    }
-
-    fn await_status(&self, limit: Duration, mask: u32, wanted: u32) -> Result<(), PcieError> {
-        let answer = wait_for(limit, || match self.device.read(CSTS) {
-            ABSENT => Some(Err(PcieError::Absent)),
-            status if status & mask == wanted => Some(Ok(())),
-            status if wanted != 0 && status & CSTS_FATAL != 0 => Some(self.check_status()),
-            _ => None,
-        });
-        answer.unwrap_or(Err(PcieError::Stuck(limit)))
-    }
-
-    fn await_ready(&self, wanted: u32) -> Result<(), PcieError> {
-        let limit = self.device.capabilities.ready_timeout() + Duration::from_millis(500);
-        self.await_status(limit, CSTS_READY, wanted)
-    }
-
-    /// Once this succeeds, the controller has dropped every command.
-    fn disable(&self) -> Result<(), PcieError> {
-        let configuration = self.device.read(CC);
-        self.device.write(CC, configuration & !(CC_ENABLE | register::CC_SHUTDOWN_MASK));
-        self.await_ready(0)
-    }
-
-    fn enable(&self) -> Result<(), PcieError> {
-        let last = u32::from(ADMIN_ENTRIES - 1);
-        self.device.write(register::AQA, last << 16 | last);
-        self.device.write_wide(register::ASQ, self.admin.submission_address());
-        self.device.write_wide(register::ACQ, self.admin.completion_address());
-        self.device.write(CC, register::CC_ENTRY_SIZES);
-        self.device.write(CC, register::CC_ENTRY_SIZES | CC_ENABLE);
-        self.await_ready(CSTS_READY)
-    }
-
-    pub fn check_status(&self) -> Result<(), PcieError> {
-        match self.device.read(CSTS) {
-            ABSENT => Err(PcieError::Removed),
-            status if status & CSTS_FATAL != 0 => Err(PcieError::Fatal),
-            status if status & CSTS_READY == 0 => Err(PcieError::ResetByOthers),
-            _ => Ok(()),
-        }
-    }
-
-    /// Runs one admin command. Silence or a wrong answer ends the session.
-    pub fn exchange(&mut self, sqe: Sqe) -> Result<Cqe, PcieError> {
-        self.link.check()?;
-        self.next_cid = (self.next_cid + 1) & 0x7fff;
-        self.admin.push(Sqe { cid: self.next_cid, ..sqe });
-        self.admin.announce();
-        let answer = wait_for(ADMIN_TIMEOUT, || match self.admin.pop() {
-            Some(cqe) if cqe.cid == self.next_cid => Some(Ok(cqe)),
-            Some(cqe) => Some(Err(PcieError::UnknownAdminCommand { cid: cqe.cid })),
-            None => self.link.check().and_then(|()| self.check_status()).err().map(Err),
-        });
-        let silence = Err(PcieError::AdminSilent { opcode: sqe.opcode });
-        let cqe = answer.unwrap_or(silence).map_err(|why| self.link.end(why, false))?;
-        self.admin.release();
-        Ok(cqe)
-    }
-
-    fn execute(&mut self, sqe: Sqe) -> Result<u32, PcieError> {
-        let cqe = self.exchange(sqe)?;
-        match cqe.status() {
-            Status::SUCCESS => Ok(cqe.result as u32),
-            status => Err(PcieError::AdminRefused { opcode: sqe.opcode, status }),
-        }
-    }
-
-    fn fetch<T: FromBytes>(&mut self, sqe: Sqe) -> Result<T, PcieError> {
-        self.execute(Sqe { dptr: [self.admin.memory.io_address(Place::ADMIN_DATA), 0], ..sqe })?;
-        Ok(self.admin.memory.read(Place::ADMIN_DATA))
-    }
-
-    /// Chooses the first active namespace.
-    fn identify(&mut self) -> Result<DriveInfo, PcieError> {
-        let about: identify::Controller = self.fetch(Sqe::identify(identify::CONTROLLER, 0))?;
-        // NVMe 1.0 has no list of namespaces.
-        let active = self.fetch(Sqe::identify(identify::ACTIVE_NAMESPACES, 0));
-        let [first, second]: [u32; 2] = active.unwrap_or([1, 0]);
-        let id = first.max(1);
-        let namespace = self.fetch(Sqe::identify(identify::NAMESPACE, id))?;
-        self.namespace = Namespace::new(id, &about, &namespace)?;
-        let note = (second != 0).then(|| format!("of its namespaces, only number {id} is used"));
-        Ok(DriveInfo {
-            size: self.namespace.size,
-            sector: self.namespace.sector(),
+        let (id, has_more) = match wishes.nsid {
+            Some(id) => (id, false),
+            None => first_namespace(&mut admin)?,
+        };
+        let (found, identity) = find_namespace(&mut admin, &about, id)?;
+        let namespace = Namespace::new(id, &about, &found, quirks)?;
+        let choice = format!("of its namespaces, only number {id} is used; nsid= names another");
+        let info = DriveInfo {
+            size: namespace.size,
+            sector: namespace.sector(),
             model: text(&about.mn),
             serial: text(&about.sn),
             firmware: text(&about.fr),
             domains: Vec::new(),
-            notes: note.into_iter().collect(),
+            notes: has_more.then_some(choice).into_iter().chain(namespace.offers.notes()).collect(),
             persistent: true,
-        })
+        };
+        let (about, link, free_ids) = (Box::new(about), link.clone(), (1..=queues).rev().collect());
+        let queues = queues.into();
+        Ok((Self { admin, namespace, identity, queues, about, entries, link, free_ids }, info))
     }
 
-    fn reserve_queues(&mut self, needed: usize) -> Result<(), PcieError> {
-        let room = self.admin.memory.queues.min(self.device.doorbells.pairs() - 1).min(0xfffe);
-        let last = room as u32 - 1;
-        let granted =
-            self.execute(Sqe::set_feature(feature::NUMBER_OF_QUEUES, last << 16 | last))?;
-        let count = last.min(granted & 0xffff).min(granted >> 16) as u16 + 1;
-        if usize::from(count) < needed {
-            return Err(PcieError::TooFewQueues { granted: count, needed });
+    /// Takes the controller's events, and checks the namespace if a notice or a queue doubts it.
+    pub fn watch_namespace(&mut self) -> Result<(), PcieError> {
+        let event = self.admin.take_event()?;
+        let (noticed, id) =
+            (event.as_ref().is_some_and(notice::is_namespace_change), self.namespace.id);
+        if noticed {
+            self.link.doubt.raise();
         }
-        self.free_ids = (1..=count).rev().collect();
+        if event.is_some_and(|event| event.status() == Status::SUCCESS) {
+            self.admin.request_event();
+        }
+        let reasons = self.link.doubt.reasons();
+        if reasons == 0 {
+            return Ok(());
+        }
+        let mut changed = reasons > u32::from(noticed);
+        if noticed {
+            let log = self.admin.fetch_if_known(notice::read_changed())?;
+            changed |= log.is_none_or(|log| notice::names(&log, id));
+        }
+        let (_, now) = find_namespace(&mut self.admin, &self.about, id)?;
+        self.identity.confirm(&now, changed)?;
+        self.link.doubt.dispel(reasons);
         Ok(())
     }
 
-    pub fn open_queue(&mut self) -> Result<NvmeQueue, PcieError> {
+    pub fn open_queue(&mut self, findings: Arc<Findings>) -> Result<NvmeQueue, PcieError> {
         // Deleting a queue waits for its commands, so that is put off while there is a choice.
         if self.free_ids.is_empty()
             && let Some(id) = self.link.oldest_abandoned()
         {
             for opcode in [admin::DELETE_SQ, admin::DELETE_CQ] {
-                self.execute(Sqe { cdw10: id.into(), ..Sqe::new(opcode, 0) })?;
+                self.admin.execute(Sqe { cdw10: id.into(), ..Sqe::new(opcode, 0) })?;
             }
             self.link.forget(id);
             self.free_ids.push(id);
         }
         let id = self.free_ids.pop().ok_or(PcieError::QueuesInUse)?;
-        let entries = self.device.capabilities.max_queue_entries().min(ENTRIES as u32);
-        let rings = Rings::new(id, entries as u16, &self.admin.memory, &self.device.doorbells);
+        let (entries, Registers { function, quirks }) = (self.entries, &self.admin.registers);
+        let (rings, quirks) =
+            (Rings::new(id, entries as u16, self.admin.memory(), function.doorbells()), *quirks);
         let create = |opcode, address, cdw11| Sqe {
             dptr: [address, 0],
             cdw10: (entries - 1) << 16 | u32::from(id),
             cdw11,
             ..Sqe::new(opcode, 0)
         };
-        self.execute(create(admin::CREATE_CQ, rings.completion_address(), CONTIGUOUS))?;
-        let paired = u32::from(id) << 16 | CONTIGUOUS;
-        self.execute(create(admin::CREATE_SQ, rings.submission_address(), paired))?;
-        Ok(NvmeQueue::new(rings, self.namespace, self.link.clone()))
+        self.admin.execute(create(admin::CREATE_CQ, rings.completion_address(), CONTIGUOUS))?;
+        let priority = if quirks.has(Quirk::MediumPriority) { MEDIUM_PRIORITY } else { 0 };
+        let paired = u32::from(id) << 16 | priority | CONTIGUOUS;
+        self.admin.execute(create(admin::CREATE_SQ, rings.submission_address(), paired))?;
+        if quirks.has(Quirk::DelayAfterQueue) {
+            sleep(DELAY_AFTER_QUEUE);
+        }
+        Ok(NvmeQueue::new(rings, self.namespace, self.link.clone(), findings))
     }
 
     pub fn health(&mut self) -> Result<DriveHealth, PcieError> {
-        let len = size_of::<log::Health>() as u32;
-        self.fetch::<log::Health>(Sqe::get_log(log::HEALTH, ALL_NAMESPACES, len)).map(Into::into)
+        let sqe = Sqe::get_log(log::HEALTH, ALL_NAMESPACES, size_of::<log::Health>() as u32);
+        self.admin.fetch::<log::Health>(sqe).map(Into::into)
     }
 
     /// Ends every command and lets go of the device. Where the controller does not obey, closing
     /// the device still cuts off its DMA.
     pub fn stop(self, orderly: bool) {
-        // On failure `Device::drop` tries again, and reports it.
-        let _ = self.device.doorbells.detach();
-        if orderly {
-            self.device.write(CC, self.device.read(CC) | register::CC_SHUTDOWN_NORMAL);
-            let (mask, done) = (register::CSTS_SHUTDOWN_MASK, register::CSTS_SHUTDOWN_COMPLETE);
-            if let Err(problem) = self.await_status(SHUTDOWN_TIMEOUT, mask, done) {
-                tracing::warn!(
-                    problem = problem.to_string(),
-                    "an NVMe controller did not shut down in good order"
-                );
-            }
+        let registers = &self.admin.registers;
+        // On failure, dropping the function tries again and reports it.
+        let _ = registers.function.doorbells().detach();
+        if orderly && let Err(problem) = registers.shut_down() {
+            let problem = problem.to_string();
+            tracing::warn!(problem, "an NVMe controller did not shut down in good order");
         }
-        let _ = self.disable();
+        let _ = registers.disable();
     }
 }

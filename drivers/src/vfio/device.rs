@@ -1,7 +1,8 @@
 //! A PCI function held through VFIO.
 
+use std::collections::BTreeSet;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use hugepages::Arena;
 use memmap2::MmapOptions;
@@ -14,8 +15,10 @@ use vmm_sys_util::eventfd::EventFd;
 
 use super::doorbells::Doorbells;
 use super::error::PcieError;
+use super::hardware::{ABSENT, Function, PciSlot};
 use super::iommu::AddressSpace;
 use super::pci::PciDevice;
+use crate::lock::lock;
 use crate::nvme::register::{CAP, Capabilities};
 
 const PCI_COMMAND: u64 = 0x04;
@@ -23,24 +26,57 @@ const MEMORY_SPACE: u16 = 1 << 1;
 const BUS_MASTER: u16 = 1 << 2;
 const INTX_DISABLE: u16 = 1 << 10;
 
-/// What a register of an absent device reads as.
-pub(super) const ABSENT: u32 = u32::MAX;
+/// The functions that this process has open. VFIO would let it open one twice, and the two drivers
+/// would then reset each other's controller.
+static CLAIMED: Mutex<BTreeSet<PciDevice>> = Mutex::new(BTreeSet::new());
+
+struct Claim(PciDevice);
+
+impl Claim {
+    fn new(pci: &PciDevice) -> Result<Self, PcieError> {
+        let is_free = lock(&CLAIMED).insert(pci.clone());
+        if is_free { Ok(Self(pci.clone())) } else { Err(PcieError::InUse) }
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        lock(&CLAIMED).remove(&self.0);
+    }
+}
+
+impl PciSlot for PciDevice {
+    fn check(&self) -> Result<(), PcieError> {
+        Ok(self.check_ready()?)
+    }
+
+    fn open(&self, wanted_back: &EventFd) -> Result<Box<dyn Function>, PcieError> {
+        Ok(Box::new(Device::open(self, wanted_back)?))
+    }
+
+    fn domain(&self) -> Option<String> {
+        self.parent().map(|parent| format!("pcie:{parent}"))
+    }
+}
 
 /// Dropping it stops all DMA, resets the function and hands it back to the kernel.
-pub(super) struct Device {
-    pub capabilities: Capabilities,
-    pub doorbells: Arc<Doorbells>,
+struct Device {
+    ids: (u16, u16),
+    capabilities: Capabilities,
+    doorbells: Arc<Doorbells>,
     vfio: VfioDevice,
     /// `VfioDevice` reads sysfs after closing its descriptor, and panics if a removal that waited
     /// for the close is quicker. This second descriptor holds the removal back until then.
     _duplicate: OwnedFd,
     space: Arc<AddressSpace>,
+    /// It comes last, so that the function is closed before anybody can claim it again.
+    _claim: Claim,
 }
 
 impl Device {
-    /// `wanted_back` is signalled when the kernel asks for the device.
-    pub fn open(pci: &PciDevice, wanted_back: &EventFd) -> Result<Self, PcieError> {
-        let group = pci.iommu_group().ok_or(PcieError::JustRemoved)?;
+    fn open(pci: &PciDevice, wanted_back: &EventFd) -> Result<Self, PcieError> {
+        let claim = Claim::new(pci)?;
+        let (group, ids) = pci.iommu_group().zip(pci.ids()).ok_or(PcieError::JustRemoved)?;
         let space = AddressSpace::of_group(group).map_err(PcieError::Vfio)?;
         let vfio =
             VfioDevice::new(&pci.path(), space.container.clone(), true).map_err(PcieError::Vfio)?;
@@ -61,28 +97,36 @@ impl Device {
             .map_raw(&vfio)
             .map_err(PcieError::Registers)?;
         let doorbells = Arc::new(Doorbells::new(bar, capabilities.doorbell_stride()));
-        Ok(Self { capabilities, doorbells, vfio, _duplicate: duplicate, space })
+        Ok(Self { ids, capabilities, doorbells, vfio, _duplicate: duplicate, space, _claim: claim })
+    }
+}
+
+impl Function for Device {
+    fn ids(&self) -> (u16, u16) {
+        self.ids
     }
 
-    /// Lets the device reach `arenas`. It must be idle: not enabled by an earlier owner.
-    pub fn allow_dma(&self, arenas: &[&Arc<Arena>]) -> Result<(), PcieError> {
+    fn capabilities(&self) -> Capabilities {
+        self.capabilities
+    }
+
+    fn doorbells(&self) -> &Arc<Doorbells> {
+        &self.doorbells
+    }
+
+    fn allow_dma(&self, arenas: &[&Arc<Arena>]) -> Result<(), PcieError> {
         self.space.map(arenas)?;
         set_command(&self.vfio, BUS_MASTER, 0);
         Ok(())
     }
 
-    /// Through the kernel, where a device that has gone is an error and not a signal.
-    pub fn read(&self, register: u32) -> u32 {
+    /// It goes through the kernel, where a device that has gone gives an error and not a signal.
+    fn read(&self, register: u32) -> u32 {
         read(&self.vfio, register)
     }
 
-    pub fn write(&self, register: u32, value: u32) {
+    fn write(&self, register: u32, value: u32) {
         self.vfio.region_write(BAR0, &value.to_le_bytes(), register.into());
-    }
-
-    pub fn write_wide(&self, register: u32, value: u64) {
-        self.write(register, value as u32);
-        self.write(register + 4, (value >> 32) as u32);
     }
 }
 

@@ -7,6 +7,7 @@ use std::time::Duration;
 use vfio_ioctls::VfioError;
 
 use super::pci::BindError;
+use crate::host::Mismatch;
 use crate::nvme::Status;
 
 #[derive(Debug, thiserror::Error)]
@@ -15,6 +16,8 @@ pub(super) enum PcieError {
     Bind(#[from] BindError),
     #[error("it has just been removed")]
     JustRemoved,
+    #[error("another drive uses this controller; only one of its namespaces can be used at a time")]
+    InUse,
     #[error("{0}{advice}", advice = advice(.0))]
     Vfio(VfioError),
     #[error(transparent)]
@@ -31,6 +34,11 @@ pub(super) enum PcieError {
     MemlockLimit { needed_mib: usize, limit_kib: u64 },
     #[error("cannot map {needed_mib} MiB for DMA: {cause}")]
     DmaMap { needed_mib: usize, cause: VfioError },
+    #[error(
+        "its IOMMU cannot translate the I/O addresses {start:#x} to {last:#x} that the buffers \
+         need; lower `buffers`, or use fewer pollers"
+    )]
+    BeyondIommu { start: u64, last: u64 },
     #[error("cannot start its thread: {0}")]
     Thread(io::Error),
 
@@ -39,17 +47,18 @@ pub(super) enum PcieError {
     #[error("it has no namespace; make one with `nvme create-ns` and attach it")]
     NoNamespace,
     #[error(
+        "it has no namespace {id}; name another with nsid=, or attach it with `nvme attach-ns`"
+    )]
+    NoSuchNamespace { id: u32 },
+    #[error(transparent)]
+    Identity(#[from] Mismatch),
+    #[error(
         "namespace {id} has blocks of 2^{shift} bytes with {metadata} of metadata; use `nvme \
          format` to choose 512 or 4096 bytes with none"
     )]
     BlockFormat { id: u32, shift: u8, metadata: u16 },
     #[error("it reports an impossible size")]
     ImpossibleSize,
-    #[error(
-        "it has {granted} I/O queues and {needed} are needed, one for each poller and one for the \
-         control core; use fewer pollers"
-    )]
-    TooFewQueues { granted: u16, needed: usize },
     #[error("all of its I/O queues are in use")]
     QueuesInUse,
 

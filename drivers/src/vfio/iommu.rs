@@ -8,6 +8,7 @@ use rustix::process::{Resource, getrlimit};
 use vfio_ioctls::{VfioContainer, VfioError};
 
 use super::error::PcieError;
+use super::ranges;
 use crate::lock::lock;
 
 static SPACES: Mutex<BTreeMap<u32, Weak<AddressSpace>>> = Mutex::new(BTreeMap::new());
@@ -35,12 +36,19 @@ impl AddressSpace {
     /// Maps each arena whole, as one of the 65,535 mappings that VFIO allows.
     pub fn map(&self, arenas: &[&Arc<Arena>]) -> Result<(), PcieError> {
         let mut mapped = lock(&self.mapped);
+        // While another drive of the group keeps this space alive, each failed attempt to open a
+        // drive leaves its rings here. Nobody else refers to them once that device is closed.
+        mapped.retain(|arena| {
+            Arc::strong_count(arena) > 1
+                || self.container.vfio_dma_unmap(arena.io_address(), arena.size()).is_err()
+        });
         for &arena in arenas {
             if mapped.iter().any(|known| Arc::ptr_eq(known, arena)) {
                 continue;
             }
-            // SAFETY: `mapped` keeps the arena until the container is closed, and the device is
-            // only ever told of parts that were handed to it.
+            ranges::check(&self.container, arena.io_address(), arena.size() as u64)?;
+            // SAFETY: `mapped` keeps the arena for as long as it is mapped, and the device is only
+            // ever told of parts that were handed to it.
             unsafe { self.container.vfio_dma_map(arena.io_address(), arena.size(), arena.base()) }
                 .map_err(|error| explain(error, arenas.iter().map(|arena| arena.size()).sum()))?;
             mapped.push(arena.clone());

@@ -6,9 +6,9 @@ use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::sync::{Arc, Mutex, OnceLock};
 
 use hugepages::Buf;
-use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
 use super::error::PcieError;
+use crate::host::Doubt;
 use crate::lock::lock;
 use crate::nvme::Sqe;
 
@@ -30,22 +30,19 @@ pub(super) struct Abandoned {
 /// A session ends in two steps: anybody may declare the end, and the watcher then stops the device
 /// and raises the fence. Only behind the fence are outstanding commands really over.
 pub(super) struct Link {
-    pub wake_watcher: EventFd,
+    /// Its descriptor wakes the watcher, for whatever reason.
+    pub doubt: Arc<Doubt>,
     ending: OnceLock<Ending>,
     fenced: AtomicBool,
     aborts: SyncSender<Sqe>,
     abandoned: Mutex<Vec<Abandoned>>,
 }
 
-pub(super) fn event() -> io::Result<EventFd> {
-    EventFd::new(EFD_CLOEXEC | EFD_NONBLOCK)
-}
-
 impl Link {
     pub fn new() -> io::Result<(Arc<Self>, Receiver<Sqe>)> {
         let (aborts, receiver) = sync_channel(WAITING_ABORTS);
         let link = Self {
-            wake_watcher: event()?,
+            doubt: Doubt::new()?,
             ending: OnceLock::new(),
             fenced: AtomicBool::new(false),
             aborts,
@@ -59,7 +56,7 @@ impl Link {
     pub fn end(&self, reason: PcieError, orderly: bool) -> PcieError {
         let reason = Arc::new(reason);
         let _ = self.ending.set(Ending { reason: reason.clone(), orderly });
-        let _ = self.wake_watcher.write(1);
+        self.doubt.wake();
         PcieError::Ended(reason)
     }
 
@@ -84,7 +81,7 @@ impl Link {
 
     pub fn abort(&self, queue: u16, cid: u16) {
         if self.aborts.try_send(Sqe::abort(queue, cid)).is_ok() {
-            let _ = self.wake_watcher.write(1);
+            self.doubt.wake();
         }
     }
 

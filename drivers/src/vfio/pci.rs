@@ -4,6 +4,8 @@ use std::fmt;
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use crate::uri::pci_parts;
+
 const DEVICES: &str = "/sys/bus/pci/devices";
 const NVME_CLASS: &str = "0x010802";
 
@@ -49,9 +51,9 @@ fn listed_in(folder: &Path) -> Vec<PciDevice> {
 impl PciDevice {
     pub const VFIO_DRIVER: &str = "vfio-pci";
 
-    /// `address` is spelled as in sysfs: `0000:01:00.0`.
+    /// `address` is spelled as in sysfs: `0000:01:00.0`. A `?nsid=N` after it is ignored.
     pub fn new(address: &str) -> Self {
-        Self(address.to_owned())
+        Self(pci_parts(address).0.to_owned())
     }
 
     pub fn nvme_controllers() -> Vec<Self> {
@@ -67,7 +69,7 @@ impl PciDevice {
     }
 
     fn is_nvme(&self) -> bool {
-        fs::read_to_string(self.path().join("class")).is_ok_and(|class| class.trim() == NVME_CLASS)
+        self.attribute("class").is_some_and(|class| class == NVME_CLASS)
     }
 
     pub fn driver(&self) -> Option<String> {
@@ -76,6 +78,21 @@ impl PciDevice {
 
     pub fn iommu_group(&self) -> Option<u32> {
         self.link("iommu_group")?.parse().ok()
+    }
+
+    fn attribute(&self, name: &str) -> Option<String> {
+        Some(fs::read_to_string(self.path().join(name)).ok()?.trim().to_owned())
+    }
+
+    /// The vendor's identifier and the device's, by which quirks are known.
+    pub fn ids(&self) -> Option<(u16, u16)> {
+        let id = |name| u16::from_str_radix(self.attribute(name)?.strip_prefix("0x")?, 16).ok();
+        id("vendor").zip(id("device"))
+    }
+
+    /// The NUMA node that it is attached to, on a machine that says.
+    pub fn numa_node(&self) -> Option<usize> {
+        self.attribute("numa_node")?.parse().ok()
     }
 
     /// The bridge or port that it hangs on.

@@ -8,7 +8,8 @@ use super::link::{Abandoned, Link};
 use super::memory::{ENTRIES, Place};
 use super::namespace::Namespace;
 use super::ring::Rings;
-use crate::nvme::{Cqe, DsmRange, Sqe, io};
+use crate::host::{Attempt, Findings, Recovery, Zeroing};
+use crate::nvme::{Cqe, DsmRange, Sqe, Status, io};
 use crate::{Command, Completion, IoError, Nanos, Op, Queue, Slab};
 
 const DEPTH: usize = 256;
@@ -21,9 +22,9 @@ struct Request {
     command: Command,
     /// Bytes that were handed to the controller.
     sent: u32,
-    /// Parts in the controller, plus one while the request is in the backlog.
+    /// Parts in the controller, plus one while the request is in the backlog or awaits a retry.
     holds: u16,
-    result: Result<(), IoError>,
+    attempt: Attempt,
 }
 
 /// There is one fewer than [`ENTRIES`] at most, which also avoids the reserved identifier 0xffff.
@@ -42,12 +43,19 @@ pub(super) struct NvmeQueue {
     /// Requests with parts that wait for a slot.
     backlog: VecDeque<u16>,
     finished: Vec<Completion>,
+    recovery: Recovery,
 }
 
 impl NvmeQueue {
-    pub fn new(rings: Rings, namespace: Namespace, link: Arc<Link>) -> Self {
+    pub fn new(
+        rings: Rings,
+        namespace: Namespace,
+        link: Arc<Link>,
+        findings: Arc<Findings>,
+    ) -> Self {
         let slots = 0..rings.entries - 1;
         Self {
+            recovery: Recovery::new(namespace.offers, findings, link.doubt.clone(), DEPTH),
             rings,
             namespace,
             link,
@@ -62,7 +70,7 @@ impl NvmeQueue {
     /// The result of a command that need not, or must not, reach the controller.
     #[inline]
     fn foregone(&self, command: &Command) -> Option<Result<(), IoError>> {
-        let Namespace { size, has_cache, has_deallocate, .. } = self.namespace;
+        let Namespace { size, offers, .. } = self.namespace;
         let reachable = (command.buf.as_ref())
             .is_none_or(|buf| self.rings.memory.reaches(buf.io_address(), command.len));
         match command.op {
@@ -70,8 +78,8 @@ impl NvmeQueue {
             _ if !reachable || !command.fits(size, self.namespace.sector()) => {
                 Some(Err(IoError::Failed))
             }
-            Op::Flush if !has_cache => Some(Ok(())),
-            Op::Deallocate if !has_deallocate => Some(Ok(())),
+            Op::Flush if !offers.has_cache => Some(Ok(())),
+            Op::Deallocate if !self.recovery.deallocates() => Some(Ok(())),
             _ => None,
         }
     }
@@ -79,7 +87,7 @@ impl NvmeQueue {
     /// The next part of `request`, and its length.
     #[inline]
     fn next_part(&self, request: &Request, slot: u16) -> (Sqe, u32) {
-        let (Request { command, sent, .. }, namespace) = (request, &self.namespace);
+        let (Request { command, sent, attempt, .. }, namespace) = (request, &self.namespace);
         let (memory, shift) = (&self.rings.memory, namespace.sector_shift);
         let len = (command.len - sent).min(namespace.max_transfer);
         let lba = (command.offset + u64::from(*sent)) >> shift;
@@ -91,10 +99,9 @@ impl NvmeQueue {
         match command.op {
             Op::Read => (Sqe { dptr: data(), ..blocks(io::READ) }, len),
             Op::Write => (Sqe { dptr: data(), ..blocks(io::WRITE) }, len),
-            Op::Zero if namespace.has_write_zeroes => {
+            Op::Zero if attempt.zeroing != Zeroing::Written => {
                 let sqe = blocks(io::WRITE_ZEROES);
-                let release = if namespace.zeroes_deallocate { io::ZEROES_DEALLOCATE } else { 0 };
-                (Sqe { cdw12: sqe.cdw12 | release, ..sqe }, len)
+                (Sqe { cdw12: sqe.cdw12 | attempt.zeroing.flags(), ..sqe }, len)
             }
             Op::Zero => (Sqe { dptr: memory.zero_prps(len), ..blocks(io::WRITE) }, len),
             Op::Deallocate => {
@@ -110,6 +117,7 @@ impl NvmeQueue {
     #[inline]
     fn send_backlog(&mut self) {
         while let Some(&key) = self.backlog.front()
+            && self.recovery.may_send()
             && let Some(index) = self.free_slots.pop()
         {
             let (sqe, len) = self.next_part(&self.requests[key], index);
@@ -126,16 +134,24 @@ impl NvmeQueue {
         }
     }
 
-    /// Drops one hold on a request, and completes it with the last.
+    /// Drops one hold on a request. With the last, it completes or waits for its next attempt.
     #[inline]
-    fn release(&mut self, key: u16, result: Result<(), IoError>) {
-        let request = &mut self.requests[key];
-        request.holds -= 1;
-        request.result = request.result.and(result);
-        if request.holds == 0 {
-            let Request { command, result, .. } = self.requests.remove(key);
-            self.finished.push(command.complete(result));
+    fn release(&mut self, key: u16) {
+        let Request { command, sent, holds, attempt } = &mut self.requests[key];
+        *holds -= 1;
+        if *holds > 0 {
+            return;
         }
+        match self.recovery.conclude(key, command.op, attempt) {
+            Some(result) => self.finished.push(self.requests.remove(key).command.complete(result)),
+            None => (*sent, *holds) = (0, 1),
+        }
+    }
+
+    #[cold]
+    fn release_failed(&mut self, key: u16, error: IoError) {
+        self.requests[key].attempt.fail(error);
+        self.release(key);
     }
 
     /// The request that `cqe` answers a part of, unless the drive made it up.
@@ -156,26 +172,34 @@ impl NvmeQueue {
                 self.link.end(PcieError::UnknownCommand { cid: cqe.cid }, false);
                 return;
             };
-            self.release(key, cqe.status().io_result());
+            if cqe.status() != Status::SUCCESS {
+                let Request { command, attempt, .. } = &mut self.requests[key];
+                let whole = command.len <= self.namespace.max_transfer;
+                self.recovery.part_failed(attempt, command.op, &cqe, whole);
+            }
+            self.release(key);
             reaped = true;
         }
         if reaped {
             self.rings.release();
-            if !self.backlog.is_empty() {
-                self.send_backlog();
-                self.rings.announce();
-            }
+        }
+        while let Some(key) = self.recovery.next_due() {
+            self.backlog.push_back(key);
+        }
+        if !self.backlog.is_empty() {
+            self.send_backlog();
+            self.rings.announce();
         }
     }
 
     #[cold]
     fn fail_all(&mut self) {
-        while let Some(key) = self.backlog.pop_front() {
-            self.release(key, Err(IoError::Gone));
+        while let Some(key) = self.backlog.pop_front().or_else(|| self.recovery.cancel(|_| true)) {
+            self.release_failed(key, IoError::Gone);
         }
         for index in 0..self.slots.len() {
             if let Some(key) = self.slots[index].request.take() {
-                self.release(key, Err(IoError::Gone));
+                self.release_failed(key, IoError::Gone);
             }
         }
     }
@@ -190,7 +214,8 @@ impl Queue for NvmeQueue {
         if let Some(result) = self.foregone(&command) {
             return self.finished.push(command.complete(result));
         }
-        let key = self.requests.insert(Request { command, sent: 0, holds: 1, result: Ok(()) });
+        let attempt = self.recovery.first_attempt(command.op);
+        let key = self.requests.insert(Request { command, sent: 0, holds: 1, attempt });
         self.backlog.push_back(key);
         self.send_backlog();
     }
@@ -200,23 +225,33 @@ impl Queue for NvmeQueue {
     }
 
     fn poll(&mut self, _now: Nanos, done: &mut Vec<Completion>) {
-        if self.link.ending().is_none() {
+        let (first, over) = (done.len(), self.link.ending().is_some());
+        if !over {
             self.reap();
         } else if self.link.is_fenced() && !self.requests.is_empty() {
             self.fail_all();
         }
         done.append(&mut self.finished);
+        self.recovery.screen(done, first, over);
     }
 
     fn abort(&mut self, tag: u64) {
-        let is_victim = |key: u16| self.requests[key].command.tag == tag;
-        for slot in self.slots.iter().filter(|slot| slot.request.is_some_and(is_victim)) {
+        let Some(key) = self.requests.position(|request| request.command.tag == tag) else {
+            return;
+        };
+        self.requests[key].attempt.forgo_retries();
+        for slot in self.slots.iter().filter(|slot| slot.request == Some(key)) {
             self.link.abort(self.rings.id, slot.cid);
         }
-        let waiting = self.backlog.iter().position(|&key| is_victim(key));
-        if let Some(key) = waiting.and_then(|at| self.backlog.remove(at)) {
-            self.release(key, Err(IoError::Aborted));
+        let waiting = self.backlog.iter().position(|&waiting| waiting == key);
+        let unsent = waiting.and_then(|at| self.backlog.remove(at));
+        if unsent.or_else(|| self.recovery.cancel(|waiting| waiting == key)).is_some() {
+            self.release_failed(key, IoError::Aborted);
         }
+    }
+
+    fn take_retries(&mut self) -> u32 {
+        self.recovery.take_retries()
     }
 }
 

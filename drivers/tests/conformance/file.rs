@@ -5,13 +5,14 @@ use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
 use hugepages::{MAX_BUF, PAGE};
+use rustix::fs::FallocateFlags;
 use tempfile::TempDir;
 
 use crate::drivers::{Command, IoError, Op};
 use crate::rig::{Rig, SIZE, refusal};
 use crate::suite;
 
-fn place() -> (TempDir, PathBuf, String) {
+pub fn place() -> (TempDir, PathBuf, String) {
     let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
     let path = folder.path().join("drive");
     let uri = format!("file:{}", path.display());
@@ -64,6 +65,25 @@ fn a_file_is_created_only_with_a_size_and_stays_sparse() {
     rig.write(0, MAX_BUF, 1).unwrap();
     rig.run(Command::range(Op::Zero, 0, MAX_BUF as u32)).result.unwrap();
     assert!(allocated() < MAX_BUF as u64);
+}
+
+#[test]
+fn a_reserved_file_stays_reserved() {
+    for while_open in [false, true] {
+        let (_folder, path, uri) = place();
+        let file = fs::File::create(&path).unwrap();
+        file.set_len(SIZE).unwrap();
+        let early = while_open.then(|| Rig::new(&uri));
+        rustix::fs::fallocate(&file, FallocateFlags::empty(), 0, SIZE).unwrap();
+        let mut rig = early.unwrap_or_else(|| Rig::new(&uri));
+        rig.drive.check().unwrap();
+        rig.write(0, MAX_BUF, 1).unwrap();
+        for (op, offset) in [(Op::Zero, 0), (Op::Deallocate, SIZE / 2)] {
+            rig.run(Command::range(op, offset, 2 * MAX_BUF as u32)).result.unwrap();
+        }
+        assert!(rig.holds(0, MAX_BUF, 0));
+        assert!(file.metadata().unwrap().blocks() * 512 >= SIZE);
+    }
 }
 
 #[test]

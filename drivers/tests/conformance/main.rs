@@ -1,5 +1,6 @@
 //! What every [`drivers::Queue`] must do. The ignored tests run in the guest (tests/guest).
 
+mod drive_test;
 mod fault;
 mod file;
 mod mock;
@@ -7,6 +8,7 @@ mod probe;
 mod ram;
 mod rig;
 mod suite;
+mod targets;
 mod tcp;
 mod uri;
 mod vfio;

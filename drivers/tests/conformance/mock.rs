@@ -9,8 +9,10 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::drivers::nvme::pdu::{self, Common, Framing, Transfer};
 use crate::drivers::nvme::register::{self, Capabilities};
-use crate::drivers::nvme::{Cqe, Sgl, Sqe, admin, fabrics, identify, io as opcode};
-use crate::rig::SIZE;
+use crate::drivers::nvme::{
+    Cqe, Sgl, Sqe, Status, admin, fabrics, feature, identify, io as opcode, log, padded,
+};
+use crate::rig::{SIZE, wait_until};
 
 const MAX_TRANSFER: usize = 64 << 10;
 const MAX_H2C: u32 = 20 << 10;
@@ -20,6 +22,9 @@ const ALIGNMENT: u8 = 17;
 
 /// Changes the bytes of an answer to an I/O command.
 pub type Tamper = Box<dyn FnMut(&mut Vec<u8>) + Send>;
+
+/// Gives the status field for an I/O command, or nothing to let it run.
+pub type Refusal = Box<dyn FnMut(&Sqe) -> Option<u16> + Send>;
 
 #[derive(Default)]
 pub struct State {
@@ -34,7 +39,23 @@ pub struct State {
     /// Writes are taken, but neither done nor answered.
     pub holds_writes: bool,
     pub held: usize,
-    data: Vec<u8>,
+    pub model: &'static str,
+    pub has_cache: bool,
+    /// What Identify says of Write Zeroes: whether it may deallocate, and its limit.
+    pub dlfeat: u8,
+    pub wzsl: u8,
+    pub lies_about_zeroing: bool,
+    pub refusal: Option<Refusal>,
+    /// How many I/O queues it grants.
+    pub queues: u16,
+    pub gives_notices: bool,
+    /// The namespace in the log of changed ones, or 0.
+    pub changed: u32,
+    /// Every I/O command that it has taken.
+    pub seen: Vec<Sqe>,
+    pub data: Vec<u8>,
+    /// The connection of an event request, and the answer that it is to get.
+    event_request: Option<(TcpStream, Vec<u8>)>,
     sockets: Vec<TcpStream>,
 }
 
@@ -47,7 +68,7 @@ pub struct Mock {
 impl Mock {
     pub fn start(host: &str) -> io::Result<Self> {
         let listener = TcpListener::bind((host, 0))?;
-        let state = State { data: vec![0; SIZE as usize], nguid: 1, ..State::default() };
+        let state = State { data: vec![0; SIZE as usize], nguid: 1, queues: 4, ..State::default() };
         let mock = Self { address: listener.local_addr()?, state: Arc::new(Mutex::new(state)) };
         let served = mock.clone();
         std::thread::spawn(move || {
@@ -74,6 +95,15 @@ impl Mock {
 
     pub fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap()
+    }
+
+    /// Waits until the host has an event request here, and answers it.
+    pub fn announce_change(&self, nsid: u32) {
+        wait_until("the host asks for events", || self.state().event_request.is_some());
+        let mut state = self.state();
+        state.changed = nsid;
+        let (mut socket, notice) = state.event_request.take().unwrap();
+        socket.write_all(&notice).unwrap();
     }
 
     pub fn cut(&self) {
@@ -160,6 +190,9 @@ impl Peer {
         let result = match (sqe.opcode, sqe.nsid as u8) {
             (fabrics::OPCODE, fabrics::CONNECT) => {
                 self.qid = (sqe.cdw10 >> 16) as u16;
+                if self.qid > state.queues {
+                    return self.failure(sqe.cid, Status::CONNECT_INVALID_PARAMETERS.0 << 1);
+                }
                 1
             }
             (fabrics::OPCODE, fabrics::PROPERTY_SET) => {
@@ -168,7 +201,21 @@ impl Peer {
             }
             (fabrics::OPCODE, _) if sqe.cdw11 == register::CSTS => self.ready,
             (fabrics::OPCODE, _) => Capabilities::new(if frugal { 8 } else { 128 }, 500).0,
-            (admin::SET_FEATURES, _) => 0x3_0003,
+            (admin::SET_FEATURES, _) if sqe.cdw10 as u8 == feature::NUMBER_OF_QUEUES => {
+                u64::from(state.queues - 1) * 0x1_0001
+            }
+            (admin::SET_FEATURES, _) => 0,
+            (admin::ASYNC_EVENT, _) => {
+                state.event_request =
+                    Some((self.socket.try_clone().unwrap(), self.response(sqe.cid, 0x04_0002)));
+                return Vec::new();
+            }
+            (admin::GET_LOG_PAGE, _) if sqe.cdw10 as u8 == log::CHANGED_NAMESPACES => {
+                return self.reply(sqe.cid, std::mem::take(&mut state.changed).as_bytes(), frugal);
+            }
+            _ if sqe.cdw10 as u8 == identify::COMMAND_SET_CONTROLLER => {
+                return self.reply(sqe.cid, &[0, state.wzsl], frugal);
+            }
             (admin::KEEP_ALIVE, _) if state.ignores_keep_alive => return Vec::new(),
             (admin::KEEP_ALIVE, _) => {
                 state.keep_alives += 1;
@@ -178,14 +225,23 @@ impl Peer {
                 let (ioccsz, zeroes) =
                     if frugal { (4, 0) } else { (4 + 512, identify::ONCS_WRITE_ZEROES) };
                 let oncs = zeroes | identify::ONCS_DATASET_MANAGEMENT;
-                let controller =
-                    identify::Controller { mdts: 4, ioccsz, oncs, ..Default::default() };
+                let controller = identify::Controller {
+                    sn: padded("S3RIAL", b' '),
+                    mn: padded(state.model, b' '),
+                    oaes: u32::from(state.gives_notices) << 8,
+                    vwc: state.has_cache.into(),
+                    mdts: 4,
+                    ioccsz,
+                    oncs,
+                    ..Default::default()
+                };
                 return self.reply(sqe.cid, controller.as_bytes(), frugal);
             }
             _ if sqe.cdw10 as u8 == identify::NAMESPACE => {
                 let mut namespace = identify::Namespace {
                     nsze: SIZE / 512,
                     nguid: [state.nguid; 16],
+                    dlfeat: state.dlfeat,
                     ..Default::default()
                 };
                 namespace.lbaf[0].lbads = 9;
@@ -198,6 +254,10 @@ impl Peer {
 
     fn execute(&self, sqe: Sqe, data: &[u8]) -> Vec<u8> {
         let mut state = self.mock.state();
+        state.seen.push(sqe);
+        if let Some(status) = state.refusal.as_mut().and_then(|refusal| refusal(&sqe)) {
+            return self.failure(sqe.cid, status);
+        }
         let start = sqe.lba() as usize * 512;
         let range = start..start + sqe.block_count() as usize * 512;
         match sqe.opcode {
@@ -207,7 +267,9 @@ impl Peer {
                 return Vec::new();
             }
             opcode::WRITE => state.data[range].copy_from_slice(data),
-            opcode::WRITE_ZEROES if !state.frugal => state.data[range].fill(0),
+            opcode::WRITE_ZEROES if !state.frugal && !state.lies_about_zeroing => {
+                state.data[range].fill(0)
+            }
             _ => {}
         }
         self.response(sqe.cid, 0)
@@ -227,6 +289,11 @@ impl Peer {
     fn response(&self, cid: u16, result: u64) -> Vec<u8> {
         let common = self.framing.common::<pdu::Response>(pdu::RESPONSE, 0, 0);
         self.frame(pdu::Response { common, cqe: Cqe { cid, result, ..Cqe::default() } }, &[])
+    }
+
+    fn failure(&self, cid: u16, status_phase: u16) -> Vec<u8> {
+        let common = self.framing.common::<pdu::Response>(pdu::RESPONSE, 0, 0);
+        self.frame(pdu::Response { common, cqe: Cqe { cid, status_phase, ..Cqe::default() } }, &[])
     }
 
     fn transfer(

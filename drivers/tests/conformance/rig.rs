@@ -19,9 +19,20 @@ pub struct Rig {
 }
 
 pub fn open(uri: &str, size: Option<u64>, queues: usize) -> Result<Rig, DriveError> {
+    open_with_quirks(uri, size, queues, &[])
+}
+
+pub fn open_with_quirks(
+    uri: &str,
+    size: Option<u64>,
+    queues: usize,
+    quirks: &[&str],
+) -> Result<Rig, DriveError> {
+    let quirks: Vec<_> = quirks.iter().map(|quirk| quirk.parse().unwrap()).collect();
     let arena = Arena::new(MEMORY).unwrap();
     let pool = arena.pool(MEMORY).unwrap();
-    let drive = drivers::open(&uri.parse()?, &OpenOptions { arena, size, queues })?;
+    let drive =
+        drivers::open_with_quirks(&uri.parse()?, &OpenOptions { arena, size, queues }, &quirks)?;
     Ok(Rig { queue: drive.open_queue()?, drive, pool })
 }
 

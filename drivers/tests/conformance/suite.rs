@@ -124,6 +124,42 @@ fn a_queue_works_on_another_thread(rig: &mut Rig) {
     assert!(rig.holds(0, PAGE, 0x42));
 }
 
+/// Each thread has a queue, and they all use the same tags.
+pub fn many_threads_keep_their_own_data(rig: &mut Rig, threads: usize) {
+    const PAGES: usize = 100;
+    std::thread::scope(|scope| {
+        for thread in 0..threads {
+            let mut queue = rig.drive.open_queue().unwrap();
+            let count = queue.depth().min(PAGES);
+            let mut bufs: Vec<_> = (0..count).map(|_| rig.filled(PAGE, 0)).collect();
+            scope.spawn(move || {
+                for (round, op) in [[Op::Write, Op::Read]; 3].concat().into_iter().enumerate() {
+                    let content = |page: u64| [thread as u8, page as u8, round as u8 / 2];
+                    for (page, mut buf) in (0..).zip(bufs.drain(..)) {
+                        let offset = ((thread * PAGES) as u64 + page) * PAGE as u64;
+                        buf[..3].copy_from_slice(&if op == Op::Write {
+                            content(page)
+                        } else {
+                            [0xee; 3]
+                        });
+                        queue.submit(
+                            Command { op, ..Command::write(offset, buf, page % 3 == 0) }
+                                .tagged(page),
+                            0,
+                        );
+                    }
+                    for completion in finish(&mut *queue, count) {
+                        completion.result.unwrap();
+                        let buf = completion.buf.unwrap();
+                        assert_eq!(buf[..3], content(completion.tag));
+                        bufs.push(buf);
+                    }
+                }
+            });
+        }
+    });
+}
+
 fn an_aborted_command_still_completes(rig: &mut Rig) {
     let mut queue = rig.drive.open_queue().unwrap();
     let count = flood(rig, &mut *queue, 6);

@@ -145,10 +145,7 @@ fn another_namespace_at_the_same_address_is_refused() {
 }
 
 #[test]
-fn too_few_queues_and_other_protocols_are_explained() {
-    let mock = Mock::start("127.0.0.1").unwrap();
-    assert!(refusal(&mock.uri(""), None, 5).contains("grants 4 I/O queues of the 5"));
-
+fn another_protocol_is_explained() {
     let web = TcpListener::bind("127.0.0.1:0").unwrap();
     let uri = format!("nvme-tcp://{}/nqn.a", web.local_addr().unwrap());
     let server = std::thread::spawn(move || {

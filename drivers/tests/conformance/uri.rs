@@ -10,6 +10,7 @@ fn a_uri_is_shown_in_a_form_that_reads_back() {
         "nvme-tcp://[::1]:9/nqn.a:b?nsid=2&hostnqn=nqn.h&digest=data&keep_alive=9s&secret_file=k";
     for (written, shown) in [
         ("PCI:1A:0.7", "pci:0000:1a:00.7"),
+        ("pci:1:0.0?nsid=02", "pci:0000:01:00.0?nsid=2"),
         (" file:///a b:c ", "file:/a b:c"),
         ("RAM:", "ram:"),
         ("nvme-tcp://box/nqn.a:b", "nvme-tcp://box:4420/nqn.a:b"),
@@ -36,6 +37,8 @@ fn a_mistake_is_explained_and_no_secret_is_repeated() {
         ("/dev/sda", "put file: in front"),
         ("iscsi://a", "use pci:"),
         ("pci:0000:01:00.8", "lspci"),
+        ("pci:01:00.0?nsid=0", "from 1"),
+        ("pci:01:00.0?ns=2", "only nsid"),
         ("ram:1G", "give the size apart"),
         ("nvme-tcp://::1/nqn.a", "brackets"),
         ("nvme-tcp://a:99999/nqn.a", "port"),

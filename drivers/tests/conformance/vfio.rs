@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use hugepages::{Arena, MAX_BUF, PAGE};
 
 use crate::drivers::{self, Command, IoError, OpenOptions, PciDevice};
-use crate::rig::{Rig, finish, named_uri, refusal, wait_until};
-use crate::suite::flood;
+use crate::rig::{Rig, finish, named_uri, open, refusal, wait_until};
+use crate::suite::{self, flood};
 
 fn sysfs() -> PathBuf {
     PciDevice::new(named_uri().trim_start_matches("pci:")).path()
@@ -89,12 +89,28 @@ fn a_large_arena_takes_few_mappings_however_often_the_drive_is_reset() {
 
 #[test]
 #[ignore = "needs the guest, and a controller with two I/O queues"]
-fn too_few_queues_are_refused_clearly() {
-    let message = refusal(&named_uri(), None, 3);
-    assert!(message.contains("2 I/O queues and 3 are needed"), "{message}");
+fn few_queues_are_shared() {
+    let mut rig = open(&named_uri(), None, 5).unwrap();
+    assert!(rig.drive.info().notes.iter().any(|note| note.contains("grants 2 of the 5")));
+    suite::many_threads_keep_their_own_data(&mut rig, 4);
+    drop(rig);
     let rig = Rig::named();
     let _second = rig.drive.open_queue().unwrap();
     assert!(rig.drive.open_queue().err().unwrap().0.contains("in use"));
+}
+
+#[test]
+#[ignore = "needs the guest, and a controller with two namespaces"]
+fn each_namespace_can_be_named_but_only_one_at_a_time() {
+    let uri = |nsid: u8| format!("{}?nsid={nsid}", named_uri());
+    for nsid in [1, 2] {
+        Rig::new(&uri(nsid)).write(0, PAGE, nsid).unwrap();
+    }
+    assert!(Rig::new(&uri(2)).holds(0, PAGE, 2));
+    assert!(refusal(&uri(3), None, 1).contains("no namespace 3"));
+    let mut first = Rig::named();
+    assert!(refusal(&uri(2), None, 1).contains("only one of its namespaces"));
+    assert!(first.holds(0, PAGE, 1));
 }
 
 #[test]
@@ -124,5 +140,9 @@ fn twins_share_a_group_and_are_reset_apart() {
     second.write(0, MAX_BUF, 2).unwrap();
     assert!(first.holds(0, MAX_BUF, 1));
     drop(first);
+    // Each attempt maps memory of its own, and the guest allows only a few mappings.
+    for _ in 0..6 {
+        assert!(refusal(&format!("{}?nsid=9", named_uri()), None, 1).contains("no namespace 9"));
+    }
     assert!(second.holds(0, MAX_BUF, 2));
 }

@@ -4,7 +4,6 @@ use hugepages::{Arena, PAGE, Pool};
 use memmap2::MmapMut;
 
 use super::*;
-use crate::nvme::Status;
 use crate::vfio::doorbells::Doorbells;
 use crate::vfio::memory::ControlMemory;
 
@@ -33,7 +32,7 @@ impl Bench {
             max_transfer: 2 * PAGE as u32,
             ..Namespace::default()
         };
-        let queue = NvmeQueue::new(rings, namespace, Link::new().unwrap().0);
+        let queue = NvmeQueue::new(rings, namespace, Link::new().unwrap().0, Arc::default());
         Self { queue, pool: data.pool(64 * PAGE).unwrap(), tail_doorbell, fetched: 0, answered: 0 }
     }
 
@@ -57,7 +56,8 @@ impl Bench {
 
     fn answer(&mut self, cid: u16, status: Status) -> Vec<Result<(), IoError>> {
         let phase = u16::from((self.answered / RING).is_multiple_of(2));
-        let cqe = Cqe { cid, sq_id: 1, status_phase: status.0 << 1 | phase, ..Cqe::default() };
+        let status_phase = Status::DO_NOT_RETRY | status.0 << 1 | phase;
+        let cqe = Cqe { cid, sq_id: 1, status_phase, ..Cqe::default() };
         self.queue.rings.memory.write(Place::completion(1, self.answered % RING), cqe);
         self.answered += 1;
         self.poll()
