@@ -2,19 +2,16 @@
 
 use std::io;
 use std::mem::ManuallyDrop;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::ops::Range;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use memmap2::{Advice, MmapOptions, MmapRaw};
 
 use crate::PAGE;
 use crate::block::BlockTable;
+use crate::io_addresses::IoAddresses;
 
 const HUGE_PAGE: usize = 2 << 20;
-
-/// I/O addresses start above the 32-bit range, which holds the interrupt window, and stay low,
-/// because some IOMMUs translate only 39 bits.
-static NEXT_IO_ADDRESS: AtomicU64 = AtomicU64::new(1 << 32);
 
 /// The kind of pages behind an arena.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,12 +69,12 @@ impl Arena {
     }
 
     fn wrap(map: MmapRaw, skipped: usize, size: usize, backing: Backing) -> Arc<Self> {
-        let span = size.next_multiple_of(HUGE_PAGE) as u64;
+        let span = size.max(1).next_multiple_of(HUGE_PAGE) as u64;
         Arc::new(Self {
             map: ManuallyDrop::new(map),
             skipped,
             size,
-            io_address: NEXT_IO_ADDRESS.fetch_add(span, Ordering::Relaxed),
+            io_address: IoAddresses::of_process().take(span),
             backing,
             tables: Mutex::default(),
         })
@@ -109,6 +106,33 @@ impl Arena {
         tables.is_empty().then_some(self)
     }
 
+    /// Asks that these bytes lie on a NUMA node, as far as it has room. It must come before their
+    /// first use. A huge page belongs to the range that its first byte is in.
+    pub fn prefer_node(&self, bytes: Range<usize>, node: usize) -> io::Result<()> {
+        const MPOL_PREFERRED: libc::c_ulong = 1;
+        const WORD: usize = libc::c_ulong::BITS as usize;
+        let [start, end] =
+            [bytes.start, bytes.end].map(|at| at.next_multiple_of(HUGE_PAGE).min(self.size));
+        // The kernel ignores the last bit of the mask, so there is a word to spare.
+        let mut nodes: Vec<libc::c_ulong> = vec![0; node / WORD + 2];
+        nodes[node / WORD] = 1 << (node % WORD);
+        let (address, len) = (self.base().wrapping_add(start), end.saturating_sub(start));
+        // SAFETY: the range lies in the mapping, whose content stays as it is, and the kernel reads
+        // no more of the mask than it has.
+        let status = unsafe {
+            libc::syscall(
+                libc::SYS_mbind,
+                address,
+                len,
+                MPOL_PREFERRED,
+                nodes.as_ptr(),
+                nodes.len() * WORD,
+                0,
+            )
+        };
+        if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+    }
+
     pub fn base(&self) -> *mut u8 {
         self.map.as_mut_ptr().wrapping_add(self.skipped)
     }
@@ -117,7 +141,8 @@ impl Arena {
         self.size
     }
 
-    /// Where a driver must map [`Self::base`] for its device. No two arenas overlap.
+    /// Where a driver must map [`Self::base`] for its device. No two arenas that exist at the
+    /// same time overlap, so a driver keeps an arena for as long as it has it mapped.
     pub fn io_address(&self) -> u64 {
         self.io_address
     }
@@ -133,6 +158,7 @@ impl Drop for Arena {
         if tables.iter().all(|table| table.all_returned()) {
             // SAFETY: every pool is gone and every buffer is back, so nothing points into the map.
             unsafe { ManuallyDrop::drop(&mut self.map) };
+            IoAddresses::of_process().give_back(self.io_address);
         } else {
             // A hung drive may still write to a buffer, so leaking is the only safe choice.
             std::mem::forget(std::mem::take(tables));

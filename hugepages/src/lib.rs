@@ -6,6 +6,7 @@
 mod arena;
 mod block;
 mod buf;
+mod io_addresses;
 mod pool;
 mod split;
 

@@ -3,8 +3,8 @@
 use std::fmt;
 use std::str::FromStr;
 
-use drivers::DriveUri;
 use drivers::nvme::auth;
+use drivers::{DriveUri, PciDevice, QuirkChange};
 use serde::{Deserialize, Deserializer, Serialize, de};
 use serde_json::Value;
 
@@ -93,6 +93,9 @@ pub struct DriveSpec {
     /// If it is not to be the appliance's `health.preset`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub preset: Option<Preset>,
+    /// Changes to the quirks that Ballast knows the drive to have.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub quirks: Vec<QuirkChange>,
     /// In a cluster: the member that the drive is attached to, and the node that uses it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub site: Option<String>,
@@ -131,11 +134,24 @@ impl DriveSpec {
             shareable || (&other.uri, &other.site) != (&self.uri, &self.site),
             "uri",
             || format!("drive {:?} is already {}; list each drive once", other.name, self.uri),
+        )?;
+        let controller = |drive: &Self| match &drive.uri {
+            DriveUri::Pci(address) => Some((PciDevice::new(address), drive.site.clone())),
+            _ => None,
+        };
+        Invalid::unless(
+            controller(self).is_none() || controller(self) != controller(other),
+            "uri",
+            || format!("drive {:?} has the same controller; use one namespace of each", other.name),
         )
     }
 
     pub fn check(&self) -> Result<(), Invalid> {
         check_name(&self.name)?;
+        let is_nvme = matches!(self.uri, DriveUri::Pci(_) | DriveUri::Tcp(_));
+        Invalid::unless(is_nvme || self.quirks.is_empty(), "quirks", || {
+            "only pci: and nvme-tcp: drives have quirks; take the key out".into()
+        })?;
         let odd = |domain: &&String| domain.trim().is_empty() || domain.contains(char::is_control);
         let odd = self.domains.iter().find(odd);
         Invalid::unless(odd.is_none(), "domains", || {

@@ -40,10 +40,8 @@ impl Platform for Machine {
     }
 
     fn open_drive(&self, spec: &DriveSpec, queues: usize) -> Result<Arc<dyn Drive>, DriveError> {
-        drivers::open(
-            &spec.uri,
-            &OpenOptions { arena: self.arena.clone(), size: spec.size.map(|size| size.0), queues },
-        )
+        let (arena, size) = (self.arena.clone(), spec.size.map(|size| size.0));
+        drivers::open_with_quirks(&spec.uri, &OpenOptions { arena, size, queues }, &spec.quirks)
     }
 
     fn load(&self) -> io::Result<Option<Vec<u8>>> {

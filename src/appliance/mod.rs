@@ -6,7 +6,9 @@ mod error;
 mod machine;
 mod state_dir;
 
+use std::io;
 use std::net::SocketAddr;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
@@ -22,7 +24,7 @@ use machine::Machine;
 pub use machine::drives_in_use;
 
 use crate::cluster::TcpNetwork;
-use crate::config::Config;
+use crate::config::{Config, Core};
 use crate::control::{Setup, Sizing, Surroundings};
 use crate::nvmf::{Catalog, Fabric, Target};
 use crate::poller::{self, Bell, Clock, Poller, PollerCounters, Stages};
@@ -51,6 +53,24 @@ pub(crate) fn arena_bytes(config: &Config) -> usize {
     (poller_bytes(config) + drive_export_bytes(config)) * config.pollers.len() + CONTROL_BYTES
 }
 
+/// Puts each poller's buffers on the NUMA node of its core. [`Parts::new`] carves the arena in this
+/// order: every poller's own buffers, the control core's, and every poller's for drive exports.
+fn place_buffers(arena: &Arena, config: &Config) -> io::Result<()> {
+    if !Path::new("/sys/devices/system/node/node1").exists() {
+        return Ok(());
+    }
+    let pollers = |bytes| config.pollers.iter().map(move |&core| (core, bytes));
+    let control = [(config.control_core(), CONTROL_BYTES)];
+    let shares =
+        pollers(poller_bytes(config)).chain(control).chain(pollers(drive_export_bytes(config)));
+    let mut start = 0;
+    for (core, bytes) in shares {
+        arena.prefer_node(start..start + bytes, Core::numbered(core).node)?;
+        start += bytes;
+    }
+    Ok(())
+}
+
 /// What both a served and an embedded appliance are made of.
 struct Parts {
     engines: Vec<Engine>,
@@ -68,6 +88,12 @@ impl Parts {
         let bytes = arena_bytes(config);
         let size = Size(bytes as u64);
         let arena = Arena::new(bytes).map_err(|error| StartError::NoMemory { size, error })?;
+        let mut notes =
+            vec![format!("{} of buffers are on {}", Size(arena.size() as u64), arena.backing())];
+        if let Err(error) = place_buffers(&arena, config) {
+            notes.push(format!("buffers may not be on their pollers' NUMA nodes: {error}"));
+        }
+        notes.extend(config.poller_choice.clone());
         let new_bell = || Bell::new().map_err(StartError::Eventfd);
         let (control_bell, bells) = (
             new_bell()?,
@@ -85,8 +111,7 @@ impl Parts {
                 arena.pool(drive_export_bytes(config)).ok_or_else(too_small)?,
             );
         }
-        let note = format!("{} of buffers are on {}", Size(arena.size() as u64), arena.backing());
-        tracing::info!("{note}");
+        notes.iter().for_each(|note| tracing::info!("{note}"));
         let setup = Setup {
             config: config.clone(),
             platform: Arc::new(Machine::new(config, arena.clone())?),
@@ -95,7 +120,7 @@ impl Parts {
             sizing: Sizing::default(),
             pool,
             wake,
-            surroundings: Surroundings { notes: vec![note], ..Surroundings::default() },
+            surroundings: Surroundings { notes, ..Surroundings::default() },
         };
         Ok(Self { engines, bells, clock: Clock::default(), control_bell, setup })
     }

@@ -3,10 +3,10 @@
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
-use drivers::DriveUri;
+use drivers::{DriveUri, QuirkChange};
 
 use super::common::Common;
-use super::{demo, serve, top};
+use super::{demo, drive_test, serve, top};
 use crate::api::{BadValue, Consistency, Layout, Preset};
 use crate::time::Span;
 use crate::units::Size;
@@ -46,7 +46,7 @@ pub enum Command {
     /// Create, list, grow, export and delete volumes
     #[command(subcommand)]
     Volume(VolumeCommand),
-    /// Add, list, fail, replace, remove and wipe drives
+    /// Test, add, list, fail, replace, remove and wipe drives
     #[command(subcommand)]
     Drive(DriveCommand),
     /// Move volumes between the two nodes of a cluster
@@ -217,7 +217,12 @@ pub enum DriveCommand {
         /// nvme or disk, if it differs from health.preset
         #[arg(long)]
         preset: Option<Preset>,
+        /// Add a quirk, or remove one with a - in front of its name; may be repeated
+        #[arg(long = "quirk", value_name = "NAME", allow_hyphen_values = true)]
+        quirks: Vec<QuirkChange>,
     },
+    /// Check that a drive does what Ballast relies on, and measure it; needs no appliance
+    Test(drive_test::Args),
     /// Declare a drive dead, so that its data is rebuilt elsewhere
     Fail {
         drive: String,

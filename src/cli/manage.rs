@@ -13,6 +13,7 @@ use super::args::{
     VolumeCommand, Who,
 };
 use super::common::Common;
+use super::drive_test;
 use super::output::current_dir;
 use super::show::{self, Cell, Table, printable};
 use crate::api::{
@@ -124,13 +125,23 @@ pub fn drive(command: DriveCommand, common: &Common) -> Result<(), CallError> {
             let drives = common.client()?.status()?.drives;
             return common.print(&drives, || show::drive_table(&drives).lines());
         }
-        DriveCommand::Add { name, uri, size, domains, spare, preset } => {
+        DriveCommand::Add { name, uri, size, domains, spare, preset, quirks } => {
             let uri = uri.resolved(&current_dir()?);
-            let spec =
-                DriveSpec { name, uri, size, domains, spare, preset, site: None, owner: None };
+            let spec = DriveSpec {
+                name,
+                uri,
+                size,
+                domains,
+                spare,
+                preset,
+                quirks,
+                site: None,
+                owner: None,
+            };
             spec.check()?;
             Call::DriveAdd(spec)
         }
+        DriveCommand::Test(args) => return drive_test::run(args, common),
         DriveCommand::Fail { drive, soft } => Call::DriveFail { drive, soft, confirm },
         DriveCommand::Stall { drive } => Call::DriveStall { drive },
         DriveCommand::Online { drive } => Call::DriveOnline { drive },

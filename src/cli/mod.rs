@@ -4,6 +4,7 @@ mod args;
 mod common;
 mod control;
 mod demo;
+mod drive_test;
 mod manage;
 mod offline;
 mod output;
@@ -20,7 +21,7 @@ use clap::{CommandFactory, Parser};
 use serde_json::json;
 
 use crate::api::{Call, CallError, Event};
-use args::{Cli, Command};
+use args::{Cli, Command, DriveCommand};
 use common::Common;
 use output::{failed, print};
 
@@ -28,8 +29,9 @@ const UNHEALTHY: u8 = 7;
 
 pub fn main() -> ExitCode {
     let Cli { command, common } = Cli::parse();
-    // A load that fails has already printed its report.
-    let reports_itself = matches!(command, Command::Bench(_));
+    // A load or a test that fails has already printed its report.
+    let reports_itself =
+        matches!(command, Command::Bench(_) | Command::Drive(DriveCommand::Test(_)));
     run(command, &common).unwrap_or_else(|error| {
         if common.json && !reports_itself {
             let _ = print([json!({ "error": error }).to_string()]);

@@ -2,6 +2,7 @@
 
 mod check;
 mod cluster;
+mod cores;
 mod explain;
 mod policy;
 #[cfg(test)]
@@ -15,6 +16,8 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 pub use cluster::ClusterConfig;
+pub use cores::Core;
+use cores::allowed_cores;
 pub use explain::{ConfigError, plain_message};
 pub use policy::{Policy, PolicyError};
 
@@ -37,6 +40,9 @@ pub struct Config {
     /// A core for each poller.
     #[serde(default)]
     pub pollers: Vec<usize>,
+    /// How `pollers` was chosen, if the file left that open.
+    #[serde(skip)]
+    pub poller_choice: Option<String>,
     /// Read it through [`Self::control_core`].
     control_core: Option<usize>,
     #[serde(default)]
@@ -103,6 +109,7 @@ impl Config {
             domains: Vec::new(),
             spare: false,
             preset: None,
+            quirks: Vec::new(),
             site: None,
             owner: None,
         };
@@ -112,6 +119,7 @@ impl Config {
             listen: default_listen(),
             metrics: None,
             pollers: Vec::new(),
+            poller_choice: None,
             control_core: None,
             allow_faults: false,
             buffers: default_buffers(),
@@ -152,17 +160,14 @@ impl Config {
         let control = self.control_core();
         self.control_core = Some(control);
         if self.pollers.is_empty() {
-            let others = allowed_cores().into_iter().filter(|&core| core != control);
-            self.pollers = others.take(most_pollers).collect();
-        }
-        if self.pollers.is_empty() {
-            self.pollers.push(control);
+            let cores: Vec<Core> = allowed_cores().into_iter().map(Core::numbered).collect();
+            let node =
+                |drive: &DriveSpec| self.is_local(drive).then(|| cores::node_of(&drive.uri))?;
+            let nodes: Vec<Option<usize>> = self.drives.iter().map(node).collect();
+            self.pollers = cores::choose(&cores, Core::numbered(control), &nodes, most_pollers);
+            self.poller_choice = Some(cores::explain(&self.pollers, &cores, nodes.len()));
         }
     }
-}
-
-fn allowed_cores() -> Vec<usize> {
-    core_affinity::get_core_ids().unwrap_or_default().iter().map(|core| core.id).collect()
 }
 
 fn deserialize<T: DeserializeOwned>(text: &str, file: &Path) -> Result<T, ConfigError> {

@@ -72,6 +72,7 @@ fn a_file_reads_the_same_however_it_was_saved() {
 fn a_mistake_is_named_with_its_line_its_key_and_the_fix() {
     let top = |line: &str| format!("{line}\n{GOOD}");
     let end = |line: &str| format!("{GOOD}{line}\n");
+    let ram = |instead: &str| GOOD.replace("\"ram:\"", instead);
     let cases = [
         (GOOD.replace("layout", "layuot"), "line 13: volume.layuot:", "did you mean `layout`?"),
         (GOOD.replace("[[volume]]", "[[volumes]]"), "line 10: volumes", "did you mean `volume`?"),
@@ -83,6 +84,9 @@ fn a_mistake_is_named_with_its_line_its_key_and_the_fix() {
         (GOOD.replace("\"b\"]", "\"c\"]"), "line 14: volume.drives:", "a, b"),
         (GOOD.replace("\"b\"]", "\"a\"]"), "line 14: volume.drives:", "twice"),
         (GOOD.replace("ram:", "file:./a.img"), "line 8: drive.uri:", "each drive once"),
+        (ram("'ram:'\nquirks = ['ignores-fua']"), "line 9: drive.quirks:", "pci: and nvme-tcp:"),
+        (ram("'pci:1:0.0'\nquirks = ['no-fua']"), "line 9: drive.quirks:", "ignores-fua"),
+        (ram("'pci:1:0.0?nsid=2'").replace("file:a.img", "pci:1:0.0"), "line 8:", "one namespace"),
         (GOOD.replace("uri = \"ram:\"", ""), "line 6: drive:", "`uri` is missing"),
         (GOOD.replace("state_dir", "#"), "b.toml: `state_dir`", "is missing"),
         (top("listen = [\"0.0.0.0:4420\"]"), "line 11: volume.hosts:", "allow_any_host"),

@@ -70,6 +70,11 @@ pub fn scratch(drive_size: u64) -> u64 {
     usable_end(drive_size) + 2 * COPY_BYTES
 }
 
+/// Where as many more lie, on which zeroing is tried out without a probe getting in the way.
+pub fn zeroing_scratch(drive_size: u64) -> u64 {
+    scratch(drive_size) + COPY_BYTES
+}
+
 fn usable_end(drive_size: u64) -> u64 {
     (drive_size / RESERVED).saturating_sub(1) * RESERVED
 }

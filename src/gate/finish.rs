@@ -22,12 +22,23 @@ impl Gate {
                 self.finish(completion, events);
             }
             self.completions = completions;
+            let retries = self.queue.take_retries();
+            if retries > 0 {
+                self.count_retries(retries);
+            }
         }
         while let Some(slot) = self.table.first(List::Cancelled) {
             let Entry { tag, buf, .. } = self.table.remove(slot);
             let result = Err(IoError::Aborted);
             events.push(GateEvent::Done(Completion { tag: tag.into(), result, buf }));
         }
+    }
+
+    /// The driver has sent commands again by itself, so the drive is treated as busy.
+    #[cold]
+    fn count_retries(&mut self, retries: u32) {
+        self.link.counters.sums[Sum::Retries].add(retries.into());
+        self.signal_congestion(self.link.counters.order(Order::Stream), Severity::Busy);
     }
 
     #[inline]

@@ -1,6 +1,7 @@
 //! Runs the real binary as an operator would, with a host on NVMe/TCP.
 
 mod access;
+mod drive_test;
 mod drives;
 mod harness;
 mod host;
@@ -8,6 +9,7 @@ mod identity;
 mod isolation;
 mod monitoring;
 mod mounts;
+mod remote;
 mod serving;
 mod slow;
 mod socket;

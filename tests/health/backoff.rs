@@ -22,6 +22,19 @@ fn a_burst_of_500_errors_lowers_the_limit_once_and_fails_nothing() {
 }
 
 #[test]
+fn a_retry_inside_the_driver_backs_the_drive_off() {
+    let mut rig = Rig::new(1);
+    rig.job(Op::Write, 100);
+    rig.run(2 * MS);
+    assert_eq!(rig.monitor.report(0).gate.backoffs, 0);
+    rig.models[0].state().retries = 3;
+    rig.run(5 * MS);
+    let report = rig.monitor.report(0);
+    assert_eq!((report.gate.busy_retries, report.gate.backoffs), (3, 1));
+    assert!(report.queue_limit < 100 && rig.jobs[0].failed == 0);
+}
+
+#[test]
 fn backing_off_saves_a_drive_that_collapses_past_some_depth() {
     let throughput = |policy| {
         let mut rig = Rig::with(1, policy);

@@ -17,6 +17,8 @@ pub struct State {
     pub most_in_flight: u64,
     pub aborts: u64,
     pub resets: u64,
+    /// Commands that the driver has sent again, and has yet to tell of.
+    pub retries: u32,
 }
 
 #[derive(Clone)]
@@ -25,7 +27,8 @@ pub struct Model(Arc<Mutex<State>>);
 impl Model {
     pub fn healthy(seed: u64) -> Self {
         let service: Service = Box::new(|_, now, _| (now, Ok(())));
-        let state = State { service, in_flight: 0, most_in_flight: 0, aborts: 0, resets: 0 };
+        let state =
+            State { service, in_flight: 0, most_in_flight: 0, aborts: 0, resets: 0, retries: 0 };
         let model = Self(Arc::new(Mutex::new(state)));
         model.flash(seed);
         model
@@ -109,6 +112,10 @@ impl Queue for ModelQueue {
             done.push(Completion { result, ..completion });
             state.in_flight -= 1;
         }
+    }
+
+    fn take_retries(&mut self) -> u32 {
+        std::mem::take(&mut self.model.state().retries)
     }
 
     fn abort(&mut self, _: u64) {

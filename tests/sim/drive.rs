@@ -7,6 +7,7 @@
 //! - A drive can be slow or hang, at all commands or at some, fail every command, have blocks that
 //!   fail to read until they are rewritten, vanish with or without its cache, and return. It never
 //!   returns wrong data.
+//! - It may ignore FUA, as some remote drives do, and its own zeroing may do nothing.
 //! - It starts full of noise, and a deallocated range goes back to noise.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -14,7 +15,9 @@ use std::ops::Range;
 use std::sync::{Arc, LazyLock, Mutex, MutexGuard};
 
 use ballast::time::{Span, Time};
-use drivers::{Command, Completion, Drive, DriveError, DriveInfo, IoError, Op, Queue};
+use drivers::{
+    Command, Completion, Drive, DriveError, DriveInfo, FlushAfterFua, IoError, Op, Queue,
+};
 use fastrand::Rng;
 
 pub const PAGE: usize = 4096;
@@ -70,6 +73,15 @@ impl Condition {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fua {
+    Honoured,
+    /// Its queues follow FUA with a Flush, as the drivers' do for such a drive.
+    Ignored,
+    /// They do not, to prove that this matters.
+    IgnoredUnnoticed,
+}
+
 struct InFlight {
     queue: u64,
     due: Time,
@@ -103,6 +115,10 @@ pub struct State {
     pub latency: Range<u64>,
     /// Writes that begin with this are never made durable on request, to prove that this matters.
     pub ignores_fua_of: Option<&'static [u8]>,
+    pub fua: Fua,
+    /// Zeroing succeeds and does nothing, until its driver is told to distrust it.
+    pub lies_about_zeroing: bool,
+    pub zeroing_distrusted: bool,
     /// A reset otherwise loses the cache, which no real drive should do.
     pub reset_keeps_cache: bool,
     in_flight: Vec<InFlight>,
@@ -131,6 +147,9 @@ impl SimDrive {
             condition: Condition::Good,
             latency: 10_000..120_000,
             ignores_fua_of: None,
+            fua: Fua::Honoured,
+            lies_about_zeroing: false,
+            zeroing_distrusted: false,
             reset_keeps_cache: false,
             in_flight: Vec::new(),
             ended: Vec::new(),
@@ -187,7 +206,7 @@ impl State {
             if torn {
                 content = self.mix(&[self.page(page).clone(), content]);
             }
-            self.put(page, content, command.fua && !ignored && !torn);
+            self.put(page, content, command.fua && self.fua == Fua::Honoured && !ignored && !torn);
         }
     }
 
@@ -238,6 +257,7 @@ impl State {
                 );
                 !writes.is_empty()
             }),
+            (Op::Zero, _) if self.lies_about_zeroing && !self.zeroing_distrusted => {}
             _ => self.write(command, false),
         }
         Ok(())
@@ -276,6 +296,7 @@ impl State {
     pub fn forget_process(&mut self) {
         self.interrupt();
         self.ended.clear();
+        self.zeroing_distrusted = false;
     }
 
     /// Makes a few pages of its areas unreadable, and returns them.
@@ -322,7 +343,19 @@ impl Drive for SimDrive {
         self.check()?;
         let mut state = self.state();
         state.queues += 1;
-        Ok(Box::new(SimQueue { drive: self.clone(), number: state.queues - 1 }))
+        let (queue, fua) =
+            (Box::new(SimQueue { drive: self.clone(), number: state.queues - 1 }), state.fua);
+        Ok(if fua == Fua::Ignored { Box::new(FlushAfterFua::new(queue)) } else { queue })
+    }
+
+    /// Only the drives that lie are tried out, which spares the other scenarios the time.
+    fn offloads_zeroing(&self) -> bool {
+        let state = self.state();
+        state.lies_about_zeroing && !state.zeroing_distrusted
+    }
+
+    fn distrust_zeroing(&self) {
+        self.state().zeroing_distrusted = true;
     }
 
     fn reset(&self) -> Result<(), DriveError> {

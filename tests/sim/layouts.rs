@@ -75,3 +75,19 @@ fn every_layout_matches_a_byte_array_with_any_tolerable_drives_lost() {
         }
     }
 }
+
+#[test]
+fn drives_that_lie_about_zeroing_are_found_out_when_blank_and_after_a_restart() {
+    let mut world = World::new(1, config(3, &volume_table("2+1", 1, 3, "chunk = '8KiB'")));
+    world.drives.iter().for_each(|drive| drive.state().lies_about_zeroing = true);
+    let mut plain = vec![0; BYTES];
+    world.start();
+    for start in [0, BYTES / 2] {
+        // The first write to a region zeroes the rest of it, which starts as noise.
+        plain[start..][..4096].fill(1);
+        world.write("vol", start as u64, &[1; 4096]);
+        assert!(world.read("vol", 0, BYTES).unwrap() == plain);
+        world.crash(false);
+        world.start();
+    }
+}

@@ -95,6 +95,11 @@ fn without_a_durable_stale_mark_hosts_read_wrong_data() {
     assert!(is_caught(Sabotage::StaleMark));
 }
 
+#[test]
+fn without_a_flush_after_an_ignored_fua_hosts_read_wrong_data() {
+    assert!(is_caught(Sabotage::FlushAfterFua));
+}
+
 /// The plexes take turns at being the only one present, which storms seldom arrange in time.
 #[test]
 fn without_the_vote_hosts_read_wrong_data() {

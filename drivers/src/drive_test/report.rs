@@ -25,7 +25,7 @@ pub struct Report {
     pub holds: Option<&'static str>,
     pub checks: Vec<Check>,
     pub latencies: Vec<Latency>,
-    /// The value of `health.preset` that suits the latencies.
+    /// The health preset that suits the latencies.
     pub preset: Option<&'static str>,
 }
 
@@ -113,7 +113,7 @@ impl fmt::Display for Report {
             writeln!(f, "  {name:26} {p50_us:8} {p99_us:8} {max_us:8}")?;
         }
         match self.preset {
-            Some(preset) => writeln!(f, "\n  These latencies suit health.preset = \"{preset}\""),
+            Some(preset) => writeln!(f, "\n  These latencies suit the preset \"{preset}\""),
             None => Ok(()),
         }
     }

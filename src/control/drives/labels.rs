@@ -5,6 +5,7 @@ use uuid::Uuid;
 
 use super::slot::{Content, DriveSlot};
 use super::table::Drives;
+use super::zeroing;
 use crate::api::{CallError, ErrorKind};
 use crate::control::base::join_all;
 use crate::format::group_record::Existence;
@@ -120,6 +121,7 @@ impl Drives {
     /// Zeroes the places where labels and other systems' signatures lie.
     pub(super) async fn erase_ends(&self, slot: &DriveSlot, port: PortId) -> Result<(), IoError> {
         assert!(slot.labelling.get(), "a label is erased outside a transaction");
+        zeroing::try_out(self, slot, port).await?;
         let tail = label::copies(slot.size())[0][1];
         self.io.range(port, Op::Zero, 0, RESERVED as u32).await?;
         self.io.range(port, Op::Zero, tail, (slot.size() - tail) as u32).await?;

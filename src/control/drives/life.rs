@@ -4,7 +4,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 
-use drivers::{Drive, DriveError, DriveUri, Queue};
+use drivers::{Drive, DriveError, DriveInfo, DriveUri, Queue};
 
 use super::slot::DriveSlot;
 use super::table::{Drives, Phase};
@@ -168,13 +168,18 @@ impl Drives {
                 self.io.ports().open(opened)
             }
         }
-        if slot.info.replace(Some(info.clone())).is_none() {
-            info.notes
-                .into_iter()
-                .for_each(|note| self.cx.warn("drive-fallback", &slot.spec.name, note));
-        }
+        self.take_info(slot, info);
         slot.orphans.replace(orphans);
         slot.port.set(Some(port));
+    }
+
+    /// Keeps what the drive says of itself, and tells the operator of fallbacks that are new.
+    fn take_info(&self, slot: &DriveSlot, info: DriveInfo) {
+        let known = slot.info.take().unwrap_or_default().notes;
+        for note in info.notes.iter().filter(|note| !known.contains(note)) {
+            self.cx.warn("drive-fallback", &slot.spec.name, note.clone());
+        }
+        slot.info.replace(Some(info));
     }
 
     /// Returns when this opening of the drive is over.
@@ -210,9 +215,13 @@ impl Drives {
         {
             let checked = runtime.unless(is_over, blocking::check_drive(self, slot, &drive)).await;
             slot.asked.set(None);
-            if let Some(Err(DriveError(error))) = checked {
-                return self.note_failure(slot, error);
-            } else if runtime.now() >= next_health {
+            match checked {
+                Some(Err(DriveError(error))) => return self.note_failure(slot, error),
+                // A driver takes to a fallback whenever the drive first refuses something.
+                Some(Ok(())) => self.take_info(slot, drive.info()),
+                None => {}
+            }
+            if runtime.now() >= next_health {
                 next_health = runtime.now() + MINUTE;
                 let (drives, slot, drive) = (self.clone(), slot.clone(), drive.clone());
                 runtime.spawn(async move {

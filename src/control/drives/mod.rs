@@ -15,6 +15,7 @@ mod retention;
 mod slot;
 mod survey;
 mod table;
+mod zeroing;
 
 pub use area_record::{Found, read_record};
 pub use blocking::drive_trouble;

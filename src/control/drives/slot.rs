@@ -118,6 +118,11 @@ impl DriveSlot {
         self.error.borrow().clone()
     }
 
+    /// What the drive itself said of the last command that it failed.
+    pub fn last_failure(&self) -> Option<String> {
+        self.drive.borrow().as_ref()?.last_failure()
+    }
+
     pub fn health(&self) -> Option<DriveHealth> {
         self.health.get()
     }

@@ -9,7 +9,7 @@ use super::area_record::read_record;
 use super::reading::Reading;
 use super::slot::{Content, DriveSlot};
 use super::table::{Drives, Phase};
-use super::{duplicates, reading};
+use super::{duplicates, reading, zeroing};
 use crate::control::base::{AreaRecords, join_all};
 use crate::format::frame::{self, Kind};
 use crate::format::group_record::{Existence, KnownVolume};
@@ -82,6 +82,7 @@ async fn take_up(
             drives.io.write(port, offset, &label.encode(), true).await?;
         }
         note_freed_record(drives, port, &mut label).await?;
+        zeroing::try_out(drives, slot, port).await?;
     }
     // A split that was cut short may have written an area's new record, and not yet its label.
     for area in &mut label.areas {

@@ -110,6 +110,7 @@ impl Rpc {
             notes: info
                 .notes
                 .into_iter()
+                .chain(slot.last_failure())
                 .chain(
                     self.cluster
                         .as_ref()

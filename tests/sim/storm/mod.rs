@@ -24,6 +24,7 @@ use self::mishaps::insert_empty_drive;
 pub use self::plan::LAYOUTS;
 use self::plan::Plan;
 use self::victims::Victims;
+use crate::drive::Fua;
 use crate::hosts::Hosts;
 use crate::machine::Saves;
 use crate::mix::Odds;
@@ -36,6 +37,7 @@ const ROUNDS: u32 = 60;
 pub enum Sabotage {
     JournalFlush,
     StaleMark,
+    FlushAfterFua,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -98,11 +100,19 @@ impl Storm {
         world.note(format_args!("{plan:?} {:?}", hosts.habits));
         (world.pollers, world.longest_step) = (rng.usize(1..=3), plan.longest_step);
         (0..world.drives.len()).for_each(|drive| insert_empty_drive(&mut world, drive));
+        for (index, drive) in (0..).zip(&world.drives) {
+            drive.state().fua = match sabotage {
+                Some(Sabotage::FlushAfterFua) => Fua::IgnoredUnnoticed,
+                // In one seed of three, three drives of four.
+                None if seed % 3 == 1 && !(seed + index).is_multiple_of(4) => Fua::Ignored,
+                _ => Fua::Honoured,
+            };
+        }
         world.start();
         let magic: Option<&[u8]> = match sabotage {
             Some(Sabotage::JournalFlush) => Some(b"BLSTJRNL"),
             Some(Sabotage::StaleMark) => Some(b"BLSTVLOG"),
-            None => None,
+            Some(Sabotage::FlushAfterFua) | None => None,
         };
         world.drives.iter().for_each(|drive| drive.state().ignores_fua_of = magic);
         Self {
