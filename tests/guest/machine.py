@@ -16,6 +16,7 @@ BALLAST = os.environ["BALLAST"]
 PLAIN = [f"0000:{bus:02x}:00.0" for bus in range(1, 8)]
 ODD = "0000:08:00.0"  # 4096-byte blocks, transfers of 8 KiB at most, two I/O queues
 TWINS = ["0000:09:00.0", "0000:09:00.1"]  # one IOMMU group
+DIVIDED = "0000:0a:00.0"  # namespace 1 has 512-byte blocks, and namespace 2 has 4096
 
 PATIENCE = 180
 T = TypeVar("T")

@@ -1,11 +1,24 @@
 """The drivers' conformance tests (drivers/tests/conformance), on what only the guest has."""
 
+import json
 import os
 import tempfile
 import unittest
 from pathlib import Path
 
-from machine import BALLAST, ODD, PLAIN, TWINS, bind, give_to_kernel, refusal, run, throttle
+from machine import (
+    BALLAST,
+    DIVIDED,
+    ODD,
+    PLAIN,
+    TWINS,
+    bind,
+    blank,
+    give_to_kernel,
+    refusal,
+    run,
+    throttle,
+)
 
 CONFORMANCE = os.environ["CONFORMANCE"]
 SUITE = "the_named_drive_conforms"
@@ -29,7 +42,7 @@ class Vfio(unittest.TestCase):
         self.assertIn("sector: 512", check(f"pci:{PLAIN[0]}", SUITE, "describes_itself"))
 
     def test_4096_byte_blocks_small_transfers_and_few_queues(self) -> None:
-        self.assertIn("sector: 4096", check(f"pci:{ODD}", SUITE, "too_few_queues"))
+        self.assertIn("sector: 4096", check(f"pci:{ODD}", SUITE, "few_queues_are_shared"))
 
     def test_removal_and_a_stopped_controller(self) -> None:
         check(f"pci:{PLAIN[0]}", "wants_back", "stops_by_itself")
@@ -39,10 +52,17 @@ class Vfio(unittest.TestCase):
         self.addCleanup(throttle, PLAIN[0], 0)
         check(f"pci:{PLAIN[0]}", "a_reset_ends_commands")
 
-    def test_few_mappings(self) -> None:
+    def test_a_named_namespace(self) -> None:
+        bind(DIVIDED)
+        check(f"pci:{DIVIDED}", "each_namespace")
+
+    def limit_mappings(self, count: int) -> None:
         limit = Path("/sys/module/vfio_iommu_type1/parameters/dma_entry_limit")
         self.addCleanup(limit.write_text, limit.read_text())
-        limit.write_text("2")
+        limit.write_text(str(count))
+
+    def test_few_mappings(self) -> None:
+        self.limit_mappings(2)
         check(f"pci:{PLAIN[0]}", "few_mappings")
 
     def test_low_memlock_is_explained(self) -> None:
@@ -52,11 +72,35 @@ class Vfio(unittest.TestCase):
 
     def test_two_drives_in_one_iommu_group(self) -> None:
         bind(*TWINS)
+        self.limit_mappings(6)
         check(f"pci:{TWINS[0]}", "twins")
         give_to_kernel(TWINS[1])
         uri = f"BALLAST_TEST_DRIVE=pci:{TWINS[0]}"
         message = refusal("env", uri, CONFORMANCE, "--ignored", SUITE)
         self.assertRegex(message, f"also holds {TWINS[1]}, which the driver nvme.*bind that")
+
+
+class DriveTest(unittest.TestCase):
+    def passes(self, uri: str, sector: int, *options: str) -> str:
+        text = run(BALLAST, "drive", "test", uri, "--json", *options)
+        report = json.loads(text)
+        self.assertEqual({one["outcome"] for one in report["checks"]}, {"passed"})
+        self.assertEqual((report["sector"], report["serial"]), (sector, None))
+        return text
+
+    def test_drive_test_on_512_byte_blocks(self) -> None:
+        bind(PLAIN[0])
+        blank(PLAIN[0])
+        self.assertIn("PCIe, 1b36:0010", self.passes(f"pci:{PLAIN[0]}", 512))
+
+    def test_drive_test_on_4096_byte_blocks_small_transfers_and_few_queues(self) -> None:
+        bind(ODD)
+        blank(ODD)
+        self.assertIn("grants 2 of the 3", self.passes(f"pci:{ODD}", 4096))
+
+    def test_drive_test_on_the_second_of_two_namespaces(self) -> None:
+        bind(DIVIDED)
+        self.passes(f"pci:{DIVIDED}?nsid=2", 4096, "--force")
 
 
 class Files(unittest.TestCase):

@@ -3,12 +3,13 @@
 import errno
 import hashlib
 import random
+import re
 from pathlib import Path
 
 import host
 from appliance import NQN, TOLERANT, Scenario, blank_drives, volume
 from host import DIGESTS, Data
-from machine import PLAIN, bind, hang, remove, run, throttle, wait_until
+from machine import ODD, PLAIN, bind, hang, remove, run, throttle, wait_until
 
 SIX, SPARE = PLAIN[:6], PLAIN[6:]
 
@@ -42,6 +43,17 @@ class Volume(Scenario):
             host.disconnect()
         self.assertEqual(len(identities), 1)
         self.assertNotRegex(run("dmesg"), "(?i)nvme.*(error|fail|timeout|invalid|bad)")
+
+    def test_two_numa_nodes_and_a_drive_with_few_queues(self) -> None:
+        tables = blank_drives([PLAIN[0], ODD]) + volume("mirror", 2) + TOLERANT
+        appliance = self.serve(tables, [1, 0])
+        Data(host.connect(NQN).disk).write()
+        self.assertEqual(appliance.volume()["state"], "online")
+        self.assertIn("grants 2 of the 3", str(appliance.status()["drives"][1]["notes"]))
+        # In order: the buffers of the poller on core 1, of that on core 0, and of the control core.
+        ranges = Path(f"/proc/{appliance.process.pid}/numa_maps").read_text()
+        placed = re.findall(r"prefer:(\d).*?((?: N\d=\d+)+)", ranges)
+        self.assertEqual(placed, [(node, f" N{node}=4096") for node in "101"], ranges)
 
     def test_ext4_and_fio_outlive_a_restart_and_two_removals(self) -> None:
         appliance = self.serve(blank_drives(SIX) + volume("4+2", 6) + TOLERANT)
