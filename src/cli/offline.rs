@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use drivers::DriveUri;
+use drivers::{DriveUri, QuirkChange};
 use serde_json::{Value, json};
 
 use super::common::Common;
@@ -47,13 +47,17 @@ pub fn bench(args: ballast_bench::Args) -> Result<(), CallError> {
 }
 
 pub fn inspect(named: &[String], common: &Common) -> Result<(), CallError> {
-    let uris: Vec<DriveUri> = if named.is_empty() {
+    let drives: Vec<(DriveUri, Vec<QuirkChange>)> = if named.is_empty() {
         let drives = drives_in_use(&common.load_config()?);
-        drives.into_iter().map(|drive| drive.uri).collect()
+        drives.into_iter().map(|drive| (drive.uri, drive.quirks)).collect()
     } else {
-        named.iter().map(|text| drive_uri(text)).collect::<Result<_, _>>()?
+        named
+            .iter()
+            .map(|text| drive_uri(text).map(|uri| (uri, Vec::new())))
+            .collect::<Result<_, _>>()?
     };
-    let found: Vec<_> = uris.iter().map(|uri| (uri, crate::control::inspect(uri))).collect();
+    let found: Vec<_> =
+        drives.iter().map(|(uri, quirks)| (uri, crate::control::inspect(uri, quirks))).collect();
     if let [(uri, Err(why)), ..] = &found[..]
         && found.iter().all(|(_, label)| label.is_err())
     {

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use drivers::{Command, DriveError, DriveUri, IoError, OpenOptions, Queue};
+use drivers::{Command, DriveError, DriveUri, IoError, OpenOptions, Queue, QuirkChange};
 use hugepages::{Arena, MAX_BUF, Pool};
 use serde_json::{Value, json};
 
@@ -97,10 +97,11 @@ impl Reader {
 }
 
 /// The drive's label, and each volume's record as this drive has it, without secrets.
-pub fn inspect(uri: &DriveUri) -> Result<Value, InspectError> {
+pub fn inspect(uri: &DriveUri, quirks: &[QuirkChange]) -> Result<Value, InspectError> {
     let arena = Arena::new(2 * MAX_BUF).map_err(InspectError::Map)?;
     let pool = arena.pool(2 * MAX_BUF).ok_or(InspectError::NoBuffers)?;
-    let drive = drivers::open(uri, &OpenOptions { arena, size: None, queues: 1 })?;
+    let drive =
+        drivers::open_with_quirks(uri, &OpenOptions { arena, size: None, queues: 1 }, quirks)?;
     let (size, mut reader) = (drive.info().size, Reader { queue: drive.open_queue()?, pool });
     let offsets = label::copies(size).concat().into_iter().filter(|_| size >= MIN_DRIVE);
     let copies: Vec<_> = offsets

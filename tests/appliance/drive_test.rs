@@ -22,5 +22,5 @@ fn its_status_tells_a_pass_from_a_failure_and_from_a_drive_that_holds_data() {
     let report: Value = serde_json::from_str(&failed.out).unwrap();
     assert_eq!((failed.code, &report["checks"][1]["outcome"]), (1, &"failed".into()));
     rig.fails("drive test ram: --quirk -nonsense", 2, "broken-write-zeroes");
-    rig.fails("drive test file:absent.img", 1, "absent.img");
+    rig.fails("drive test file:absent.img", 1, "absent.img does not exist");
 }

@@ -44,6 +44,13 @@ pub struct Options {
 /// Takes up to a few minutes. An error means that the test could not start; what goes wrong later
 /// is in the report.
 pub fn run(uri: &DriveUri, options: &Options) -> Result<Report, DriveError> {
+    if let DriveUri::File(path) = uri
+        && path.try_exists().is_ok_and(|exists| !exists)
+    {
+        return Err(DriveError(format!(
+            "{uri} does not exist; check its name, or create it first"
+        )));
+    }
     let no_memory = |error| DriveError(format!("no memory for the test's buffers: {error}"));
     let arena = Arena::new(MEMORY).map_err(no_memory)?;
     let pool = arena.pool(MEMORY).expect("the arena is new");
