@@ -129,6 +129,10 @@ pub enum Call {
     DriveOnline {
         drive: String,
     },
+    /// Puts a drive online, and zeroes its error counts too.
+    DriveClear {
+        drive: String,
+    },
     /// Moves every member off `drive`, onto `with` or wherever there is room.
     DriveReplace {
         drive: String,

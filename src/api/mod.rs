@@ -12,8 +12,8 @@ pub use drive::{DriveState, GateReport, Percentiles, Preset};
 pub use error::{CallError, ErrorKind};
 pub use event::{Event, Severity};
 pub use spec::{
-    BadValue, Consistency, DriveSpec, HostSpec, Invalid, Layout, MAX_COPIES, MAX_HOSTS, NQN_PREFIX,
-    Secret, VolumeSpec, check_name,
+    BadValue, Consistency, DriveSpec, HostSpec, Invalid, Layout, MAX_COPIES, MAX_HOSTS, MODEL,
+    NQN_PREFIX, Secret, VolumeSpec, check_name,
 };
 pub use status::{
     ClusterStatus, Differences, DomainStatus, DriveStatus, FabricStatus, GroupStatus, HostStatus,

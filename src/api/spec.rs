@@ -13,6 +13,8 @@ use crate::units::Size;
 
 /// A volume's NQN is this and its name.
 pub const NQN_PREFIX: &str = "nqn.2026-12.io.ballast:";
+/// The model that a volume reports to hosts.
+pub const MODEL: &str = "Ballast";
 const MAX_NAME: usize = 63;
 const MAX_NQN: usize = 223;
 pub const MAX_HOSTS: usize = 64;

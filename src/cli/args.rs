@@ -234,6 +234,8 @@ pub enum DriveCommand {
     Stall { drive: String },
     /// Try a failed or stalled drive again
     Online { drive: String },
+    /// Forget a drive's verdicts and error counts, and put it online
+    Clear { drive: String },
     /// Move everything off a drive
     Replace {
         drive: String,

@@ -145,6 +145,7 @@ pub fn drive(command: DriveCommand, common: &Common) -> Result<(), CallError> {
         DriveCommand::Fail { drive, soft } => Call::DriveFail { drive, soft, confirm },
         DriveCommand::Stall { drive } => Call::DriveStall { drive },
         DriveCommand::Online { drive } => Call::DriveOnline { drive },
+        DriveCommand::Clear { drive } => Call::DriveClear { drive },
         DriveCommand::Replace { drive, with } => Call::DriveReplace { drive, with },
         DriveCommand::Remove { drive } => Call::DriveRemove { drive },
         DriveCommand::Wipe { drive } => Call::DriveWipe { drive, confirm },

@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use super::base::{Context, Platform, Pollers, Records, RecordsError, Store, Task, join_all};
 use super::cluster::Cluster;
-use super::drives::{DriveUser, Drives, Phase};
+use super::drives::{DriveUser, Drives, Phase, save_histories};
 use super::rebuild::Rebuild;
 use super::rpc::{Rpc, Surroundings};
 use super::volumes::{NothingToServe, Sizing, Volumes};
@@ -131,9 +131,10 @@ impl Control {
     pub fn begin_stop(&self) {
         let (owners, stopped) = (self.owners.clone(), self.stopped.clone());
         self.owners.cx.runtime.spawn(async move {
-            let Rpc { cx, store, volumes, .. } = &*owners;
+            let Rpc { cx, store, drives, volumes, .. } = &*owners;
             cx.set_stopping();
             join_all(volumes.all().iter().map(|volume| volume.retire(true))).await;
+            save_histories(drives);
             // The next start can do without what is not saved, and the failure has had its event.
             let _ = cx.runtime.unless(|| store.is_saving_broken(), store.record(|_| {})).await;
             stopped.set(true);

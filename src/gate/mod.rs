@@ -30,6 +30,9 @@ use self::table::{Entry, List, Run, Table};
 use crate::stats::Recorder;
 use crate::time::{Span, Time};
 
+/// A queue that stays full is an event only this often, or a small one would seldom be used whole.
+const FULL_EVERY: Span = Span::millis(100);
+
 #[derive(Debug)]
 pub enum GateEvent {
     Done(Completion),
@@ -60,6 +63,8 @@ pub struct Gate {
     hedge_debt: u64,
     /// The worst congestion signalled so far, by stream.
     signalled: Option<(u64, Severity)>,
+    /// When a full queue is next an event.
+    next_full: Time,
     next_wake: Time,
     outlasted: Outlasted,
     /// By kind, when a host's command is next timed.
@@ -88,6 +93,7 @@ impl Gate {
             retry_at: None,
             hedge_debt: 0,
             signalled: None,
+            next_full: Time::ZERO,
             next_wake: Time::ZERO,
             outlasted: Outlasted::default(),
             next_timing: [Time::ZERO, Time::ZERO, Time::MAX],
@@ -239,6 +245,14 @@ impl Gate {
                 self.start(slot, now);
             }
         }
+        let is_full = self.running() >= self.depth && self.waiting() > 0;
+        if is_full
+            && self.link.counters.order(Order::Allowance) > self.depth
+            && now >= self.next_full
+        {
+            self.next_full = now + FULL_EVERY;
+            self.signal_congestion(self.link.counters.order(Order::Stream), Severity::Busy);
+        }
     }
 
     #[inline]
@@ -264,8 +278,18 @@ impl Gate {
             self.begin_timing(slot);
         }
         assert!(self.running() <= self.depth, "a drive was sent more than its queue holds");
-        // Unlike a waiting command, a running one cannot be cancelled to free its place.
-        if self.running() > self.link.max_commands as u64 * 3 / 4 {
+    }
+
+    /// The caller has run out of buffers, tasks or command slots. Unlike a waiting command, a
+    /// running one cannot be cancelled to free those, so a drive that is slow to end its commands
+    /// is backed off until it has no more than half of them.
+    #[cold]
+    pub fn note_shortage(&mut self) {
+        let Some(head) = self.table.first(List::Running) else { return };
+        let Run { started, stream, .. } = self.table.entry(head).run;
+        let is_slow =
+            self.polled.saturating_sub(started) > self.link.counters.span(Order::SlowAfter);
+        if is_slow && self.running() > self.waiting() {
             self.signal_congestion(stream, Severity::Exhausted);
         }
     }

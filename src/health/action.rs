@@ -10,6 +10,8 @@ use crate::gate::Shape;
 pub enum Action {
     /// A drive that is no longer open needs new gates, from new links, to be used again.
     Changed { drive: usize, from: DriveState, to: DriveState, why: String },
+    /// The drive was soft-failed without an operator's word, and that should outlast a restart.
+    Condemned { drive: usize, why: String },
     /// Run this through the control core's gate, and call [`super::Monitor::probed`]. Only a read
     /// goes to `offset`: any other command goes to a place that holds nothing.
     Probe { drive: usize, offset: u64, shape: Shape },

@@ -35,6 +35,8 @@ pub struct Backoff {
     last: Option<(Severity, Time)>,
     /// Commands of this stream since the last mean, and their time.
     window: (u64, Span),
+    /// Commands that have succeeded since the limit last moved.
+    completed: u64,
     /// The depth at which the present run of latency events began, and its worst mean.
     run: Option<(u64, Span)>,
     /// A mean latency that is not the depth's doing, and until when that is believed.
@@ -49,6 +51,7 @@ impl Backoff {
             floor: pollers,
             last: None,
             window: (0, Span::ZERO),
+            completed: 0,
             run: None,
             tolerated: (Span::ZERO, Time::ZERO),
         }
@@ -74,7 +77,7 @@ impl Backoff {
             _ => return,
         };
         self.limit = limit.max(self.floor);
-        self.last = Some((severity, now));
+        (self.last, self.completed) = (Some((severity, now)), 0);
     }
 
     /// Takes the commands of the current stream that have ended, and their total time.
@@ -111,14 +114,21 @@ impl Backoff {
         }
     }
 
-    pub fn climb(&mut self, policy: &HealthPolicy, now: Time) {
+    /// Each step up takes a period and one of the drive's `successes`. That is `None` for a healthy
+    /// drive with no work, which climbs by time alone.
+    pub fn climb(&mut self, policy: &HealthPolicy, successes: Option<u64>, now: Time) {
+        self.completed += successes.unwrap_or(0);
         if let Some((severity, moved)) = &mut self.last {
             let Step { period, increment, .. } = step(policy, *severity);
             // While the latency is still being chased down, a rise would only hide the result.
             let period = period.max(self.run.map_or(Span::ZERO, |(_, mean)| 8 * mean));
             let periods = now.saturating_sub(*moved) / period;
-            self.limit = self.limit.saturating_add(periods.saturating_mul(increment));
-            *moved += periods * period;
+            let steps = successes.map_or(periods, |_| periods.min(self.completed));
+            if steps > 0 {
+                self.limit = self.limit.saturating_add(steps.saturating_mul(increment));
+                *moved += periods * period;
+                self.completed = 0;
+            }
         } else {
             self.limit = u64::MAX;
         }
@@ -184,7 +194,18 @@ mod tests {
         let mut backoff = Backoff::new(&policy, 4);
         backoff.event(&policy, (0, Severity::Timeout), 5, Time::ZERO);
         for (ms, limit) in [(49, 4), (50, 14), (99, 14), (160, 34), (1_000_000, 1024)] {
-            backoff.climb(&policy, Time::ZERO + ms * MILLISECOND);
+            backoff.climb(&policy, None, Time::ZERO + ms * MILLISECOND);
+            assert_eq!(backoff.limit, limit);
+        }
+    }
+
+    #[test]
+    fn the_limit_of_a_drive_with_work_climbs_only_as_far_as_it_completes_commands() {
+        let policy = HealthPolicy::default();
+        let mut backoff = Backoff::new(&policy, 4);
+        backoff.event(&policy, (0, Severity::Timeout), 5, Time::ZERO);
+        for (ms, successes, limit) in [(7000, 0, 4), (7001, 2, 24), (7002, 99, 24), (7050, 0, 34)] {
+            backoff.climb(&policy, Some(successes), Time::ZERO + ms * MILLISECOND);
             assert_eq!(backoff.limit, limit);
         }
     }

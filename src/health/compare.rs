@@ -28,7 +28,7 @@ enum Outcome {
 impl Outcome {
     fn for_steering(&self, time: Span, group: &Group) -> Option<Verdict> {
         match self {
-            Self::Usual => Some(Verdict::Normal),
+            Self::Usual => (!group.drives.is_empty()).then_some(Verdict::Normal),
             Self::Unknown => None,
             Self::Known(peers) => Some(peers.verdict(time, STEER_FACTOR, group.margin / 2)),
         }
@@ -116,17 +116,13 @@ impl Monitor {
         let alike = self.consult(&drive.alike, timing, proven, now);
         if kind == Kind::Read {
             let unlike = self.consult(&drive.unlike, timing, proven, now);
-            let verdicts = [
-                alike.for_steering(timing.time, &drive.alike),
-                unlike.for_steering(timing.time, &drive.unlike),
-            ];
-            let is_incomplete = verdicts.contains(&None);
-            match verdicts[0].max(verdicts[1]) {
-                Some(Verdict::Normal) if is_incomplete => {}
-                Some(verdict) => self.drives[index].standing.weigh_for_steering(verdict, now),
-                None => {}
+            let outcomes = [(&alike, &drive.alike), (&unlike, &drive.unlike)];
+            let verdicts =
+                outcomes.map(|(outcome, group)| outcome.for_steering(timing.time, group));
+            if let Some(verdict) = verdicts[0].max(verdicts[1]) {
+                self.drives[index].standing.weigh_for_steering(verdict, now);
             }
-            if is_incomplete {
+            if matches!(alike, Outcome::Unknown) || matches!(unlike, Outcome::Unknown) {
                 self.ask_for_reads(index, now);
             }
         }

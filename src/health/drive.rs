@@ -13,10 +13,10 @@ use super::peers::Pace;
 use super::policy::HealthPolicy;
 use super::probe::{Doubts, Probe, Prober};
 use super::role::{Attachment, Role};
-use super::stall::{Finding, Responsiveness, StallTests};
+use super::stall::{Finding, Responsiveness, StallTests, Test};
 use super::timings::Timings;
 use crate::api::DriveState;
-use crate::gate::link::{Order, Signal, Sum, Sums, Timing};
+use crate::gate::link::{Order, Severity, Signal, Sum, Sums, Timing};
 use crate::gate::{Kind, Load};
 use crate::time::{SECOND, Span, Time};
 
@@ -124,8 +124,11 @@ impl Watched {
         self.resetting = false;
         self.prober = Prober::new(info.size);
         self.prober.restart(now);
-        self.backoff.limit = self.policy.max_queue_limit.into();
         self.life.opened(&self.policy, now);
+        // A reset does not show that a stalled drive can take more.
+        if self.life.state != DriveState::Stalled {
+            self.backoff.limit = self.policy.max_queue_limit.into();
+        }
     }
 
     pub fn lost(&mut self, why: String, now: Time) {
@@ -158,6 +161,12 @@ impl Watched {
         self.doubts.outlier = Some(shape);
     }
 
+    /// The drive is up or stalled, and is given up on without an operator's word.
+    pub fn condemn(&mut self, why: String, now: Time) {
+        self.life.change(&self.policy, DriveState::SoftFailed, why.clone(), now);
+        self.life.actions.push(Action::Condemned { drive: self.index, why });
+    }
+
     /// Forgets what was held against a drive that is up again.
     pub fn acquit(&mut self) {
         (self.doubts, self.was_reset) = (Doubts::default(), false);
@@ -177,7 +186,9 @@ impl Watched {
         self.history.add(&new);
         self.headroom.add(&new, now);
         self.pace.update(&self.sample, now);
-        self.finding = self.tests.run(&self.policy, &self.thresholds, &self.sample, elapsed);
+        let finding = self.tests.run(&self.policy, &self.thresholds, &self.sample, elapsed);
+        self.back_off_for_timeout(finding, now);
+        self.finding = finding;
         if self.sample.successes() > 0 {
             self.last_success = now;
         }
@@ -186,7 +197,10 @@ impl Watched {
         }
         let stream = (new[Sum::StreamCount], new.span(Sum::StreamTime));
         self.backoff.observe(&self.policy, stream, self.sample.running, now);
-        self.backoff.climb(&self.policy, now);
+        let successes = self.sample.successes();
+        let has_work = successes + self.sample.running + self.sample.waiting > 0;
+        let is_tested = has_work || self.life.state == DriveState::Stalled;
+        self.backoff.climb(&self.policy, is_tested.then_some(successes), now);
         if new[Sum::Gone] > 0 {
             self.lost("it was removed or cut off".into(), now);
         } else if new[Sum::FailedWrites] > 0 {
@@ -194,6 +208,19 @@ impl Watched {
         } else if new[Sum::FailedReads] > 0 {
             self.stall("a read failed".into(), now);
         }
+    }
+
+    /// Whoever is to blame, more commands would not help.
+    fn back_off_for_timeout(&mut self, finding: Option<Finding>, now: Time) {
+        let stream = match (finding.map(|found| found.test), self.sample.head) {
+            (Some(Test::Outstanding), Some(head)) => head.stream,
+            // No one command has timed out, so only the start of the trouble is an event.
+            (Some(Test::Deadline | Test::Unanswered), _) if self.finding.is_none() => {
+                self.backoff.stream
+            }
+            _ => return,
+        };
+        self.backoff.event(&self.policy, (stream, Severity::Timeout), self.sample.running, now);
     }
 
     fn keep_timings(&mut self, now: Time) {

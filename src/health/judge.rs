@@ -9,7 +9,6 @@ use super::policy::WriteAround;
 use super::stall::{Finding, Responsiveness, Test};
 use crate::api::DriveState;
 use crate::gate::Kind;
-use crate::gate::link::Severity;
 use crate::time::{Span, Time};
 
 /// A drive that is stuck along with its peers gets this many times as long before its reset.
@@ -114,11 +113,6 @@ impl Monitor {
     fn act_on_finding(&mut self, index: usize, finding: Finding, now: Time) {
         let drive = &mut self.drives[index];
         if drive.life.state == DriveState::Up {
-            if matches!(finding.test, Test::Outstanding | Test::Deadline) {
-                let stream = drive.sample.head.map_or(drive.backoff.stream, |head| head.stream);
-                let event = (stream, Severity::Timeout);
-                drive.backoff.event(&drive.policy, event, drive.sample.running, now);
-            }
             drive.stall(finding.describe(&drive.policy), now);
         }
         drive.doubts.writes |= finding.kind != Kind::Read;
@@ -145,7 +139,7 @@ impl Monitor {
         if up > 0 && 2 * up >= self.peers(index).count() && now >= self.next_soft_fail {
             let drive = &mut self.drives[index];
             self.next_soft_fail = now + drive.policy.recover_after;
-            drive.life.change(&drive.policy, DriveState::SoftFailed, why, now);
+            drive.condemn(why, now);
         }
     }
 

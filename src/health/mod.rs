@@ -22,6 +22,7 @@ mod probe;
 mod probing;
 mod report;
 mod role;
+mod smart;
 mod stall;
 mod timings;
 
@@ -29,8 +30,9 @@ pub use action::{Action, Move, MoveRefused};
 pub use headroom::Arbitration;
 pub use monitor::Monitor;
 pub use policy::{BadHealthSetting, HealthPolicy, Utilization, WriteAround};
-pub use report::DriveReport;
+pub use report::{DriveReport, ErrorCounts};
 pub use role::{Attachment, Role};
+pub use smart::SmartRecord;
 pub use stall::Responsiveness;
 
 pub use crate::api::{DriveState, Preset};

@@ -9,12 +9,12 @@ use super::drive::Watched;
 use super::headroom::{ADJUST_EVERY, Arbitration};
 use super::history::LEARN_EVERY;
 use super::policy::HealthPolicy;
-use super::report::DriveReport;
+use super::report::{DriveReport, ErrorCounts};
 use super::role::{Attachment, Role};
 use super::stall::Responsiveness;
 use crate::api::DriveState;
 use crate::gate::GateLink;
-use crate::gate::link::Wake;
+use crate::gate::link::{Sum, Wake};
 use crate::time::{Span, Time};
 
 pub struct Monitor {
@@ -100,6 +100,19 @@ impl Monitor {
             drive.close();
         }
         Ok(())
+    }
+
+    /// Soft-fails a drive that is up or stalled, on evidence that the caller has.
+    pub fn condemn(&mut self, drive: usize, why: String, now: Time) {
+        if matches!(self.state(drive), DriveState::Up | DriveState::Stalled) {
+            self.drives[drive].condemn(why, now);
+        }
+    }
+
+    pub fn counts(&self, drive: usize) -> ErrorCounts {
+        let Watched { totals, life, .. } = &self.drives[drive];
+        let (errors, media_errors) = (totals[Sum::Errors], totals[Sum::MediaErrors]);
+        ErrorCounts { errors, media_errors, stalls: life.stalls }
     }
 
     pub fn policy(&self) -> &HealthPolicy {

@@ -143,6 +143,8 @@ settings! {
     /// Stalls and outages, each within `forget_after` of the last, that soft-fail a drive.
     soft_fail_count: u32 = 50, 20;
     forget_after: Span = MINUTE, 10 * MINUTE;
+    /// A drive is drained when its health log has gained this many media errors. 0 ignores them.
+    media_error_limit: u32 = 10, 10;
     abort_after: Span = seconds(10), seconds(30);
     reset_after: Span = seconds(20), seconds(60);
 

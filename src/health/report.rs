@@ -8,6 +8,25 @@ use crate::gate::link::Sum;
 use crate::gate::{Class, Kind};
 use crate::time::MICROSECOND;
 
+/// What a drive has done wrong.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ErrorCounts {
+    pub errors: u64,
+    pub media_errors: u64,
+    pub stalls: u64,
+}
+
+impl ErrorCounts {
+    /// These, and what other counts have gained between `before` and `now`.
+    pub fn plus_gain(self, before: Self, now: Self) -> Self {
+        Self {
+            errors: self.errors.saturating_add(now.errors - before.errors),
+            media_errors: self.media_errors.saturating_add(now.media_errors - before.media_errors),
+            stalls: self.stalls.saturating_add(now.stalls - before.stalls),
+        }
+    }
+}
+
 /// Counts are since the process started.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct DriveReport {
@@ -17,8 +36,6 @@ pub struct DriveReport {
     pub in_flight: u64,
     /// Reads and writes that succeeded.
     pub commands: u64,
-    pub errors: u64,
-    pub stalls: u64,
     pub gate: GateReport,
 }
 
@@ -46,8 +63,6 @@ impl DriveReport {
             queue_limit: backoff.limit,
             in_flight: sample.running,
             commands: totals[Sum::Count(Kind::Read)] + totals[Sum::Count(Kind::Write)],
-            errors: totals[Sum::Errors],
-            stalls: life.stalls,
             gate,
         }
     }

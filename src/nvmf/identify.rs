@@ -7,6 +7,7 @@ use zerocopy::IntoBytes;
 use super::command::Reply;
 use super::controller::{Controller, Event};
 use super::{Export, NSID, limits};
+use crate::api::MODEL;
 use crate::raid::MAX_TRANSFER;
 
 /// NVMe 1.4.
@@ -45,7 +46,7 @@ pub fn read(
 fn discovery_controller(controller: &Controller) -> identify::Controller {
     identify::Controller {
         sn: padded("", b' '),
-        mn: padded("Ballast", b' '),
+        mn: padded(MODEL, b' '),
         fr: padded(FIRMWARE, b' '),
         mdts: (MAX_TRANSFER / hugepages::PAGE).ilog2() as u8,
         cntlid: controller.id,

@@ -62,6 +62,8 @@ pub struct Engine {
     from_peers: Vec<Receiver<PeerMessage>>,
     outcomes: Vec<(Waiter, Outcome)>,
     unsent: bool,
+    /// The last host that asked for a buffer got none.
+    refused_buffer: bool,
 }
 
 // SAFETY: every `Rc` and `RefCell` is reachable only through the engine, and no method lets one
@@ -115,6 +117,7 @@ impl Engine {
                 from_peers: Vec::new(),
                 outcomes: Vec::with_capacity(2 * limits.commands),
                 unsent: false,
+                refused_buffer: false,
             });
         }
         for from in 0..engines.len() {
@@ -157,6 +160,9 @@ impl Engine {
             worked = true;
             self.take_outcomes();
         }
+        if self.is_short() {
+            self.core.ports.borrow_mut().note_shortage();
+        }
         let mut control = self.core.control.borrow_mut();
         while let Some(port) = self.core.ports.borrow_mut().take_closed() {
             control.send(Message::Closed(port));
@@ -168,6 +174,15 @@ impl Engine {
             .flatten()
             .fold(control.flush(), |unsent, peer| peer.flush() | unsent);
         worked
+    }
+
+    /// Whether work waits for a buffer, a task or a place in a table.
+    #[inline]
+    fn is_short(&self) -> bool {
+        self.refused_buffer
+            || self.requests.any_waiting()
+            || self.dispatcher.executor.holds_hosts_back()
+            || !self.core.schedule.borrow().starved.is_empty()
     }
 
     /// Whether only a message or a request can give this poller work.
@@ -393,7 +408,9 @@ impl Engine {
 impl Backend for Engine {
     #[inline]
     fn alloc(&mut self, volume: VolumeHandle, len: usize, purpose: BufferUse) -> Option<Buf> {
-        self.requests.buffers.alloc(volume.index(), len, self.core.now.get()).or_else(|| {
+        let buf = self.requests.buffers.alloc(volume.index(), len, self.core.now.get());
+        self.refused_buffer = buf.is_none();
+        buf.or_else(|| {
             self.may_overdraw(volume, purpose).then(|| self.requests.buffers.overdraw(len))?
         })
     }

@@ -102,6 +102,12 @@ impl Executor {
         }
     }
 
+    /// Whether a host's job waits for a task or for scratch memory.
+    #[inline]
+    pub fn holds_hosts_back(&self) -> bool {
+        self.shares[..2].iter().any(|share| !share.backlog.is_empty())
+    }
+
     pub fn is_idle(&self) -> bool {
         self.free.len() == self.running.len()
     }

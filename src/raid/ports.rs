@@ -301,6 +301,11 @@ impl<W: Copy> Ports<W> {
         self.each_busy(Gate::kick);
     }
 
+    /// Tells the gates that this core has run out of something that their commands hold.
+    pub fn note_shortage(&mut self) {
+        self.each_busy(Gate::note_shortage);
+    }
+
     /// Tells the gates of time in which this core did not run.
     pub fn discount(&mut self, gap: Span) {
         self.each_busy(|gate| gate.discount(gap));

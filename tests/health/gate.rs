@@ -67,12 +67,15 @@ fn a_gap_does_not_count_against_the_drive() {
 }
 
 #[test]
-fn a_drive_that_holds_most_of_the_command_table_is_backed_off() {
+fn a_shortage_backs_off_a_drive_only_once_it_is_slow_to_end_its_commands() {
     let (mut monitor, _, mut gate) = hung(HealthPolicy::default());
     (0..64).for_each(|tag| gate.submit(read(tag), Class::Host, Time::ZERO));
-    late(&mut gate, US);
-    monitor.tick(at(US), &mut Vec::new());
-    assert_eq!(monitor.report(0).queue_limit, 49 - 30);
+    for (now, limit) in [(MS, 1024), (3 * MS, 64 - 30)] {
+        late(&mut gate, now);
+        gate.note_shortage();
+        monitor.tick(at(now), &mut Vec::new());
+        assert_eq!(monitor.report(0).queue_limit, limit);
+    }
 }
 
 #[test]

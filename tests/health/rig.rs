@@ -250,7 +250,7 @@ impl Rig {
                     continue;
                 }
                 Action::Reset { drive } => self.reopen(drive),
-                Action::Changed { .. } | Action::Repair { .. } => {}
+                Action::Changed { .. } | Action::Condemned { .. } | Action::Repair { .. } => {}
             }
             self.log.push((self.now, action));
         }

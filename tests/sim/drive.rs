@@ -16,7 +16,8 @@ use std::sync::{Arc, LazyLock, Mutex, MutexGuard};
 
 use ballast::time::{Span, Time};
 use drivers::{
-    Command, Completion, Drive, DriveError, DriveInfo, FlushAfterFua, IoError, Op, Queue,
+    Command, Completion, Drive, DriveError, DriveHealth, DriveInfo, FlushAfterFua, IoError, Op,
+    Queue,
 };
 use fastrand::Rng;
 
@@ -113,6 +114,9 @@ pub struct State {
     pub condition: Condition,
     /// Of a healthy command, in nanoseconds.
     pub latency: Range<u64>,
+    /// Of each queue. It is set before the drive is opened.
+    pub depth: usize,
+    pub health: Option<DriveHealth>,
     /// Writes that begin with this are never made durable on request, to prove that this matters.
     pub ignores_fua_of: Option<&'static [u8]>,
     pub fua: Fua,
@@ -146,6 +150,8 @@ impl SimDrive {
             bad: BTreeSet::new(),
             condition: Condition::Good,
             latency: 10_000..120_000,
+            depth: 32,
+            health: None,
             ignores_fua_of: None,
             fua: Fua::Honoured,
             lies_about_zeroing: false,
@@ -372,6 +378,10 @@ impl Drive for SimDrive {
         self.check()
     }
 
+    fn health(&self) -> Option<DriveHealth> {
+        self.state().health
+    }
+
     fn check(&self) -> Result<(), DriveError> {
         if self.state().condition == Condition::Vanished {
             Err(DriveError("it has vanished".into()))
@@ -388,7 +398,7 @@ struct SimQueue {
 
 impl Queue for SimQueue {
     fn depth(&self) -> usize {
-        32
+        self.drive.state().depth
     }
 
     fn submit(&mut self, command: Command, now: drivers::Nanos) {

@@ -1,6 +1,7 @@
 //! The deterministic simulator, and the scenarios that run on it. See `docs/promises.md`.
 
 mod assembly;
+mod backoff;
 mod catch_up;
 mod drive;
 mod explore;
@@ -24,6 +25,7 @@ mod scene;
 mod slow;
 mod storm;
 mod troubles;
+mod verdicts;
 mod world;
 
 use machine::Saves;

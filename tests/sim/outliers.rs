@@ -70,17 +70,16 @@ fn a_slower_drive_is_found_and_avoided() {
 #[test]
 #[ignore = "the whole table takes minutes"]
 fn a_slower_drive_is_found_and_avoided_in_every_case() {
-    let mut failed = 0;
-    for (layout, slow) in [(MIRROR, 1), (RAID_5, 1), (RAID_6, 1), (RAID_6, 2), (MIRRORED_PARITY, 1)]
-    {
-        for (kind, depth) in [(Read, 1), (Read, 32), (Write, 1), (Write, 32)] {
-            for (factor, both) in [(5, false), (5, true), (20, false), (600, false), (HUNG, true)] {
-                let case = || check(layout, slow, kind, depth, factor, both);
-                failed += u32::from(std::panic::catch_unwind(case).is_err());
-            }
-        }
-    }
-    assert_eq!(failed, 0);
+    let layouts = [(MIRROR, 1), (RAID_5, 1), (RAID_6, 1), (RAID_6, 2), (MIRRORED_PARITY, 1)];
+    let loads = [(Read, 1), (Read, 32), (Write, 1), (Write, 32)];
+    let faults = [(5, false), (20, false), (600, false), (HUNG, true), (5, true)];
+    let fails = |&case: &usize| {
+        // Each combination comes once, in an order that mixes them from the start.
+        let ((layout, slow), (kind, depth)) = (layouts[case % 5], loads[case % 4]);
+        let (factor, both) = faults[(case / 20 + case % 20 / 4) % 5];
+        std::panic::catch_unwind(|| check(layout, slow, kind, depth, factor, both)).is_err()
+    };
+    assert_eq!((0..100).filter(fails).count(), 0);
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! The operator's `drive fail`, which follows the drive to whatever path it turns up at.
+//! A drive's failure, by the operator or automatic, which follows it to whatever path it is at.
 //!
 //! `Records::failures` is the truth. `Records::failed_drives` lists the names at which those drives
 //! were last seen, which is all that the first release reads and writes.
@@ -43,8 +43,31 @@ impl Records {
         let drive = drive.or(listed.and_then(|failure| failure.drive));
         failures.retain(|failure| !failure.is_at(name) && !failure.is_of(drive));
         let name = name.into();
-        failures.extend(soft.map(|soft| Failure { drive, name, soft, displaced: false }));
+        failures.extend(soft.map(|soft| Failure {
+            drive,
+            name,
+            soft,
+            displaced: false,
+            why: None,
+        }));
         self.store_failures(failures);
+    }
+
+    /// Notes that the appliance has soft-failed the drive at `name` by itself.
+    pub fn set_verdict(&mut self, name: &str, drive: Uuid, why: String) {
+        self.set_failure(name, Some(drive), Some(true));
+        if let Some(failure) = self.failures.iter_mut().find(|failure| failure.is_at(name)) {
+            failure.why = Some(why);
+        }
+    }
+
+    /// Why the drive at `name` was failed, if it was.
+    pub fn failure_reason(&self, name: &str) -> Option<String> {
+        let why = self.failures.iter().find(|failure| failure.is_at(name));
+        let why = why.and_then(|failure| failure.why.as_deref());
+        self.failed_drives
+            .contains_key(name)
+            .then(|| why.unwrap_or("the operator failed it").into())
     }
 
     /// Notes that there is no drive `name` any more. Its verdict stays, in case paths change.
@@ -64,6 +87,7 @@ impl Records {
                 name: name.clone(),
                 soft,
                 displaced: false,
+                why: None,
             });
         self.failures.iter().cloned().chain(by_name_alone).collect()
     }
@@ -99,8 +123,9 @@ impl Store {
         let is_its = |failure: &Failure| failure.is_of(drive) || by_name(failure);
         // Nothing is written to a failed drive, so a newer record shows that it was restored.
         let was_restored = areas.values().any(|area| self.records().is_older_than(area));
-        let soft = failures.iter().find(|failure| is_its(failure)).map(|found| found.soft);
-        let soft = soft.filter(|&soft| soft || !was_restored);
+        let found = failures.iter().find(|failure| is_its(failure));
+        let why = found.and_then(|found| found.why.clone());
+        let soft = found.map(|found| found.soft).filter(|&soft| soft || !was_restored);
 
         let is_other_path = |failure: &Failure| {
             soft.is_some() && failure.is_of(drive) && failure.name != *name && !failure.displaced
@@ -109,7 +134,7 @@ impl Store {
         for failure in failures.iter_mut().filter(|failure| failure.name == *name) {
             failure.displaced = true;
         }
-        let entry = |soft| Failure { drive, name: name.into(), soft, displaced: false };
+        let entry = |soft| Failure { drive, name: name.into(), soft, displaced: false, why };
         failures.extend(soft.map(entry));
         if failures != self.records().failures || before != soft {
             self.record_soon(|records| records.store_failures(failures));

@@ -19,7 +19,7 @@ pub use failures::AreaRecords;
 pub use hook::Hook;
 pub use platform::Platform;
 pub use pollers::Pollers;
-pub use records::{Records, RecordsError};
+pub use records::{DriveHistory, Records, RecordsError};
 pub use runtime::{Guard, Task, join_all};
 pub use saving::VoteNeed;
 pub use store::{Replication, Store, UnsavedVote};

@@ -8,6 +8,7 @@ use uuid::Uuid;
 use crate::api::{DriveSpec, Preset};
 use crate::config::Config;
 use crate::format::group_record::{Existence, Holding, KnownVolume, Promise};
+use crate::health::{ErrorCounts, SmartRecord};
 use crate::rebuild::Waits;
 
 const VERSION: u32 = 1;
@@ -36,11 +37,14 @@ pub struct Records {
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     presets: BTreeMap<String, Preset>,
     pub removed_drives: BTreeSet<String>,
-    /// Failed by the operator; `true` if only soft-failed.
+    /// Failed by the operator or by the appliance; `true` if only soft-failed.
     pub failed_drives: BTreeMap<String, bool>,
     /// The same by the drives' identities, from which `failed_drives` is derived.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub failures: Vec<Failure>,
+    /// By the drives' identities.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub histories: BTreeMap<Uuid, DriveHistory>,
     /// Settings changed at run time, in order. They win over the config file.
     pub policies: Vec<(String, String)>,
     pub waits: Waits,
@@ -60,6 +64,17 @@ pub struct Failure {
     pub(super) soft: bool,
     /// Another drive has been seen under `name` since.
     pub(super) displaced: bool,
+    /// `None` if the operator failed it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) why: Option<String>,
+}
+
+/// What is remembered of one drive's health.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct DriveHistory {
+    pub counts: ErrorCounts,
+    pub smart: SmartRecord,
 }
 
 impl Records {

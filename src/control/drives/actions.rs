@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use drivers::{IoError, Op};
 
+use super::history;
 use super::slot::DriveSlot;
 use super::table::Drives;
 use crate::format::label;
@@ -24,6 +25,7 @@ pub fn act(drives: &Rc<Drives>, action: Action) {
             }
             drives.note_change();
         }
+        Action::Condemned { drive, why } => history::note_verdict(drives, &slot(drive), why),
         Action::Probe { drive, offset, shape } => {
             let slot = slot(drive);
             let Some(port) = slot.port.get() else { return };

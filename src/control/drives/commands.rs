@@ -5,9 +5,9 @@ use std::rc::Rc;
 use drivers::Fault;
 use uuid::Uuid;
 
-use super::duplicates;
 use super::slot::{Content, DriveSlot};
 use super::table::Drives;
+use super::{duplicates, history};
 use crate::api::{DriveSpec, ErrorKind};
 use crate::control::base::{Answer, ask};
 use crate::health::{DriveState, Move};
@@ -93,12 +93,20 @@ impl Drives {
         if self.state(slot.index) != DriveState::Up {
             self.command(&slot, Move::Up)?;
         }
+        history::accept_warning(self, &slot);
         self.store.save_change(|records| records.set_failure(name, slot.identity(), None)).await?;
         if slot.port().is_some() {
             return Ok(format!("{name} is {}", self.state(slot.index)));
         }
         slot.reopen_now.set(true);
         Ok(format!("{name} is being opened; `ballast status` shows how that goes"))
+    }
+
+    pub async fn clear(&self, name: &str) -> Answer {
+        history::clear_counts(self, &*self.named(name)?);
+        let state = self.online(name).await?;
+        self.cx.info("drive-cleared", name, "has had its verdicts and counts cleared".into());
+        Ok(format!("cleared the verdicts and error counts of {name}; {state}"))
     }
 
     /// The caller holds the lock on changes, and has seen that no volume uses the drive.

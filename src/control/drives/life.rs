@@ -8,7 +8,7 @@ use drivers::{Drive, DriveError, DriveInfo, DriveUri, Queue};
 
 use super::slot::DriveSlot;
 use super::table::{Drives, Phase};
-use super::{actions, blocking, survey};
+use super::{actions, blocking, history, survey};
 use crate::api::DriveSpec;
 use crate::format::label::MIN_DRIVE;
 use crate::gate::Gate;
@@ -29,6 +29,8 @@ impl Drives {
         for spec in specs {
             self.start(spec);
         }
+        let drives = self.clone();
+        self.cx.runtime.spawn(async move { history::keep_saving(&drives).await });
     }
 
     pub fn start(self: &Rc<Self>, spec: DriveSpec) -> Rc<DriveSlot> {
@@ -200,6 +202,9 @@ impl Drives {
             }
             None => return,
         }
+        if !slot.for_export.get() {
+            history::recall(self, slot);
+        }
         slot.error.take();
         slot.surveyed.set(!slot.for_export.get());
         slot.tried.set(true);
@@ -225,7 +230,11 @@ impl Drives {
                 next_health = runtime.now() + MINUTE;
                 let (drives, slot, drive) = (self.clone(), slot.clone(), drive.clone());
                 runtime.spawn(async move {
-                    slot.health.set(drives.cx.offload(move |_| drive.health()).await)
+                    let log = drives.cx.offload(move |_| drive.health()).await;
+                    // A reading that outlasted this opening may be of another drive.
+                    if drives.is_open(port) {
+                        history::take_health(&drives, &slot, log);
+                    }
                 });
             }
         }

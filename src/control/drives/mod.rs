@@ -6,6 +6,7 @@ mod blank;
 mod blocking;
 mod commands;
 mod duplicates;
+mod history;
 mod identity;
 mod io;
 mod labels;
@@ -19,6 +20,7 @@ mod zeroing;
 
 pub use area_record::{Found, read_record};
 pub use blocking::drive_trouble;
+pub use history::{lasting_counts, save_histories};
 pub use labels::LabelError;
 pub use reading::newest_label;
 pub use retention::{Retention, retention};

@@ -9,8 +9,10 @@ use drivers::{Drive, DriveHealth, DriveInfo, DriveUri, Faults};
 use uuid::Uuid;
 
 use crate::api::DriveSpec;
+use crate::control::base::DriveHistory;
 use crate::format::label::{Area, Label, RESERVED};
 use crate::format::record::Member;
+use crate::health::ErrorCounts;
 use crate::raid::ports::PortId;
 use crate::time::Time;
 
@@ -24,6 +26,16 @@ pub enum Content {
     Labelled(Label, BTreeMap<u64, Uuid>),
     /// Must not be written, for this reason.
     Untouchable(String),
+}
+
+/// The history of the drive in a slot, which may be newer than what is in the records.
+#[derive(Default)]
+pub(super) struct OpenHistory {
+    /// `None` while the drive has no label.
+    pub drive: Option<Uuid>,
+    pub history: DriveHistory,
+    /// The monitor's counts for this slot when they were last added to `history`.
+    pub counted: ErrorCounts,
 }
 
 pub struct DriveSlot {
@@ -41,6 +53,7 @@ pub struct DriveSlot {
     pub(super) info: RefCell<Option<DriveInfo>>,
     pub(super) content: RefCell<Content>,
     pub(super) health: Cell<Option<DriveHealth>>,
+    pub(super) history: RefCell<OpenHistory>,
     /// Set while its queues work.
     pub(super) port: Cell<Option<PortId>>,
     /// Its label has been read through `port`.
@@ -76,6 +89,7 @@ impl DriveSlot {
             info: RefCell::default(),
             content: RefCell::default(),
             health: Cell::new(None),
+            history: RefCell::default(),
             port: Cell::new(None),
             surveyed: Cell::new(false),
             orphans: RefCell::default(),
@@ -125,6 +139,11 @@ impl DriveSlot {
 
     pub fn health(&self) -> Option<DriveHealth> {
         self.health.get()
+    }
+
+    /// Why its own health log has it drained, if it does.
+    pub fn warning(&self) -> Option<String> {
+        self.history.borrow().history.smart.warning.clone()
     }
 
     /// Set while it is open and its content is known.

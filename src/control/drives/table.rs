@@ -207,6 +207,10 @@ impl Drives {
     pub fn arbitrate(&self, slot: &DriveSlot, arbitration: Arbitration, role: Role) {
         let mut monitor = self.monitor.borrow_mut();
         monitor.set_arbitration(slot.index, arbitration);
+        // A drive that holds the last redundancy is written until it has been replaced.
+        if let Some(why) = slot.warning().filter(|_| !role.last_redundancy) {
+            monitor.condemn(slot.index, why, self.cx.runtime.now());
+        }
         monitor.set_role(slot.index, role);
     }
 

@@ -4,9 +4,9 @@ use uuid::Uuid;
 
 use super::owners::Rpc;
 use super::volume_status::unknown_volume;
-use crate::api::{DomainStatus, DriveStatus, PollerStatus, Status, Trouble};
+use crate::api::{DomainStatus, DriveStatus, GateReport, PollerStatus, Status, Trouble};
 use crate::control::base::split_advice;
-use crate::control::drives::{Content, DriveSlot, drive_trouble};
+use crate::control::drives::{Content, DriveSlot, drive_trouble, lasting_counts};
 use crate::health::DriveState;
 use crate::time::{MILLISECOND, SECOND, Time, WallTime};
 
@@ -67,16 +67,23 @@ impl Rpc {
         let (name, report, state) =
             (&slot.spec.name, self.drives.report(slot.index), self.drives.state(slot.index));
         let info = slot.info().clone().unwrap_or_default();
-        let failed = self.store.records().failed_drives.contains_key(name);
+        let failure = self.store.records().failure_reason(name);
+        let counts = lasting_counts(&self.drives, slot);
         let (reason, next_step) = match (&*slot.content(), state) {
             (Content::Untouchable(why), _) if slot.port().is_some() => {
                 split_advice(Some(why.clone()))
             }
-            (_, DriveState::Up) => (None, None),
-            _ if failed => (
-                Some("the operator failed it".into()),
-                Some(format!("replace it, or run `ballast drive online {name}`")),
+            (_, DriveState::Up | DriveState::Stalled) if slot.warning().is_some() => (
+                slot.warning(),
+                Some(format!(
+                    "give its volumes a drive to move to, or accept the risk with `ballast drive \
+                     online {name}`"
+                )),
             ),
+            (_, DriveState::Up) => (None, None),
+            _ if failure.is_some() => {
+                (failure, Some(format!("replace it, or run `ballast drive online {name}`")))
+            }
             (_, DriveState::Stalled) => (Some(report.why.clone()), None),
             (_, DriveState::SoftFailed) => (
                 Some(report.why.clone()),
@@ -123,10 +130,10 @@ impl Rpc {
             queue_limit: report.queue_limit as u32,
             in_flight: report.in_flight as u32,
             commands: report.commands,
-            errors: report.errors,
-            stalls: report.stalls,
+            errors: counts.errors,
+            stalls: counts.stalls,
             latency_us: report.gate.read_latency.p50_us.max(report.gate.write_latency.p50_us),
-            gate: report.gate,
+            gate: GateReport { media_errors: counts.media_errors, ..report.gate },
         }
     }
 }

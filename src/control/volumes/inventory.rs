@@ -50,7 +50,8 @@ fn drive_facts(volumes: &Volumes, slot: &DriveSlot) -> DriveFacts {
     let takes_more = slot.port().is_some()
         && state == DriveState::Up
         && !slot.has_orphans()
-        && !slot.is_searched();
+        && !slot.is_searched()
+        && slot.warning().is_none();
     DriveFacts {
         name: slot.spec.name.clone(),
         identity: slot.identity(),
@@ -59,6 +60,7 @@ fn drive_facts(volumes: &Volumes, slot: &DriveSlot) -> DriveFacts {
         hardware: slot.port().and(slot.info().clone()).map(Into::into),
         missing: slot.port().is_none() && slot.was_tried(),
         known_bad: state == DriveState::SoftFailed
+            || slot.warning().is_some()
             || volumes.store.records().failed_drives.contains_key(&slot.spec.name),
         spare: slot.spec.spare,
         free: if takes_more { slot.free_bytes() } else { 0 },
