@@ -94,9 +94,15 @@ impl Backoff {
         }
         let (count, time) = std::mem::take(&mut self.window);
         let (mean, depth) = (time / count, in_flight.min(self.limit));
+        // Distance does not shrink. A latency that falls by a quarter was other users' queues.
+        if mean < self.tolerated.0 / 8 * 3 {
+            self.tolerated = Default::default();
+        }
         let tolerated = if now < self.tolerated.1 { self.tolerated.0 } else { Span::ZERO };
-        // A shallow queue is not the cause of a high latency.
-        let shallow = depth < self.floor + 2 * step(policy, Severity::Latency).backoff;
+        // A shallow queue is not the cause of a high latency. The bound is the same under `defer`,
+        // which would otherwise keep a deeper queue than the users that it defers to.
+        let backoff = u64::from(policy.normal_backoff[Severity::Latency as usize]);
+        let shallow = depth < self.floor + 2 * backoff;
         if shallow || mean <= policy.congested_after.max(tolerated) {
             self.run = None;
             return;
