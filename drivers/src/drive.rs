@@ -42,6 +42,12 @@ pub trait Drive: Send + Sync {
     /// Opens one more queue pair, for one thread.
     fn open_queue(&self) -> Result<Box<dyn Queue>, DriveError>;
 
+    /// Opens a queue pair for labels and records. A null drive keeps what goes through these, apart
+    /// from its other queues, so that it can carry a volume. On all others it is like any queue.
+    fn open_metadata_queue(&self) -> Result<Box<dyn Queue>, DriveError> {
+        self.open_queue()
+    }
+
     /// Resets the controller, reconnects or reopens. Whatever the result, the queues opened so far
     /// are dead: they complete their commands as gone, each once it can no longer take effect.
     /// After success no old write can land any more, and new queues can be opened.

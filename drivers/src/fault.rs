@@ -114,16 +114,15 @@ struct FaultyDrive {
     resets: Arc<AtomicU64>,
 }
 
-impl Drive for FaultyDrive {
-    fn info(&self) -> DriveInfo {
-        self.drive.info()
-    }
-
-    fn open_queue(&self) -> Result<Box<dyn Queue>, DriveError> {
+impl FaultyDrive {
+    fn wrap_queue(
+        &self,
+        open: impl FnOnce() -> Result<Box<dyn Queue>, DriveError>,
+    ) -> Result<Box<dyn Queue>, DriveError> {
         let seen = self.faults.0.changes.load(Ordering::Acquire);
         let setting = self.faults.plugged()?;
         let resets_at_open = self.resets.load(Ordering::Relaxed);
-        let queue = self.drive.open_queue()?;
+        let queue = open()?;
         Ok(Box::new(FaultyQueue {
             held: VecDeque::with_capacity(queue.depth()),
             queue,
@@ -134,6 +133,20 @@ impl Drive for FaultyDrive {
             resets_at_open,
             dead: false,
         }))
+    }
+}
+
+impl Drive for FaultyDrive {
+    fn info(&self) -> DriveInfo {
+        self.drive.info()
+    }
+
+    fn open_queue(&self) -> Result<Box<dyn Queue>, DriveError> {
+        self.wrap_queue(|| self.drive.open_queue())
+    }
+
+    fn open_metadata_queue(&self) -> Result<Box<dyn Queue>, DriveError> {
+        self.wrap_queue(|| self.drive.open_metadata_queue())
     }
 
     fn reset(&self) -> Result<(), DriveError> {

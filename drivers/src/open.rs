@@ -24,6 +24,12 @@ pub fn open(uri: &DriveUri, options: &OpenOptions) -> Result<Arc<dyn Drive>, Dri
     open_with_quirks(uri, options, &[])
 }
 
+/// A `ram:` drive of any size, on which a page takes no memory until it is given something other
+/// than zeros. Such a page is allocated by the queue that writes it, and is never freed.
+pub fn open_sparse_ram(size: u64) -> Result<Arc<dyn Drive>, DriveError> {
+    Ok(Arc::new(RamDrive::sparse(size)?))
+}
+
 /// Like [`open`], with changes to the quirks that Ballast knows the drive to have. Only NVMe
 /// drives, on PCIe or remote, have quirks.
 pub fn open_with_quirks(

@@ -88,6 +88,9 @@ pub struct DriveSpec {
     pub uri: DriveUri,
     /// For `ram:`, `null:`, and a file that does not exist yet.
     pub size: Option<Size>,
+    /// For `ram:`: pages that have held nothing but zeros take no memory.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub sparse: bool,
     #[serde(default)]
     pub domains: Vec<String>,
     #[serde(default)]
@@ -153,6 +156,9 @@ impl DriveSpec {
         let is_nvme = matches!(self.uri, DriveUri::Pci(_) | DriveUri::Tcp(_));
         Invalid::unless(is_nvme || self.quirks.is_empty(), "quirks", || {
             "only pci: and nvme-tcp: drives have quirks; take the key out".into()
+        })?;
+        Invalid::unless(self.uri == DriveUri::Ram || !self.sparse, "sparse", || {
+            "it is only for ram: drives; take the key out".into()
         })?;
         let odd = |domain: &&String| domain.trim().is_empty() || domain.contains(char::is_control);
         let odd = self.domains.iter().find(odd);

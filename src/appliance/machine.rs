@@ -41,6 +41,9 @@ impl Platform for Machine {
 
     fn open_drive(&self, spec: &DriveSpec, queues: usize) -> Result<Arc<dyn Drive>, DriveError> {
         let (arena, size) = (self.arena.clone(), spec.size.map(|size| size.0));
+        if let Some(size) = size.filter(|_| spec.sparse) {
+            return drivers::open_sparse_ram(size);
+        }
         drivers::open_with_quirks(&spec.uri, &OpenOptions { arena, size, queues }, &spec.quirks)
     }
 

@@ -131,6 +131,7 @@ pub fn drive(command: DriveCommand, common: &Common) -> Result<(), CallError> {
                 name,
                 uri,
                 size,
+                sparse: false,
                 domains,
                 spare,
                 preset,

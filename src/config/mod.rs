@@ -106,6 +106,7 @@ impl Config {
             name: name.clone(),
             uri: DriveUri::File(format!("{name}.img").into()),
             size: Some(Size(1 << 30)),
+            sparse: false,
             domains: Vec::new(),
             spare: false,
             preset: None,

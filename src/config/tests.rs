@@ -85,6 +85,7 @@ fn a_mistake_is_named_with_its_line_its_key_and_the_fix() {
         (GOOD.replace("\"b\"]", "\"a\"]"), "line 14: volume.drives:", "twice"),
         (GOOD.replace("ram:", "file:./a.img"), "line 8: drive.uri:", "each drive once"),
         (ram("'ram:'\nquirks = ['ignores-fua']"), "line 9: drive.quirks:", "pci: and nvme-tcp:"),
+        (ram("'null:'\nsparse = true"), "line 9: drive.sparse:", "only for ram:"),
         (ram("'pci:1:0.0'\nquirks = ['no-fua']"), "line 9: drive.quirks:", "ignores-fua"),
         (ram("'pci:1:0.0?nsid=2'").replace("file:a.img", "pci:1:0.0"), "line 8:", "one namespace"),
         (GOOD.replace("uri = \"ram:\"", ""), "line 6: drive:", "`uri` is missing"),

@@ -1,6 +1,7 @@
-//! Drives with no device behind them: RAM, and null, which is RAM that keeps nothing.
+//! Drives with no device behind them: RAM, sparse RAM, and null, which keeps no data.
 
 mod memory;
+mod sparse;
 
 use std::sync::atomic::{AtomicU8, Ordering};
 use std::sync::{Arc, Mutex, Weak};
@@ -8,6 +9,7 @@ use std::sync::{Arc, Mutex, Weak};
 use crossbeam_utils::CachePadded;
 
 use self::memory::Memory;
+use self::sparse::Sparse;
 use crate::lock::lock;
 use crate::{Command, Completion, Drive, DriveError, DriveInfo, IoError, Nanos, Op, Queue};
 
@@ -16,6 +18,8 @@ const DEPTH: usize = 4096;
 
 pub(crate) struct RamDrive {
     medium: Medium,
+    /// What [`Drive::open_metadata_queue`] reaches, which differs only on a null drive.
+    metadata: Medium,
     size: u64,
     fences: Mutex<Vec<Weak<Fence>>>,
 }
@@ -23,6 +27,7 @@ pub(crate) struct RamDrive {
 #[derive(Clone)]
 enum Medium {
     Ram(Arc<Memory>),
+    Sparse(Arc<Sparse>),
     Null { untouched: bool },
 }
 
@@ -34,31 +39,44 @@ impl RamDrive {
         Self::on(Medium::Ram(Arc::new(memory)), size)
     }
 
+    pub(crate) fn sparse(size: u64) -> Result<Self, DriveError> {
+        Self::on(Medium::Sparse(Arc::new(Sparse::new(size))), size)
+    }
+
     pub(crate) fn null(size: u64, untouched: bool) -> Result<Self, DriveError> {
-        Self::on(Medium::Null { untouched }, size)
+        Ok(Self { medium: Medium::Null { untouched }, ..Self::sparse(size)? })
     }
 
     fn on(medium: Medium, size: u64) -> Result<Self, DriveError> {
         if size < SECTOR {
             return Err(DriveError(format!("a drive's size is at least {SECTOR} bytes")));
         }
-        Ok(Self { medium, size: size - size % SECTOR, fences: Mutex::default() })
+        let size = size - size % SECTOR;
+        Ok(Self { metadata: medium.clone(), medium, size, fences: Mutex::default() })
+    }
+
+    fn queue_on(&self, medium: &Medium) -> Box<dyn Queue> {
+        let fence = Arc::new(Fence::default());
+        let mut fences = lock(&self.fences);
+        fences.retain(|fence| fence.strong_count() > 0);
+        fences.push(Arc::downgrade(&fence));
+        let (medium, size) = (medium.clone(), self.size);
+        Box::new(RamQueue { medium, size, fence, submitted: Vec::with_capacity(DEPTH) })
     }
 }
 
 impl Drive for RamDrive {
     fn info(&self) -> DriveInfo {
-        let model = if matches!(self.medium, Medium::Ram(_)) { "RAM" } else { "null" }.into();
+        let model = if matches!(self.medium, Medium::Null { .. }) { "null" } else { "RAM" }.into();
         DriveInfo { size: self.size, sector: SECTOR as u32, model, ..DriveInfo::default() }
     }
 
     fn open_queue(&self) -> Result<Box<dyn Queue>, DriveError> {
-        let fence = Arc::new(Fence::default());
-        let mut fences = lock(&self.fences);
-        fences.retain(|fence| fence.strong_count() > 0);
-        fences.push(Arc::downgrade(&fence));
-        let (medium, size) = (self.medium.clone(), self.size);
-        Ok(Box::new(RamQueue { medium, size, fence, submitted: Vec::with_capacity(DEPTH) }))
+        Ok(self.queue_on(&self.medium))
+    }
+
+    fn open_metadata_queue(&self) -> Result<Box<dyn Queue>, DriveError> {
+        Ok(self.queue_on(&self.metadata))
     }
 
     fn reset(&self) -> Result<(), DriveError> {
@@ -148,6 +166,9 @@ fn execute(
         (Medium::Ram(memory), Op::Deallocate, _) => {
             memory.release(offset as usize, len as usize);
         }
+        (Medium::Sparse(sparse), Op::Read, Some(buf)) => sparse.read(offset, buf),
+        (Medium::Sparse(sparse), Op::Write, Some(buf)) => sparse.write(offset, buf),
+        (Medium::Sparse(sparse), Op::Zero | Op::Deallocate, _) => sparse.zero(offset, len.into()),
         (Medium::Null { untouched: false }, Op::Read, Some(buf)) => buf.fill(0),
         _ => {}
     }

@@ -1,5 +1,6 @@
 //! A drive's life: opened, watched, closed when it fails, and opened again.
 
+use std::iter::once_with;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
@@ -109,7 +110,7 @@ impl Drives {
             && (slot.info.borrow().is_some() || slot.for_export.get())
     }
 
-    /// Opens or resets the drive, and gives a queue for each core.
+    /// Opens or resets the drive, and gives a queue for each core; the last is the control core's.
     async fn connect(&self, slot: &DriveSlot) -> Result<Vec<Box<dyn Queue>>, DriveError> {
         let drive_export = match self.remote_sites.get().filter(|_| slot.imported) {
             Some(sites) => Some(sites.import(slot).await?),
@@ -130,10 +131,10 @@ impl Drives {
                         .map_or_else(|| platform.open_drive(&spec, cores), |connect| connect(cores))
                         .map(|drive| faults.wrap(drive)),
                 };
-                let queues = drive
-                    .as_ref()
-                    .map_err(Clone::clone)
-                    .and_then(|drive| (0..cores).map(|_| drive.open_queue()).collect());
+                let queues = drive.as_ref().map_err(Clone::clone).and_then(|drive| {
+                    let of_pollers = (1..cores).map(|_| drive.open_queue());
+                    of_pollers.chain(once_with(|| drive.open_metadata_queue())).collect()
+                });
                 (drive.ok().or(known), queues)
             })
             .await;
