@@ -111,8 +111,8 @@ def soak(uri: str, rig: Rig) -> None:
         table = volume.table("vol0", VOLUME_BYTES, range(volume.width()))
         config = ballast.write_config(folder, [rig.target_core], uris, 2 * VOLUME_BYTES, [table])
         with ballast.start(rig, folder, config) as (target, _):
-            bench(target, 0, FILL, [])
-            mix = ["--rwmixread=70", "--bssplit=4k/70:16k/18:128k/10:1m/2"]
+            bench(target, 0, FILL, ["--zero_buffers=0"])
+            mix = ["--rwmixread=70", "--bssplit=4k/70:16k/18:128k/10:1m/2", "--zero_buffers=0"]
             uneven = ["--random_distribution=zipf:1.2", "--thinktime=300ms"]
             bench(target, 0, load, [*mix, *uneven, "--thinktime_blocks=1000"], SOAK_SECONDS)
             status = target.status()

@@ -44,18 +44,19 @@ class Sample:
 
 
 @contextmanager
-def serve(rig: Rig, tables: list[Table], drives: int, uri: str = "null:") -> Iterator[Target]:
-    """Null drives are the only kind that can be this large and still answer at once."""
+def serve(rig: Rig, tables: list[Table], drives: int) -> Iterator[Target]:
+    """On sparse RAM drives, which stay small because `bench` writes zeros."""
     with rig.folder() as folder:
-        uris = [uri.format(drive) for drive in range(drives)]
-        config = ballast.write_config(folder, [rig.target_core], uris, TIB + GIB, tables)
-        with ballast.start(rig, folder, config) as (target, _):
+        drive_tables = (ballast.drive_table(n, "ram:", TIB + GIB) for n in range(drives))
+        sections = [("[[drive]]", table | {"sparse": True}) for table in drive_tables]
+        sections += [("[[volume]]", table) for table in tables]
+        config = ballast.write_sections(folder, [rig.target_core], sections)
+        with ballast.start(rig, folder, config) as (target, process):
             try:
                 yield target
             finally:
-                # A stop would otherwise wait for the drives that hang.
-                for drive in range(drives):
-                    target.ask("fault", f"d{drive}", "--clear")
+                # There is nothing to save, and a stop would wait for the drives that hang.
+                process.kill()
 
 
 def delay(target: Target, drives: Sequence[int], microseconds: int) -> None:
@@ -64,21 +65,36 @@ def delay(target: Target, drives: Sequence[int], microseconds: int) -> None:
 
 
 def bench(target: Target, volume: int, load: Load, options: Command, seconds: float = 0) -> Sample:
-    """Runs for that many seconds, or else for as long as the options say."""
+    """Runs for that many seconds, or else for as long as the options say.
+
+    Of a mixed load, each latency is the worse of the reads' and the writes'.
+    """
     rig, nqn = target.rig, NQN.replace("vol0", f"vol{volume}")
     program = ["taskset", "--cpu-list", rig.host_core, rig.ballast, "bench", "--force"]
     timed = ["--time_based", f"--runtime={seconds * 1000:.0f}ms"] if seconds else []
     command = [*program, f"--filename=nvme-tcp://{LOOPBACK}:{target.port}/{nqn}", "--norandommap"]
-    command += [*load.fio_options(), *timed, *options, "--output-format=json"]
+    command += [*load.fio_options(), "--zero_buffers", *timed, *options, "--output-format=json"]
     job = json.loads(run(command, target.folder, PATIENCE_SECONDS + seconds))["jobs"][0]
-    side = job["write" if "write" in load.rw else "read"]
-    latency = side["clat_ns"]
-    median, p99 = (latency["percentile"][f"{percent:.6f}"] / 1000 for percent in (50, 99))
-    return Sample(side["iops"], median, p99, latency["max"] / 1000)
+    sides = [job[side] for side in ("read", "write") if job[side]["total_ios"]]
+    latencies = [side["clat_ns"] for side in sides]
+    median, p99 = (
+        max(latency["percentile"][f"{percent:.6f}"] for latency in latencies) / 1000
+        for percent in (50, 99)
+    )
+    longest = max(latency["max"] for latency in latencies) / 1000
+    return Sample(sum(side["iops"] for side in sides), median, p99, longest)
+
+
+def stride(size: int) -> int:
+    """A block less than a region, so that its multiples fall in every region and every column."""
+    return max(size // REGIONS, LEAST_REGION) - BLOCK_BYTES
 
 
 def use_all_over(target: Target, volume: int, size: int) -> None:
-    """Writes a block in every region, since the others are read without touching a drive."""
-    stride = max(size // REGIONS, LEAST_REGION)
-    load = Load(f"write:{stride - BLOCK_BYTES}", BLOCK_BYTES, 128)
-    bench(target, volume, load, [f"--number_ios={size // stride}"])
+    """Writes a block at each multiple of the stride."""
+    load = Load(f"write:{stride(size) - BLOCK_BYTES}", BLOCK_BYTES, 128)
+    bench(target, volume, load, [f"--number_ios={(size - BLOCK_BYTES) // stride(size) + 1}"])
+
+
+# Keeps random I/O to what `use_all_over` wrote, since other blocks may be read without a drive.
+USED_BLOCKS = f"--blockalign={stride(TIB)}"

@@ -16,6 +16,7 @@ from .real_shape import (
     MIRRORED_PARITY,
     SINGLE_PARITY,
     TIB,
+    USED_BLOCKS,
     Layout,
     Sample,
     bench,
@@ -53,9 +54,9 @@ def before_and_after(
     with serve(rig, [layout.table("vol0", TIB)], layout.drives()) as target:
         use_all_over(target, 0, TIB)
         delay(target, range(layout.drives()), HEALTHY_US)
-        healthy = bench(target, 0, load, [], rig.seconds / 2)
+        healthy = bench(target, 0, load, [USED_BLOCKS], rig.seconds / 2)
         sicken(target, sick, factor)
-        return healthy, bench(target, 0, load, ["--randseed=2"], rig.seconds)
+        return healthy, bench(target, 0, load, [USED_BLOCKS, "--randseed=2"], rig.seconds)
 
 
 def cell(pairs: list[tuple[Sample, Sample]]) -> str:
@@ -124,7 +125,7 @@ def other_volume(rig: Rig) -> None:
 
 
 def copied_for_each_byte(rig: Rig, layout: Layout) -> float:
-    with serve(rig, [layout.table("vol0", TIB)], layout.drives(), "file:d{}.img") as target:
+    with serve(rig, [layout.table("vol0", TIB)], layout.drives()) as target:
 
         def is_in_state(wanted: bool) -> None:
             if (target.status()["volumes"][0]["state"] == "online") != wanted:
