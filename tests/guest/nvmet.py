@@ -13,7 +13,7 @@ SUBSYSTEM, PORT = CONFIG / "subsystems" / NQN, CONFIG / "ports/1"
 
 
 def configure(folder: Path, **attributes: str) -> None:
-    folder.mkdir()
+    folder.mkdir(exist_ok=True)
     for name, value in attributes.items():
         (folder / name).write_text(value)
 
@@ -53,10 +53,14 @@ class Target:
         configure(SUBSYSTEM / f"namespaces/{nsid}", **backing, enable="1")
 
     def detach(self, nsid: int) -> Path:
-        (SUBSYSTEM / f"namespaces/{nsid}").rmdir()
+        """Removing its folder would not do: once a host has asked for a namespace that is not yet
+        enabled, Linux 6.12 keeps a reference to the folder, and goes on serving the namespace."""
+        configure(SUBSYSTEM / f"namespaces/{nsid}", enable="0")
         return self.files.pop(nsid)
 
     def stop(self) -> None:
         (PORT / "subsystems" / NQN).unlink()
+        for folder in SUBSYSTEM.glob("namespaces/*"):
+            configure(folder, enable="0")
         for folder in [PORT, *SUBSYSTEM.glob("namespaces/*"), SUBSYSTEM]:
             folder.rmdir()

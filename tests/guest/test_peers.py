@@ -36,7 +36,8 @@ class Peers(Scenario):
         tables = drives(uris) + volume(layout, members, size="16MiB")
         appliance = self.serve(tables + TOLERANT + MANUAL)
         appliance.await_volume("online")
-        data = Data(host.connect(NQN).disk)
+        # Each write crosses the emulated network stack many times, so there are few.
+        data = Data(host.connect(NQN).disk, size="1m")
         data.write()
         # Files in memory cannot zero a range, though the target offers that.
         self.assertIn("offers Write Zeroes but answers", str(appliance.status()["drives"][0]))
