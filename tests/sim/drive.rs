@@ -351,6 +351,7 @@ impl Drive for SimDrive {
         state.queues += 1;
         let (queue, fua) =
             (Box::new(SimQueue { drive: self.clone(), number: state.queues - 1 }), state.fua);
+        drop(state);
         Ok(if fua == Fua::Ignored { Box::new(FlushAfterFua::new(queue)) } else { queue })
     }
 
