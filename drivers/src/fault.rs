@@ -3,11 +3,13 @@
 
 use std::collections::VecDeque;
 use std::fmt;
+use std::ops::Range;
 use std::os::fd::BorrowedFd;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
+use crate::corruption::{Confined, Corrupter, Corruption};
 use crate::lock::lock;
 use crate::{
     Command, Completion, Drive, DriveError, DriveHealth, DriveInfo, IoError, Nanos, Queue, Quirk,
@@ -59,36 +61,50 @@ struct Shared {
     setting: Mutex<Setting>,
     /// When a rate-limited drive will have moved all that it has been given.
     busy_until: AtomicU64,
+    /// Counts the queues opened, so that each corrupts in a way of its own that repeats.
+    queues: AtomicU64,
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Default)]
 struct Setting {
     fault: Option<Fault>,
+    /// Never set beside `fault`.
+    corruption: Option<Confined>,
     /// Counted, so that a queue that slept through an unplug still dies of it.
     unplugs: u64,
 }
 
 impl Faults {
     pub fn set(&self, fault: Fault) {
-        self.replace(Some(fault));
+        self.replace(Some(fault), None);
+    }
+
+    /// Replaces the fault with a corruption. It strikes only commands that lie wholly within one
+    /// of `ranges`, which are in bytes, and changes nothing outside that range.
+    pub fn corrupt(&self, corruption: Corruption, ranges: impl IntoIterator<Item = Range<u64>>) {
+        self.replace(None, Some(Confined { corruption, ranges: ranges.into_iter().collect() }));
     }
 
     pub fn clear(&self) {
-        self.replace(None);
+        self.replace(None, None);
     }
 
     pub fn current(&self) -> Option<Fault> {
         self.setting().fault
     }
 
+    pub fn corruption(&self) -> Option<Corruption> {
+        self.setting().corruption.as_ref().map(|confined| confined.corruption)
+    }
+
     pub fn wrap(&self, drive: Arc<dyn Drive>) -> Arc<dyn Drive> {
         Arc::new(FaultyDrive { drive, faults: self.clone(), resets: Arc::default() })
     }
 
-    fn replace(&self, fault: Option<Fault>) {
+    fn replace(&self, fault: Option<Fault>, corruption: Option<Confined>) {
         let mut setting = self.setting();
-        if setting.fault != fault {
-            setting.fault = fault;
+        if setting.fault != fault || setting.corruption != corruption {
+            (setting.fault, setting.corruption) = (fault, corruption);
             setting.unplugs += u64::from(fault == Some(Fault::Unplug));
             self.0.busy_until.store(0, Ordering::Relaxed);
             self.0.changes.fetch_add(1, Ordering::Relaxed);
@@ -100,7 +116,7 @@ impl Faults {
     }
 
     fn plugged(&self) -> Result<Setting, DriveError> {
-        let setting = *self.setting();
+        let setting = self.setting().clone();
         if setting.fault == Some(Fault::Unplug) {
             return Err(DriveError("unplugged by an injected fault; clear the fault".into()));
         }
@@ -123,7 +139,9 @@ impl FaultyDrive {
         let setting = self.faults.plugged()?;
         let resets_at_open = self.resets.load(Ordering::Relaxed);
         let queue = open()?;
+        let seed = self.faults.0.queues.fetch_add(1, Ordering::Relaxed);
         Ok(Box::new(FaultyQueue {
+            corrupter: Corrupter::new(seed, queue.depth()),
             held: VecDeque::with_capacity(queue.depth()),
             queue,
             faults: self.faults.clone(),
@@ -193,7 +211,7 @@ struct Held {
     command: Command,
     due: Nanos,
     /// How it ends when it is due, if it is not to reach the drive.
-    error: Option<IoError>,
+    result: Option<Result<(), IoError>>,
 }
 
 struct FaultyQueue {
@@ -206,6 +224,7 @@ struct FaultyQueue {
     dead: bool,
     /// In the order in which they fall due.
     held: VecDeque<Held>,
+    corrupter: Corrupter,
 }
 
 impl FaultyQueue {
@@ -219,13 +238,13 @@ impl FaultyQueue {
 
     #[cold]
     fn adopt(&mut self, changes: u64, now: Nanos) {
-        let setting = *self.faults.setting();
+        let setting = self.faults.setting().clone();
         self.dead |= setting.unplugs != self.setting.unplugs
             || self.resets.load(Ordering::Relaxed) != self.resets_at_open;
         (self.seen, self.setting) = (changes, setting);
         for _ in 0..self.held.len() {
             match self.held.pop_front() {
-                Some(Held { command, error: None, .. }) => self.hold(command, now),
+                Some(Held { command, result: None, .. }) => self.hold(command, now),
                 doomed => self.held.extend(doomed),
             }
         }
@@ -250,15 +269,15 @@ impl FaultyQueue {
             }
             None => (0, None),
         };
-        self.held.push_back(Held { command, due, error });
+        self.held.push_back(Held { command, due, result: error.map(Err) });
     }
 
     #[cold]
     fn release(&mut self, now: Nanos, done: &mut Vec<Completion>) {
         let mut submitted = false;
-        while let Some(Held { command, error, .. }) = self.held.pop_front_if(|h| h.due <= now) {
-            match error {
-                Some(error) => done.push(command.complete(Err(error))),
+        while let Some(Held { command, result, .. }) = self.held.pop_front_if(|h| h.due <= now) {
+            match result {
+                Some(result) => done.push(command.complete(result)),
                 None => {
                     self.queue.submit(command, now);
                     submitted = true;
@@ -276,12 +295,16 @@ impl Queue for FaultyQueue {
         self.queue.depth()
     }
 
-    fn submit(&mut self, command: Command, now: Nanos) {
+    fn submit(&mut self, mut command: Command, now: Nanos) {
         self.refresh(now);
-        if self.setting.fault.is_none() && !self.dead {
-            self.queue.submit(command, now);
-        } else {
+        if self.setting.fault.is_some() || self.dead {
             self.hold(command, now);
+        } else if let Some(confined) = &self.setting.corruption
+            && !self.corrupter.passes(confined, &mut command)
+        {
+            self.held.push_front(Held { command, due: 0, result: Some(Ok(())) });
+        } else {
+            self.queue.submit(command, now);
         }
     }
 
@@ -294,7 +317,11 @@ impl Queue for FaultyQueue {
             self.refresh(now);
             self.release(now, done);
         }
+        let earlier = done.len();
         self.queue.poll(now, done);
+        if self.corrupter.awaits_reads() {
+            self.corrupter.flip_bits(&mut done[earlier..]);
+        }
     }
 
     fn abort(&mut self, tag: u64) {
@@ -302,9 +329,9 @@ impl Queue for FaultyQueue {
             None => self.queue.abort(tag),
             Some(_) if self.setting.fault == Some(Fault::Hang) => {}
             Some(at) => {
-                if let Some(Held { command, error, .. }) = self.held.remove(at) {
-                    let error = error.or(Some(IoError::Aborted));
-                    self.held.push_front(Held { command, due: 0, error });
+                if let Some(Held { command, result, .. }) = self.held.remove(at) {
+                    let result = result.or(Some(Err(IoError::Aborted)));
+                    self.held.push_front(Held { command, due: 0, result });
                 }
             }
         }

@@ -1,5 +1,6 @@
 //! Drives of every kind behind one interface: a [`Drive`] gives each poller its own [`Queue`].
 
+mod corruption;
 mod drive;
 pub mod drive_test;
 mod fault;
@@ -19,6 +20,7 @@ mod tcp;
 mod uri;
 mod vfio;
 
+pub use corruption::Corruption;
 pub use drive::{Drive, DriveError, DriveHealth, DriveInfo};
 pub use fault::{Fault, Faults};
 pub use fua::FlushAfterFua;

@@ -1,8 +1,10 @@
 //! The fault layer, on a RAM drive and a clock that the test moves.
 
+use std::iter::once;
+
 use hugepages::PAGE;
 
-use crate::drivers::{Command, Fault, Faults, IoError, Nanos, Queue};
+use crate::drivers::{Command, Corruption, Fault, Faults, IoError, Nanos, Queue};
 use crate::rig::Rig;
 use crate::suite;
 
@@ -107,4 +109,45 @@ fn queues_share_one_rate_in_order_of_arrival() {
     assert_eq!(ended(&mut first, 1000), [(1, Ok(()))]);
     assert_eq!(ended(&mut rig.queue, 1999), []);
     assert_eq!(ended(&mut rig.queue, 2000), [(2, Ok(()))]);
+}
+
+fn page(number: u64) -> u64 {
+    number * PAGE as u64
+}
+
+#[test]
+fn corruption_flips_bits_in_its_share_of_the_reads_within_its_ranges() {
+    let (mut rig, faults) = faulty();
+    faults.corrupt(Corruption::FlipBits { fraction: 0.25 }, once(page(1)..page(2)));
+    let mut wrong = |offset| (0..200).filter(|_| !rig.holds(offset, PAGE, 0)).count();
+    assert!((30..70).contains(&wrong(page(1))));
+    assert_eq!((wrong(page(0)), wrong(page(2))), (0, 0));
+    faults.clear();
+    assert_eq!(wrong(page(1)), 0);
+}
+
+#[test]
+fn corruption_loses_writes_until_another_fault_replaces_it() {
+    let (mut rig, faults) = faulty();
+    faults.corrupt(Corruption::LoseWrites { fraction: 1.0 }, once(page(1)..page(2)));
+    (0..3).for_each(|number| rig.write(page(number), PAGE, 1).unwrap());
+    assert_eq!([0, 1, 2].map(|number| rig.holds(page(number), PAGE, 1)), [true, false, true]);
+    faults.set(Fault::Delay { nanos: 0 });
+    rig.write(page(1), PAGE, 2).unwrap();
+    assert!(rig.holds(page(1), PAGE, 2) && faults.corruption().is_none());
+}
+
+#[test]
+fn corruption_misdirects_a_write_to_one_other_place_in_its_range() {
+    let (mut rig, faults) = faulty();
+    let ranges = [page(2)..page(6), page(7)..page(8)];
+    faults.corrupt(Corruption::Misdirect { fraction: 1.0 }, ranges);
+    for byte in 1..=40 {
+        let meant = 2 + u64::from(byte % 4);
+        rig.write(page(meant), PAGE, byte).unwrap();
+        let found: Vec<_> = (0..16).filter(|&at| rig.holds(page(at), PAGE, byte)).collect();
+        assert!(matches!(found[..], [at @ 2..6] if at != meant), "{meant} went to {found:?}");
+    }
+    rig.write(page(7), PAGE, 99).unwrap();
+    assert!(!(0..16).any(|at| rig.holds(page(at), PAGE, 99)));
 }
