@@ -11,6 +11,25 @@ use crate::time::{HOUR, MICROSECOND, MILLISECOND, MINUTE, SECOND, Span};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Size(pub u64);
 
+/// How often something is done. The default is every 30 days.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Interval {
+    Every(Span),
+    Never,
+}
+
+impl Default for Interval {
+    fn default() -> Self {
+        Self::Every(30 * 24 * HOUR)
+    }
+}
+
+impl Interval {
+    pub fn is_default(&self) -> bool {
+        *self == Self::default()
+    }
+}
+
 /// Each holds the text that was given.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum BadQuantity {
@@ -18,6 +37,10 @@ pub enum BadQuantity {
     Size(String),
     #[error("{0:?} is not a time; write a number and a unit, such as \"50ms\", \"15m\" or \"2h\"")]
     Time(String),
+    #[error(
+        "{0:?} is not an interval; write a time of at least a second, such as \"30d\", or \"never\""
+    )]
+    Interval(String),
 }
 
 const BINARY: [(&str, u64); 6] = [
@@ -88,6 +111,21 @@ impl FromStr for Span {
     }
 }
 
+impl FromStr for Interval {
+    type Err = BadQuantity;
+
+    fn from_str(text: &str) -> Result<Self, BadQuantity> {
+        let span = match text.trim().to_lowercase().as_str() {
+            "never" | "off" => return Ok(Self::Never),
+            "monthly" => return Ok(Self::default()),
+            "weekly" => Some(7 * 24 * HOUR),
+            "daily" => Some(24 * HOUR),
+            _ => text.parse().ok().filter(|&span| span >= SECOND),
+        };
+        span.map(Self::Every).ok_or_else(|| BadQuantity::Interval(text.into()))
+    }
+}
+
 /// Exact, in the largest unit that divides `value`; with `{:#}`, rounded for reading.
 fn show(f: &mut fmt::Formatter<'_>, value: u64, units: &[(&str, u64)], zero: &str) -> fmt::Result {
     let fits = |factor: u64| value >= factor && (f.alternate() || value.is_multiple_of(factor));
@@ -110,6 +148,15 @@ impl fmt::Display for Size {
 impl fmt::Display for Span {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         show(f, self.0, &TIMES, "0s")
+    }
+}
+
+impl fmt::Display for Interval {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Every(span) => fmt::Display::fmt(span, f),
+            Self::Never => f.pad("never"),
+        }
     }
 }
 
@@ -153,7 +200,7 @@ macro_rules! serde_as_text {
 }
 pub(crate) use serde_as_text;
 
-serde_as_text!(Size, Span);
+serde_as_text!(Size, Span, Interval);
 
 #[cfg(test)]
 mod tests {

@@ -1,9 +1,8 @@
 //! The operator's commands.
 
-use drivers::Fault;
 use serde::{Deserialize, Serialize};
 
-use super::{DriveSpec, HostSpec, VolumeSpec};
+use super::{DriveSpec, Fault, HostSpec, VolumeSpec};
 use crate::time::Span;
 use crate::units::Size;
 
@@ -32,6 +31,11 @@ pub enum Call {
         #[serde(default)]
         stop: bool,
     },
+    /// Scrubs every volume that is online here. Those that share a drive take turns.
+    ScrubAll {
+        #[serde(default)]
+        stop: bool,
+    },
 
     /// With no drives named, they are chosen.
     VolumeCreate(VolumeSpec),
@@ -39,6 +43,14 @@ pub enum Call {
     VolumeGrow {
         volume: String,
         size: Size,
+    },
+    /// Changes one of a volume's settings. Keys and values are as in a `[[volume]]`.
+    VolumeSet {
+        volume: String,
+        key: String,
+        value: String,
+        #[serde(default)]
+        confirm: bool,
     },
     VolumeDelete {
         volume: String,
@@ -170,6 +182,7 @@ impl Call {
     /// The same call with the operator's consent, if it can carry one.
     pub fn confirmed(mut self) -> Self {
         if let Self::VolumeDelete { confirm, .. }
+        | Self::VolumeSet { confirm, .. }
         | Self::VolumeExport { confirm, .. }
         | Self::VolumeForceOnline { confirm, .. }
         | Self::VolumeSplit { confirm, .. }

@@ -4,6 +4,7 @@ mod call;
 mod drive;
 mod error;
 mod event;
+mod fault;
 mod spec;
 mod status;
 
@@ -11,12 +12,13 @@ pub use call::Call;
 pub use drive::{DriveState, GateReport, Percentiles, Preset};
 pub use error::{CallError, ErrorKind};
 pub use event::{Event, Severity};
+pub use fault::{Fault, Fraction};
 pub use spec::{
     BadValue, Consistency, DriveSpec, HostSpec, Invalid, Layout, MAX_COPIES, MAX_HOSTS, MODEL,
     NQN_PREFIX, Secret, VolumeSpec, check_name,
 };
 pub use status::{
     ClusterStatus, Differences, DomainStatus, DriveStatus, FabricStatus, GroupStatus, HostStatus,
-    Latency, LinkStatus, MemberState, MemberStatus, PollerStatus, Priority, Progress, Status,
-    Trouble, VolumeState, VolumeStatus, VolumeTotals,
+    Latency, LinkStatus, MemberState, MemberStatus, PollerStatus, Priority, Progress, ScrubResult,
+    Status, Trouble, VolumeState, VolumeStatus, VolumeTotals,
 };

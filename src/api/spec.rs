@@ -9,7 +9,7 @@ use serde::{Deserialize, Deserializer, Serialize, de};
 use serde_json::Value;
 
 use super::{CallError, ErrorKind, Preset};
-use crate::units::Size;
+use crate::units::{Interval, Size};
 
 /// A volume's NQN is this and its name.
 pub const NQN_PREFIX: &str = "nqn.2026-12.io.ballast:";
@@ -308,6 +308,9 @@ pub struct VolumeSpec {
     pub chunk: Size,
     #[serde(default)]
     pub consistency: Consistency,
+    /// The default is not sent, so that an appliance of the first release takes the call.
+    #[serde(default, skip_serializing_if = "Interval::is_default")]
+    pub scrub_every: Interval,
     /// With none, and no `allow_any_host`, only hosts on loopback may connect.
     #[serde(default, deserialize_with = "hosts")]
     pub hosts: Vec<HostSpec>,
@@ -327,6 +330,7 @@ impl VolumeSpec {
             block_size: Self::default_block_size(),
             chunk: Self::default_chunk(),
             consistency: Consistency::default(),
+            scrub_every: Interval::default(),
             hosts: Vec::new(),
             allow_any_host: false,
         }

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Consistency, DriveState, GateReport, Layout};
 use crate::layout::Extent;
+use crate::units::Interval;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Status {
@@ -75,12 +76,27 @@ pub struct VolumeStatus {
     pub rebuild: Option<Progress>,
     /// The running scrub, or the last since the start.
     pub scrub: Option<Progress>,
+    #[serde(default)]
+    pub scrub_every: Interval,
+    /// Negative from when a scrub is due until it has finished. `None` if none is scheduled.
+    pub scrub_due_seconds: Option<i64>,
+    pub last_scrub: Option<ScrubResult>,
     /// Recorded as unreadable, until a host rewrites them.
     pub lost_bytes: u64,
     #[serde(flatten)]
     pub totals: VolumeTotals,
     pub read_latency: Latency,
     pub write_latency: Latency,
+}
+
+/// What a scrub that ran to its end found.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ScrubResult {
+    pub finished_unix_ms: u64,
+    pub repaired_bytes: u64,
+    pub mismatches: u64,
+    /// The drives of the members that were absent for any part of it.
+    pub skipped_members: Vec<String>,
 }
 
 /// The pollers' counters for one volume, summed.

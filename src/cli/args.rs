@@ -7,9 +7,9 @@ use drivers::{DriveUri, QuirkChange};
 
 use super::common::Common;
 use super::{demo, drive_test, serve, top};
-use crate::api::{BadValue, Consistency, Layout, Preset};
+use crate::api::{BadValue, Consistency, Fraction, Layout, Preset};
 use crate::time::Span;
-use crate::units::Size;
+use crate::units::{Interval, Size};
 
 const EXIT_STATUS: &str = "Exit status: 0 done, 1 failed, 2 bad input, 3 no appliance is running, \
                            4 no such name, 5 refused, 6 not confirmed, \
@@ -43,7 +43,7 @@ pub enum Command {
     },
     /// Watch load, latency, queue limits and rebuilds live
     Top(top::Args),
-    /// Create, list, grow, export and delete volumes
+    /// Create, list, grow, change, export and delete volumes
     #[command(subcommand)]
     Volume(VolumeCommand),
     /// Test, add, list, fail, replace, remove and wipe drives
@@ -62,7 +62,11 @@ pub enum Command {
     Policy(PolicyCommand),
     /// Check a volume's copies and parity in the background, and repair them
     Scrub {
-        volume: String,
+        #[arg(required_unless_present = "all")]
+        volume: Option<String>,
+        /// Every volume; those that share a drive take turns
+        #[arg(long, conflicts_with = "volume")]
+        all: bool,
         /// End the running scrub
         #[arg(long)]
         stop: bool,
@@ -102,6 +106,13 @@ pub enum VolumeCommand {
         /// The new total, such as 4TiB
         #[arg(long)]
         size: Size,
+    },
+    /// Change a setting, such as `scrub_every 7d`, while hosts use the volume
+    Set {
+        volume: String,
+        /// scrub_every
+        key: String,
+        value: String,
     },
     /// Destroy a volume and its data
     Delete { volume: String },
@@ -178,6 +189,9 @@ pub struct CreateArgs {
     /// For parity: journal, or the faster and less safe bitmap
     #[arg(long, default_value = "journal", value_parser = consistency)]
     pub consistency: Consistency,
+    /// From the end of one scrub to the start of the next, or "never"
+    #[arg(long, value_name = "TIME", default_value_t)]
+    pub scrub_every: Interval,
     /// Allow this host; may be repeated
     #[arg(long = "host", value_name = "NQN")]
     pub hosts: Vec<String>,
@@ -309,6 +323,17 @@ pub struct FaultArgs {
     /// Vanish
     #[arg(long)]
     pub unplug: bool,
+    /// Flip bits in this share of reads, such as 0.01 or 1%. Destroys data on a volume without
+    /// checksums
+    #[arg(long, value_name = "FRACTION")]
+    pub corrupt: Option<Fraction>,
+    /// Acknowledge this share of writes, and drop them. Destroys data on a volume without checksums
+    #[arg(long, value_name = "FRACTION")]
+    pub lose_writes: Option<Fraction>,
+    /// Put this share of writes in a wrong place nearby. Destroys data on a volume without
+    /// checksums
+    #[arg(long, value_name = "FRACTION")]
+    pub misdirect: Option<Fraction>,
     /// End the fault
     #[arg(long)]
     pub clear: bool,

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use ballast_bench::{Job, Progress, Setup, run_jobs};
-use drivers::{DriveUri, Fault};
+use drivers::DriveUri;
 use serde::Serialize;
 use serde_json::json;
 
@@ -13,7 +13,7 @@ use super::common::Common;
 use super::control::Control;
 use super::output::{failed, print};
 use super::show::{self, BOLD, Cell, Table, micros};
-use crate::api::{Call, CallError, DriveSpec, ErrorKind, Status, VolumeState};
+use crate::api::{Call, CallError, DriveSpec, ErrorKind, Fault, Status, VolumeState};
 use crate::appliance::Appliance;
 use crate::config::Config;
 use crate::health::DriveState;

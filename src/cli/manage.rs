@@ -5,7 +5,6 @@ use std::io::{self, IsTerminal, Read};
 use std::path::Path;
 
 use anstream::{eprint, eprintln};
-use drivers::Fault;
 use serde_json::Value;
 
 use super::args::{
@@ -17,7 +16,7 @@ use super::drive_test;
 use super::output::current_dir;
 use super::show::{self, Cell, Table, printable};
 use crate::api::{
-    Call, CallError, Differences, DriveSpec, ErrorKind, HostSpec, Secret, VolumeSpec,
+    Call, CallError, Differences, DriveSpec, ErrorKind, Fault, HostSpec, Secret, VolumeSpec,
 };
 use crate::time::SECOND;
 use crate::units::Size;
@@ -31,6 +30,9 @@ pub fn volume(command: VolumeCommand, common: &Common) -> Result<(), CallError> 
         }
         VolumeCommand::Create(args) => Call::VolumeCreate(volume_spec(args)?),
         VolumeCommand::Grow { volume, size } => Call::VolumeGrow { volume, size },
+        VolumeCommand::Set { volume, key, value } => {
+            Call::VolumeSet { volume, key, value, confirm }
+        }
         VolumeCommand::Delete { volume } => Call::VolumeDelete { volume, confirm },
         VolumeCommand::Export { volume } => Call::VolumeExport { volume, exported: true, confirm },
         VolumeCommand::Unexport { volume } => {
@@ -95,6 +97,7 @@ fn volume_spec(args: CreateArgs) -> Result<VolumeSpec, CallError> {
         block_size: args.block_size.unwrap_or(defaults.block_size),
         chunk: args.chunk.unwrap_or(defaults.chunk),
         consistency: args.consistency,
+        scrub_every: args.scrub_every,
         hosts: args.hosts.into_iter().map(host).collect(),
         allow_any_host: args.allow_any_host,
         ..defaults
@@ -189,6 +192,9 @@ pub fn fault(drive: String, args: &FaultArgs, common: &Common) -> Result<(), Cal
         args.hang.then_some(Fault::Hang),
         args.errors.then_some(Fault::Errors),
         args.unplug.then_some(Fault::Unplug),
+        args.corrupt.map(|fraction| Fault::Corrupt { fraction }),
+        args.lose_writes.map(|fraction| Fault::LoseWrites { fraction }),
+        args.misdirect.map(|fraction| Fault::Misdirect { fraction }),
     ];
     change(Call::Fault { drive, fault: choices.into_iter().flatten().next() }, common)
 }

@@ -58,7 +58,12 @@ fn run(command: Command, common: &Common) -> Result<ExitCode, CallError> {
         Command::Domain(command) => manage::domain(command, common),
         Command::Setup(args) => offline::setup(&args, common),
         Command::Policy(command) => manage::policy(command, common),
-        Command::Scrub { volume, stop } => manage::change(Call::Scrub { volume, stop }, common),
+        Command::Scrub { volume: Some(volume), stop, .. } => {
+            manage::change(Call::Scrub { volume, stop }, common)
+        }
+        Command::Scrub { volume: None, stop, .. } => {
+            manage::change(Call::ScrubAll { stop }, common)
+        }
         Command::Fault { drive, fault } => manage::fault(drive, &fault, common),
         Command::Inspect { drives } => offline::inspect(&drives, common),
         Command::Check => offline::check(common),

@@ -9,3 +9,4 @@ pub mod label;
 pub mod mailbox;
 pub mod map;
 pub mod record;
+pub mod scrub;

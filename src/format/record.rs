@@ -11,6 +11,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 use super::frame::{self, FormatError, Kind};
 use super::host::ListedHost;
 use super::map::{MAX_REGIONS, Map};
+use super::scrub::ScrubRecord;
 use crate::layout::{
     Epoch, Extent, Geometry, LostRanges, MAX_MEMBERS, MAX_WIDTH, MemberIndex, MemberSet,
     RegionIndex, RegionState, UNIT,
@@ -100,6 +101,8 @@ pub struct Description {
     pub lost: LostRanges,
     /// Who may use the volume, and their reservations.
     pub export: Export,
+    #[serde(default)]
+    pub scrub: ScrubRecord,
 }
 
 /// Areas that never rejoin. Each that turns up becomes a member of this `volume`.

@@ -10,6 +10,7 @@ mod isolation;
 mod monitoring;
 mod mounts;
 mod remote;
+mod scrub;
 mod serving;
 mod slow;
 mod socket;

@@ -43,12 +43,14 @@ fn a_bad_request_gets_its_code_and_harms_nothing() {
     let rig = Rig::serving("mirror", 2);
     let stream = connect(&rig);
     let create = |size: &str| json!({ "name": "v", "size": size, "layout": "mirror" });
+    let too_many = json!({ "kind": "lose_writes", "fraction": 2 });
     for (request, code, words) in [
         ("{".into(), -32700, "not JSON"),
         ("[".repeat(10_000), -32700, "not JSON"),
         ("[]".into(), -32600, "jsonrpc"),
         (request("stats", json!({})), -32601, "did you mean `status`?"),
         (request("scrub", json!({ "volum": "vol0" })), -32602, "did you mean `volume`?"),
+        (request("fault", json!({ "drive": "d1", "fault": too_many })), -32602, "from 0 to 1"),
         (request("volume_create", create("0")), 2, "size"),
         (request("volume_create", create("16000PiB")), 2, "at most"),
         (request("volume_grow", json!({ "volume": "vol0", "size": u64::MAX })), 2, "grow"),

@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use ballast::api::VolumeState;
+use ballast::time::SECOND;
 
 use crate::drive::{Condition, PAGE};
 use crate::scene::{MANUAL, pattern};
@@ -81,7 +82,11 @@ fn drives_of_format_1_open_whole() {
         });
         assert!(world.read("vol", 0, BYTES).unwrap() == pattern(3)[..BYTES]);
         assert!(world.read("vol", 1 << 19, 4096).unwrap() == [0; 4096]);
+        world.run_for(5 * SECOND);
         world.restart_without(&[4, 5]);
+        // The wait for the first scrub began when this release first served the volume.
+        let waited = 30 * 86400 - world.volume("twin").scrub_due_seconds.unwrap();
+        assert!((5..60).contains(&waited), "{waited}");
         assert!(world.read("twin", 0, BYTES).unwrap() == pattern(2)[..BYTES]);
     }
 }

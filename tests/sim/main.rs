@@ -22,6 +22,7 @@ mod pair;
 mod rebuild;
 mod repair;
 mod scene;
+mod scrub;
 mod slow;
 mod storm;
 mod troubles;

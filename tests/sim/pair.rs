@@ -7,6 +7,7 @@ mod forgetting;
 mod liveness;
 mod mishaps;
 mod plan;
+mod scrub;
 
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};

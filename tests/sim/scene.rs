@@ -101,7 +101,9 @@ impl World {
         }
     }
 
+    /// Runs a whole scrub. One that was under way would not look at its first regions again.
     pub fn scrub(&mut self) {
+        self.call(Call::Scrub { volume: "vol".into(), stop: true }).unwrap();
         self.call(Call::Scrub { volume: "vol".into(), stop: false }).unwrap();
         self.wait_for("the scrub", |status| {
             status.volumes[0].scrub.is_some_and(|scrub| scrub.done_bytes == scrub.total_bytes)

@@ -24,7 +24,7 @@ impl World {
         self.status().troubles.iter().any(|trouble| trouble.subject == "state_dir")
     }
 
-    fn step_clock(&mut self, step: i64) {
+    pub fn step_clock(&mut self, step: i64) {
         self.process().machine.step_clock(step);
         self.run_for(SECOND);
     }

@@ -27,3 +27,15 @@ tests:
         exp_alerts:
           - exp_labels: { volume: a, severity: warning }
             exp_annotations: { summary: The rebuild of a makes no progress }
+  - name: a scrub is overdue a week after it fell due
+    interval: 1m
+    input_series:
+      - { series: 'ballast_volume_scrub_due_seconds{volume="a"}', values: -700000-60x70 }
+      - { series: 'ballast_volume_scrub_due_seconds{volume="b"}', values: -86400-60x70 }
+    alert_rule_test:
+      - eval_time: 70m
+        alertname: BallastScrubOverdue
+        exp_alerts:
+          - exp_labels: { volume: a, severity: warning }
+            exp_annotations:
+              summary: The scrub of a has been due for a week, and has not finished

@@ -54,6 +54,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "The rebuild of {{ $labels.volume }} makes no progress"
+      - alert: BallastScrubOverdue
+        expr: ballast_volume_scrub_due_seconds < -7 * 86400
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: "The scrub of {{ $labels.volume }} has been due for a week, and has not finished"
       - alert: BallastDriveFailed
         expr: sum without (state) (ballast_drive_state{state=~"soft-failed|down|dead"}) == 1
         for: 1m

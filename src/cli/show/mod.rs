@@ -5,8 +5,6 @@ mod status;
 mod table;
 mod text;
 
-use std::time::{Duration, UNIX_EPOCH};
-
 use anstyle::AnsiColor;
 use serde::Serialize;
 
@@ -29,7 +27,7 @@ pub fn state(value: &impl Serialize) -> Cell {
 }
 
 pub fn event(event: &Event) -> String {
-    let time = humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(event.unix_ms));
+    let time = text::date(event.unix_ms);
     let what = printable(&format!("{} {}: {}", event.kind, event.subject, event.message));
     format!("{time} {:7} {what}", state(&event.severity))
 }

@@ -2,12 +2,14 @@
 
 use std::collections::BTreeMap;
 
+use super::text::date;
 use super::{BOLD, Cell, Table, micros, printable, progress, seconds, size, state, word};
 use crate::api::{
-    ClusterStatus, DriveStatus, Layout, MemberState, MemberStatus, Priority, Status, VolumeState,
-    VolumeStatus,
+    ClusterStatus, DriveStatus, Layout, MemberState, MemberStatus, Priority, ScrubResult, Status,
+    VolumeState, VolumeStatus,
 };
 use crate::health::DriveState;
+use crate::units::Interval;
 
 /// Nothing needs the operator. A drive that is gone has already been dealt with.
 pub fn is_healthy(status: &Status) -> bool {
@@ -140,7 +142,8 @@ fn describe_volume(report: &mut Report, volume: &VolumeStatus) {
     report.optional("action", volume.next_step.as_ref());
     let first = if volume.priority == Priority::Hosts { "hosts go" } else { "rebuild goes" };
     report.optional("rebuild", volume.rebuild.map(|p| format!("{}; {first} first", progress(&p))));
-    report.optional("scrub", volume.scrub.as_ref().map(progress));
+    report.optional("scrub", next_scrub(volume));
+    report.optional("scrubbed", volume.last_scrub.as_ref().map(last_scrub));
     let totals = &volume.totals;
     let errors = [
         (totals.errors, format!("{} requests failed", totals.errors)),
@@ -155,6 +158,31 @@ fn describe_volume(report: &mut Report, volume: &VolumeStatus) {
     report.field("errors", if errors.is_empty() { "none".into() } else { errors.join(", ") });
     report.field("export", format!("{}, to {}", volume.nqn, audience(volume)));
     volume.hosts.iter().for_each(|host| report.field("listed", host));
+}
+
+/// The scrub that is running, or when the next is due.
+fn next_scrub(volume: &VolumeStatus) -> Option<String> {
+    if let Some(running) = volume.scrub.filter(|scrub| scrub.done_bytes < scrub.total_bytes) {
+        return Some(progress(&running));
+    }
+    let Some(due) = volume.scrub_due_seconds else {
+        return (volume.scrub_every == Interval::Never).then(|| "not scheduled".into());
+    };
+    let (every, span) = (volume.scrub_every, seconds(due.unsigned_abs()));
+    Some(if due > 0 {
+        format!("every {every}; the next is due in {span}")
+    } else {
+        format!("every {every}; due for {span}, and waiting for a drive, a rebuild or its turn")
+    })
+}
+
+fn last_scrub(last: &ScrubResult) -> String {
+    let (when, repaired) = (date(last.finished_unix_ms), size(last.repaired_bytes));
+    let found = format!("{when}, {repaired} repaired, {} mismatches", last.mismatches);
+    match &last.skipped_members[..] {
+        [] => found,
+        skipped => format!("{found}, skipped {}", skipped.join(", ")),
+    }
 }
 
 fn audience(volume: &VolumeStatus) -> &'static str {

@@ -1,6 +1,7 @@
 //! Names, sizes, times and progress as plain text.
 
 use std::net::SocketAddr;
+use std::time::{Duration, UNIX_EPOCH};
 
 use anstyle::Style;
 use serde::Serialize;
@@ -31,6 +32,11 @@ pub fn seconds(total: u64) -> String {
         3600..86400 => format!("{}h{:02}m", total / 3600, total / 60 % 60),
         _ => format!("{}d{:02}h", total / 86400, total / 3600 % 24),
     }
+}
+
+/// In UTC.
+pub fn date(unix_ms: u64) -> String {
+    humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(unix_ms)).to_string()
 }
 
 pub fn micros(micros: u64) -> String {

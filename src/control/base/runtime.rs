@@ -104,10 +104,15 @@ impl Runtime {
 
     /// As [`Self::lock`], but tasks that wait already go first, even if the caller has just let go.
     pub async fn lock_in_turn<'a>(&'a self, busy: &'a Cell<bool>) -> Guard<'a> {
+        self.let_others_run().await;
+        self.lock(busy).await
+    }
+
+    /// Ends once every other task has been polled.
+    pub async fn let_others_run(&self) {
         let mut has_yielded = false;
         self.progress.set(true);
         self.until(|| std::mem::replace(&mut has_yielded, true)).await;
-        self.lock(busy).await
     }
 }
 

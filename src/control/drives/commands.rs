@@ -2,18 +2,44 @@
 
 use std::rc::Rc;
 
-use drivers::Fault;
+use drivers::Corruption;
 use uuid::Uuid;
 
 use super::slot::{Content, DriveSlot};
 use super::table::Drives;
 use super::{duplicates, history};
-use crate::api::{DriveSpec, ErrorKind};
-use crate::control::base::{Answer, ask};
+use crate::api::{CallError, DriveSpec, ErrorKind, Fault};
+use crate::control::base::{Answer, ask, refuse};
 use crate::health::{DriveState, Move};
 
 /// Counting those that were removed since the start.
 const MAX_DRIVES: usize = 4096;
+
+fn inject(slot: &DriveSlot, fault: Fault) -> Result<(), CallError> {
+    let set = |fault| {
+        slot.faults.set(fault);
+        Ok(())
+    };
+    let corruption = match fault {
+        Fault::Delay { nanos } => return set(drivers::Fault::Delay { nanos }),
+        Fault::Hang => return set(drivers::Fault::Hang),
+        Fault::Errors => return set(drivers::Fault::Errors),
+        Fault::Unplug => return set(drivers::Fault::Unplug),
+        Fault::Pause { nanos, period } => return set(drivers::Fault::Pause { nanos, period }),
+        Fault::Rate { bytes_per_second } => return set(drivers::Fault::Rate { bytes_per_second }),
+        Fault::Corrupt { fraction } => Corruption::FlipBits { fraction: fraction.into() },
+        Fault::LoseWrites { fraction } => Corruption::LoseWrites { fraction: fraction.into() },
+        Fault::Misdirect { fraction } => Corruption::Misdirect { fraction: fraction.into() },
+    };
+    if slot.is_for_export() {
+        return refuse(format!(
+            "only the node that uses drive {} knows where its data lies; run that there",
+            slot.spec.name
+        ));
+    }
+    slot.corrupt(corruption);
+    Ok(())
+}
 
 impl Drives {
     pub fn set_fault(&self, name: &str, fault: Option<Fault>) -> Answer {
@@ -25,14 +51,13 @@ impl Drives {
         let exported = self.visible().into_iter().find(|slot| slot.spec.name == name);
         let slot = exported.map_or_else(|| self.named(name), Ok)?;
         match fault {
-            Some(fault) => slot.faults.set(fault),
+            Some(fault) => inject(&slot, fault)?,
             None => {
                 slot.faults.clear();
                 slot.reopen_now.set(slot.port().is_none());
             }
         }
-        let what =
-            fault.map_or("the fault is cleared".into(), |fault| format!("injected: {fault}"));
+        let what = slot.injected().unwrap_or("the fault is cleared".into());
         self.cx.info("fault", name, what.clone());
         Ok(format!("{name}: {what}"))
     }

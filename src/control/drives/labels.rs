@@ -84,6 +84,7 @@ impl Drives {
             if let Content::Labelled(current, _) = &mut *slot.content.borrow_mut() {
                 *current = label;
             }
+            slot.move_corruption();
             Ok(value)
         };
         self.cx

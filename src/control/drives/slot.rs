@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use drivers::{Drive, DriveHealth, DriveInfo, DriveUri, Faults};
+use drivers::{Corruption, Drive, DriveHealth, DriveInfo, DriveUri, Faults};
 use uuid::Uuid;
 
 use crate::api::DriveSpec;
@@ -47,7 +47,7 @@ pub struct DriveSlot {
     pub(super) for_export: Cell<bool>,
     /// Counts the times that it was set aside.
     pub(super) handovers: Cell<u64>,
-    pub faults: Faults,
+    pub(super) faults: Faults,
     pub(super) drive: RefCell<Option<Arc<dyn Drive>>>,
     /// As last seen.
     pub(super) info: RefCell<Option<DriveInfo>>,
@@ -205,6 +205,24 @@ impl DriveSlot {
             && label
                 .area(member.area)
                 .is_some_and(|area| *owners.get(&area.id).unwrap_or(&area.volume) == volume)
+    }
+
+    /// Injects a corruption into the data of its areas. Labels, records and journals are spared.
+    pub(super) fn corrupt(&self, corruption: Corruption) {
+        let data = self.areas().into_iter().flat_map(|(area, ..)| area.data);
+        self.faults.corrupt(corruption, data.map(|extent| extent.start..extent.end()));
+    }
+
+    /// Moves an injected corruption to where a new label has the data.
+    pub(super) fn move_corruption(&self) {
+        self.faults.corruption().into_iter().for_each(|corruption| self.corrupt(corruption));
+    }
+
+    /// Its injected fault, in words.
+    pub fn injected(&self) -> Option<String> {
+        let fault = self.faults.current().map(|fault| fault.to_string());
+        let what = fault.or_else(|| Some(self.faults.corruption()?.to_string()))?;
+        Some(format!("injected: {what}"))
     }
 
     pub fn free_bytes(&self) -> u64 {

@@ -70,6 +70,7 @@ async fn take_up(
         return Ok(Content::Untouchable(why));
     }
     slot.content.replace(Content::Labelled(label.clone(), BTreeMap::new()));
+    slot.move_corruption();
     let _guard = drives.cx.runtime.lock(&slot.labelling).await;
     let records = read_area_records(drives, port, &label).await?;
     note_appliance(drives, slot, &label);

@@ -74,9 +74,13 @@ impl Rpc {
             }
             Call::ClusterGiveback {} => cluster()?.give_back().await,
             Call::Fault { drive, fault } => self.drives.set_fault(&drive, fault),
-            Call::Scrub { volume, stop } => self.scrub(&volume, stop),
+            Call::Scrub { volume, stop } => self.scrub(&volume, stop).await,
+            Call::ScrubAll { stop } => self.scrub_all(stop).await,
             Call::VolumeCreate(spec) => self.create(&spec).await,
             Call::VolumeGrow { volume, size } => self.grow(&volume, size).await,
+            Call::VolumeSet { volume, key, value, confirm } => {
+                self.set(&volume, &key, &value, confirm).await
+            }
             Call::VolumeDelete { volume, confirm } => self.delete(&volume, confirm).await,
             Call::VolumeExport { volume, exported, confirm } => {
                 self.export(&volume, exported, confirm).await

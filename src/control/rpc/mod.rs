@@ -5,6 +5,7 @@ mod drive_calls;
 mod owners;
 mod status;
 mod volume_calls;
+mod volume_settings;
 mod volume_status;
 
 pub use owners::{Rpc, Surroundings};

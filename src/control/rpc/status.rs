@@ -124,7 +124,7 @@ impl Rpc {
                         .and_then(|cluster| cluster.importer(slot))
                         .map(|node| format!("lent to {node}")),
                 )
-                .chain(slot.faults.current().map(|fault| format!("injected: {fault}")))
+                .chain(slot.injected())
                 .collect(),
             health: slot.health(),
             queue_limit: report.queue_limit as u32,

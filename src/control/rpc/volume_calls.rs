@@ -4,8 +4,8 @@ use super::owners::Rpc;
 use crate::api::{
     CallError, ErrorKind, HostSpec, MAX_COPIES, MAX_HOSTS, NQN_PREFIX, VolumeSpec, check_name,
 };
-use crate::control::base::{Answer, ask};
-use crate::control::volumes::{NewMember, area_bytes, split_plex};
+use crate::control::base::{Answer, ask, join_all};
+use crate::control::volumes::{NewMember, ScrubOrder, Volume, area_bytes, order_scrub, split_plex};
 use crate::format::record::Description;
 use crate::units::Size;
 
@@ -230,14 +230,34 @@ impl Rpc {
         self.add_plex(base, &drives).await
     }
 
-    pub(super) fn scrub(&self, name: &str, stop: bool) -> Answer {
-        let volume = self.volumes.named(name)?;
-        volume.online()?;
-        volume.set_scrubbing(!stop);
-        Ok(if stop {
-            format!("{name} is not being scrubbed")
-        } else {
-            format!("{name} is being scrubbed; `ballast status` shows the progress")
-        })
+    pub(super) async fn scrub(&self, name: &str, stop: bool) -> Answer {
+        let order = if stop { ScrubOrder::Stop } else { ScrubOrder::Start };
+        scrub(&*self.volumes.named(name)?, order).await
     }
+
+    /// Fails if any volume cannot take the order, after the others have taken it.
+    pub(super) async fn scrub_all(&self, stop: bool) -> Answer {
+        let order = if stop { ScrubOrder::Stop } else { ScrubOrder::StartInTurn };
+        let volumes = self.volumes.all();
+        let answers = join_all(volumes.iter().map(|volume| scrub(volume, order))).await;
+        let failure = answers.iter().find_map(|answer| Some(answer.as_ref().err()?.kind));
+        let lines: Vec<_> =
+            answers.into_iter().map(|answer| answer.unwrap_or_else(|why| why.message)).collect();
+        match failure {
+            Some(kind) => Err(kind.because(lines.join("\n"))),
+            None if lines.is_empty() => Ok("no volume is served here".into()),
+            None => Ok(lines.join("\n")),
+        }
+    }
+}
+
+async fn scrub(volume: &Volume, order: ScrubOrder) -> Answer {
+    volume.online()?;
+    order_scrub(volume, order).await?;
+    let (name, watch) = (volume.display_name(), "`ballast status` shows the progress");
+    Ok(match order {
+        ScrubOrder::Start => format!("{name} is being scrubbed; {watch}"),
+        ScrubOrder::StartInTurn => format!("{name} is scrubbed in its turn; {watch}"),
+        ScrubOrder::Stop => format!("{name} is not being scrubbed"),
+    })
 }

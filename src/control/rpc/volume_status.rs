@@ -4,21 +4,45 @@ use uuid::Uuid;
 
 use super::owners::Rpc;
 use crate::api::{
-    Consistency, Layout, MemberState, MemberStatus, NQN_PREFIX, Priority, Progress, VolumeSpec,
-    VolumeState, VolumeStatus, VolumeTotals,
+    Consistency, Layout, MemberState, MemberStatus, NQN_PREFIX, Priority, Progress, ScrubResult,
+    VolumeSpec, VolumeState, VolumeStatus, VolumeTotals,
 };
 use crate::control::base::split_advice;
-use crate::control::volumes::{State, Volume, with_volatile_warning};
+use crate::control::volumes::{State, Volume, since_last_scrub, with_volatile_warning};
+use crate::format::scrub::Finished;
 use crate::health::WriteAround;
 use crate::layout::{MemberIndex, MemberSet, RegionState};
-use crate::time::{SECOND, Span, Time};
-use crate::units::Size;
+use crate::time::{MILLISECOND, SECOND, Span, Time};
+use crate::units::{Interval, Size};
 
 fn progress(done_bytes: u64, left: u64, elapsed: Span) -> Progress {
     let seconds_left = (done_bytes > 0).then(|| {
         (left as f64 / done_bytes as f64 * elapsed.0 as f64 / SECOND.0 as f64).ceil() as u64
     });
     Progress { done_bytes, total_bytes: done_bytes + left, seconds_left }
+}
+
+fn scrub_progress(state: &State, now: Time) -> Option<Progress> {
+    let (scrub, geometry) = (state.scrub.progress?, state.record.description.geometry);
+    let bytes = |regions: u32| u64::from(regions) * geometry.region_bytes();
+    let is_running = state.scrub.pass.is_some();
+    let left = bytes(if is_running { scrub.regions.saturating_sub(scrub.done).max(1) } else { 0 });
+    let pace = progress(bytes(scrub.done - scrub.done_at_start), left, now - scrub.started);
+    Some(Progress { done_bytes: bytes(scrub.done), total_bytes: bytes(scrub.done) + left, ..pace })
+}
+
+fn scrub_due_seconds(volume: &Volume, state: &State) -> Option<i64> {
+    let Interval::Every(every) = state.record.description.scrub.every else { return None };
+    Some((every / SECOND).cast_signed() - (since_last_scrub(volume, state) / SECOND).cast_signed())
+}
+
+fn scrub_result(Finished { at, findings }: &Finished) -> ScrubResult {
+    ScrubResult {
+        finished_unix_ms: at.0 / MILLISECOND.0,
+        repaired_bytes: findings.repaired_bytes,
+        mismatches: findings.mismatches,
+        skipped_members: findings.skipped.iter().cloned().collect(),
+    }
 }
 
 /// A volume of which nothing is known but its spec.
@@ -44,6 +68,9 @@ pub fn unknown_volume(spec: &VolumeSpec, uuid: Uuid, problem: Option<String>) ->
         priority: Priority::Hosts,
         rebuild: None,
         scrub: None,
+        scrub_every: spec.scrub_every,
+        scrub_due_seconds: None,
+        last_scrub: None,
         lost_bytes: 0,
         totals: VolumeTotals::default(),
         read_latency: Default::default(),
@@ -96,15 +123,6 @@ impl Rpc {
                 now - since,
             )
         });
-        let scrub = (state.scrub.started > Time::ZERO).then(|| {
-            let bytes = |regions: u32| u64::from(regions) * geometry.region_bytes();
-            let left = if state.scrub.running {
-                state.scrub.regions.saturating_sub(state.scrub.regions_done).max(1)
-            } else {
-                0
-            };
-            progress(bytes(state.scrub.regions_done), bytes(left), now - state.scrub.started)
-        });
         VolumeStatus {
             uuid: description.identity(),
             state: condition,
@@ -134,7 +152,10 @@ impl Rpc {
                 Priority::Hosts
             },
             rebuild,
-            scrub,
+            scrub: scrub_progress(&state, now),
+            scrub_every: description.scrub.every,
+            scrub_due_seconds: scrub_due_seconds(volume, &state),
+            last_scrub: description.scrub.last.as_ref().map(scrub_result),
             lost_bytes,
             totals,
             read_latency,

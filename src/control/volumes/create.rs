@@ -15,6 +15,7 @@ use crate::format::group_record::{Existence, KnownVolume};
 use crate::format::label::Area;
 use crate::format::map::Map;
 use crate::format::record::{self, Description, Export, Member, Record, Stamp};
+use crate::format::scrub::ScrubRecord;
 use crate::layout::{Epoch, Extent, MemberIndex, MemberSet};
 
 pub const MAX_VOLUMES: usize = 1024;
@@ -148,6 +149,7 @@ impl Volumes {
                 hosts: spec.hosts.iter().cloned().map(Into::into).collect(),
                 ..Export::default()
             },
+            scrub: ScrubRecord::new(spec.scrub_every, self.cx.wall_clock()),
         })
     }
 

@@ -20,4 +20,7 @@ pub use sizing::Sizing;
 pub use table::{NothingToServe, Partner, Volumes};
 pub use traces::spread_traces;
 pub use volatile::{volatile_warning, with_volatile_warning};
-pub use volume::{NewMember, State, Volume, area_bytes, diff, margin_of, split_plex};
+pub use volume::{
+    NewMember, ScrubOrder, State, Volume, area_bytes, diff, margin_of, order_scrub,
+    set_scrub_every, since_last_scrub, split_plex,
+};

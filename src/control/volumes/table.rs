@@ -68,6 +68,7 @@ impl Volumes {
                 queued: RefCell::default(),
                 budget: Budget::new(sizing.missed),
                 many_regions: sizing.many_regions,
+                scrub_turns: Default::default(),
             }),
             ready: Cell::new(false),
             changing: Cell::new(false),

@@ -4,7 +4,6 @@ use std::rc::Rc;
 
 use super::provision;
 use super::shared::{Offline, Volume};
-use super::state::Scrub;
 use crate::api::{CallError, ErrorKind};
 use crate::control::base::refuse;
 use crate::control::drives::{DriveSlot, LabelError};
@@ -187,16 +186,6 @@ impl Volume {
             extents.push((member.area, grown));
         }
         Ok(extents)
-    }
-
-    pub fn set_scrubbing(&self, running: bool) {
-        let mut state = self.state_mut();
-        if running && !state.scrub.running {
-            let (started, regions) =
-                (self.cx.runtime.now(), state.record.map.count(RegionState::WRITTEN));
-            state.scrub = Scrub { started, regions, ..Scrub::default() };
-        }
-        state.scrub.running = running;
     }
 
     /// Records its deletion, with a vote for nobody that says how far it had come.

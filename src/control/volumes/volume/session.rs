@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use super::problem::Problem;
 use super::shared::{Offline, Volume};
-use super::{assembly, checkpoint, marking, membership, resync, scrub};
+use super::{assembly, checkpoint, marking, membership, resync, scrub, scrub_schedule};
 use crate::control::base::{Task, join_all};
 use crate::format::group_record::Disaster;
 use crate::layout::MemberSet;
@@ -72,6 +72,9 @@ impl Volume {
 
     /// Stops serving for good. A clean stop leaves nothing to recover.
     pub async fn retire(&self, cleanly: bool) {
+        if cleanly && self.is_online() {
+            let _ = scrub_schedule::save_pass(self).await;
+        }
         if cleanly && self.is_online() {
             self.state_mut().clean_now = true;
             let _ = self.checkpoint().await;

@@ -10,6 +10,7 @@ use uuid::Uuid;
 
 use super::missed::Budget;
 use super::problem::Problem;
+use super::scrub_state::Turns;
 use super::state::State;
 use crate::api::{CallError, ErrorKind};
 use crate::control::base::{Context, Store};
@@ -42,6 +43,7 @@ pub struct Common {
     pub queued: RefCell<BTreeSet<Uuid>>,
     pub budget: Budget,
     pub many_regions: u32,
+    pub scrub_turns: Turns,
 }
 
 pub struct Volume {

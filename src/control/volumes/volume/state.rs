@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::missed::{Budget, Missed};
+use super::scrub_state::Scrub;
 use crate::format::record::{Description, Member, Record};
 use crate::layout::{
     Epoch, LostRanges, MAX_MEMBERS, MemberIndex, MemberSet, RegionIndex, RegionState,
@@ -11,7 +12,6 @@ use crate::raid::channel::Report;
 use crate::raid::ports::PortId;
 use crate::raid::regions::RegionMap;
 use crate::rebuild;
-use crate::time::Time;
 
 /// How a member was reached when it last joined.
 #[derive(Clone, Copy, Default)]
@@ -44,16 +44,6 @@ impl Requests {
     pub(super) fn waiting(self) -> impl Iterator<Item = (usize, Report)> {
         self.lost.into_iter().chain(self.discards)
     }
-}
-
-#[derive(Clone, Copy, Default)]
-pub struct Scrub {
-    pub running: bool,
-    pub started: Time,
-    pub regions_done: u32,
-    pub regions: u32,
-    pub repaired_bytes: u64,
-    pub mismatches: u64,
 }
 
 pub struct State {
