@@ -1,5 +1,6 @@
 """Hosts against rebuild on rate-limited drives, and long runs on healthy drives."""
 
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -116,6 +117,9 @@ def soak(uri: str, rig: Rig) -> None:
             uneven = ["--random_distribution=zipf:1.2", "--thinktime=300ms"]
             bench(target, 0, load, [*mix, *uneven, "--thinktime_blocks=1000"], SOAK_SECONDS)
             status = target.status()
+        for line in (folder / "server.log").read_text().splitlines():
+            if "kind=drive-stalled" in line:
+                print(line, file=sys.stderr)
     stalls, totals = sum(drive["stalls"] for drive in status["drives"]), status["volumes"][0]
     hedged = totals["hedges"] / totals["reads"]
     result(

@@ -41,6 +41,7 @@ class Sample:
     median_us: float
     p99_us: float
     longest_us: float
+    seconds: float
 
 
 @contextmanager
@@ -82,19 +83,17 @@ def bench(target: Target, volume: int, load: Load, options: Command, seconds: fl
         for percent in (50, 99)
     )
     longest = max(latency["max"] for latency in latencies) / 1000
-    return Sample(sum(side["iops"] for side in sides), median, p99, longest)
+    seconds = max(side["runtime"] for side in sides) / 1000
+    return Sample(sum(side["iops"] for side in sides), median, p99, longest, seconds)
 
 
-def stride(size: int) -> int:
-    """A block less than a region, so that its multiples fall in every region and every column."""
-    return max(size // REGIONS, LEAST_REGION) - BLOCK_BYTES
+def use_all_over(target: Target, volume: int, size: int, every: int = 1) -> str:
+    """Writes a block in each region, or in one of `every`.
 
-
-def use_all_over(target: Target, volume: int, size: int) -> None:
-    """Writes a block at each multiple of the stride."""
-    load = Load(f"write:{stride(size) - BLOCK_BYTES}", BLOCK_BYTES, 128)
-    bench(target, volume, load, [f"--number_ios={(size - BLOCK_BYTES) // stride(size) + 1}"])
-
-
-# Keeps random I/O to what `use_all_over` wrote, since other blocks may be read without a drive.
-USED_BLOCKS = f"--blockalign={stride(TIB)}"
+    Returns the option that keeps random I/O to those blocks, as others may be read with no drive.
+    """
+    # With a block less, the stride's multiples fall on every column alike.
+    stride = every * max(size // REGIONS, LEAST_REGION) - BLOCK_BYTES
+    load = Load(f"write:{stride - BLOCK_BYTES}", BLOCK_BYTES, 128)
+    bench(target, volume, load, [f"--number_ios={(size - BLOCK_BYTES) // stride + 1}"])
+    return f"--blockalign={stride}"

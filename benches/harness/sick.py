@@ -16,7 +16,6 @@ from .real_shape import (
     MIRRORED_PARITY,
     SINGLE_PARITY,
     TIB,
-    USED_BLOCKS,
     Layout,
     Sample,
     bench,
@@ -24,7 +23,7 @@ from .real_shape import (
     serve,
     use_all_over,
 )
-from .rig import BLOCK_BYTES, MIB, VOLUME_BYTES, Failure, Load, Rig, Rows, wait_until
+from .rig import BLOCK_BYTES, FILL, MIB, VOLUME_BYTES, Failure, Load, Rig, Rows, wait_until
 
 # By how many times a sick drive is slower than its peers. `None` hangs.
 FAULTS = {"5x": 5, "20x": 20, "600x": 600, "Hung": None}
@@ -37,6 +36,8 @@ SICK_DRIVES = [
     (MIRRORED_PARITY, [0, 1, 3]),
 ]
 MISSED_WRITES = 200
+# The default of `health.write_wait`.
+WRITE_WAIT_SECONDS = 1
 SMALL_WRITE = Load("randwrite", BLOCK_BYTES, 1)
 
 
@@ -47,32 +48,52 @@ def sicken(target: Target, drives: Sequence[int], factor: int | None) -> None:
         target.ask("fault", f"d{drive}", "--hang")
 
 
+def in_bold_unless(is_met: bool, text: str) -> str:
+    return text if is_met else f"**{text}**"
+
+
 def before_and_after(
     rig: Rig, layout: Layout, sick: Sequence[int], factor: int | None, load: Load
 ) -> tuple[Sample, Sample]:
     """The appliance is new each time, so the time that it takes to notice is part of the result."""
     with serve(rig, [layout.table("vol0", TIB)], layout.drives()) as target:
-        use_all_over(target, 0, TIB)
+        # Regions matter only to writes, so for reads a quarter of them will do, and saves time.
+        used = use_all_over(target, 0, TIB, every=4 if load.rw == "randread" else 1)
         delay(target, range(layout.drives()), HEALTHY_US)
-        healthy = bench(target, 0, load, [USED_BLOCKS], rig.seconds / 2)
+        healthy = bench(target, 0, load, [used], 0.15 * rig.seconds)
         sicken(target, sick, factor)
-        return healthy, bench(target, 0, load, [USED_BLOCKS, "--randseed=2"], rig.seconds)
+        seconds = 0.4 * rig.seconds + (WRITE_WAIT_SECONDS if may_pause(factor, load) else 0)
+        return healthy, bench(target, 0, load, [used, "--randseed=2"], seconds)
+
+
+def may_pause(factor: int | None, load: Load) -> bool:
+    return factor is None and load.rw == "randwrite"
 
 
 def cell(pairs: list[tuple[Sample, Sample]]) -> str:
-    """The ratios of p99 and of IOPS to the healthy volume's, in bold if either misses its goal."""
+    """The ratios of p99 and of IOPS to the healthy volume's.
+
+    A long pause has a goal of its own, so it is shown apart, and left out of the IOPS. A second
+    pause would stay in.
+    """
+
+    def pause(sample: Sample) -> float:
+        return sample.longest_us / 1e6 if sample.longest_us >= 0.5e6 else 0
+
+    def iops_between_pauses(sample: Sample) -> float:
+        return sample.iops * sample.seconds / max(sample.seconds - pause(sample), 0.1)
+
     p99 = median(sick.p99_us / healthy.p99_us for healthy, sick in pairs)
-    iops = median(sick.iops / healthy.iops for healthy, sick in pairs)
-    pause = max(sick.longest_us for _, sick in pairs) / 1e6
-    text = f"{p99:.{1 if p99 < 10 else 0}f}, {iops:.2f}"
-    text += f", {pause:.1f} s" if pause >= 0.5 else ""
-    return text if p99 <= 2 and iops >= 0.7 else f"**{text}**"
+    iops = median(iops_between_pauses(sick) / healthy.iops for healthy, sick in pairs)
+    longest = max(pause(sick) for _, sick in pairs)
+    text = f"{p99:.{1 if p99 < 10 else 0}f}, {iops:.2f}" + (f", {longest:.1f} s" if longest else "")
+    return in_bold_unless(p99 <= 2 and iops >= 0.7 and longest <= 1.5, text)
 
 
 def own_drives(rig: Rig) -> None:
-    for rw, (layout, sick), depth in itertools.product(("read", "write"), SICK_DRIVES, (1, 32)):
-        load, row = Load(f"rand{rw}", BLOCK_BYTES, depth), {"Layout": layout.name}
-        row |= {"Sick drives": str(len(sick)), "Work": f"{rw}, depth {depth}"}
+    for rw, depth, (layout, sick) in itertools.product(("read", "write"), (1, 32), SICK_DRIVES):
+        load = Load(f"rand{rw}", BLOCK_BYTES, depth)
+        row = {f"{rw.capitalize()}s on": layout.name, "Sick": str(len(sick)), "Depth": str(depth)}
         for name, factor in FAULTS.items():
             turns = [before_and_after(rig, layout, sick, factor, load) for _ in range(rig.pairs)]
             row[name] = cell(turns)
@@ -83,16 +104,17 @@ def beside(rig: Rig, load: Load, stick: Callable[[Target], None]) -> tuple[Sampl
     """A second mirror's own reads and writes, alone and while the first is stuck under `load`."""
     tables = [MIRROR.table("vol0", TIB), MIRROR.table("vol1", TIB, first_drive=2)]
     with serve(rig, tables, 4) as target, ThreadPoolExecutor() as pool:
-        for volume in (0, 1):
-            use_all_over(target, volume, TIB)
+        part = [f"--size={VOLUME_BYTES}"]
+        bench(target, 0, FILL, part)
+        used = use_all_over(target, 1, TIB)
         delay(target, range(4), HEALTHY_US)
         light = Load("randrw", BLOCK_BYTES, 1)
-        alone = bench(target, 1, light, [], rig.seconds)
+        alone = bench(target, 1, light, [used], rig.seconds)
         stick(target)
-        stuck = pool.submit(bench, target, 0, load, [], rig.seconds + 1)
+        stuck = pool.submit(bench, target, 0, load, part, rig.seconds + 1)
         time.sleep(0.5)
         try:
-            return alone, bench(target, 1, light, ["--randseed=2"], rig.seconds)
+            return alone, bench(target, 1, light, [used, "--randseed=2"], rig.seconds)
         finally:
             delay(target, [0, 1], HEALTHY_US)
             stuck.result()
@@ -113,13 +135,13 @@ def other_volume(rig: Rig) -> None:
     }
     for name, (load, stick) in cases.items():
         pairs = [beside(rig, load, stick) for _ in range(rig.pairs)]
-        p99 = [(company.p99_us, alone.p99_us) for alone, company in pairs]
+        p99 = report.ratio([(company.p99_us, alone.p99_us) for alone, company in pairs])
         longest = max(company.longest_us for _, company in pairs) / 1000
         report.row(
             {
                 "On one mirror": name,
-                "The other's p99, to that when alone": report.ratio_with_spread(p99),
-                "Its longest request": f"{longest:.3g} ms",
+                "The other's p99, to that when alone": in_bold_unless(p99 <= 1.5, f"{p99:.2f}x"),
+                "Its longest request": in_bold_unless(longest <= 100, f"{longest:.3g} ms"),
             }
         )
 
@@ -145,22 +167,26 @@ def median_write_us(rig: Rig, layout: Layout, size: int, is_used: bool) -> float
     with serve(rig, [layout.table("vol0", size)], layout.drives()) as target:
         if is_used:
             use_all_over(target, 0, size)
+        if is_used and layout == MIRROR:
             # After a rest of two cleaning periods, no region has a write intent.
             time.sleep(7)
         delay(target, range(layout.drives()), HEALTHY_US)
-        return bench(target, 0, SMALL_WRITE, [], 3 * rig.seconds).median_us
+        return bench(target, 0, SMALL_WRITE, [], rig.seconds).median_us
 
 
 def large_volume(rig: Rig) -> None:
     for layout in (MIRROR, DOUBLE_PARITY):
         row = {"Layout": layout.name}
-        row["Bytes copied for each byte missed"] = f"{copied_for_each_byte(rig, layout):.2f}"
+        copied = copied_for_each_byte(rig, layout)
+        row["Bytes copied for each byte written"] = in_bold_unless(copied <= 16, f"{copied:.2f}")
         for name, is_used in (("new", False), ("written all over", True)):
             pairs = rig.in_turn(
                 partial(median_write_us, rig, layout, TIB, is_used),
                 partial(median_write_us, rig, layout, VOLUME_BYTES, is_used),
             )
-            row[f"Median write, to that of 256 MiB, {name}"] = report.ratio_with_spread(pairs)
+            ratio = report.ratio(pairs)
+            heading = f"Median write, to that on 256 MiB, {name}"
+            row[heading] = in_bold_unless(ratio <= 1.5, f"{ratio:.2f}x")
         report.row(row)
 
 
