@@ -35,6 +35,11 @@ impl Outcome {
     }
 }
 
+/// What `peer` has just done with commands like `own`.
+fn comparable(peer: &Watched, own: Timing, now: Time) -> Option<Timing> {
+    peer.timings.typical(own.shape, FRESH_FOR + 4 * own.time, now)
+}
+
 impl Monitor {
     /// Sorts each drive's companions into those that are like it and those that are not.
     pub(super) fn regroup(&mut self, now: Time) {
@@ -74,7 +79,7 @@ impl Monitor {
             return Outcome::Usual;
         }
         let typical = |peer: &Watched| {
-            let typical = peer.timings.typical(own.shape, FRESH_FOR + 4 * own.time, now)?;
+            let typical = comparable(peer, own, now)?;
             // A peer that has just slowed down too shows it only in what it has not completed.
             let running = peer.sample.head.map_or(Span::ZERO, |head| head.age);
             Some((typical.time.max(running), typical.load))
@@ -122,8 +127,8 @@ impl Monitor {
             if let Some(verdict) = verdicts[0].max(verdicts[1]) {
                 self.drives[index].standing.weigh_for_steering(verdict, now);
             }
-            if matches!(alike, Outcome::Unknown) || matches!(unlike, Outcome::Unknown) {
-                self.ask_for_reads(index, now);
+            if !matches!(alike, Outcome::Usual) || matches!(unlike, Outcome::Unknown) {
+                self.ask_for_reads(index, timing, now);
             }
         }
         match alike {
@@ -142,10 +147,14 @@ impl Monitor {
     }
 
     /// At low depth one copy of a mirror gets all reads, so the others are given some to be timed.
-    fn ask_for_reads(&mut self, index: usize, now: Time) {
+    /// Otherwise a few slow drives could also be half of those that are heard from.
+    fn ask_for_reads(&mut self, index: usize, own: Timing, now: Time) {
         for at in 0..self.drives[index].role.companions.len() {
             let peer = self.drives[index].role.companions[at];
-            self.drives[peer].standing.wanted_until = now + MILLISECOND;
+            if comparable(&self.drives[peer], own, now).is_none() {
+                // The host may already be waiting for another read that takes as long.
+                self.drives[peer].standing.wanted_until = now + own.time + MILLISECOND;
+            }
         }
     }
 }

@@ -15,7 +15,7 @@ const FOUND_WITHIN: Span = Span::millis(70);
 /// Stands for a hang among the factors.
 const HUNG: u64 = 0;
 
-/// Makes the first `slow` drives `factor` times slower, and checks what hosts see.
+/// Makes `slow` drives `factor` times slower, and checks what hosts see.
 fn check(layout: Layout, slow: usize, kind: RequestKind, depth: usize, factor: u64, both: bool) {
     let mut world = on_flash(factor, layout, MANUAL);
     let commands = match kind {
@@ -31,7 +31,8 @@ fn check(layout: Layout, slow: usize, kind: RequestKind, depth: usize, factor: u
     } else {
         Condition::Slower(factor, commands)
     };
-    (0..slow).for_each(|drive| world.set_condition(drive, condition));
+    // The third is the other copy of the first one's column, if the layout is mirrored parity.
+    [0, 1, 3].into_iter().take(slow).for_each(|drive| world.set_condition(drive, condition));
     let (began, mut looked, mut found) = (world.now, world.now, None);
     let meanwhile = load.run_until(&mut world, |world, _| {
         if world.now >= looked + MILLISECOND {
@@ -65,6 +66,11 @@ fn a_slower_drive_is_found_and_avoided() {
     check(RAID_6, 1, Write, 32, 20, true);
     check(MIRRORED_PARITY, 1, Write, 1, 5, false);
     check(MIRRORED_PARITY, 1, Read, 1, 600, true);
+}
+
+#[test]
+fn slow_drives_are_found_when_they_are_most_of_those_that_are_read() {
+    check(MIRRORED_PARITY, 3, Read, 1, 20, true);
 }
 
 #[test]
