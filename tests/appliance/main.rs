@@ -7,6 +7,7 @@ mod harness;
 mod host;
 mod identity;
 mod isolation;
+mod memory_drives;
 mod monitoring;
 mod mounts;
 mod remote;

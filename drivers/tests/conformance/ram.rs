@@ -2,13 +2,19 @@
 
 use hugepages::{MAX_BUF, PAGE};
 
-use crate::drivers::{Command, Op};
+use crate::drivers::{self, Command, Op};
 use crate::rig::{Rig, SIZE, refusal};
 use crate::suite;
 
 #[test]
 fn ram_conforms() {
     suite::run(&mut Rig::new("ram:"));
+}
+
+#[test]
+fn sparse_ram_conforms() {
+    let drive = drivers::open_sparse_ram(SIZE).unwrap();
+    suite::run(&mut Rig { queue: drive.open_queue().unwrap(), drive, ..Rig::new("ram:") });
 }
 
 #[test]
