@@ -21,28 +21,39 @@ pub(super) fn evidence(
         outage.drives.retain(|&drive| counts[drive]);
     }
     outages.retain(|outage| outage.drives.len() > 1);
-    let mut inquiry = Inquiry { policy, drives, counts, outages: &outages, found: [].into() };
+    let domains = outages.len();
+    // Drives share a backplane, a power supply and a driver even where no domain says so.
+    let all: Vec<usize> = (0..drives.len()).filter(|&drive| counts[drive]).collect();
+    if outages.iter().all(|outage| outage.drives != all) {
+        outages.push(Outage { domains: vec!["the appliance".into()], drives: all });
+    }
+    let (domains, outages) = (&outages[..domains], &outages[..]);
+    let mut inquiry = Inquiry { policy, drives, counts, domains, outages, found: [].into() };
     inquiry.find_inactive_domains();
     inquiry.find_significant_domains();
     inquiry.find_missing_neighbours();
     inquiry.found
 }
 
+fn taking(outages: &[Outage], drive: usize) -> impl Iterator<Item = &Outage> {
+    outages.iter().filter(move |outage| outage.drives.binary_search(&drive).is_ok())
+}
+
 struct Inquiry<'a> {
     policy: &'a RebuildPolicy,
     drives: &'a [DriveFacts],
     counts: &'a [bool],
+    /// Those that were declared or found.
+    domains: &'a [Outage],
+    /// The same, and then the appliance as a whole. Its drives are not each other's neighbours, so
+    /// only a significant count of them is evidence.
     outages: &'a [Outage],
     found: BTreeMap<usize, String>,
 }
 
-impl<'a> Inquiry<'a> {
+impl Inquiry<'_> {
     fn missing(&self, group: &[usize]) -> Vec<usize> {
         group.iter().copied().filter(|&drive| self.drives[drive].missing).collect()
-    }
-
-    fn outages_of(&self, drive: usize) -> impl Iterator<Item = &'a Outage> + use<'a> {
-        self.outages.iter().filter(move |outage| outage.drives.binary_search(&drive).is_ok())
     }
 
     /// The chance that, beside one missing drive, as many others would be missing by accident.
@@ -53,7 +64,7 @@ impl<'a> Inquiry<'a> {
 
     /// The largest comes last, so a rack is named rather than its shelves.
     fn find_inactive_domains(&mut self) {
-        for outage in self.outages {
+        for outage in self.domains {
             if self.missing(&outage.drives) == outage.drives {
                 let words =
                     format!("all {} drives of {} are out", outage.drives.len(), outage.name());
@@ -71,7 +82,7 @@ impl<'a> Inquiry<'a> {
             let (missing, p) = (self.missing(&group), self.p_value(&group));
             for &drive in &missing {
                 // Bonferroni's correction: each of the drive's domains is a chance to be wrong.
-                let level = self.policy.significance / self.outages_of(drive).count() as f64;
+                let level = self.policy.significance / taking(self.outages, drive).count() as f64;
                 let support = if missing.len() < 2 || p > level * TYPE_ALLOWANCE {
                     continue;
                 } else if p <= level {
@@ -104,7 +115,7 @@ impl<'a> Inquiry<'a> {
     /// Covers domains too small for the test to have any power.
     fn find_missing_neighbours(&mut self) {
         for drive in (0..self.drives.len()).filter(|&drive| self.drives[drive].missing) {
-            let Some(closest) = self.outages_of(drive).next() else { continue };
+            let Some(closest) = taking(self.domains, drive).next() else { continue };
             let (out, all) = (self.missing(&closest.drives).len() - 1, closest.drives.len() - 1);
             if 2 * out >= all {
                 self.found.entry(drive).or_insert_with(|| {

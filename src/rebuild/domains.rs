@@ -42,6 +42,11 @@ pub(super) fn outages(policy: &RebuildPolicy, drives: &[DriveFacts]) -> Vec<Outa
     };
     let mut outages: Vec<_> = taken.into_iter().map(outage).collect();
     outages.sort_by_key(|outage| outage.drives.len());
+    // A switch and the port that it hangs on hold the same drives, and are one risk.
+    let mut seen = BTreeSet::new();
+    outages.retain(|Outage { domains, drives: inside }| {
+        !lists(&drives[inside[0]])[1].contains(&domains[0]) || seen.insert(inside.clone())
+    });
     outages
 }
 

@@ -17,6 +17,8 @@ PLAIN = [f"0000:{bus:02x}:00.0" for bus in range(1, 8)]
 ODD = "0000:08:00.0"  # 4096-byte blocks, transfers of 8 KiB at most, two I/O queues
 TWINS = ["0000:09:00.0", "0000:09:00.1"]  # one IOMMU group
 DIVIDED = "0000:0a:00.0"  # namespace 1 has 512-byte blocks, and namespace 2 has 4096
+SWITCH_PORT, SWITCH = "0000:00:12.0", "0000:0b:00.0"  # a root port, and the switch in it
+SWITCHED = {"0000:0d:00.0": "drive13", "0000:0e:00.0": "drive14"}  # with QEMU's names for them
 
 PATIENCE = 180
 T = TypeVar("T")
@@ -105,7 +107,7 @@ def ask_qemu(command: str, **arguments: Any) -> Any:
 
 
 def image(address: str) -> str:
-    return f"drive{int(address.split(':')[1], 16)}"
+    return SWITCHED.get(address, f"drive{int(address.split(':')[1], 16)}")
 
 
 def throttle(address: str, iops: int) -> None:

@@ -65,6 +65,13 @@ fn a_dark_shelf_does_not_excuse_a_lone_failure_in_its_rack() {
 }
 
 #[test]
+fn the_appliance_is_a_domain_though_none_is_declared() {
+    let verdict = |missing| Site::new(&[(12, "")]).missing(0..missing).verdict(0, Span::ZERO);
+    assert_says(&verdict(5).reason, "5 of 12 drives of the appliance");
+    assert!(verdict(3).correlated && !verdict(2).correlated);
+}
+
+#[test]
 fn drives_long_dead_are_no_evidence() {
     let mut site = shelves();
     site.missing(0..5).judge(Span::ZERO);
@@ -85,7 +92,7 @@ fn neighbours_count_where_the_test_has_no_power() {
 #[test]
 fn type_supports_a_domains_evidence_and_is_not_enough_alone() {
     let correlated = |old_firmware: &[usize], missing: &[usize]| {
-        let mut site = Site::new(&[(8, "shelf:a"), (8, "shelf:b"), (8, "shelf:c")]);
+        let mut site = Site::new(&[(5, "shelf:a"), (3, ""), (8, "shelf:b"), (200, "")]);
         for (index, drive) in site.topology.drives.iter_mut().enumerate() {
             let firmware = if old_firmware.contains(&index) { "1" } else { "2" }.into();
             drive.hardware = Some(Hardware { model: "M".into(), firmware, domains: vec![] });

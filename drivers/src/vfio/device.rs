@@ -54,8 +54,8 @@ impl PciSlot for PciDevice {
         Ok(Box::new(Device::open(self, wanted_back)?))
     }
 
-    fn domain(&self) -> Option<String> {
-        self.parent().map(|parent| format!("pcie:{parent}"))
+    fn domains(&self) -> Vec<String> {
+        self.ancestors().iter().map(|bridge| format!("pcie:{bridge}")).collect()
     }
 }
 

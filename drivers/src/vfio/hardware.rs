@@ -20,8 +20,8 @@ pub(super) trait PciSlot: Send + Sync {
     /// `wanted_back` is signalled when the kernel asks for the device.
     fn open(&self, wanted_back: &EventFd) -> Result<Box<dyn Function>, PcieError>;
 
-    /// The failure domain that it shares with other slots, such as their bridge.
-    fn domain(&self) -> Option<String>;
+    /// The failure domains that it may share with other slots, such as a switch.
+    fn domains(&self) -> Vec<String>;
 }
 
 /// An open PCI function. Dropping it stops all of its DMA, and resets it.

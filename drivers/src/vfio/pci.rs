@@ -95,9 +95,12 @@ impl PciDevice {
         self.attribute("numa_node")?.parse().ok()
     }
 
-    /// The bridge or port that it hangs on.
-    pub(super) fn parent(&self) -> Option<String> {
-        last_name(self.path().canonicalize().ok()?.parent()?)
+    /// The ports and bridges between it and the processor, the nearest first. A host bridge, whose
+    /// name begins with `pci`, is left out because it fails only with the whole machine.
+    pub(super) fn ancestors(&self) -> Vec<String> {
+        let path = self.path().canonicalize().unwrap_or_default();
+        let names = path.ancestors().skip(1).filter_map(last_name);
+        names.filter(|name| name.matches(':').count() == 2 && !name.starts_with("pci")).collect()
     }
 
     pub fn check_nvme(&self) -> Result<(), String> {

@@ -46,7 +46,7 @@ impl Session {
             EventFd::new(EFD_CLOEXEC | EFD_NONBLOCK).map_err(PcieError::Descriptor)?;
         let function = slot.open(&wanted_back)?;
         let (controller, mut info) = Controller::start(function, wishes, &memory, &link)?;
-        info.domains.extend(slot.domain());
+        info.domains.extend(slot.domains());
         if memory.data.backing() == Backing::Small {
             info.notes.push(format!(
                 "there are no huge pages, so the IOMMU works harder: run `ballast setup \

@@ -240,8 +240,8 @@ impl PciSlot for Model {
         Ok(Box::new(OpenModel { model: self.clone(), doorbells }))
     }
 
-    fn domain(&self) -> Option<String> {
-        None
+    fn domains(&self) -> Vec<String> {
+        Vec::new()
     }
 }
 
