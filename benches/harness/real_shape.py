@@ -45,13 +45,14 @@ class Sample:
 
 
 @contextmanager
-def serve(rig: Rig, tables: list[Table], drives: int) -> Iterator[Target]:
+def serve(rig: Rig, tables: list[Table], drives: int, pollers: int = 1) -> Iterator[Target]:
     """On sparse RAM drives, which stay small because `bench` writes zeros."""
     with rig.folder() as folder:
         drive_tables = (ballast.drive_table(n, "ram:", TIB + GIB) for n in range(drives))
         sections = [("[[drive]]", table | {"sparse": True}) for table in drive_tables]
         sections += [("[[volume]]", table) for table in tables]
-        config = ballast.write_sections(folder, [rig.target_core], sections)
+        cores = [rig.target_core, rig.host_core][:pollers]
+        config = ballast.write_sections(folder, cores, sections)
         with ballast.start(rig, folder, config) as (target, process):
             try:
                 yield target

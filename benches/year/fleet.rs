@@ -1,7 +1,7 @@
 //! The drives and volumes, from one event to the next. Only the moving of bytes is modelled.
 
 use ballast::rebuild::{
-    DriveFacts, MemberFacts, Placer, RebuildPolicy, Topology, VolumeFacts, Waits, arbitrate,
+    DriveFacts, MemberFacts, Placer, Race, RebuildPolicy, Topology, VolumeFacts, Waits, arbitrate,
 };
 use ballast::time::{MILLISECOND, Span, WallTime};
 
@@ -34,8 +34,8 @@ pub struct Setup {
     pub racks: usize,
     pub layout: Layout,
     pub rule: Rule,
-    /// Whether a replacement is dropped once the member that it replaces is back.
-    pub abandon: bool,
+    /// Whether a drive that returns races its replacement. Otherwise the replacement always ends.
+    pub races: bool,
 }
 
 /// Times are summed over volumes.
@@ -177,16 +177,37 @@ impl<'a> Fleet<'a> {
         time_left.into_iter().filter(|&left| left > Span::ZERO).min().unwrap_or(Span::MAX)
     }
 
+    /// How `new` stands against the member that it replaces, if that has returned.
+    fn race(&self, volume: usize, new: &Member) -> Option<Race> {
+        let drive = new.replaces.filter(|&old| self.setup.races && !self.is_missing(old))?;
+        let old = self.members[volume].iter().find(|member| member.drive == drive)?;
+        Some(Race::between(old.stale, new.stale, old.stale > 0))
+    }
+
+    /// The drives whose members of the volume wait, because their rivals will be whole sooner.
+    fn outpaced(&self, volume: usize) -> Vec<usize> {
+        let loser = |new: &Member| match self.race(volume, new)? {
+            Race::CatchUp => Some(new.drive),
+            Race::Replace if !self.is_missing(new.drive) => new.replaces,
+            Race::Replace | Race::GiveBack => None,
+        };
+        self.members[volume].iter().filter_map(loser).collect()
+    }
+
+    fn is_missing(&self, drive: usize) -> bool {
+        self.topology.drives[drive].missing
+    }
+
     /// Drops one of a member and its replacement, once the other makes it needless.
     fn retire(&mut self, volume: usize) {
         for index in 0..self.members[volume].len() {
             let new = self.members[volume][index];
             let Some(old) = new.replaces else { continue };
-            if new.stale == 0 {
+            if self.race(volume, &new) == Some(Race::GiveBack) {
+                self.remove(volume, new.drive);
+            } else if new.stale == 0 {
                 self.members[volume][index].replaces = None;
                 self.remove(volume, old);
-            } else if self.setup.abandon && !self.topology.drives[old].missing {
-                self.remove(volume, new.drive);
             } else {
                 continue;
             }
@@ -245,7 +266,11 @@ impl<'a> Fleet<'a> {
     fn advance(&mut self, limit: Span) {
         let running = arbitrate(self.policy, &self.topology).running;
         let missing = |member: &Member| self.topology.drives[member.drive].missing;
-        let repairing = running.iter().flat_map(|&volume| &self.members[volume]);
+        let outpaced: Vec<_> = (0..self.members.len()).map(|at| self.outpaced(at)).collect();
+        let waits = |volume: usize, member: &Member| outpaced[volume].contains(&member.drive);
+        let repairing = running.iter().flat_map(|&volume| {
+            self.members[volume].iter().filter(move |member| !waits(volume, member))
+        });
         let ms = (repairing.filter(|member| member.stale > 0 && !missing(member)))
             .map(|member| member.stale.div_ceil(REBUILD_RATE))
             .fold(limit.div_ceil(MILLISECOND), u64::min);
@@ -262,7 +287,7 @@ impl<'a> Fleet<'a> {
             for member in members {
                 if missing(member) {
                     member.stale = WRITTEN.min(member.stale + ms * STALING_RATE);
-                } else if running.contains(&index) {
+                } else if running.contains(&index) && !waits(index, member) {
                     let bytes = member.stale.min(ms * REBUILD_RATE);
                     member.stale -= bytes;
                     self.totals.rebuilt += bytes;

@@ -13,7 +13,7 @@ const SEEDS: u64 = 5;
 
 fn main() {
     println!("Mean of {SEEDS} seeded years. Critical and offline time is in volume-hours.\n");
-    println!("| Volumes | Rule | TB rebuilt | TB if abandoned on return | Critical | Offline |");
+    println!("| Volumes | Rule | TB rebuilt | TB if every replacement ends | Critical | Offline |");
     println!("| --- | --- | --: | --: | --: | --: |");
     for (volumes, layout) in [
         ("4+2", Layout { k: 4, m: 2, copies: 1 }),
@@ -24,21 +24,21 @@ fn main() {
             ("Always at once", Rule::After(Span::ZERO)),
             ("Always after 15 minutes", Rule::After(15 * MINUTE)),
         ] {
-            let years = |abandon| -> Vec<Totals> {
-                let setup = Setup { racks: RACKS, layout, rule, abandon };
+            let years = |races| -> Vec<Totals> {
+                let setup = Setup { racks: RACKS, layout, rule, races };
                 (0..SEEDS).map(|seed| setup.run(&incidents(RACKS, YEAR, seed), YEAR)).collect()
             };
             let mean = |years: &[Totals], field: fn(&Totals) -> u64, unit: u64| {
                 years.iter().map(|year| field(year) as f64 / unit as f64).sum::<f64>()
                     / SEEDS as f64
             };
-            let (finished, abandoned) = (years(false), years(true));
+            let (raced, ended) = (years(true), years(false));
             println!(
                 "| {volumes} | {name} | {:.0} | {:.0} | {:.1} | {:.2} |",
-                mean(&finished, |year| year.rebuilt, fleet::TB),
-                mean(&abandoned, |year| year.rebuilt, fleet::TB),
-                mean(&finished, |year| year.critical_ms, HOUR / MILLISECOND),
-                mean(&finished, |year| year.offline_ms, HOUR / MILLISECOND),
+                mean(&raced, |year| year.rebuilt, fleet::TB),
+                mean(&ended, |year| year.rebuilt, fleet::TB),
+                mean(&raced, |year| year.critical_ms, HOUR / MILLISECOND),
+                mean(&raced, |year| year.offline_ms, HOUR / MILLISECOND),
             );
         }
     }

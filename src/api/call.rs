@@ -150,6 +150,10 @@ pub enum Call {
         drive: String,
         with: Option<String>,
     },
+    /// Leaves the members on `drive` where they are, and frees the space of their replacements.
+    DriveReplaceCancel {
+        drive: String,
+    },
     /// Forgets a drive that no volume uses.
     DriveRemove {
         drive: String,

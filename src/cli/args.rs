@@ -255,6 +255,9 @@ pub enum DriveCommand {
         drive: String,
         /// The drive to move to; by default a spare, or free space
         with: Option<String>,
+        /// Stop a replacement that is under way, and keep the drive
+        #[arg(long, conflicts_with = "with")]
+        cancel: bool,
     },
     /// Forget a drive that no volume uses
     Remove { drive: String },

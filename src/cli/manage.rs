@@ -150,7 +150,8 @@ pub fn drive(command: DriveCommand, common: &Common) -> Result<(), CallError> {
         DriveCommand::Stall { drive } => Call::DriveStall { drive },
         DriveCommand::Online { drive } => Call::DriveOnline { drive },
         DriveCommand::Clear { drive } => Call::DriveClear { drive },
-        DriveCommand::Replace { drive, with } => Call::DriveReplace { drive, with },
+        DriveCommand::Replace { drive, cancel: true, .. } => Call::DriveReplaceCancel { drive },
+        DriveCommand::Replace { drive, with, .. } => Call::DriveReplace { drive, with },
         DriveCommand::Remove { drive } => Call::DriveRemove { drive },
         DriveCommand::Wipe { drive } => Call::DriveWipe { drive, confirm },
     };

@@ -69,6 +69,9 @@ pub struct Member {
     pub survivors: Vec<u64>,
     /// The area that this one retires once it has caught up.
     pub replaces: Option<u64>,
+    /// Nobody asked for this replacement, so it gives way if the member that it replaces returns.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub provisional: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

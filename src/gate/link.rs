@@ -43,6 +43,8 @@ pub enum Order {
     HostsFirst,
     /// Nonzero if rebuild should not take the gaps between the hosts' commands.
     Anticipate,
+    /// While rebuild has priority, a drive whose commands are all younger is not divided.
+    PromptWithin,
     /// Bytes that may be running for hosts to go beyond their share.
     HostWindow,
 }

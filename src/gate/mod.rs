@@ -177,6 +177,11 @@ impl Gate {
         }
     }
 
+    /// Whether rebuild's commands wait here because hosts have priority.
+    pub fn holds_rebuild(&self) -> bool {
+        self.table.len(List::WaitingRebuild) > 0 && self.link.counters.order(Order::Anticipate) != 0
+    }
+
     /// Takes off every command's age a time in which the caller did not run.
     pub fn discount(&mut self, gap: Span) {
         self.skew = self.skew.saturating_add(gap);
@@ -232,7 +237,11 @@ impl Gate {
         let entry = self.table.entry(slot);
         let free = entry.class == Class::Meta || (entry.class == Class::Host && !self.is_shared());
         self.has_room(entry.class)
-            && (free || self.share.admits(entry.class, entry.weight(), &self.link.counters, now))
+            && (free || {
+                let head = self.table.first(List::Running).map(|head| self.table.entry(head));
+                let age = head.map(|head| self.polled.saturating_sub(head.run.started));
+                self.share.admits(entry.class, entry.weight(), age, &self.link.counters, now)
+            })
     }
 
     fn dispatch(&mut self, now: Time) {

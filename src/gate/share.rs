@@ -22,6 +22,8 @@ pub const WHOLE: u64 = 1000;
 /// The balance forgets a lead of more than 1 MiB.
 const MAX_LEAD: i64 = (WHOLE as i64) << 20;
 const SAVED_HOST_BYTES: i64 = 32 << 10;
+/// A drive with more than this many host windows of commands is not taken to be prompt.
+const PROMPT_WINDOWS: u64 = 8;
 const HOST: usize = Class::Host as usize;
 const REBUILD: usize = Class::Rebuild as usize;
 
@@ -100,8 +102,16 @@ impl Share {
         self.balance += new[HOST] * rebuild_share - new[REBUILD] * (WHOLE as i64 - rebuild_share);
     }
 
-    /// Whether a host or rebuild command may go to the drive now.
-    pub fn admits(&mut self, class: Class, weight: u64, counters: &Counters, now: Time) -> bool {
+    /// Whether a host or rebuild command may go to the drive now. `age` is how long this gate has
+    /// seen its oldest command run.
+    pub fn admits(
+        &mut self,
+        class: Class,
+        weight: u64,
+        age: Option<Span>,
+        counters: &Counters,
+        now: Time,
+    ) -> bool {
         let hosts_first = counters.order(Order::HostsFirst) != 0;
         let rebuild_share = counters.order(Order::RebuildShare) as i64;
         self.update(rebuild_share, now);
@@ -122,6 +132,10 @@ impl Share {
         } else {
             self.balance > 0 || (running == 0 && counters.order(Order::Anticipate) == 0)
         };
-        goes || now.saturating_sub(self.last_start[own]) >= LONGEST_HOLD[own]
+        // A drive that answers promptly is not what the two compete for. The pollers' time is.
+        let is_prompt = !hosts_first
+            && age.is_some_and(|age| age < counters.span(Order::PromptWithin))
+            && running + weight <= PROMPT_WINDOWS * counters.order(Order::HostWindow);
+        goes || is_prompt || now.saturating_sub(self.last_start[own]) >= LONGEST_HOLD[own]
     }
 }

@@ -13,6 +13,8 @@ use crate::time::{SECOND, Span, Time};
 pub const ADJUST_EVERY: Span = Span::millis(20);
 /// Hosts beyond their share may queue as many bytes as the drive moves in this time.
 const HOST_QUEUE: Span = Span::micros(400);
+/// What a read takes on flash. Hosts keep their share while theirs take this, over that share.
+const FLASH_READ: Span = Span::micros(100);
 /// The fewest host commands that make a mean, and a verdict.
 const MEAN_OF: u64 = 32;
 const VERDICT_OF: u64 = 512;
@@ -133,6 +135,7 @@ impl Headroom {
         gates.order(Order::RebuildShare, share.min(WHOLE - 1));
         gates.order(Order::Anticipate, (hosts_first && hosts_are_waiting).into());
         if !hosts_first {
+            gates.order(Order::PromptWithin, (FLASH_READ * 100 / u64::from(100 - owed)).0);
             gates.order(Order::HostWindow, self.host_window);
         }
     }

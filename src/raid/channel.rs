@@ -52,11 +52,24 @@ pub enum JobKind {
     Scrub,
 }
 
+/// Jobs of one kind on stripes of one poller, which runs them as it finds time. One answer stands
+/// for all, and the first that fails ends the list.
+pub struct JobList {
+    pub volume: VolumeHandle,
+    pub kind: JobKind,
+    /// At least one. The control core keeps its reference, so that the poller frees nothing.
+    pub bands: Arc<[Band]>,
+    /// Hosts wait for these jobs, so they are not paced.
+    pub is_urgent: bool,
+    pub ticket: u64,
+}
+
 /// Who waits for a job.
 #[derive(Clone, Copy, Debug)]
 pub enum Origin {
     Poller { poller: u16, part: u16 },
     Control { ticket: u64 },
+    List { place: u16, bytes: u32 },
 }
 
 /// A fetch answers with its data.
@@ -100,6 +113,7 @@ pub enum Order {
         drive: u16,
     },
     Job(Job),
+    Jobs(JobList),
     /// Answers [`Report::Lost`].
     Recorded {
         task: u16,

@@ -21,6 +21,23 @@ pub struct VolumeCounters {
     pub mismatches: Counter,
     /// The last epoch of which an update found no room in the log for the control core.
     pub unlogged_epoch: Counter,
+    /// The control core's order: what hosts keep while rebuild goes ahead of them, and else 0.
+    host_percent: Counter,
     pub read_latency: SharedLatency,
     pub write_latency: SharedLatency,
+}
+
+impl VolumeCounters {
+    /// `None` while hosts have priority.
+    #[inline]
+    pub fn host_percent(&self) -> Option<u8> {
+        Some(self.host_percent.get() as u8).filter(|&percent| percent > 0)
+    }
+
+    /// Leaves the poller's cache line alone when nothing changes.
+    pub fn set_host_percent(&self, percent: Option<u8>) {
+        if self.host_percent() != percent {
+            self.host_percent.set(percent.unwrap_or(0).into());
+        }
+    }
 }

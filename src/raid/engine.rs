@@ -8,8 +8,10 @@ use std::sync::Arc;
 
 use hugepages::{Arena, Buf, Pool};
 
+use super::background::Background;
 use super::channel::{
-    Job, JobResult, Message, Order, Origin, PeerMessage, Receiver, Sender, Update, Wake, channel,
+    Job, JobList, JobResult, Message, Order, Origin, PeerMessage, Receiver, Sender, Update, Wake,
+    channel,
 };
 use super::dispatch::Dispatcher;
 use super::drive_exports::{DriveExports, ExportBackend};
@@ -20,6 +22,7 @@ use super::ports::{Outcome, Ports};
 use super::request::{Backend, BufferUse, Done, Request, VolumeHandle};
 use super::requests::Requests;
 use super::{fifo, jobs};
+use crate::gate::Class;
 use crate::time::{Span, Time};
 
 /// The sizes of one poller's tables and pools.
@@ -56,6 +59,7 @@ pub struct Engine {
     requests: Requests,
     drive_exports: Option<DriveExports>,
     dispatcher: Dispatcher,
+    background: Background,
     journal_pool: Pool,
     orders: Receiver<Order>,
 
@@ -109,6 +113,7 @@ impl Engine {
             engines.push(Self {
                 requests: Requests::new(core.clone(), limits.requests, host_pool),
                 dispatcher: Dispatcher::new(core.clone(), executor),
+                background: Background::new(),
                 core,
                 drive_exports: None,
                 journal_pool: arena.pool(limits.buffer_bytes / 8)?,
@@ -141,6 +146,9 @@ impl Engine {
     pub fn turn(&mut self, now: Time) -> bool {
         self.set_time(now);
         let mut worked = self.take_messages();
+        worked |= self.background.turn(&self.core, &mut self.dispatcher);
+        self.requests.yields_to_rebuild = self.background.pace.holds_hosts();
+        worked |= self.requests.yields_to_rebuild;
         self.core.schedule.borrow_mut().wake_starved();
         if self.requests.hedge_again_at.is_some() {
             self.requests.hedge_again(&mut self.dispatcher);
@@ -180,7 +188,7 @@ impl Engine {
     #[inline]
     fn is_short(&self) -> bool {
         self.refused_buffer
-            || self.requests.any_waiting()
+            || (self.requests.any_waiting() && !self.requests.yields_to_rebuild)
             || self.dispatcher.executor.holds_hosts_back()
             || !self.core.schedule.borrow().starved.is_empty()
     }
@@ -199,9 +207,9 @@ impl Engine {
             || !self.core.logs_due.borrow().is_empty()
     }
 
-    /// Whether no request or job is under way.
+    /// Whether no request is under way, and no job but those of rebuild and scrub.
     pub fn is_drained(&self) -> bool {
-        self.requests.is_empty() && self.dispatcher.executor.is_idle()
+        self.requests.is_empty() && self.dispatcher.executor.running() <= self.background.running()
     }
 
     /// Tells the stall timers of time in which this poller did not run.
@@ -215,7 +223,8 @@ impl Engine {
         sleep: impl FnOnce(&mut dyn Iterator<Item = Option<BorrowedFd<'_>>>, Option<Time>) -> T,
     ) -> T {
         let ports = self.core.ports.borrow();
-        sleep(&mut ports.wait_fds(), ports.next_deadline())
+        let deadline = ports.next_deadline().into_iter().chain(self.background.next_deadline());
+        sleep(&mut ports.wait_fds(), deadline.min())
     }
 
     /// Lets this poller serve drive exports, with these buffers.
@@ -240,7 +249,10 @@ impl Engine {
         for peer in 0..self.from_peers.len() {
             while let Ok(message) = self.from_peers[peer].pop() {
                 match message {
-                    PeerMessage::Job(job) => self.dispatcher.spawn(job),
+                    PeerMessage::Job(job) => {
+                        self.background.pace.arrivals += 1;
+                        self.dispatcher.spawn(job)
+                    }
                     PeerMessage::Finished { part, result } => {
                         self.requests.job_finished(part, result)
                     }
@@ -256,11 +268,15 @@ impl Engine {
             Order::View { volume, .. }
             | Order::Checkpoint { volume, .. }
             | Order::Recheck(volume)
+            | Order::Jobs(JobList { volume, .. })
             | Order::Job(Job { volume, .. }) => Some(volume),
             _ => None,
         });
         match order {
             Order::View { volume: handle, view, counters } => {
+                if !view.online {
+                    self.background.abandon(&self.core, handle);
+                }
                 let is_new = self.dispatcher.volume(handle).is_none();
                 self.dispatcher.take_view(handle, view, counters);
                 if is_new {
@@ -284,6 +300,7 @@ impl Engine {
                 .for_each(|drive_exports| drive_exports.begin(exported.clone())),
             Order::Close { drive } => self.core.ports.borrow_mut().close(drive),
             Order::Job(job) => self.dispatcher.spawn(job),
+            Order::Jobs(list) => self.background.add(list),
             Order::Recorded { task, done } => {
                 self.core.slot(task).borrow_mut().recorded = Some(done)
             }
@@ -344,9 +361,15 @@ impl Engine {
         match origin {
             Origin::Poller { poller, part } => {
                 match &mut self.dispatcher.to_peers[usize::from(poller)] {
-                    Some(peer) => peer.send(PeerMessage::Finished { part, result }),
+                    Some(peer) => {
+                        self.background.pace.turn.ended += 1;
+                        peer.send(PeerMessage::Finished { part, result })
+                    }
                     None => self.requests.job_finished(part, result),
                 }
+            }
+            Origin::List { place, bytes } => {
+                self.background.job_ended(&self.core, place, bytes, result)
             }
             Origin::Control { ticket } => {
                 self.core.control.borrow_mut().send(Message::Finished { ticket, result });
@@ -357,6 +380,7 @@ impl Engine {
     #[inline]
     fn take_outcomes(&mut self) {
         let mut outcomes = std::mem::take(&mut self.outcomes);
+        self.background.pace.turn.steps += outcomes.len() as u32;
         for (waiter, outcome) in outcomes.drain(..) {
             match (waiter, outcome) {
                 (Waiter::Part(part), Outcome::Done(result, buf)) => {
@@ -368,6 +392,10 @@ impl Engine {
                 (Waiter::Task { task, member, shard }, outcome) => {
                     let mut slot = self.core.slot(task).borrow_mut();
                     self.core.wake(task);
+                    if slot.class == Class::Rebuild {
+                        let turn = &mut self.background.pace.turn;
+                        (turn.steps, turn.has_background) = (turn.steps - 1, true);
+                    }
                     let Outcome::Done(result, buf) = outcome else {
                         slot.late.insert(member);
                         continue;
@@ -426,11 +454,12 @@ impl Backend for Engine {
 
     #[inline]
     fn submit(&mut self, request: Request) {
+        self.background.pace.arrivals += 1;
         self.requests.submit(&mut self.dispatcher, request);
     }
 
     #[inline]
     fn next_done(&mut self) -> Option<Done> {
-        fifo::pop(&mut self.requests.done)
+        fifo::pop(&mut self.requests.done).inspect(|_| self.background.pace.turn.ended += 1)
     }
 }

@@ -1,7 +1,8 @@
 //! Admits jobs to a fixed table of tasks, and runs the tasks that can go on.
 //!
 //! Reads, writes and background work each have their own [`Share`] of the table and of the scratch
-//! memory, so writes held up by a drive leave room for reads.
+//! memory, so writes held up by a drive leave room for reads. A rebuild that has priority borrows
+//! from the other two.
 
 use std::pin::Pin;
 use std::rc::Rc;
@@ -13,6 +14,10 @@ use super::request::VolumeHandle;
 use super::share::{Grant, Pending, Share};
 use super::volume::Volume;
 use crate::layout::MAX_CHUNK;
+
+/// The places of the shares.
+const HOST_SHARES: [usize; 2] = [0, 1];
+const BACKGROUND: usize = 2;
 
 /// Hides the type of the tasks' future, which has no name.
 trait Futures {
@@ -105,11 +110,37 @@ impl Executor {
     /// Whether a host's job waits for a task or for scratch memory.
     #[inline]
     pub fn holds_hosts_back(&self) -> bool {
-        self.shares[..2].iter().any(|share| !share.backlog.is_empty())
+        HOST_SHARES.iter().any(|&share| !self.shares[share].backlog.is_empty())
     }
 
-    pub fn is_idle(&self) -> bool {
-        self.free.len() == self.running.len()
+    pub fn running(&self) -> usize {
+        self.running.len() - self.free.len()
+    }
+
+    /// Holds hosts to this much of what is common in their shares, or with `None` frees them.
+    pub fn set_host_percent(&mut self, core: &Rc<Core>, percent: Option<u8>) {
+        for share in HOST_SHARES {
+            self.shares[share].set_aside(percent.map_or(0, |percent| 100 - percent));
+            self.start_backlog(core, share);
+        }
+    }
+
+    /// Starts a background job if there is room for it now, and says whether there was.
+    pub fn start_background(
+        &mut self,
+        core: &Rc<Core>,
+        volume: Rc<Volume>,
+        job: Job,
+        may_borrow: bool,
+    ) -> bool {
+        let (index, pending) = (volume.handle.index(), Pending::new(volume, job));
+        let is_short = scratch_is_short(core);
+        let own = self.shares[BACKGROUND].admit(index, pending.bytes, is_short);
+        let admitted = own.map(|grant| (BACKGROUND, grant)).or_else(|| {
+            let mut lenders = HOST_SHARES.into_iter().filter(|_| may_borrow && !is_short);
+            lenders.find_map(|share| Some((share, self.shares[share].lend(pending.bytes)?)))
+        });
+        admitted.map(|(share, grant)| self.start(core, share, pending, grant)).is_some()
     }
 
     #[inline]
@@ -117,7 +148,7 @@ impl Executor {
         let share = match job.kind {
             JobKind::Fetch { .. } | JobKind::Confirm => 0,
             JobKind::Write { .. } | JobKind::CompareAndWrite { .. } | JobKind::Flush => 1,
-            JobKind::Repair { .. } | JobKind::Scrub => 2,
+            JobKind::Repair { .. } | JobKind::Scrub => BACKGROUND,
         };
         let (index, pending) = (volume.handle.index(), Pending::new(volume, job));
         let is_short = pending.bytes > 0 && scratch_is_short(core);

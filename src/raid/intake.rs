@@ -92,6 +92,9 @@ impl Requests {
     /// Makes parts for as long as there is room, and says whether the last has been made.
     #[inline]
     fn split(&mut self, dispatcher: &mut Dispatcher, id: u16) -> bool {
+        if self.yields_to_rebuild && self.active[id].volume.counters.host_percent().is_some() {
+            return false;
+        }
         loop {
             let Active { request, volume, cursor, .. } = &self.active[id];
             // A step makes at most three pieces and a confirmation, or one command.

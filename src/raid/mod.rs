@@ -6,6 +6,7 @@
 //! | --- | --- |
 //! | `engine` | The poller's turn: orders, messages and the ends of commands |
 //! | `intake`, `jobs`, `drive_exports` | Choose the path for each request, and for each job |
+//! | `background`, `pace` | Start the jobs of rebuild and scrub, as fast as hosts can bear |
 //! | `read`, `write` | The read path and the write path |
 //! | `repair` | Resync, rebuild and scrub |
 //! | `stripe` | Gathering, coding and storing the shards of a locked band |
@@ -15,6 +16,7 @@
 //! | `buffers`, `reserve`, `queues` | How volumes share a poller's memory and tables |
 //! | `request`, `channel`, `view`, `regions`, `counters`, `ports` | What other layers see too |
 
+mod background;
 mod buffers;
 pub mod channel;
 mod counters;
@@ -28,6 +30,7 @@ mod jobs;
 mod journal;
 mod local;
 mod locks;
+mod pace;
 pub mod ports;
 mod queues;
 mod read;

@@ -166,6 +166,11 @@ impl<W: Copy> Ports<W> {
         self.port(port).is_some_and(|port| port.gate.is_lagging())
     }
 
+    /// See [`Gate::holds_rebuild`].
+    pub fn holds_rebuild(&self, port: PortId) -> bool {
+        self.port(port).is_some_and(|port| port.gate.holds_rebuild())
+    }
+
     /// See [`Gate::claim_timed_read`].
     pub fn claim_timed_read(&mut self, id: PortId, now: Time) -> bool {
         let port = self.open.get_mut(usize::from(id.drive)).and_then(Option::as_mut);

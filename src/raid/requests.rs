@@ -84,6 +84,8 @@ pub struct Requests {
     pub confirmation: Option<SharedConfirmation>,
     /// The requests that are not yet cut up in full, for want of parts or commands.
     pub waiting: VolumeQueues<u16>,
+    /// In this turn, new requests wait if a rebuild goes ahead of their volume's hosts.
+    pub yields_to_rebuild: bool,
     pub done: VecDeque<Done>,
 }
 
@@ -99,6 +101,7 @@ impl Requests {
             hedge_again_at: None,
             confirmation: None,
             waiting: VolumeQueues::new(requests, 0),
+            yields_to_rebuild: false,
             done: VecDeque::with_capacity(requests),
         }
     }

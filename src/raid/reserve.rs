@@ -52,6 +52,11 @@ impl Reserve {
         self.claims.resize(self.claims.len().max(indexes), 0);
     }
 
+    /// How much is not in the reserve.
+    pub fn common(&self) -> usize {
+        self.size - self.reserved
+    }
+
     /// Whether `amount` of what is `free` can be taken without touching the reserve.
     #[inline]
     pub fn is_common(&self, free: usize, amount: usize) -> bool {

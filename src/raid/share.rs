@@ -1,7 +1,8 @@
 //! The tasks and the scratch memory of one kind of job, and which volume's job may have them.
 //!
 //! Both are set aside before a job starts, so no job waits for memory that only a waiting job can
-//! free. Each is shared among volumes by a [`Reserve`].
+//! free. Each is shared among volumes by a [`Reserve`]. Part of what is common can be set aside
+//! for a rebuild that has priority.
 
 use std::rc::Rc;
 
@@ -45,6 +46,13 @@ impl Pending {
 pub struct Grant {
     bytes: usize,
     claim: Claim,
+    is_lent: bool,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Amount {
+    tasks: usize,
+    bytes: usize,
 }
 
 pub struct Share {
@@ -57,6 +65,9 @@ pub struct Share {
     max_bytes: usize,
     /// The volume whose part had room for its next job when the share had none.
     crowded: Option<usize>,
+    /// What is set aside for rebuild, and how much of that it has.
+    aside: Amount,
+    lent: Amount,
 }
 
 impl Share {
@@ -71,6 +82,8 @@ impl Share {
             held_bytes: 0,
             max_bytes,
             crowded: None,
+            aside: Amount::default(),
+            lent: Amount::default(),
         }
     }
 
@@ -84,13 +97,41 @@ impl Share {
     /// `scratch_is_short`, a job that needs memory gets it only from its volume's part.
     #[inline]
     pub fn admit(&mut self, volume: usize, bytes: usize, scratch_is_short: bool) -> Option<Grant> {
-        let is_common = self.tasks.is_common(self.max_tasks - self.running, 1)
-            && (bytes == 0 || !scratch_is_short && self.bytes.is_common(self.free_bytes(), bytes));
+        let (owed_tasks, owed_bytes) = (
+            self.aside.tasks.saturating_sub(self.lent.tasks),
+            self.aside.bytes.saturating_sub(self.lent.bytes),
+        );
+        let is_common = self.tasks.is_common(self.max_tasks - self.running, owed_tasks + 1)
+            && (bytes == 0
+                || !scratch_is_short
+                    && self.bytes.is_common(self.free_bytes(), owed_bytes + bytes));
         let claim = if is_common { None } else { self.claim(volume, bytes)? };
         self.crowded.take_if(|waiting| *waiting == volume);
         self.running += 1;
         self.held_bytes += bytes;
-        Some(Grant { bytes, claim })
+        Some(Grant { bytes, claim, is_lent: false })
+    }
+
+    /// Keeps this much of what is common for [`Self::lend`].
+    pub fn set_aside(&mut self, percent: u8) {
+        let part = |reserve: &Reserve| reserve.common() * usize::from(percent) / 100;
+        self.aside = Amount { tasks: part(&self.tasks), bytes: part(&self.bytes) };
+    }
+
+    /// Gives a rebuild's job a task and `bytes` out of what is set aside.
+    pub fn lend(&mut self, bytes: usize) -> Option<Grant> {
+        let lent = Amount { tasks: self.lent.tasks + 1, bytes: self.lent.bytes + bytes };
+        if lent.tasks > self.aside.tasks
+            || lent.bytes > self.aside.bytes
+            || !self.tasks.is_common(self.max_tasks - self.running, 1)
+            || !self.bytes.is_common(self.free_bytes(), bytes)
+        {
+            return None;
+        }
+        self.lent = lent;
+        self.running += 1;
+        self.held_bytes += bytes;
+        Some(Grant { bytes, claim: None, is_lent: true })
     }
 
     #[inline]
@@ -116,7 +157,10 @@ impl Share {
     }
 
     #[inline]
-    pub fn release(&mut self, Grant { bytes, claim }: Grant) {
+    pub fn release(&mut self, Grant { bytes, claim, is_lent }: Grant) {
+        if is_lent {
+            self.lent = Amount { tasks: self.lent.tasks - 1, bytes: self.lent.bytes - bytes };
+        }
         self.running -= 1;
         self.held_bytes -= bytes;
         self.tasks.release(claim, 1);

@@ -6,6 +6,7 @@
 //! | --- | --- |
 //! | Which missing drives are dead, and why not yet? | [`Waits::judge`], every cycle |
 //! | Which volumes rebuild now, and who goes first? | [`arbitrate`], every cycle |
+//! | Does a drive that returns keep its place? | [`Race::between`] |
 //! | What would an outage cost? | [`Waits::maintenance_impact`], then [`Waits::maintain`] |
 //! | Where do new members go? | [`Placer::volume`], [`Placer::plex`], [`Placer::replacement`] |
 //! | Is this placement safe? | [`Placer::warnings`] |
@@ -22,6 +23,7 @@ mod maintenance;
 mod margin;
 mod placement;
 mod policy;
+mod race;
 mod topology;
 mod waiting;
 
@@ -31,5 +33,6 @@ pub use maintenance::Impact;
 pub use margin::margin;
 pub use placement::Placer;
 pub use policy::{HostShare, RebuildPolicy, Scope};
+pub use race::Race;
 pub use topology::{DriveFacts, Hardware, MemberFacts, Topology, VolumeFacts};
 pub use waiting::{Verdict, Waits};

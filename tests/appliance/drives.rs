@@ -58,6 +58,24 @@ fn a_critical_volume_is_rebuilt_onto_the_spare_unasked_and_only_where_written() 
 }
 
 #[test]
+fn a_replacement_is_cancelled_and_its_space_is_free_again() {
+    let rig = Rig::started(&(drives(3) + &volume("mirror", 2)));
+    let mut host = Host::of(&rig, "vol0");
+    host.fill(0..32 * MIB, 1);
+    rig.fails("drive replace d1 --cancel", 5, "is not being replaced");
+    rig.fails("drive replace d1 d3 --cancel", 2, "--cancel");
+    // The copy cannot end, and the labels and records are small enough to get through.
+    rig.ok("fault d3 --rate 512KiB");
+    rig.ok("drive replace d1 d3");
+    assert!(rig.ok("drive replace d1 --cancel").contains("d1 stays in vol0"));
+    assert_eq!(rig.members("vol0"), ["d1", "d2"]);
+    rig.ok("fault d3 --clear");
+    wait_for("the space", || (rig.drive("d3").free > rig.drive("d1").free).then_some(()));
+    rig.unplug("d2");
+    host.check(0..32 * MIB, 1);
+}
+
+#[test]
 fn a_blank_drive_in_the_place_of_a_lost_one_is_rebuilt_onto_unasked() {
     let rig = Rig::serving("2+2", 4);
     let mut host = Host::of(&rig, "vol0");

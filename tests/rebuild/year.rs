@@ -4,7 +4,7 @@ use crate::incidents::{Incident, SHELF_DRIVES, YEAR, incidents};
 use ballast::time::{HOUR, MINUTE, Span, WallTime};
 
 fn setup(rule: Rule) -> Setup {
-    Setup { racks: 3, layout: Layout { k: 1, m: 2, copies: 1 }, rule, abandon: false }
+    Setup { racks: 3, layout: Layout { k: 1, m: 2, copies: 1 }, rule, races: true }
 }
 
 #[test]
@@ -20,7 +20,9 @@ fn a_shelf_that_returns_within_its_wait_costs_only_what_was_written_meanwhile() 
     let minute = cost(MINUTE);
     assert!(minute > 0);
     assert_eq!(cost(59 * MINUTE), 59 * minute);
-    assert!(cost(61 * MINUTE) > 1000 * minute);
+    // Replacements start after an hour, and stop when the shelf is back.
+    assert!((100 * minute..400 * minute).contains(&cost(63 * MINUTE)), "{}", cost(63 * MINUTE));
+    assert!(cost(5 * HOUR) > 1000 * minute);
 }
 
 #[test]

@@ -8,7 +8,7 @@ use ballast::units::Size;
 
 use crate::drive::{Condition, Image, PAGE};
 use crate::scene::{BYTES, MANUAL, filled, pattern};
-use crate::world::World;
+use crate::world::{World, config};
 
 fn force(world: &mut World, confirm: bool) -> Result<(), ErrorKind> {
     world
@@ -161,6 +161,30 @@ fn a_foreign_namesake_gets_an_ordinal_until_the_conflict_is_gone() {
     world.restart_without(&[]);
     assert_eq!(names(&mut world), ["vol"]);
     world.assert_holds("vol", 2);
+}
+
+/// The second comes while the first is remembered, so it never has the name. Either order of their
+/// UUIDs is tried.
+#[test]
+fn of_two_foreign_namesakes_the_one_that_had_the_name_last_keeps_it() {
+    for (first, second) in [(71, 72), (72, 71)] {
+        let mut world = World::new(9, config(4, ""));
+        for (seed, place) in [(first, 0), (second, 2)] {
+            let mut other = filled(seed, "mirror", 2, "");
+            other.write("vol", 0, &pattern(seed));
+            other.stop();
+            (0..2).for_each(|drive| world.restore(place + drive, other.image(drive)));
+            world.start_without(&[2 - place, 3 - place]);
+            world.run_for(SECOND);
+            world.stop();
+        }
+        for _ in 0..2 {
+            world.start_without(&[]);
+            world.assert_holds("vol", first);
+            world.assert_holds("vol(1)", second);
+            world.stop();
+        }
+    }
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! Each severity of the queue limit, reached through engines of a real appliance's size.
 
+use ballast::api::Call;
 use ballast::raid::Limits;
 use ballast::raid::RequestKind::{Read, Write};
 use ballast::time::{MILLISECOND, SECOND, Span};
@@ -75,4 +76,28 @@ fn running_out_of_buffers_or_tasks_backs_off_the_drive_that_holds_them() {
         let [slow, healthy] = limits_after(&mut world, load, 10 * MILLISECOND);
         assert_eq!((slow < NO_LIMIT, healthy), (is_short, NO_LIMIT), "at depth {}", load.depth);
     }
+}
+
+#[test]
+fn a_graver_event_of_the_same_burst_takes_only_the_difference_and_defer_takes_more() {
+    for (utilization, after_full, after_timeout) in [("normal", 54, 44), ("defer", 44, 24)] {
+        for (span, limit) in [(10 * MILLISECOND, after_full), (100 * MILLISECOND, after_timeout)] {
+            let health = format!("utilization = '{utilization}'\nwrite_around = 'never'");
+            let mut world = mirror(64, &health);
+            world.set_condition(0, Condition::Stuck(Commands::All));
+            let limits = limits_after(&mut world, Load::small(Write, 100), span);
+            assert_eq!(limits[0], limit, "{utilization} after {span}");
+        }
+    }
+}
+
+#[test]
+fn a_latency_that_comes_from_the_depth_is_an_event() {
+    let mut world = mirror(1024, "");
+    let (key, value) = ("health.congested_after".into(), "2ms".into());
+    world.call(Call::PolicySet { key, value }).unwrap();
+    world.drives.iter().for_each(|drive| drive.state().rate = Some(100 << 20));
+    // Each drive serves 50 commands in 2 ms, and is offered 100.
+    let [limit, _] = limits_after(&mut world, Load::small(Read, 200), 40 * MILLISECOND);
+    assert!((30..100).contains(&limit), "{limit}");
 }

@@ -14,7 +14,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 use std::sync::{Arc, LazyLock, Mutex, MutexGuard};
 
-use ballast::time::{Span, Time};
+use ballast::time::{SECOND, Span, Time};
 use drivers::{
     Command, Completion, Drive, DriveError, DriveHealth, DriveInfo, FlushAfterFua, IoError, Op,
     Queue,
@@ -116,6 +116,12 @@ pub struct State {
     pub latency: Range<u64>,
     /// Of each queue. It is set before the drive is opened.
     pub depth: usize,
+    /// In bytes a second. Commands then take their turns, as well as their latency.
+    pub rate: Option<u64>,
+    busy_until: Time,
+    /// What the commands that have ended would have cost the cores, since it was last taken.
+    pub work: Span,
+    pub firmware: &'static str,
     pub health: Option<DriveHealth>,
     /// Writes that begin with this are never made durable on request, to prove that this matters.
     pub ignores_fua_of: Option<&'static [u8]>,
@@ -151,6 +157,10 @@ impl SimDrive {
             condition: Condition::Good,
             latency: 10_000..120_000,
             depth: 32,
+            rate: None,
+            busy_until: Time::ZERO,
+            work: Span::ZERO,
+            firmware: "",
             health: None,
             ignores_fua_of: None,
             fua: Fua::Honoured,
@@ -341,6 +351,8 @@ impl Drive for SimDrive {
             size: state.size,
             sector: state.sector as u32,
             persistent: true,
+            model: if state.firmware.is_empty() { "" } else { "simulated" }.into(),
+            firmware: state.firmware.into(),
             ..DriveInfo::default()
         }
     }
@@ -412,6 +424,11 @@ impl Queue for SimQueue {
             Condition::Slower(factor, commands) if commands.include(&command) => (0, factor),
             _ => (0, 1),
         };
+        let mut now = now;
+        if let Some((rate, buf)) = state.rate.zip(command.buf.as_ref()) {
+            state.busy_until = state.busy_until.max(Time(now)) + buf.len() as u64 * SECOND / rate;
+            now = state.busy_until.0;
+        }
         let due = Time(now + delay + factor * state.rng.u64(state.latency.clone()));
         let (queue, covers, delayed) = (self.number, state.writes, delay > 0 || factor > 1);
         state.in_flight.push(InFlight { queue, due, covers, delayed, command });
@@ -433,6 +450,7 @@ impl Queue for SimQueue {
         };
         while let Some(index) = state.in_flight.iter().position(is_due) {
             let InFlight { mut command, covers, .. } = state.in_flight.swap_remove(index);
+            state.work += Span(5000 + command.buf.as_ref().map_or(0, |buf| buf.len() as u64 / 2));
             let result = state.execute(&mut command, covers);
             done.push(command.complete(result));
         }

@@ -3,6 +3,7 @@
 mod assembly;
 mod backoff;
 mod catch_up;
+mod domains;
 mod drive;
 mod explore;
 mod format;
@@ -19,11 +20,15 @@ mod model;
 mod network;
 mod outliers;
 mod pair;
+mod priority;
+mod real;
 mod rebuild;
 mod repair;
+mod returns;
 mod scene;
 mod scrub;
 mod slow;
+mod stalls;
 mod storm;
 mod troubles;
 mod verdicts;
@@ -68,6 +73,7 @@ fn storms_break_no_promise() {
     }
     println!("seeds {:?}: {total:?}", seeds(26));
     assert!(total.power_cuts > 0 && total.requests > 0);
+    assert!(total.cancelled > 0 && total.given_back > 0 || number("SIM_SEED").is_some());
 }
 
 #[test]

@@ -8,7 +8,7 @@ use crate::drive::Condition;
 use crate::scene::{MANUAL, filled, pattern};
 use crate::world::{World, config, volume_table};
 
-fn lose(world: &mut World, drive: usize) {
+pub fn lose(world: &mut World, drive: usize) {
     world.set_condition(drive, Condition::Vanished);
     let name = format!("d{drive}");
     world.wait_for("the loss", |status| {

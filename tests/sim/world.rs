@@ -83,6 +83,8 @@ pub struct World {
     pub sizing: Sizing,
     /// The most time that one step of the cores takes.
     pub longest_step: Span,
+    /// A step also takes 5 µs for each command that ended in it, and 2 µs for each page moved.
+    pub work_takes_time: bool,
     pub process: Option<Process>,
     /// A core that is not running, by number with the control core last, and until when.
     paused: Option<(usize, Time, Time)>,
@@ -142,6 +144,7 @@ impl World {
                 many_regions: 6,
             },
             longest_step: 10 * MICROSECOND,
+            work_takes_time: false,
             process: None,
             paused: None,
             frozen: None,
@@ -271,10 +274,17 @@ impl World {
     pub fn step(&mut self) {
         let next = self.turn().filter(|_| self.process.is_some());
         self.now += Span(self.rng.u64(MICROSECOND.0..self.longest_step.0));
+        if self.work_takes_time {
+            self.now += self.take_work();
+        }
         if let Some(next) = next {
             self.now = next
                 .max(self.now + if self.paused.is_some() { 200 * MICROSECOND } else { Span::ZERO });
         }
+    }
+
+    pub fn take_work(&self) -> Span {
+        self.drives.iter().map(|drive| std::mem::take(&mut drive.state().work)).sum()
     }
 
     /// Returns when the next thing is due, unless there may be work now.

@@ -203,6 +203,13 @@ impl Drives {
         self.monitor.borrow().holds_rebuild(port.drive.into())
     }
 
+    /// Whether an operator, the monitor or its own health log has condemned it.
+    pub fn is_known_bad(&self, slot: &DriveSlot) -> bool {
+        self.state(slot.index) == DriveState::SoftFailed
+            || slot.warning().is_some()
+            || self.store.records().failed_drives.contains_key(&slot.spec.name)
+    }
+
     /// Tells the monitor who goes first on this drive, and what the volumes need of it.
     pub fn arbitrate(&self, slot: &DriveSlot, arbitration: Arbitration, role: Role) {
         let mut monitor = self.monitor.borrow_mut();

@@ -2,4 +2,4 @@
 
 mod scheduler;
 
-pub use scheduler::Rebuild;
+pub use scheduler::{Initiator, Rebuild};

@@ -10,11 +10,12 @@ use crate::api::{CallError, DriveSpec};
 use crate::control::base::{Context, Store};
 use crate::control::drives::{DriveSlot, Drives};
 use crate::control::volumes::{
-    Inventory, NewMember, Volume, Volumes, WRONG_PATH, area_bytes, former, spread_traces,
+    Inventory, NewMember, Volume, Volumes, WRONG_PATH, area_bytes, confirm_replacement, former,
+    spread_traces,
 };
 use crate::format::record::Description;
 use crate::health::{Arbitration, DriveState, Move};
-use crate::rebuild::{self, Placer, Topology, Verdict};
+use crate::rebuild::{self, DriveFacts, Placer, Topology, Verdict};
 use crate::time::{Span, Time};
 
 const PERIOD: Span = Span::millis(100);
@@ -29,6 +30,13 @@ pub struct Findings {
     pub obstacles: BTreeMap<Uuid, String>,
     /// When the present rebuild began, and the bytes rebuilt before it.
     pub rebuilding_since: BTreeMap<Uuid, (Time, u64)>,
+}
+
+/// Who wants a member replaced.
+pub enum Initiator {
+    Policy,
+    /// Perhaps with the drive to use.
+    Operator(Option<Rc<DriveSlot>>),
 }
 
 pub struct Rebuild {
@@ -103,12 +111,7 @@ impl Rebuild {
             self.findings.borrow_mut().verdicts.insert(name.clone(), verdict.clone());
         }
         self.explain_wrong_paths(inventory);
-        let is_due = |drive: usize| {
-            let draining = drives[drive].known_bad && !drives[drive].missing;
-            policy.automatic
-                && (draining
-                    || verdicts.iter().any(|verdict| verdict.drive == drive && verdict.dead))
-        };
+        let is_due = |drive: usize| self.replaces_unasked(&drives[drive]);
         let mut leaving = Vec::new();
         for (volume, members) in inventory.volumes.iter().filter(|(volume, _)| volume.is_online()) {
             let is_replaced =
@@ -166,6 +169,7 @@ impl Rebuild {
                 queued.insert(volume.uuid);
             }
             let first = decided.rebuild_first[index];
+            volume.set_host_percent(first.then(|| self.cx.policy().rebuild.host_share.percent()));
             findings.rebuild_first.extend(first.then_some(volume.uuid));
             if first != first_before.contains(&volume.uuid) {
                 let who = if first {
@@ -183,7 +187,9 @@ impl Rebuild {
         let mut obstacles = BTreeMap::new();
         for (volume, area) in leaving {
             let _guard = self.volumes.lock_changes().await;
-            if let Err(CallError { message, .. }) = self.replace(&volume, area, None).await {
+            if let Err(CallError { message, .. }) =
+                self.replace(&volume, area, Initiator::Policy).await
+            {
                 obstacles.entry(volume.uuid).or_insert((volume, message));
             }
         }
@@ -196,12 +202,18 @@ impl Rebuild {
         }
     }
 
-    /// Starts to move the member in `area` onto `with`, or wherever is best.
+    /// Whether the drive's members are replaced without a command.
+    pub fn replaces_unasked(&self, drive: &DriveFacts) -> bool {
+        let is_dead = self.findings().verdicts.get(&drive.name).is_some_and(|it| it.dead);
+        self.cx.policy().rebuild.automatic && if drive.missing { is_dead } else { drive.known_bad }
+    }
+
+    /// Starts to move the member in `area` onto the operator's drive, or wherever is best.
     pub async fn replace(
         &self,
         volume: &Volume,
         area: u64,
-        with: Option<Rc<DriveSlot>>,
+        initiator: Initiator,
     ) -> Result<(), CallError> {
         let description: Description = volume.online()?;
         let inventory = self.volumes.inventory();
@@ -210,7 +222,14 @@ impl Rebuild {
         let Some((member, leaving)) = members.iter().find(|(member, _)| member.area == area) else {
             return Ok(());
         };
+        let (is_asked, with) = match initiator {
+            Initiator::Policy => (false, None),
+            Initiator::Operator(with) => (true, with),
+        };
         if members.iter().any(|(other, _)| other.replaces == Some(area)) {
+            if is_asked {
+                confirm_replacement(volume, area).await?;
+            }
             return Ok(());
         } else if member.replaces.is_some() && !member.current {
             // A replacement that died is forgotten, and its original is replaced afresh.
@@ -245,6 +264,7 @@ impl Rebuild {
                     plex: member.plex.into(),
                     column: member.column.into(),
                     replaces: Some(area),
+                    provisional: !is_asked,
                 }])
                 .await?;
             self.cx.info("rebuild-started", &volume.display_name(), what);

@@ -103,6 +103,7 @@ impl Rpc {
             Call::DriveOnline { drive } => self.drives.online(&drive).await,
             Call::DriveClear { drive } => self.drives.clear(&drive).await,
             Call::DriveReplace { drive, with } => self.replace_drive(&drive, with.as_deref()).await,
+            Call::DriveReplaceCancel { drive } => self.cancel_replacing(&drive).await,
             Call::DriveRemove { drive } => self.remove_drive(&drive).await,
             Call::DriveWipe { drive, confirm } => self.wipe_drive(&drive, confirm).await,
             Call::DomainMaintain { domain, duration, confirm, force } => {

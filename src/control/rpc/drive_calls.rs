@@ -4,8 +4,9 @@ use std::rc::Rc;
 
 use super::owners::Rpc;
 use crate::api::{CallError, ErrorKind};
-use crate::control::base::{Answer, ask};
-use crate::control::volumes::{Placed, Volume, former, volatile_warning};
+use crate::control::base::{Answer, ask, refuse};
+use crate::control::rebuild::Initiator;
+use crate::control::volumes::{Placed, Volume, cancel_replacement, former, volatile_warning};
 use crate::health::{DriveState, Move};
 
 impl Rpc {
@@ -70,29 +71,59 @@ impl Rpc {
         ))
     }
 
+    /// What volumes call the drive of this name, or the missing one whose name it has taken.
+    fn name_in_use(&self, name: &str) -> Result<String, CallError> {
+        let found =
+            [former(name), name.into()].into_iter().find(|it| !self.users_of(it).is_empty());
+        found.ok_or_else(|| {
+            self.drives.named(name).err().unwrap_or_else(|| {
+                ErrorKind::Refused
+                    .because(format!("no volume uses drive {name}, so there is nothing to replace"))
+            })
+        })
+    }
+
+    pub(super) async fn cancel_replacing(&self, name: &str) -> Answer {
+        let _guard = self.volumes.lock_changes().await;
+        let name = self.name_in_use(name)?;
+        let drives = self.volumes.inventory().topology.drives;
+        if drives.iter().any(|drive| drive.name == name && self.rebuild.replaces_unasked(drive)) {
+            return refuse(format!(
+                "drive {name} has failed, so its replacement would start again at once; bring it \
+                 back, or first run `ballast policy set rebuild.automatic false`"
+            ));
+        }
+        let mut volumes = Vec::new();
+        for (volume, area) in self.users_of(&name) {
+            if cancel_replacement(&volume, area).await? {
+                volumes.push(volume.display_name());
+            }
+        }
+        if volumes.is_empty() {
+            return refuse(format!(
+                "drive {name} is not being replaced; name the drive that is being moved off"
+            ));
+        }
+        Ok(format!("{name} stays in {}", volumes.join(", ")))
+    }
+
     pub(super) async fn replace_drive(&self, name: &str, with: Option<&str>) -> Answer {
         let _guard = self.volumes.lock_changes().await;
         let with = with.map(|name| self.drives.named(name)).transpose()?;
         // A blank drive may have taken the name of the one to replace.
         let successor = self.drives.named(name).ok().filter(|slot| slot.is_blank());
-        let name = [former(name), name.into()]
-            .into_iter()
-            .find(|name| !self.users_of(name).is_empty())
-            .ok_or_else(|| {
-                self.drives.named(name).err().unwrap_or_else(|| {
-                    ErrorKind::Refused.because(format!(
-                        "no volume uses drive {name}, so there is nothing to replace"
-                    ))
-                })
-            })?;
+        let name = self.name_in_use(name)?;
         self.check_dispensable(&name)?;
         let users = self.users_of(&name);
         for (volume, area) in &users {
-            let started = self.rebuild.replace(volume, *area, with.clone()).await;
+            let started =
+                self.rebuild.replace(volume, *area, Initiator::Operator(with.clone())).await;
             match (started, &with, &successor) {
                 // Placement passes over a file that a mistyped path may have created.
                 (Err(_), None, Some(slot)) if !self.drives.is_outlasted(&slot.spec) => {
-                    self.rebuild.replace(volume, *area, successor.clone()).await?;
+                    self.rebuild
+                        .replace(volume, *area, Initiator::Operator(successor.clone()))
+                        .await?;
                 }
                 (started, ..) => started?,
             }

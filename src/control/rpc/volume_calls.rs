@@ -177,7 +177,13 @@ impl Rpc {
                 drives
                     .into_iter()
                     .enumerate()
-                    .map(|(column, drive)| NewMember { drive, plex, column, replaces: None })
+                    .map(|(column, drive)| NewMember {
+                        drive,
+                        plex,
+                        column,
+                        replaces: None,
+                        provisional: false,
+                    })
                     .collect(),
             )
             .await?;

@@ -59,9 +59,7 @@ fn drive_facts(volumes: &Volumes, slot: &DriveSlot) -> DriveFacts {
         domains: slot.spec.domains.clone(),
         hardware: slot.port().and(slot.info().clone()).map(Into::into),
         missing: slot.port().is_none() && slot.was_tried(),
-        known_bad: state == DriveState::SoftFailed
-            || slot.warning().is_some()
-            || volumes.store.records().failed_drives.contains_key(&slot.spec.name),
+        known_bad: volumes.drives.is_known_bad(slot),
         spare: slot.spec.spare,
         free: if takes_more { slot.free_bytes() } else { 0 },
     }

@@ -21,6 +21,6 @@ pub use table::{NothingToServe, Partner, Volumes};
 pub use traces::spread_traces;
 pub use volatile::{volatile_warning, with_volatile_warning};
 pub use volume::{
-    NewMember, ScrubOrder, State, Volume, area_bytes, diff, margin_of, order_scrub,
-    set_scrub_every, since_last_scrub, split_plex,
+    NewMember, ScrubOrder, State, Volume, area_bytes, cancel_replacement, confirm_replacement,
+    diff, margin_of, order_scrub, set_scrub_every, since_last_scrub, split_plex,
 };

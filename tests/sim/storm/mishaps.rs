@@ -83,9 +83,20 @@ impl Storm {
             Mishap::Scrub => self.operate(Call::Scrub { volume: "vol".into(), stop: false }),
             // Without a journal no replacement ends until the lost member is being replaced too, so
             // this could use up the last free drive and leave the operator to buy another.
-            Mishap::Replace if self.plan.bitmap_parity && self.victims.has_lost_a_member() => {}
+            Mishap::Replace | Mishap::ReplaceAndCancel
+                if self.plan.bitmap_parity && self.victims.has_lost_a_member() => {}
             Mishap::Replace => {
                 self.operate(Call::DriveReplace { drive: format!("d{any_drive}"), with: None });
+            }
+            Mishap::ReplaceAndCancel => {
+                let drive = format!("d{any_drive}");
+                let start = Call::DriveReplace { drive: drive.clone(), with: None };
+                self.interrupt_replacement(start, Call::DriveReplaceCancel { drive });
+            }
+            Mishap::DriveRacesSpare => {
+                let Some(drive) = self.victim().map(|drive| format!("d{drive}")) else { return };
+                let start = Call::DriveFail { drive: drive.clone(), soft: false, confirm: true };
+                self.interrupt_replacement(start, Call::DriveOnline { drive });
             }
             Mishap::Grow => self.operate(Call::VolumeGrow { volume: "vol".into(), size }),
             Mishap::OperatorFailsDrive => self.fail_drive(),
@@ -98,6 +109,20 @@ impl Storm {
         self.world.note(format_args!("{call:?}"));
         self.world.process().control.call(call, drop);
         self.consider_cut(self.plan.cut_in_call);
+    }
+
+    /// Makes one call, and the other within a few round trips of the replacement that it starts.
+    fn interrupt_replacement(&mut self, start: Call, interruption: Call) {
+        let (before, end) = (self.tally.replacements, self.world.now + 120 * MILLISECOND);
+        self.world.note(format_args!("{start:?}"));
+        self.world.process().control.call(start, drop);
+        self.run_until("a replacement", MINUTE, |storm| {
+            storm.tally.replacements > before || storm.world.now >= end || storm.is_cut_due()
+        });
+        if self.world.rng.u8(..3) == 0 {
+            self.load();
+        }
+        self.operate(interruption);
     }
 
     fn fail_drive(&mut self) {

@@ -46,6 +46,10 @@ pub struct Tally {
     pub cuts_with_drives_lost: u64,
     pub cuts_in_recovery: u64,
     pub cuts_at_transitions: u64,
+    pub replacements: u64,
+    /// Replacements that an operator cancelled, and those that gave way to a drive that returned.
+    pub cancelled: u64,
+    pub given_back: u64,
     pub requests: u64,
     pub bystander_requests: u64,
 }
@@ -56,6 +60,9 @@ impl AddAssign for Tally {
         self.cuts_with_drives_lost += more.cuts_with_drives_lost;
         self.cuts_in_recovery += more.cuts_in_recovery;
         self.cuts_at_transitions += more.cuts_at_transitions;
+        self.replacements += more.replacements;
+        self.cancelled += more.cancelled;
+        self.given_back += more.given_back;
         self.requests += more.requests;
         self.bystander_requests += more.bystander_requests;
     }
@@ -186,6 +193,14 @@ impl Storm {
         for event in self.world.process().control.events_after(self.events_seen) {
             self.events_seen = event.sequence;
             self.bystander.iter_mut().for_each(|bystander| bystander.hear(&event));
+            match event.kind.as_str() {
+                "rebuild-started" => self.tally.replacements += 1,
+                "rebuild-cancelled" if event.message.contains("is back") => {
+                    self.tally.given_back += 1
+                }
+                "rebuild-cancelled" => self.tally.cancelled += 1,
+                _ => {}
+            }
             if self.plan.transitions.contains(&event.kind.as_str()) {
                 self.consider_cut(self.plan.cut_at_transition);
             }

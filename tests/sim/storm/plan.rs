@@ -46,13 +46,17 @@ pub enum Mishap {
     SavesHang,
     Scrub,
     Replace,
+    /// A replacement is started, and cancelled a moment later.
+    ReplaceAndCancel,
+    /// A drive is given up on, and returns just after its replacement has begun.
+    DriveRacesSpare,
     Grow,
     OperatorFailsDrive,
     /// A volume that no host uses is created, grown or deleted.
     OtherVolume,
 }
 
-const MISHAPS: [(Mishap, u32); 18] = [
+const MISHAPS: [(Mishap, u32); 20] = [
     (Mishap::DriveRecovers, 16),
     (Mishap::DriveVanishes, 24),
     (Mishap::DriveHangs, 4),
@@ -68,18 +72,21 @@ const MISHAPS: [(Mishap, u32); 18] = [
     (Mishap::SavesHang, 4),
     (Mishap::Scrub, 4),
     (Mishap::Replace, 24),
+    (Mishap::ReplaceAndCancel, 6),
+    (Mishap::DriveRacesSpare, 4),
     (Mishap::Grow, 4),
     (Mishap::OperatorFailsDrive, 4),
     (Mishap::OtherVolume, 6),
 ];
 
 /// The events after which the state on the drives is at its most unusual.
-const TRANSITIONS: [(&str, u32); 8] = [
+const TRANSITIONS: [(&str, u32); 9] = [
     ("member-dropped", 6),
     ("member-joined", 3),
     ("resync-finished", 3),
     ("rebuild-started", 1),
     ("rebuild-finished", 1),
+    ("rebuild-cancelled", 1),
     ("volume-offline", 1),
     ("data-lost", 1),
     ("drive-stalled", 1),

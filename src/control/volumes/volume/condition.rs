@@ -3,7 +3,7 @@
 use super::shared::Volume;
 use super::state::margin_of;
 use crate::api::{Latency, VolumeState, VolumeTotals};
-use crate::layout::{MemberSet, RegionState, UNIT};
+use crate::layout::{MemberSet, RegionState};
 use crate::raid::VolumeCounters;
 use crate::stats::Counter;
 
@@ -66,17 +66,9 @@ impl Volume {
         [(&*reads).into(), (&*writes).into()]
     }
 
-    /// How many bytes these members lack. It is zero only if none of them is stale anywhere.
+    /// See [`super::State::stale_bytes`].
     pub fn stale_bytes(&self, members: MemberSet) -> u64 {
-        let state = self.state();
-        let region = u64::from(state.record.description.geometry.region);
-        let of_member = |member| {
-            let stale = state.record.map.count(RegionState::stale_on(MemberSet::of(member)));
-            let (tracked, bytes) = state.missed.totals(member);
-            let least = if tracked > 0 { UNIT.into() } else { 0 };
-            u64::from(stale - tracked) * region + bytes.max(least)
-        };
-        members.iter().map(of_member).sum()
+        self.state().stale_bytes(members)
     }
 
     /// Whether a resync has work that it can do.

@@ -1,22 +1,13 @@
 //! Following the members' drives, and letting members join and retire.
 
-use super::fork;
 use super::history::Standing;
 use super::shared::{Offline, Volume};
 use super::state::{OpenMember, State};
+use super::{fork, replacement};
 use crate::control::drives::{Found, read_record};
 use crate::health::DriveState;
 use crate::layout::{MemberIndex, MemberSet, RegionState};
 use crate::raid::ports::PortId;
-
-impl State {
-    /// The replacements that have caught up.
-    fn finished_replacements(&self) -> MemberSet {
-        let replacing =
-            self.record.description.select(|member| member.replaces.is_some()) & self.writers;
-        self.record.map.states().fold(replacing, |finished, (marks, _)| finished & !marks.stale())
-    }
-}
 
 /// Tells the pollers at once whom to read, even while a commit waits for a drive.
 pub async fn follow_drives(volume: &Volume) -> Result<(), Offline> {
@@ -41,15 +32,15 @@ pub async fn admit_members(volume: &Volume) -> Result<(), Offline> {
     loop {
         volume
             .until(|state| {
-                // Dropping the member that was replaced may need a vote, and writes would wait.
+                // Dropping a member or its replacement may need a vote, and writes would wait.
                 returning(volume, state).is_some()
-                    || (!state.finished_replacements().is_empty() && !volume.store.cannot_vote())
+                    || (replacement::any_is_decided(volume, state) && !volume.store.cannot_vote())
             })
             .await?;
         let returning = returning(volume, &volume.state());
         match returning {
             Some((slot, port)) => admit(volume, slot, port).await?,
-            None => retire_replaced(volume).await?,
+            None => replacement::end_one(volume).await?,
         }
     }
 }
@@ -127,37 +118,6 @@ async fn admit(volume: &Volume, slot: MemberIndex, port: PortId) -> Result<(), O
             "member-joined",
             &volume.display_name(),
             format!("{name} has joined, with {bytes:#} to catch up on"),
-        );
-    }
-    Ok(())
-}
-
-async fn retire_replaced(volume: &Volume) -> Result<(), Offline> {
-    let Some(new) = volume.state().finished_replacements().iter().next() else { return Ok(()) };
-    let replaces = volume.description().member(new).replaces;
-    let old = volume.description().select(|member| Some(member.area) == replaces);
-    let (old_name, new_name) = (volume.drive_names(old), volume.drive_names(MemberSet::of(new)));
-    let is_whole = |state: &State| state.finished_replacements().contains(new);
-    volume
-        .commit(|state| state.dismissed |= if is_whole(state) { old } else { MemberSet::EMPTY })
-        .await?;
-    let removed = volume.commit(|state| {
-        let removable = is_whole(state) && !state.record.description.current().intersects(old);
-        if removable {
-            // If the old member was itself a replacement, the new one takes its task over.
-            let description = state.describe();
-            let inherited = old.iter().find_map(|old| description.member(old).replaces);
-            description.member_mut(new).replaces = inherited;
-            state.remove_members(old);
-            state.record.description.stamp.generation += 1;
-        }
-        removable
-    });
-    if removed.await? {
-        volume.cx.info(
-            "rebuild-finished",
-            &volume.display_name(),
-            format!("{new_name} has replaced {old_name}"),
         );
     }
     Ok(())

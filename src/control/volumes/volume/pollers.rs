@@ -84,6 +84,11 @@ impl Volume {
         (reachable & !stalled).filter(is_cheap)
     }
 
+    /// Tells the pollers what hosts keep while rebuild goes ahead of them, if it does.
+    pub fn set_host_percent(&self, percent: Option<u8>) {
+        self.counters.iter().for_each(|poller| poller.set_host_percent(percent));
+    }
+
     /// Has the poller that owns `piece` run a job on it.
     pub(super) async fn run_job(&self, kind: JobKind, piece: Piece) -> JobResult {
         let (geometry, ticket) = (self.description().geometry, self.cx.ticket());

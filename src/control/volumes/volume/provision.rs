@@ -38,6 +38,7 @@ impl Member {
             held: Stamp::default(),
             survivors: Vec::new(),
             replaces: None,
+            provisional: false,
         }
     }
 }

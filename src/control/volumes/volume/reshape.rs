@@ -19,6 +19,7 @@ pub struct NewMember {
     pub plex: usize,
     pub column: usize,
     pub replaces: Option<u64>,
+    pub provisional: bool,
 }
 
 impl Volume {
@@ -72,9 +73,10 @@ impl Volume {
             }
         }
         let mut members = Vec::new();
-        for NewMember { drive, plex, column, replaces } in new {
+        for NewMember { drive, plex, column, replaces, provisional } in new {
             members.push(crate::format::record::Member {
                 replaces,
+                provisional,
                 ..provision::provision(&self.cx, &self.drives, &drive, &description, plex, column)
                     .await?
             });

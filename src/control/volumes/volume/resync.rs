@@ -8,20 +8,24 @@ use std::ops::Range;
 
 use super::shared::{Offline, Volume};
 use super::state::{State, margin_of};
-use super::{catch_up, jobs};
+use super::{catch_up, jobs, replacement};
 use crate::layout::{MemberOffset, MemberSet, RegionIndex, RegionState, UNIT};
 use crate::raid::channel::JobKind;
-use crate::time::MILLISECOND;
+use crate::time::{MILLISECOND, Span};
 
-/// Member bytes whose repair is recorded in one commit.
+/// One commit records the repair of this many bytes of a member, or of as many as are copied in
+/// this time if that is more, up to a bound. The copying pauses for each commit.
 const BATCH_BYTES: u32 = 16 << 20;
+const BATCH_TIME: Span = Span::millis(250);
+const MOST_BATCH_BYTES: u32 = 1 << 30;
 /// The most regions whose repair is recorded in one commit, however little each lacks.
 const BATCH_REGIONS: usize = 16 << 10;
 const REPAIR_BYTES: u32 = 128 << 10;
 
 impl State {
     /// The regions to repair next: those that writes wait for, or else the least protected.
-    fn next_batch(&self) -> Vec<RegionIndex> {
+    /// Those that only the `waiting` members lack are left for later.
+    fn next_batch(&self, waiting: MemberSet) -> Vec<RegionIndex> {
         let map = &self.record.map;
         let limit = (BATCH_BYTES / self.record.description.geometry.region).max(1) as usize;
         let urgent =
@@ -34,17 +38,22 @@ impl State {
             margin_of(&self.record.description, self.writers & !marks.stale())
                 .filter(|_| !marks.needs_resync())
         };
-        let repairable =
-            || map.states().map(|(marks, _)| marks).filter(|&marks| self.can_repair(marks));
+        let served = self.writers & !waiting;
+        let is_due = |&marks: &RegionState| {
+            self.can_repair(marks) && (marks.needs_resync() || marks.stale().intersects(served))
+        };
+        let repairable = || map.states().map(|(marks, _)| marks).filter(is_due);
         let worst = repairable().map(protection).min();
         let wanted: Vec<RegionState> =
             repairable().filter(|&marks| Some(protection(marks)) == worst).collect();
+        // A write may come to wait for any region that needs resync, and then for its whole batch.
+        let most = if worst == Some(None) { BATCH_BYTES } else { MOST_BATCH_BYTES };
         let (mut batch, mut bytes) = (Vec::new(), 0);
         for region in RegionIndex::first(map.regions()) {
-            if bytes >= u64::from(BATCH_BYTES) || batch.len() == BATCH_REGIONS {
+            if bytes >= u64::from(most) || batch.len() == BATCH_REGIONS {
                 break;
             } else if wanted.contains(&map.get(region)) {
-                let lacking = self.lacking(region, self.writers);
+                let lacking = self.lacking(region, served);
                 bytes += lacking.iter().map(|span| span.end - span.start).sum::<u64>();
                 batch.push(region);
             }
@@ -72,8 +81,9 @@ pub async fn run(volume: &Volume) -> Result<(), Offline> {
             // Latencies change, and with them what is worth copying.
             volume.publish_to_all().await?;
         }
-        let batch = volume.state().next_batch();
-        if !repair_regions(volume, &batch).await? {
+        let waiting = replacement::outpaced(volume, &volume.state());
+        let batch = volume.state().next_batch(waiting);
+        if !repair_regions(volume, &batch, waiting).await? {
             volume.during(volume.cx.runtime.sleep(20 * MILLISECOND)).await?;
         } else if !volume.is_rebuilding() {
             volume.cx.info(
@@ -85,8 +95,13 @@ pub async fn run(volume: &Volume) -> Result<(), Offline> {
     }
 }
 
-/// Returns whether all of `regions` were repaired.
-async fn repair_regions(volume: &Volume, regions: &[RegionIndex]) -> Result<bool, Offline> {
+/// Repairs the first of `regions`, for every member but the `waiting` ones. Returns whether all
+/// that it tried went well.
+async fn repair_regions(
+    volume: &Volume,
+    regions: &[RegionIndex],
+    waiting: MemberSet,
+) -> Result<bool, Offline> {
     let (geometry, writers, drops) = (
         volume.description().geometry,
         volume.state().writers,
@@ -101,28 +116,27 @@ async fn repair_regions(volume: &Volume, regions: &[RegionIndex]) -> Result<bool
     // Writes wait for the regions that need resync, so those are not kept waiting in turn.
     let is_urgent = before.iter().any(|marks| marks.needs_resync());
     let is_exact = !is_urgent && catch_up::prepare(volume, writers).await?;
+    // A member that waits is whole afterwards only where all of a region is copied anyway.
+    let served = if is_exact { writers & !waiting } else { writers };
     let step = geometry.chunk.min(REPAIR_BYTES);
-    let (mut repaired, mut left) = (Vec::new(), regions.iter().copied().zip(before).peekable());
-    while left.peek().is_some() {
-        // Regions that lack little go side by side, up to one region's worth.
-        let (mut group, mut spans, mut bytes) = (Vec::new(), Vec::new(), 0);
-        while let Some((region, before)) = left.next_if(|_| bytes < u64::from(geometry.region)) {
-            let lacking = match is_exact {
-                true => volume.state().lacking(region, writers & before.stale()),
-                false => vec![geometry.span(region)],
-            };
-            bytes += lacking.iter().map(|span| span.end - span.start).sum::<u64>();
-            spans.extend(lacking);
-            group.push((region, before));
+    let (mut repaired, mut bytes) = (Vec::new(), 0);
+    let deadline = volume.cx.runtime.now() + BATCH_TIME;
+    let spans = regions.iter().zip(before).map_while(|(&region, before)| {
+        let is_enough = bytes >= u64::from(BATCH_BYTES) && volume.cx.runtime.now() >= deadline;
+        if is_enough || (!is_urgent && !repaired.is_empty() && volume.state().has_urgent()) {
+            return None;
         }
-        let bands = spans.into_iter().flat_map(|span| jobs::bands(span, step));
-        if jobs::run_jobs(volume, bands, JobKind::Repair { bad: MemberSet::EMPTY }).await? {
-            repaired.extend(group);
-        }
-        if !is_urgent && volume.state().has_urgent() {
-            break;
-        }
-    }
+        let lacking = match is_exact {
+            true => volume.state().lacking(region, served & before.stale()),
+            false => vec![geometry.span(region)],
+        };
+        bytes += lacking.iter().map(|span| span.end - span.start).sum::<u64>();
+        repaired.push((region, before));
+        Some(lacking)
+    });
+    let bands = spans.fuse().flatten().flat_map(|span| jobs::bands(span, step));
+    let failed = jobs::run_jobs(volume, bands, JobKind::Repair { bad: MemberSet::EMPTY }).await?;
+    repaired.retain(|(region, _)| !failed.contains(region));
     volume.checkpoint().await?;
     volume
         .commit(|state| {
@@ -140,7 +154,7 @@ async fn repair_regions(volume: &Volume, regions: &[RegionIndex]) -> Result<bool
                     state.mark(
                         region,
                         RegionState::NONE,
-                        before & (RegionState::stale_on(stayed) | settled),
+                        before & (RegionState::stale_on(stayed & served) | settled),
                     );
                 }
             }
@@ -151,7 +165,7 @@ async fn repair_regions(volume: &Volume, regions: &[RegionIndex]) -> Result<bool
             requests.urgent.retain(|&region| record.map.get(region).needs_resync());
         })
         .await?;
-    Ok(repaired.len() == regions.len())
+    Ok(failed.is_empty())
 }
 
 /// Gives up on the missing members in regions that need resync. Parity cannot be trusted there, so

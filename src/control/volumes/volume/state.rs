@@ -6,7 +6,7 @@ use super::missed::{Budget, Missed};
 use super::scrub_state::Scrub;
 use crate::format::record::{Description, Member, Record};
 use crate::layout::{
-    Epoch, LostRanges, MAX_MEMBERS, MemberIndex, MemberSet, RegionIndex, RegionState,
+    Epoch, LostRanges, MAX_MEMBERS, MemberIndex, MemberSet, RegionIndex, RegionState, UNIT,
 };
 use crate::raid::channel::Report;
 use crate::raid::ports::PortId;
@@ -180,6 +180,18 @@ impl State {
         let stale =
             self.record.map.states().map(|(marks, _)| marks.stale()).chain([MemberSet::EMPTY]);
         stale.map(|stale| margin_of(&self.record.description, members & !stale)).min()?
+    }
+
+    /// How many bytes these members lack. It is zero only if none of them is stale anywhere.
+    pub fn stale_bytes(&self, members: MemberSet) -> u64 {
+        let region = u64::from(self.record.description.geometry.region);
+        let of_member = |member| {
+            let stale = self.record.map.count(RegionState::stale_on(MemberSet::of(member)));
+            let (tracked, bytes) = self.missed.totals(member);
+            let least = if tracked > 0 { UNIT.into() } else { 0 };
+            u64::from(stale - tracked) * region + bytes.max(least)
+        };
+        members.iter().map(of_member).sum()
     }
 
     /// The columns of which no member in `members` has a copy.
