@@ -15,7 +15,7 @@ pub use event::{Event, Severity};
 pub use fault::{Fault, Fraction};
 pub use spec::{
     BadValue, Consistency, DriveSpec, HostSpec, Invalid, Layout, MAX_COPIES, MAX_HOSTS, MODEL,
-    NQN_PREFIX, Secret, VolumeSpec, check_name,
+    NQN_PREFIX, Secret, VolumeSpec, check_name, parse_switch,
 };
 pub use status::{
     ClusterStatus, Differences, DomainStatus, DriveStatus, FabricStatus, GroupStatus, HostStatus,

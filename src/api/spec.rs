@@ -30,6 +30,8 @@ pub enum BadValue {
     Layout(String),
     #[error("{0:?} is unknown; write \"journal\" or \"bitmap\"")]
     Consistency(String),
+    #[error("{0:?} is unknown; write \"on\" or \"off\"")]
+    Switch(String),
     #[error("{0:?} is not a preset; write \"nvme\" or \"disk\"")]
     Preset(String),
     /// It holds the driver's reason, and never the text, which may be most of a secret.
@@ -267,6 +269,23 @@ pub struct HostSpec {
     pub controller_secret: Option<Secret>,
 }
 
+pub fn parse_switch(text: &str) -> Result<bool, BadValue> {
+    match text.trim().to_lowercase().as_str() {
+        "on" | "true" | "yes" => Ok(true),
+        "off" | "false" | "no" => Ok(false),
+        _ => Err(BadValue::Switch(text.into())),
+    }
+}
+
+/// Takes a truth value, or "on" or "off".
+fn switch<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<bool>, D::Error> {
+    match Value::deserialize(deserializer)? {
+        Value::Null => Ok(None),
+        Value::String(text) => parse_switch(&text).map(Some).map_err(de::Error::custom),
+        other => parse_switch(&other.to_string()).map(Some).map_err(de::Error::custom),
+    }
+}
+
 /// Takes each host as a table, or as just its NQN.
 fn hosts<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<HostSpec>, D::Error> {
     let host = |entry| match entry {
@@ -311,6 +330,9 @@ pub struct VolumeSpec {
     /// The default is not sent, so that an appliance of the first release takes the call.
     #[serde(default, skip_serializing_if = "Interval::is_default")]
     pub scrub_every: Interval,
+    /// Unless it is given, the volume has checksums if it can.
+    #[serde(default, deserialize_with = "switch", skip_serializing_if = "Option::is_none")]
+    pub checksums: Option<bool>,
     /// With none, and no `allow_any_host`, only hosts on loopback may connect.
     #[serde(default, deserialize_with = "hosts")]
     pub hosts: Vec<HostSpec>,
@@ -331,6 +353,7 @@ impl VolumeSpec {
             chunk: Self::default_chunk(),
             consistency: Consistency::default(),
             scrub_every: Interval::default(),
+            checksums: None,
             hosts: Vec::new(),
             allow_any_host: false,
         }

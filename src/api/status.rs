@@ -67,6 +67,12 @@ pub struct VolumeStatus {
     pub block_size: u32,
     pub chunk: u64,
     pub consistency: Consistency,
+    /// Every block has a checksum.
+    #[serde(default)]
+    pub checksums: bool,
+    /// New writes have checksums, and a scrub is giving them to the other blocks.
+    #[serde(default)]
+    pub converting: bool,
     pub members: Vec<MemberStatus>,
     pub exported: bool,
     pub allow_any_host: bool,
@@ -171,6 +177,9 @@ pub struct DriveStatus {
     pub in_flight: u32,
     pub commands: u64,
     pub errors: u64,
+    /// Blocks that it returned with a good status and wrong bytes.
+    #[serde(default)]
+    pub checksum_errors: u64,
     pub stalls: u64,
     /// The recent mean.
     pub latency_us: u64,

@@ -7,7 +7,7 @@ use drivers::{DriveUri, QuirkChange};
 
 use super::common::Common;
 use super::{demo, drive_test, serve, top};
-use crate::api::{BadValue, Consistency, Fraction, Layout, Preset};
+use crate::api::{BadValue, Consistency, Fraction, Layout, Preset, parse_switch};
 use crate::time::Span;
 use crate::units::{Interval, Size};
 
@@ -110,7 +110,7 @@ pub enum VolumeCommand {
     /// Change a setting, such as `scrub_every 7d`, while hosts use the volume
     Set {
         volume: String,
-        /// scrub_every
+        /// checksums or scrub_every
         key: String,
         value: String,
     },
@@ -189,6 +189,9 @@ pub struct CreateArgs {
     /// For parity: journal, or the faster and less safe bitmap
     #[arg(long, default_value = "journal", value_parser = consistency)]
     pub consistency: Consistency,
+    /// Whether every 4 KiB has a checksum [default: on, if they fit]
+    #[arg(long, value_name = "on|off", value_parser = parse_switch)]
+    pub checksums: Option<bool>,
     /// From the end of one scrub to the start of the next, or "never"
     #[arg(long, value_name = "TIME", default_value_t)]
     pub scrub_every: Interval,

@@ -13,7 +13,7 @@ use super::common::Common;
 use super::control::Control;
 use super::output::{failed, print};
 use super::show::{self, BOLD, Cell, Table, micros};
-use crate::api::{Call, CallError, DriveSpec, ErrorKind, Fault, Status, VolumeState};
+use crate::api::{Call, CallError, DriveSpec, ErrorKind, Fault, Status, VolumeState, VolumeStatus};
 use crate::appliance::Appliance;
 use crate::config::Config;
 use crate::health::DriveState;
@@ -36,24 +36,29 @@ pub struct Args {
 struct Scene {
     title: &'static str,
     calls: Vec<Call>,
-    /// It lasts until the volume is in this state.
-    until: Option<VolumeState>,
+    /// It lasts until this holds.
+    until: fn(&VolumeStatus) -> bool,
 }
 
 fn script() -> Vec<Scene> {
     use VolumeState::{Critical, Degraded, Online};
-    let scene = |title, calls, until| Scene { title, calls, until };
+    let scene = |title, calls, until: fn(&VolumeStatus) -> bool| Scene { title, calls, until };
     let fault = |drive: &str, fault| Call::Fault { drive: drive.into(), fault };
     let unplug = |drive| fault(drive, Some(Fault::Unplug));
     let slow = fault("d2", Some(Fault::Delay { nanos: Span::millis(50).0 }));
+    let lie = fault("d4", "10%".parse().ok().map(|fraction| Fault::LoseWrites { fraction }));
+    let scrub = vec![fault("d4", None), Call::Scrub { volume: "vol0".into(), stop: false }];
     let replace = Call::DriveReplace { drive: "d5".into(), with: Some(SPARE.into()) };
+    let two_out = vec![unplug("d1"), unplug("d3")];
     vec![
-        scene("All drives are healthy", vec![], None),
-        scene("d2 takes 50 ms for every command", vec![slow], None),
-        scene("d2 recovers and catches up", vec![fault("d2", None)], Some(Online)),
-        scene("d5 is pulled out", vec![unplug("d5")], Some(Degraded)),
-        scene("d5 is rebuilt onto the spare", vec![replace], Some(Online)),
-        scene("d1 and d3 are pulled out too", vec![unplug("d1"), unplug("d3")], Some(Critical)),
+        scene("All drives are healthy", vec![], |_| true),
+        scene("d2 takes 50 ms for every command", vec![slow], |_| true),
+        scene("d2 recovers and catches up", vec![fault("d2", None)], |it| it.state == Online),
+        scene("d4 silently drops one write in ten", vec![lie], |it| it.totals.repaired_bytes > 0),
+        scene("A scrub repairs the rest of d4", scrub, |it| it.last_scrub.is_some()),
+        scene("d5 is pulled out", vec![unplug("d5")], |it| it.state == Degraded),
+        scene("d5 is rebuilt onto the spare", vec![replace], |it| it.state == Online),
+        scene("d1 and d3 are pulled out too", two_out, |it| it.state == Critical),
     ]
 }
 
@@ -63,6 +68,7 @@ fn config(state_dir: &Path) -> Config {
     config.pollers.truncate(1);
     config.allow_faults = true;
     config.rebuild.automatic = false;
+    config.health.checksum_error_limit = 0;
     config.volumes[0].size = VOLUME_SIZE;
     config.drives.push(DriveSpec { name: SPARE.into(), spare: true, ..config.drives[0].clone() });
     config.drives.iter_mut().for_each(|drive| drive.uri = DriveUri::Ram);
@@ -202,7 +208,7 @@ impl<C: Control> Director<C> {
                 let report = anstream::adapter::strip_str(&report);
                 return Err(ErrorKind::Failed.because(format!("the scene never ended:\n{report}")));
             }
-            if lasted < self.pace || scene.until.is_some_and(|end| end != status.volumes[0].state) {
+            if lasted < self.pace || !(scene.until)(&status.volumes[0]) {
                 return Ok(false);
             }
         }
@@ -241,6 +247,10 @@ fn line(figures: &Figures, status: &Status) -> String {
     line += &show::state(&volume.state).to_string();
     for drive in status.drives.iter().filter(|drive| drive.state != DriveState::Up) {
         line += &format!(", {} {}", drive.name, show::state(&drive.state));
+    }
+    let is_repairing = volume.last_scrub.is_none();
+    for drive in status.drives.iter().filter(|drive| is_repairing && drive.checksum_errors > 0) {
+        line += &format!(", {} wrong blocks on {} repaired", drive.checksum_errors, drive.name);
     }
     if let Some(rebuild) = volume.rebuild {
         line += &format!(", {}% rebuilt", rebuild.done_bytes * 100 / rebuild.total_bytes.max(1));

@@ -97,6 +97,7 @@ fn volume_spec(args: CreateArgs) -> Result<VolumeSpec, CallError> {
         block_size: args.block_size.unwrap_or(defaults.block_size),
         chunk: args.chunk.unwrap_or(defaults.chunk),
         consistency: args.consistency,
+        checksums: args.checksums,
         scrub_every: args.scrub_every,
         hosts: args.hosts.into_iter().map(host).collect(),
         allow_any_host: args.allow_any_host,

@@ -185,6 +185,9 @@ pub struct Beat {
     /// holds less, and is found out by this.
     #[serde(default)]
     pub witnessed: BTreeMap<String, Progress>,
+    /// The newest format that it reads. The first release does not say.
+    #[serde(default)]
+    pub format: u32,
 }
 
 /// A volume as hosts see it, so that they can connect through the node that does not hold it.

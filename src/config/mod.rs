@@ -50,6 +50,9 @@ pub struct Config {
     /// DMA memory for each poller.
     #[serde(default = "default_buffers")]
     pub buffers: Size,
+    /// Memory for checksums, for all volumes together.
+    #[serde(default = "default_checksum_cache")]
+    pub checksum_cache: Size,
     /// A program to run on each event.
     pub event_hook: Option<PathBuf>,
     #[serde(default, rename = "drive")]
@@ -69,6 +72,10 @@ fn default_listen() -> Vec<SocketAddr> {
 
 fn default_buffers() -> Size {
     Size(64 << 20)
+}
+
+fn default_checksum_cache() -> Size {
+    Size(256 << 20)
 }
 
 impl Config {
@@ -124,6 +131,7 @@ impl Config {
             control_core: None,
             allow_faults: false,
             buffers: default_buffers(),
+            checksum_cache: default_checksum_cache(),
             event_hook: None,
             drives: names.iter().map(drive).collect(),
             volumes: vec![VolumeSpec::new("vol0", Size(2 << 30), layout, names)],

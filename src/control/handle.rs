@@ -13,13 +13,14 @@ use super::cluster::Cluster;
 use super::drives::{DriveUser, Drives, Phase, save_histories};
 use super::rebuild::Rebuild;
 use super::rpc::{Rpc, Surroundings};
-use super::volumes::{NothingToServe, Sizing, Volumes};
+use super::volumes::{NothingToServe, Sizing, SumsMemory, Volumes};
 use crate::api::{Call, CallError, Event, Status};
 use crate::cluster::{Reply, Request};
 use crate::config::Config;
 use crate::raid::channel::Wake;
 use crate::raid::{Limits, PollerLink, VolumeHandle};
 use crate::time::{MILLISECOND, Span, Time};
+use crate::units::Size;
 
 pub struct Setup {
     pub config: Config,
@@ -42,6 +43,8 @@ pub enum ControlError {
     Records(#[from] RecordsError),
     #[error("a member of a cluster runs only under `ballast serve`")]
     NoNetwork,
+    #[error("the system cannot give {0} for `checksum_cache`; ask for less")]
+    NoMemory(Size),
 }
 
 /// Holds the five owners, and the tasks that they have spawned.
@@ -73,8 +76,10 @@ impl Control {
         let store = Rc::new(Store::new(cx.clone(), records));
         let drives = Rc::new(Drives::new(cx.clone(), store.clone(), pool, wake));
         let fabric = surroundings.fabric.clone();
+        let cache = cx.config.checksum_cache;
+        let sums = SumsMemory::new(cache.0 as usize).ok_or(ControlError::NoMemory(cache))?;
         let volumes =
-            Rc::new(Volumes::new(cx.clone(), store.clone(), drives.clone(), fabric, sizing));
+            Rc::new(Volumes::new(cx.clone(), store.clone(), drives.clone(), fabric, sizing, sums));
         let rebuild =
             Rc::new(Rebuild::new(cx.clone(), store.clone(), drives.clone(), volumes.clone()));
         let cluster = match (&cx.config.cluster, surroundings.network.clone()) {

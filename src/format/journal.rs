@@ -2,20 +2,22 @@
 //!
 //! A member's journal has two halves for each poller that owns stripes. An epoch's records follow
 //! one another from the start of half `epoch % 2`. A record is one unit of header and entries,
-//! followed by the entries' new data.
+//! followed by the entries' new data. On a volume with checksums, the new sums of each entry follow
+//! the last entry. A journal of sums has records of the same form, with no data.
 
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use crate::layout::{Band, Epoch, Geometry, MemberOffset, MemberSet, UNIT};
+use crate::layout::{Band, Epoch, Geometry, MemberOffset, MemberSet, ShardSet, Sum, UNIT};
 
 const MAGIC: [u8; 8] = *b"BLSTJRNL";
-pub const MAX_ENTRIES: usize = (UNIT as usize - size_of::<Header>()) / size_of::<Entry>();
+/// The bytes that a record has for entries and their sums.
+pub const ENTRY_ROOM: usize = UNIT as usize - size_of::<Header>();
 pub const MAX_RECORD: u32 = 512 << 10;
 
 /// The size of a half, and where it starts within a member's journal.
-pub fn half(geometry: &Geometry, pollers: usize, poller: usize, epoch: Epoch) -> (u32, u64) {
-    let len = geometry.journal / (2 * pollers as u32) / UNIT * UNIT;
+pub fn half(journal: u32, pollers: usize, poller: usize, epoch: Epoch) -> (u32, u64) {
+    let len = journal / (2 * pollers as u32) / UNIT * UNIT;
     (len, u64::from(len) * (2 * poller as u64 + epoch.half() as u64))
 }
 
@@ -46,7 +48,8 @@ struct Header {
     /// Every update of this poller up to here was logged on all its participants, or excused.
     logged_through: U64,
     entries: U64,
-    reserved: [u8; 8],
+    /// The 4-byte words that follow the entries.
+    sum_words: U64,
 }
 
 /// One member's part in one update of a stripe.
@@ -95,29 +98,76 @@ impl Entry {
     }
 }
 
-/// Fills `record`, which has exactly the room that `entries` need.
+/// The sums that an update gives to the data shards that it changes.
+#[derive(Clone, Debug, Default)]
+pub struct NewSums {
+    /// Empty on a volume with no checksums.
+    pub shards: ShardSet,
+    /// Shard by shard, for each unit of the band. With none, all are blank.
+    pub sums: Vec<Sum>,
+}
+
+/// In the first word of an entry's sums, above the shards: no sums follow.
+const ALL_BLANK: u32 = 1 << 31;
+
+impl NewSums {
+    /// Each changed block, as its shard, its place and its sum.
+    #[inline]
+    pub fn blocks(&self, band: Band) -> impl Iterator<Item = (usize, MemberOffset, Sum)> {
+        let sums = self.sums.iter().copied().chain(std::iter::repeat(Sum::BLANK));
+        let places =
+            self.shards.iter().flat_map(move |shard| band.units().map(move |u| (shard, u)));
+        places.zip(sums).map(|((shard, unit), sum)| (shard, unit.at, sum))
+    }
+
+    /// How much of [`ENTRY_ROOM`] an entry with these sums takes.
+    #[inline]
+    pub fn entry_bytes(&self) -> usize {
+        size_of::<Entry>() + if self.shards.is_empty() { 0 } else { 4 + 4 * self.sums.len() }
+    }
+
+    fn parse(words: &mut &[U32], band: Band, geometry: &Geometry) -> Option<Self> {
+        let first = words.split_off_first()?.get();
+        let shards = ShardSet::from_bits(first & !ALL_BLANK);
+        let count = if first & ALL_BLANK == 0 { shards.len() * band.units().len() } else { 0 };
+        let sums = words.split_off(..count)?.iter().map(|word| Sum(word.get())).collect();
+        shards.is_subset(geometry.data_shards()).then_some(Self { shards, sums })
+    }
+}
+
+/// Fills `record`, which has exactly the room that its entries need.
 pub struct Builder<'a> {
     record: &'a mut [u8],
     entries: usize,
+    /// Where the sums start, and where those that have been pushed end.
+    sums: std::ops::Range<usize>,
     filled: usize,
 }
 
 impl<'a> Builder<'a> {
-    pub fn new(record: &'a mut [u8]) -> Self {
-        Self { record, entries: 0, filled: UNIT as usize }
+    pub fn new(record: &'a mut [u8], entries: usize) -> Self {
+        let sums = size_of::<Header>() + entries * size_of::<Entry>();
+        Self { record, entries: 0, sums: sums..sums, filled: UNIT as usize }
     }
 
-    pub fn push(&mut self, entry: &Entry, data: &[u8]) {
+    pub fn push(&mut self, entry: &Entry, new: &NewSums, data: &[u8]) {
         let start = size_of::<Header>() + self.entries * size_of::<Entry>();
         self.record[start..][..size_of::<Entry>()].copy_from_slice(entry.as_bytes());
         self.record[self.filled..][..data.len()].copy_from_slice(data);
         self.entries += 1;
         self.filled += data.len();
+        if !new.shards.is_empty() {
+            let first = new.shards.bits() | if new.sums.is_empty() { ALL_BLANK } else { 0 };
+            for word in std::iter::once(first).chain(new.sums.iter().map(|sum| sum.0)) {
+                self.record[self.sums.end..][..4].copy_from_slice(&word.to_le_bytes());
+                self.sums.end += 4;
+            }
+        }
     }
 
     pub fn seal(self, place: Place, logged_through: u64) {
         let (unit, data) = self.record.split_at_mut(UNIT as usize);
-        unit[size_of::<Header>() + self.entries * size_of::<Entry>()..].fill(0);
+        unit[self.sums.end..].fill(0);
         let header = Header {
             magic: MAGIC,
             header_crc: 0.into(),
@@ -125,7 +175,7 @@ impl<'a> Builder<'a> {
             place,
             logged_through: logged_through.into(),
             entries: (self.entries as u64).into(),
-            reserved: [0; 8],
+            sum_words: (self.sums.len() as u64 / 4).into(),
         };
         unit[..size_of::<Header>()].copy_from_slice(header.as_bytes());
         let crc = crc_fast::crc32_iscsi(&unit[CHECKED_FROM..]);
@@ -136,7 +186,7 @@ impl<'a> Builder<'a> {
 /// The checked first unit of a record.
 #[derive(Debug)]
 pub struct Record {
-    pub entries: Vec<Entry>,
+    pub entries: Vec<(Entry, NewSums)>,
     pub logged_through: u64,
     pub data_len: u32,
     data_crc: u32,
@@ -152,7 +202,9 @@ impl Record {
             && header.place == place
             && header.header_crc == crc_fast::crc32_iscsi(&unit[CHECKED_FROM..]);
         let count = usize::try_from(header.entries.get()).ok().filter(|_| intact)?;
-        let (entries, _) = <[Entry]>::ref_from_prefix_with_elems(rest, count).ok()?;
+        let (entries, rest) = <[Entry]>::ref_from_prefix_with_elems(rest, count).ok()?;
+        let count = usize::try_from(header.sum_words.get()).ok()?;
+        let (mut words, _) = <[U32]>::ref_from_prefix_with_elems(rest, count).ok()?;
         let is_sound = |entry: &Entry| {
             let band = entry.band();
             band.at.get() < limit
@@ -165,8 +217,13 @@ impl Record {
             .iter()
             .all(is_sound)
             .then(|| entries.iter().map(|entry| entry.data_len.get()).sum())?;
+        let with_sums = |&entry: &Entry| match count {
+            0 => Some((entry, NewSums::default())),
+            _ => Some((entry, NewSums::parse(&mut words, entry.band(), geometry)?)),
+        };
+        let entries = entries.iter().map(with_sums).collect::<Option<_>>()?;
         (data_len <= MAX_RECORD - UNIT).then(|| Self {
-            entries: entries.to_vec(),
+            entries,
             logged_through: header.logged_through.get(),
             data_len,
             data_crc: header.data_crc.get(),

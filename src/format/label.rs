@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::frame::{self, FormatError, Kind};
+use super::record::{Member, Stamp};
 use crate::layout::{Extent, UNIT};
 
 pub const COPY_BYTES: u64 = 256 << 10;
@@ -11,6 +12,8 @@ pub const COPY_BYTES: u64 = 256 << 10;
 pub const RESERVED: u64 = 1 << 20;
 pub const MIN_DRIVE: u64 = 4 * RESERVED;
 const MAX_TRACES: usize = 256;
+/// The first release would write a volume without its sums, so this feature keeps it off the drive.
+const CHECKSUMS: &str = "checksums";
 
 /// One member's share of a drive.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -25,6 +28,36 @@ pub struct Area {
     /// The volume's record and the journal.
     pub head: Extent,
     pub data: Vec<Extent>,
+    /// The sum space, on a volume with checksums.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub sums: Vec<Extent>,
+}
+
+impl Member {
+    pub fn new(area: &Area, drive: Uuid, drive_name: &str, plex: usize, column: usize) -> Self {
+        Self {
+            area: area.id,
+            drive,
+            drive_name: drive_name.into(),
+            plex: plex as u8,
+            column: column as u8,
+            head: area.head.start,
+            data: area.data.clone(),
+            sums: area.sums.clone(),
+            lacks_sums: false,
+            current: false,
+            held: Stamp::default(),
+            survivors: Vec::new(),
+            replaces: None,
+            provisional: false,
+        }
+    }
+}
+
+impl Area {
+    pub fn extents(&self) -> impl Iterator<Item = &Extent> {
+        self.data.iter().chain(&self.sums).chain([&self.head])
+    }
 }
 
 /// A sign that a volume has existed, on a drive that has left it or never had a part in it.
@@ -51,7 +84,7 @@ pub struct Label {
     /// What the config called it. It tells an original from its clone.
     pub name: String,
     pub transaction: u64,
-    /// What a reader must understand to use the drive. This release knows of none.
+    /// What a reader must understand to use the drive.
     pub features: Vec<String>,
     pub areas: Vec<Area>,
     /// Oldest first. The first release ignores them, and drops them when it rewrites the label.
@@ -87,7 +120,7 @@ impl Label {
     pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
         let label: Self = serde_json::from_slice(frame::open(Kind::Label, 0, bytes)?)
             .or(Err(FormatError::Damaged))?;
-        if !label.features.is_empty() {
+        if label.features.iter().any(|feature| feature != CHECKSUMS) {
             return Err(FormatError::Newer(frame::VERSION));
         }
         let taken = label.taken();
@@ -103,13 +136,14 @@ impl Label {
         if sound { Ok(label) } else { Err(FormatError::Damaged) }
     }
 
+    /// Lists the features that its areas need, and no others.
+    pub fn list_features(&mut self) {
+        let has_sums = self.areas.iter().any(|area| !area.sums.is_empty());
+        self.features = has_sums.then(|| CHECKSUMS.into()).into_iter().collect();
+    }
+
     fn taken(&self) -> Vec<Extent> {
-        let mut taken: Vec<Extent> = self
-            .areas
-            .iter()
-            .flat_map(|area| area.data.iter().chain([&area.head]))
-            .copied()
-            .collect();
+        let mut taken: Vec<Extent> = self.areas.iter().flat_map(Area::extents).copied().collect();
         taken.sort_unstable();
         taken
     }

@@ -10,3 +10,7 @@ pub mod mailbox;
 pub mod map;
 pub mod record;
 pub mod scrub;
+pub mod sums;
+
+/// The newest format that this release reads.
+pub const NEWEST: u32 = 2;

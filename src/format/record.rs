@@ -12,6 +12,7 @@ use super::frame::{self, FormatError, Kind};
 use super::host::ListedHost;
 use super::map::{MAX_REGIONS, Map};
 use super::scrub::ScrubRecord;
+use super::sums::{StoredHead, SumsRecord};
 use crate::layout::{
     Epoch, Extent, Geometry, LostRanges, MAX_MEMBERS, MAX_WIDTH, MemberIndex, MemberSet,
     RegionIndex, RegionState, UNIT,
@@ -24,7 +25,7 @@ pub const LOG_RECORDS: u64 = 32;
 /// A log record is one unit, written twice over, so that one bad sector cannot undo a commit.
 pub const LOG_RECORD_BYTES: u64 = 2 * UNIT as u64;
 pub const MAX_LOG_CHANGES: usize =
-    (UNIT as usize - frame::HEADER - size_of::<LogHeader>()) / size_of::<Change>();
+    (UNIT as usize - frame::HEADER - size_of::<(LogHeader, StoredHead)>()) / size_of::<Change>();
 
 /// The most members that a volume of this width can have: three plexes, each being replaced.
 pub fn max_members(width: usize) -> usize {
@@ -60,6 +61,13 @@ pub struct Member {
     /// Where the area's head starts.
     pub head: u64,
     pub data: Vec<Extent>,
+    /// Its sum space.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub sums: Vec<Extent>,
+    /// It may have missed writes of the sums' pages, and counts as lost until it has been given
+    /// them.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub lacks_sums: bool,
     /// Receives every commit and every write.
     pub current: bool,
     /// The last commit known to have reached it. A drive that shows less was put back in time.
@@ -102,6 +110,9 @@ pub struct Description {
     /// The last epoch whose writes are all flushed in place.
     pub watermark: Epoch,
     pub lost: LostRanges,
+    /// With checksums, which make it a volume of format 2.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sums: Option<SumsRecord>,
     /// Who may use the volume, and their reservations.
     pub export: Export,
     #[serde(default)]
@@ -187,8 +198,35 @@ impl Description {
         self.regions() as u64 * u64::from(self.geometry.region)
     }
 
+    pub fn lacking_sums(&self) -> MemberSet {
+        self.select(|member| member.lacks_sums)
+    }
+
+    /// The size of each member's sum space.
+    pub fn sums_bytes(&self) -> u64 {
+        self.sums.map_or(0, |sums| sums.layout.bytes(&self.geometry, self.regions()))
+    }
+
+    /// The size of the stripe journal, or else of the journal of sums. With neither, regions have
+    /// write intents.
+    pub fn journal_bytes(&self) -> u32 {
+        self.geometry.journal + self.sums.map_or(0, |sums| sums.layout.journal)
+    }
+
     pub fn journal_offset(&self, slot: MemberIndex) -> u64 {
-        self.member(slot).head + record_bytes(self.superblock_bytes)
+        let member = self.member(slot);
+        match member.sums.first() {
+            Some(sums) if self.geometry.journal == 0 => sums.start,
+            _ => member.head + record_bytes(self.superblock_bytes),
+        }
+    }
+
+    /// How many pollers can own stripes.
+    pub fn max_pollers(&self) -> usize {
+        match self.sums {
+            Some(sums) if sums.layout.journal != 0 => (sums.layout.journal / (4 * UNIT)) as usize,
+            _ => self.geometry.max_pollers(),
+        }
     }
 
     /// Notes that a commit has reached every current member.
@@ -218,9 +256,22 @@ impl Description {
             && self.superblock_bytes == superblock_bytes(geometry.width())
             && self.members.len() <= max_members(geometry.width())
             && self.members().all(|(_, member)| member_is_sound(member))
-            && (1..=geometry.max_pollers().min(u16::MAX.into())).contains(&self.journal_pollers)
+            && self.sums.is_none_or(|sums| self.are_sums_sound(&sums))
+            && (1..=self.max_pollers().min(u16::MAX.into())).contains(&self.journal_pollers)
             && (self.stamp.generation | self.stamp.transaction | self.watermark.get()) < 1 << 62
             && self.lost.is_valid(geometry.width(), self.member_bytes())
+    }
+
+    fn are_sums_sound(&self, SumsRecord { layout, head, .. }: &SumsRecord) -> bool {
+        let has_room = |extents: &[Extent]| {
+            extents.iter().all(Extent::is_sound)
+                && extents.first().is_some_and(|first| first.len >= layout.journal.into())
+                && extents.iter().fold(0u64, |sum, extent| sum.saturating_add(extent.len))
+                    >= self.sums_bytes()
+        };
+        layout.is_valid(&self.geometry, self.regions())
+            && head.is_sound(layout)
+            && self.members().all(|(_, member)| has_room(&member.sums))
     }
 }
 
@@ -283,7 +334,7 @@ impl Record {
 
     /// The payload of log record `index`, which gives the present state of `regions`.
     pub fn log_record(&self, index: u64, regions: impl Iterator<Item = RegionIndex>) -> Vec<u8> {
-        let Description { stamp, watermark, .. } = self.description;
+        let Description { stamp, watermark, sums, .. } = self.description;
         let header = LogHeader {
             generation: stamp.generation.into(),
             base: (stamp.transaction - index).into(),
@@ -291,6 +342,9 @@ impl Record {
             watermark: watermark.get().into(),
         };
         let mut payload = header.as_bytes().to_vec();
+        if let Some(sums) = sums {
+            payload.extend(sums.head.stored().as_bytes());
+        }
         for region in regions {
             payload.extend(
                 Change { region: region.get().into(), state: self.map.get(region).bits().into() }
@@ -326,12 +380,17 @@ impl Record {
         Ok(())
     }
 
-    fn apply(&mut self, watermark: u64, changes: &[u8]) -> Option<()> {
+    fn apply(&mut self, watermark: u64, mut changes: &[u8]) -> Option<()> {
         let description = &mut self.description;
         description.all_hold(description.stamp);
         description.stamp.transaction += 1;
         description.watermark =
             Some(watermark).filter(|&watermark| watermark < 1 << 62).map(Epoch::new)?;
+        if let Some(sums) = &mut description.sums {
+            let (head, rest) = StoredHead::ref_from_prefix(changes).ok()?;
+            sums.head = Some(head.get()).filter(|head| head.is_sound(&sums.layout))?;
+            changes = rest;
+        }
         for change in <[Change]>::ref_from_bytes(changes).ok()? {
             let region = RegionIndex::new(change.region.get());
             let state = RegionState::from_bits(change.state.get());

@@ -145,6 +145,8 @@ settings! {
     forget_after: Span = MINUTE, 10 * MINUTE;
     /// A drive is drained when its health log has gained this many media errors. 0 ignores them.
     media_error_limit: u32 = 10, 10;
+    /// A drive is drained when it has been found with wrong bytes this often. 0 ignores that.
+    checksum_error_limit: u32 = 5, 5;
     abort_after: Span = seconds(10), seconds(30);
     reset_after: Span = seconds(20), seconds(60);
 

@@ -65,10 +65,10 @@ impl Band {
         start..start + self.len as usize
     }
 
-    pub fn units(self) -> impl Iterator<Item = Self> {
-        (0..u64::from(self.len))
-            .step_by(UNIT as usize)
-            .map(move |skip| Self { at: self.at + skip, len: UNIT })
+    #[inline]
+    pub fn units(self) -> impl ExactSizeIterator<Item = Self> {
+        let unit = move |index: u32| Self { at: self.at + u64::from(index * UNIT), len: UNIT };
+        (0..self.len.div_ceil(UNIT)).map(unit)
     }
 }
 

@@ -11,6 +11,7 @@ mod lost;
 mod offset;
 mod region_state;
 mod sets;
+mod sums;
 
 pub use epoch::Epoch;
 pub use extent::{Extent, drive_offset};
@@ -20,3 +21,4 @@ pub use lost::LostRanges;
 pub use offset::{MemberOffset, VolumeOffset};
 pub use region_state::RegionState;
 pub use sets::{MemberSet, ShardSet, set_bits};
+pub use sums::{PAGE_WORDS, Page, Pointer, ROOT_LEVEL, Sum, SumsLayout};

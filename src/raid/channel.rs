@@ -11,7 +11,7 @@ use super::counters::VolumeCounters;
 use super::ports::{Port, PortId};
 use super::request::{RequestError, VolumeHandle};
 use super::view::View;
-use crate::layout::{Band, Epoch, MemberSet, Piece, RegionIndex, ShardSet};
+use crate::layout::{Band, Epoch, MemberIndex, MemberSet, Piece, RegionIndex, ShardSet};
 
 /// Wakes a core that may be asleep.
 pub type Wake = Arc<dyn Fn() + Send + Sync>;
@@ -145,7 +145,8 @@ pub enum Report {
     EpochEnded {
         epoch: Epoch,
     },
-    /// The first write of an epoch on this poller, or one of many since the last such report.
+    /// The first write of an epoch on this poller, one of many since the last such report, or one
+    /// that finds the table of changed sums nearly full.
     Dirty,
     /// This poller's journal needs a checkpoint soon.
     JournalFilling {
@@ -159,6 +160,25 @@ pub enum Report {
     Failed {
         members: MemberSet,
         number: u64,
+    },
+    /// This many blocks that were read from a member, as it was in view `number`, were wrong.
+    Wrong {
+        member: MemberIndex,
+        number: u64,
+        blocks: u32,
+    },
+    /// A job has gone around damage in this band, which a job of this kind would repair.
+    Damaged {
+        band: Band,
+        kind: JobKind,
+    },
+    /// A copy of this leaf of sums is unreadable or wrong.
+    DamagedLeaf {
+        leaf: u64,
+    },
+    /// A host's read has failed, because nothing that the members hold matches its sum.
+    Unverified {
+        piece: Piece,
     },
     /// These data shards are to be recorded as lost, or as written again.
     Lost {

@@ -406,6 +406,7 @@ impl Engine {
                             if result.is_ok() && !slot.have.contains(shard.into()) =>
                         {
                             slot.put(shard.into(), buf);
+                            slot.unchecked.insert(shard.into());
                             slot.sources.insert(member);
                         }
                         (None, Some(buf)) if let Some(sample) = &mut slot.sample => {
@@ -413,6 +414,10 @@ impl Engine {
                         }
                         _ => {}
                     }
+                }
+                (Waiter::Leaf { task }, outcome) => {
+                    self.core.slot(task).borrow_mut().leaf.take(outcome);
+                    self.core.wake(task);
                 }
                 (Waiter::Log { volume, member }, Outcome::Done(result, _)) => {
                     if let Some(volume) = self.dispatcher.volume(volume)

@@ -13,7 +13,7 @@ use crate::raid::read::confirm::confirm;
 use crate::raid::read::fetch::fetch;
 use crate::raid::repair::resync::repair;
 use crate::raid::repair::scrub::scrub;
-use crate::raid::write::flush::flush;
+use crate::raid::stripe::leaf::abandon_leaf;
 use crate::raid::write::update::write;
 
 pub async fn run(core: Rc<Core>, volume: Rc<Volume>, id: u16, job: Job) {
@@ -28,12 +28,13 @@ pub async fn run(core: Rc<Core>, volume: Rc<Volume>, id: u16, job: Job) {
         let attempt = match job.kind {
             JobKind::Fetch { slow, bad } => fetch(&task, job.piece, slow, bad).await,
             JobKind::Write { .. } | JobKind::CompareAndWrite { .. } => write(&task, &job).await,
-            JobKind::Flush => flush(&task).await,
+            JobKind::Flush => task.flush().await,
             JobKind::Confirm => confirm(&task).await,
             JobKind::Repair { bad } => repair(&task, job.piece.band, bad).await,
             JobKind::Scrub => scrub(&task, job.piece.band).await,
         };
         task.abandon(MemberSet::ALL);
+        abandon_leaf(&task, &mut task.slot().leaf);
         task.slot().clear();
         match attempt {
             Ok(()) => break Ok(None),

@@ -33,6 +33,11 @@
 //! - Each record says up to which update step 3 had been passed when it was written.
 //! - Room for a record of its own stays set aside for each entry until that entry is durable, so
 //!   recovery can log a missing part again.
+//!
+//! **With checksums**, each entry also has the new sums of the whole update, and step 5 moves them
+//! to the volume's log of sums. A volume with checksums and no stripe journal takes the same steps
+//! with entries that hold no data. An answered write is then not durable: the entries only tell
+//! recovery which blocks to read, and what each may hold.
 
 use std::collections::VecDeque;
 
@@ -43,9 +48,14 @@ use super::channel::Report;
 use super::local::{Core, Waiter};
 use super::request::VolumeHandle;
 use super::view::View;
-use crate::format::journal::{self, Builder, Entry, MAX_ENTRIES, MAX_RECORD, Place};
+use crate::format::journal::{self, Builder, ENTRY_ROOM, Entry, MAX_RECORD, Place};
 use crate::gate::Class;
 use crate::layout::{Band, Epoch, MemberIndex, MemberSet, UNIT};
+
+/// Without a stripe journal, recovery reads every block of two epochs. So an epoch has at most this
+/// many units of each member, where an update counts [`UPDATE_UNITS`] more than it writes.
+const EPOCH_UNITS: usize = 64 << 10;
+const UPDATE_UNITS: usize = 3;
 
 #[derive(Clone, Copy, Default)]
 struct Half {
@@ -62,6 +72,8 @@ struct Waiting {
     task: u16,
     shard: u8,
     data_len: u32,
+    /// With its sums.
+    entry_bytes: u16,
     sequence: u64,
     epoch: Epoch,
 }
@@ -114,6 +126,8 @@ pub struct Journal {
     due: bool,
     /// The last epoch in which the control core was asked for a checkpoint.
     filling_reported: Epoch,
+    /// The last epoch with an update, and how much of [`EPOCH_UNITS`] this poller has used in it.
+    units: (Epoch, usize),
 }
 
 impl Journal {
@@ -126,12 +140,13 @@ impl Journal {
             logged_through: 0,
             due: false,
             filling_reported: Epoch::ZERO,
+            units: (Epoch::ZERO, 0),
         }
     }
 
     /// Fails the entries that wait for members that are no longer written.
     pub fn take_view(&mut self, core: &Core, view: &View) {
-        if view.geometry.journal == 0 {
+        if view.journal_bytes == 0 {
             return;
         }
         let new_log =
@@ -150,8 +165,30 @@ impl Journal {
         }
     }
 
-    /// Queues the shards of `task` for the journals of `targets`, unless one is full. The entries
-    /// then count as commands in flight.
+    /// Whether an update of `band` fits in this epoch, and in the journals of `targets`.
+    pub fn has_room(
+        &mut self,
+        core: &Core,
+        view: &View,
+        epoch: Epoch,
+        band: Band,
+        targets: MemberSet,
+    ) -> bool {
+        let size = journal::half(view.journal_bytes, view.pollers, 0, epoch).0;
+        let fullest = targets.iter().map(|member| self.logs[member].half(epoch).claimed).max();
+        let holds_data = view.geometry.journal != 0;
+        let needed = fullest.unwrap_or(0) + UNIT + if holds_data { band.len } else { 0 };
+        let units =
+            if holds_data || self.units.0 != epoch { 0 } else { self.units.1 * view.pollers };
+        let is_filling = needed > size / 2 || units > EPOCH_UNITS / 2;
+        if is_filling && std::mem::replace(&mut self.filling_reported, epoch) != epoch {
+            core.report(self.volume, Report::JournalFilling { epoch });
+        }
+        needed <= size && units <= EPOCH_UNITS
+    }
+
+    /// Queues the shards and the sums of `task` for the journals of `targets`, which have room. The
+    /// entries then count as commands in flight.
     pub fn append(
         &mut self,
         core: &Core,
@@ -160,23 +197,18 @@ impl Journal {
         task: u16,
         band: Band,
         targets: MemberSet,
-    ) -> Option<()> {
+    ) {
         let slot = &mut *core.slot(task).borrow_mut();
-        let size = journal::half(&view.geometry, view.pollers, 0, epoch).0;
-        let fullest = targets.iter().map(|member| self.logs[member].half(epoch).claimed).max();
-        let needed = fullest.unwrap_or(0) + UNIT + band.len;
-        if needed > size / 2 && std::mem::replace(&mut self.filling_reported, epoch) != epoch {
-            core.report(self.volume, Report::JournalFilling { epoch });
-        }
-        if needed > size {
-            return None;
-        }
+        let (holds_data, entry_bytes) = (view.geometry.journal != 0, slot.sums.entry_bytes());
+        assert!(entry_bytes <= ENTRY_ROOM, "an update's sums fit in one record");
+        let units = if self.units.0 == epoch { self.units.1 } else { 0 };
+        self.units = (epoch, units + band.units().len() + UPDATE_UNITS);
         self.sequence += 1;
         let sequence = self.sequence;
         slot.entry = Entry::new(sequence, band, targets);
         (slot.pending, slot.failed) = (targets & !self.broken, targets & self.broken);
         for (shard, column) in view.geometry.columns(band.at).enumerate() {
-            let data_len = if slot.shards[shard].is_some() { band.len } else { 0 };
+            let data_len = if holds_data && slot.shards[shard].is_some() { band.len } else { 0 };
             for member in (view.columns[column] & targets).iter() {
                 // A broken log gets no entry, but a recovery may have to log that there.
                 let log = &mut self.logs[member];
@@ -188,6 +220,7 @@ impl Journal {
                     task,
                     shard: shard as u8,
                     data_len,
+                    entry_bytes: entry_bytes as u16,
                     sequence,
                     epoch,
                 });
@@ -196,7 +229,6 @@ impl Journal {
         if !std::mem::replace(&mut self.due, true) {
             core.logs_due.borrow_mut().push(self.volume);
         }
-        Some(())
     }
 
     /// Starts the next record on each member that is ready. Returns whether some had to wait.
@@ -225,9 +257,11 @@ impl Journal {
             } else {
                 MAX_RECORD
             };
-            let (mut count, mut len) = (0, UNIT);
-            for next in log.waiting.iter().take(MAX_ENTRIES) {
-                if next.epoch != epoch || (count > 0 && len + next.data_len > longest) {
+            let (mut count, mut len, mut entry_bytes) = (0, UNIT, 0);
+            for next in &log.waiting {
+                entry_bytes += usize::from(next.entry_bytes);
+                let is_long = count > 0 && len + next.data_len > longest;
+                if next.epoch != epoch || is_long || entry_bytes > ENTRY_ROOM {
                     break;
                 }
                 (count, len) = (count + 1, len + next.data_len);
@@ -237,14 +271,15 @@ impl Journal {
                 self.due = true;
                 continue;
             };
-            let mut builder = Builder::new(&mut buf);
+            let mut builder = Builder::new(&mut buf, count);
             for waiting in log.waiting.iter().take(count) {
                 let slot = core.slot(waiting.task).borrow();
                 let data = slot.shards[usize::from(waiting.shard)].as_deref().unwrap_or_default();
-                builder.push(&slot.entry.with_data_len(waiting.data_len), data);
+                let entry = slot.entry.with_data_len(waiting.data_len);
+                builder.push(&entry, &slot.sums, &data[..waiting.data_len as usize]);
             }
             let half = log.half(epoch);
-            let (size, start) = journal::half(&view.geometry, view.pollers, core.poller, epoch);
+            let (size, start) = journal::half(view.journal_bytes, view.pollers, core.poller, epoch);
             let offset = view.members[member].journal + start + u64::from(half.written);
             half.written += len;
             assert!(half.written <= size, "a record stays within its half");

@@ -24,6 +24,9 @@ pub enum Waiter {
         member: MemberIndex,
         shard: Option<u8>,
     },
+    Leaf {
+        task: u16,
+    },
     Log {
         volume: VolumeHandle,
         member: MemberIndex,

@@ -9,12 +9,12 @@
 //! | `background`, `pace` | Start the jobs of rebuild and scrub, as fast as hosts can bear |
 //! | `read`, `write` | The read path and the write path |
 //! | `repair` | Resync, rebuild and scrub |
-//! | `stripe` | Gathering, coding and storing the shards of a locked band |
+//! | `stripe` | Gathering, verifying, coding and storing the shards of a locked band |
 //! | `requests`, `dispatch`, `executor`, `share`, `task` | The fixed tables of work under way |
 //! | `volume`, `journal` | One volume on one poller |
 //! | `local`, `slot`, `locks` | What a poller's tasks share |
 //! | `buffers`, `reserve`, `queues` | How volumes share a poller's memory and tables |
-//! | `request`, `channel`, `view`, `regions`, `counters`, `ports` | What other layers see too |
+//! | `request`, `channel`, `view`, `regions`, `sums`, `counters`, `ports` | What other layers see |
 
 mod background;
 mod buffers;
@@ -42,6 +42,7 @@ mod reserve;
 mod share;
 mod slot;
 mod stripe;
+pub mod sums;
 mod task;
 mod view;
 mod volume;

@@ -13,6 +13,7 @@ use super::local::Core;
 use super::queues::VolumeQueues;
 use super::request::{Done, Request, RequestError, RequestKind, VolumeHandle};
 use super::reserve::{Claim, Reserve};
+use super::sums::Expected;
 use super::volume::Volume;
 use crate::layout::{MemberIndex, Piece, VolumeOffset};
 use crate::time::Time;
@@ -50,6 +51,8 @@ pub struct Reading {
     /// Where the piece lies in the request's buffer.
     pub start: u32,
     pub revision: u64,
+    /// What the direct read must find, on a volume with checksums.
+    pub expected: Option<Expected>,
     /// The direct read in flight, and its member.
     pub direct: Option<(u16, MemberIndex)>,
     pub fetching: bool,

@@ -57,6 +57,10 @@ impl Reserve {
         self.size - self.reserved
     }
 
+    pub fn part(&self) -> usize {
+        self.part
+    }
+
     /// Whether `amount` of what is `free` can be taken without touching the reserve.
     #[inline]
     pub fn is_common(&self, free: usize, amount: usize) -> bool {

@@ -37,7 +37,15 @@ impl Pending {
             JobKind::Scrub => 4 * geometry.width(),
             _ => geometry.width(),
         };
-        Self { bytes: shards * Pool::footprint(piece.band.aligned().len as usize), volume, job }
+        let bytes = shards * Pool::footprint(piece.band.aligned().len as usize);
+        // With checksums, a job may also hold a leaf, and a mirror's fetch a unit beside its
+        // answer.
+        let for_sums = match job.kind {
+            _ if bytes == 0 || volume.view().sums.is_none() => 0,
+            JobKind::Fetch { .. } if geometry.width() == 1 && piece.band.len > UNIT => 2,
+            _ => 1,
+        };
+        Self { bytes: bytes + for_sums * UNIT as usize, volume, job }
     }
 }
 
@@ -147,8 +155,9 @@ impl Share {
         if !has_room(&self.tasks, volume, 1) || bytes > 0 && !has_room(&self.bytes, volume, bytes) {
             return None;
         }
-        // A job larger than the whole share runs alone.
-        if self.running > 0 && (self.running == self.max_tasks || bytes > self.free_bytes()) {
+        // A job larger than a part leaves one for others, and one too large for that runs alone.
+        let needed = if bytes > self.bytes.part() { bytes + self.bytes.part() } else { bytes };
+        if self.running > 0 && (self.running == self.max_tasks || needed > self.free_bytes()) {
             self.crowded.get_or_insert(volume);
             return None;
         }

@@ -3,9 +3,40 @@
 use drivers::IoError;
 use hugepages::{Buf, SplitBuf};
 
-use crate::format::journal::Entry;
+use super::ports::Outcome;
+use crate::format::journal::{Entry, NewSums};
 use crate::gate::Class;
-use crate::layout::{MAX_MEMBERS, MAX_WIDTH, MemberIndex, MemberSet, ShardSet};
+use crate::layout::{
+    Band, MAX_MEMBERS, MAX_WIDTH, MemberIndex, MemberSet, PAGE_WORDS, Pointer, ShardSet, Sum,
+};
+
+/// The read of a leaf of sums, which runs beside those of the shards.
+#[derive(Default)]
+pub struct LeafRead {
+    /// That of the version which is being read.
+    pub pointer: Pointer,
+    pub in_flight: Option<(u16, MemberIndex)>,
+    /// What the last read gave, until the task has looked at it.
+    pub ended: Option<(MemberIndex, Result<Buf, IoError>)>,
+    pub late: MemberSet,
+    /// Their copies are unreadable or wrong.
+    pub bad: MemberSet,
+    /// Their drives failed in another way.
+    pub broken: MemberSet,
+}
+
+impl LeafRead {
+    pub fn take(&mut self, outcome: Outcome) {
+        let Some((_, member)) = self.in_flight else { return };
+        match outcome {
+            Outcome::Late => self.late.insert(member),
+            Outcome::Done(result, buf) => {
+                let page = result.and_then(|()| buf.ok_or(IoError::Failed));
+                (self.in_flight, self.ended) = (None, Some((member, page)));
+            }
+        }
+    }
+}
 
 /// What the poller's loop and a task tell each other.
 pub struct Slot {
@@ -13,7 +44,7 @@ pub struct Slot {
     /// The members on which a command or a journal entry of the task is in flight.
     pub pending: MemberSet,
     pub failed: MemberSet,
-    /// Those of `failed` that reported bad blocks.
+    /// Those of `failed` that reported bad blocks, or gave wrong bytes.
     pub media: MemberSet,
     pub late: MemberSet,
     /// The members from which `shards` were read.
@@ -21,6 +52,13 @@ pub struct Slot {
     pub commands: [u16; MAX_MEMBERS],
     pub shards: [Option<Buf>; MAX_WIDTH],
     pub have: ShardSet,
+    /// Those of `have` that were read, and have not been held against their sums yet.
+    pub unchecked: ShardSet,
+    /// The band whose sums are in `sums.sums`, for each data shard in turn. An update replaces them
+    /// by its new ones.
+    pub sums_of: Option<Band>,
+    pub sums: NewSums,
+    pub leaf: LeafRead,
     /// A scrub's buffer, while members read into pieces of it.
     pub sample: Option<SplitBuf>,
     /// What the journal is to record.
@@ -41,6 +79,10 @@ impl Default for Slot {
             commands: [0; MAX_MEMBERS],
             shards: Default::default(),
             have: ShardSet::EMPTY,
+            unchecked: ShardSet::EMPTY,
+            sums_of: None,
+            sums: NewSums { shards: ShardSet::EMPTY, sums: Vec::with_capacity(PAGE_WORDS) },
+            leaf: LeafRead::default(),
             sample: None,
             entry: Entry::default(),
             recorded: None,
@@ -55,8 +97,24 @@ impl Slot {
         self.have.insert(shard);
     }
 
+    /// Lets go of these shards, which were read from no members but `sources`.
+    pub fn discard(&mut self, shards: ShardSet, sources: MemberSet) {
+        shards.iter().for_each(|shard| self.shards[shard] = None);
+        self.have &= !shards;
+        self.unchecked &= !shards;
+        self.sources &= !sources;
+    }
+
+    /// The sums of a data shard in the band that they were looked up for.
+    #[inline]
+    pub fn sums(&self, shard: usize) -> &[Sum] {
+        let units = self.sums_of.map_or(0, |band| band.units().len());
+        &self.sums.sums[shard * units..][..units]
+    }
+
     #[inline]
     pub fn clear(&mut self) {
+        (self.unchecked, self.sums_of) = (ShardSet::EMPTY, None);
         for shard in std::mem::take(&mut self.have).iter() {
             self.shards[shard] = None;
         }

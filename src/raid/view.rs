@@ -2,9 +2,10 @@
 
 use super::ports::{PortId, Ports};
 use super::regions::RegionMap;
+use super::sums::Sums;
 use crate::layout::{
-    Band, Extent, Geometry, LostRanges, MAX_WIDTH, MemberOffset, MemberSet, RegionState, ShardSet,
-    drive_offset,
+    Band, Extent, Geometry, LostRanges, MAX_WIDTH, MemberOffset, MemberSet, Page, RegionState,
+    ShardSet, drive_offset,
 };
 
 #[derive(Clone, Debug, Default)]
@@ -15,6 +16,7 @@ pub struct MemberView {
     pub journal: u64,
     /// Whole regions each, so no band crosses two.
     pub data: Vec<Extent>,
+    pub sums: Vec<Extent>,
 }
 
 impl MemberView {
@@ -36,6 +38,8 @@ pub struct View {
     pub size: u64,
     /// How many pollers own stripes.
     pub pollers: usize,
+    /// Of the stripe journal, or else of the journal of sums. With neither, writes need intents.
+    pub journal_bytes: u32,
     /// Unknown to hosts, so that their data never passes for a journal record.
     pub journal_salt: u64,
     /// By slot.
@@ -60,6 +64,13 @@ pub struct View {
     pub confirmers: MemberSet,
     pub regions: RegionMap,
     pub lost: LostRanges,
+    pub sums: Option<Sums>,
+    /// They may have missed writes of the sums' pages.
+    pub lacking_sums: MemberSet,
+    /// Their drives' sectors are smaller than a unit, so a power cut can tear one.
+    pub tearable: MemberSet,
+    /// No update may start, because the volume is being given checksums.
+    pub holds_writes: bool,
 }
 
 impl View {
@@ -96,6 +107,12 @@ impl View {
         })
     }
 
+    /// The members that hold a page of the sums.
+    pub fn page_holders(&self, sums: &Sums, page: Page) -> MemberSet {
+        let columns = sums.layout.columns(&self.geometry, page);
+        columns.fold(MemberSet::EMPTY, |all, column| all | self.columns[column])
+    }
+
     /// The shards of the stripe at `at` that any of `members` holds.
     pub fn shards_on(&self, at: MemberOffset, members: MemberSet) -> ShardSet {
         let columns = self.geometry.columns(at).enumerate();
@@ -114,11 +131,11 @@ impl View {
         self.shards_on(MemberOffset::ZERO, members).len() >= self.geometry.k.into()
     }
 
-    /// The members whose content at `at` may be believed.
+    /// The members whose content at `at` may be believed, or with checksums is worth checking.
     pub fn trusted(&self, at: MemberOffset) -> MemberSet {
         let state = self.state(at);
         let fresh = self.all & !state.stale();
-        if !state.needs_resync() {
+        if !state.needs_resync() || self.sums.is_some() {
             fresh
         } else {
             fresh & self.holders(at, self.geometry.data_shards())
@@ -134,8 +151,7 @@ impl View {
     /// Whether the drives already record all that a write to a region in `state` depends on.
     #[inline]
     pub fn is_prepared(&self, state: RegionState) -> bool {
-        let intent =
-            if self.geometry.journal == 0 { RegionState::INTENT } else { RegionState::NONE };
+        let intent = if self.journal_bytes == 0 { RegionState::INTENT } else { RegionState::NONE };
         state.has_all(
             RegionState::WRITTEN | intent | RegionState::stale_on(self.all & !self.writers),
         )

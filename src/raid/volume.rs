@@ -78,6 +78,13 @@ impl Volume {
         EpochGuard { core, volume: self, epoch: self.epoch.get() }
     }
 
+    /// Has the control core take a checkpoint before long.
+    pub fn note_dirty(&self, core: &Core) {
+        if !self.dirty.replace(true) {
+            core.report(self.handle, Report::Dirty);
+        }
+    }
+
     /// Notes that `band` of `holders` is about to change, with data that only a flush makes
     /// durable.
     #[inline]

@@ -59,3 +59,29 @@ fn injected_corruption_strikes_data_alone_and_a_scrub_repairs_it() {
         Host::of(&rig, "vol0").check(0..MIB, version);
     }
 }
+
+#[test]
+fn a_converted_volume_keeps_a_lying_drive_from_its_hosts() {
+    let mut rig = Rig::started(&drives(2));
+    rig.fails("volume create vol0 --size 8MiB --layout mirror --checksums maybe", 2, "\"off\"");
+    rig.ok("volume create vol0 --size 8MiB --layout mirror --checksums off");
+    assert!(rig.ok("status").contains("no checksums"));
+    Host::of(&rig, "vol0").fill(0..MIB, 1);
+    rig.fails("volume set vol0 checksums on", 6, "the first release");
+    scrubbed_after(&rig, "volume set vol0 checksums on --yes");
+    assert!(rig.volume("vol0").checksums);
+    rig.fails("volume set vol0 checksums off", 5, "copy it");
+    rig.ok("fault d1 --lose-writes 1");
+    Host::of(&rig, "vol0").fill(0..MIB / 2, 2);
+    rig.ok("fault d1 --corrupt 1");
+    Host::of(&rig, "vol0").check(0..MIB / 2, 2);
+    Host::of(&rig, "vol0").check(MIB / 2..MIB, 1);
+    rig.ok("fault d1 --clear");
+    scrubbed_after(&rig, "scrub vol0");
+    assert!(rig.ok("status").contains("checksum errors"));
+    assert!(rig.events().iter().any(|event| event.kind == "checksum-error"));
+    rig.restart();
+    assert!(rig.drive("d1").checksum_errors > 0 && rig.drive("d2").checksum_errors == 0);
+    rig.unplug("d2");
+    Host::of(&rig, "vol0").check(0..MIB / 2, 2);
+}

@@ -84,6 +84,7 @@ fn a_destructive_command_asks_first() {
 fn the_demo_rides_out_its_failures_and_verifies_the_data() {
     let rig = Rig::empty();
     let terminal = Terminal::run(&rig, "demo --pace 1s");
+    terminal.shows(&["IOPS", "wrong blocks on d4 repaired"]);
     terminal.shows(&["IOPS", "p99", "d5 down"]);
     terminal.shows(&["IOPS", "critical"]);
     terminal.shows(&["Read back 64MiB", "no wrong byte"]);

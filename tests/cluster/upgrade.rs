@@ -190,6 +190,8 @@ fn upgrade_under_writes(third: Third, [first, second]: [usize; 2]) {
         await_writes();
         pair.give_back();
         pair.await_healthy();
+        let convert = format!("volume set vol{first} checksums on --yes");
+        pair.nodes[first].fails(&convert, 5, "the other node is not known to read checksums");
         // While the releases differ, each takes over from the other.
         for victim in [first, second].into_iter().filter(|_| third != Third::None) {
             pair.nodes[victim].crash();
@@ -205,6 +207,10 @@ fn upgrade_under_writes(third: Third, [first, second]: [usize; 2]) {
         await_writes();
         pair.give_back();
         pair.await_healthy();
+        await_writes();
+        pair.nodes[first].ok(&convert);
+        let has_checksums = || pair.nodes[first].volume(&format!("vol{first}")).checksums;
+        wait_for("the conversion", || has_checksums().then_some(()));
         await_writes();
     });
 }
@@ -227,4 +233,21 @@ fn upgrades_without_a_witness() {
 #[ignore = "needs the first release; run tools/test-upgrade"]
 fn upgrades_with_a_shelf() {
     upgrade_under_writes(Third::Shelf, [B, A]);
+}
+
+#[test]
+#[ignore = "needs the first release; run tools/test-upgrade"]
+fn upgrades_keep_the_first_release_off_drives_with_checksums() {
+    let mut rig = Rig::serving("mirror", 2);
+    Host::of(&rig, "vol0").fill(FEW_BLOCKS, 1);
+    rig.stop();
+    let images = |rig: &Rig| ["d1.img", "d2.img"].map(|name| pack(&rig.path(name)));
+    let before = images(&rig);
+    start_first_release(&mut rig);
+    assert_eq!(rig.volume("vol0").state, Offline);
+    assert!(rig.ok("status").contains("newer Ballast"));
+    rig.stop();
+    assert!(images(&rig) == before);
+    rig.start();
+    Host::of(&rig, "vol0").check(FEW_BLOCKS, 1);
 }

@@ -2,6 +2,8 @@
 
 import errno
 import hashlib
+import json
+import os
 import random
 import re
 from pathlib import Path
@@ -9,7 +11,7 @@ from pathlib import Path
 import host
 from appliance import NQN, TOLERANT, Scenario, blank_drives, volume
 from host import DIGESTS, Data
-from machine import ODD, PLAIN, bind, hang, remove, run, throttle, wait_until
+from machine import ODD, PLAIN, bind, give_to_kernel, hang, remove, run, throttle, wait_until
 
 SIX, SPARE = PLAIN[:6], PLAIN[6:]
 
@@ -93,6 +95,47 @@ class Volume(Scenario):
         remove(SIX[0])
         remove(SIX[2])
         data.verify()
+
+    def overwrite_a_drive_with_noise(self, layout: str, addresses: list[str]) -> None:
+        tables = blank_drives(addresses) + volume(layout, len(addresses), size="16MiB")
+        appliance = self.serve(tables + TOLERANT + "checksum_error_limit = 0\n")
+        connection = host.connect(NQN)
+        run("mkfs.ext4", "-q", "-b4096", connection.disk, "8M")
+        with host.mounted(connection.disk) as folder:
+            fill(folder)
+            files = checksums(folder)
+        appliance.stop()
+        with give_to_kernel(addresses[0]).open("r+b") as drive:
+            label, _ = json.JSONDecoder().raw_decode(drive.read(4096)[32:].decode())
+            for extent in label["areas"][0]["data"]:
+                drive.seek(extent["start"])
+                drive.write(random.Random(2).randbytes(extent["len"]))
+            drive.flush()
+            os.fsync(drive.fileno())
+        bind(addresses[0])
+        appliance.start()
+        appliance.wait_until_ready()
+        connection.await_reconnection()
+
+        def check_files() -> None:
+            run("e2fsck", "-fn", connection.disk)
+            with host.mounted(connection.disk) as folder:
+                self.assertEqual(checksums(folder), files)
+
+        check_files()
+        errors = [drive["checksum_errors"] for drive in appliance.status()["drives"]]
+        self.assertTrue(errors[0] > 0 and not any(errors[1:]), errors)
+        appliance.ask("scrub", "vol0")
+        wait_until("the scrub has ended", lambda: appliance.volume()["last_scrub"])
+        for address in addresses[1:3]:
+            remove(address)
+        check_files()
+
+    def test_ext4_on_a_mirror_outlives_noise_on_a_drive(self) -> None:
+        self.overwrite_a_drive_with_noise("mirror", SIX[:2])
+
+    def test_ext4_on_4_plus_2_outlives_noise_on_a_drive(self) -> None:
+        self.overwrite_a_drive_with_noise("4+2", SIX)
 
     def test_sigkill_under_load_with_two_drives_lost(self) -> None:
         appliance = self.serve(blank_drives(SIX) + volume("4+2", 6) + TOLERANT)

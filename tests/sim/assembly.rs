@@ -236,8 +236,8 @@ fn a_newer_format_is_named_and_left_alone() {
 
 #[test]
 fn damage_to_any_one_page_of_metadata_never_gives_wrong_data() {
-    for (layout, drives) in [("2+1", 3), ("2+0", 2)] {
-        let mut world = filled(11, layout, drives, MANUAL);
+    for (layout, drives, checksums) in [("2+1", 3, true), ("2+1", 3, false), ("2+0", 2, false)] {
+        let mut world = filled(11, layout, drives, &format!("checksums = {checksums}\n{MANUAL}"));
         world.write("vol", 0, &pattern(2));
         world.crash(true);
         let (images, records) = (

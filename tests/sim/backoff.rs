@@ -7,13 +7,15 @@ use ballast::time::{MILLISECOND, SECOND, Span};
 
 use crate::drive::{Commands, Condition};
 use crate::load::{Load, MIRROR, flash_world, started};
+use crate::scene::NO_CHECKSUMS;
 use crate::world::World;
 
 const NO_LIMIT: u32 = 1024;
 
 /// A mirror on one poller, whose drives have queues of `depth`. Latency alone is never an event.
+/// With checksums, its writes would wait for their journal, and not in those queues.
 fn mirror(depth: usize, health: &str) -> World {
-    let rest = format!("[health]\ncongested_after = '1h'\n{health}");
+    let rest = format!("{NO_CHECKSUMS}[health]\ncongested_after = '1h'\n{health}");
     let mut world = flash_world(1, MIRROR, &rest);
     (world.pollers, world.limits) = (1, Limits::new(64 << 20));
     world.drives.iter().for_each(|drive| drive.state().depth = depth);

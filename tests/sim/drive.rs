@@ -5,8 +5,8 @@
 //!   keeps any one of the values that it has had since it was last durable.
 //! - A write in flight when power goes, or when the drive is reset, may land in part.
 //! - A drive can be slow or hang, at all commands or at some, fail every command, have blocks that
-//!   fail to read until they are rewritten, vanish with or without its cache, and return. It never
-//!   returns wrong data.
+//!   fail to read until they are rewritten, vanish with or without its cache, and return.
+//! - With a good status, it can give flipped bits, and lose, misdirect or tear writes.
 //! - It may ignore FUA, as some remote drives do, and its own zeroing may do nothing.
 //! - It starts full of noise, and a deallocated range goes back to noise.
 
@@ -24,7 +24,7 @@ use fastrand::Rng;
 pub const PAGE: usize = 4096;
 pub const SIZE: u64 = 16 << 20;
 /// The pages between the labels at the two ends.
-const AREAS: Range<u64> = 256..3840;
+pub const AREAS: Range<u64> = 256..3840;
 const RECENT_PAGES: usize = 32;
 
 type Page = Arc<[u8; PAGE]>;
@@ -53,6 +53,7 @@ pub enum Commands {
     Writes,
     /// The journal's and the records' among them.
     DurableWrites,
+    CachedWrites,
     Only(Op),
 }
 
@@ -63,6 +64,7 @@ impl Commands {
             Self::Reads => command.op == Op::Read,
             Self::Writes => command.op != Op::Read,
             Self::DurableWrites => command.op == Op::Write && command.fua,
+            Self::CachedWrites => command.op == Op::Write && !command.fua,
             Self::Only(op) => command.op == op,
         }
     }
@@ -83,6 +85,25 @@ pub enum Fua {
     IgnoredUnnoticed,
 }
 
+/// What a drive does with a write that it reports as done.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lie {
+    Lost,
+    /// It lands a few pages away.
+    Misdirected,
+    /// Some of its sectors are left out.
+    Torn,
+}
+
+#[derive(Clone, Debug)]
+pub struct Lies {
+    pub lie: Lie,
+    /// Of one write in so many.
+    pub one_in: u32,
+    /// Only these pages are harmed.
+    pub pages: Range<u64>,
+}
+
 struct InFlight {
     queue: u64,
     due: Time,
@@ -99,7 +120,7 @@ pub struct Image(pub BTreeMap<u64, Page>);
 
 pub struct State {
     rng: Rng,
-    sector: usize,
+    pub sector: usize,
     pub size: u64,
     noise: [Page; 2],
     pub durable: Image,
@@ -126,6 +147,7 @@ pub struct State {
     /// Writes that begin with this are never made durable on request, to prove that this matters.
     pub ignores_fua_of: Option<&'static [u8]>,
     pub fua: Fua,
+    pub lies: Option<Lies>,
     /// Zeroing succeeds and does nothing, until its driver is told to distrust it.
     pub lies_about_zeroing: bool,
     pub zeroing_distrusted: bool,
@@ -164,6 +186,7 @@ impl SimDrive {
             health: None,
             ignores_fua_of: None,
             fua: Fua::Honoured,
+            lies: None,
             lies_about_zeroing: false,
             zeroing_distrusted: false,
             reset_keeps_cache: false,
@@ -274,9 +297,43 @@ impl State {
                 !writes.is_empty()
             }),
             (Op::Zero, _) if self.lies_about_zeroing && !self.zeroing_distrusted => {}
-            _ => self.write(command, false),
+            _ => self.write_or_lie(command),
         }
         Ok(())
+    }
+
+    fn write_or_lie(&mut self, command: &mut Command) {
+        let (first, count) = (command.offset / PAGE as u64, u64::from(command.len) / PAGE as u64);
+        let is_within =
+            |lies: &Lies, first| lies.pages.start <= first && first + count <= lies.pages.end;
+        let lies =
+            self.lies.clone().filter(|it| is_within(it, first) && self.rng.u32(..it.one_in) == 0);
+        let Some(lies) = lies else { return self.write(command, false) };
+        match lies.lie {
+            Lie::Lost => {}
+            Lie::Misdirected => {
+                let (meant, astray) = (command.offset, first + self.rng.u64(1..9) - 4);
+                if is_within(&lies, astray) {
+                    command.offset = astray * PAGE as u64;
+                    self.write(command, false);
+                    command.offset = meant;
+                }
+            }
+            Lie::Torn => {
+                let sector = std::mem::replace(&mut self.sector, 512);
+                self.write(command, true);
+                self.sector = sector;
+            }
+        }
+    }
+
+    /// Changes a bit in every version that it has of a page.
+    pub fn flip_a_bit(&mut self, page: u64) {
+        let (byte, bit) = (self.rng.usize(..PAGE), 1 << self.rng.u8(..8));
+        let cached = self.cached.get_mut(&page).into_iter().flatten().map(|(_, content)| content);
+        for content in cached.chain(self.durable.0.get_mut(&page)) {
+            Arc::make_mut(content)[byte] ^= bit;
+        }
     }
 
     /// Kills the queues, as a reset, a removal or the end of the process does.
@@ -315,17 +372,15 @@ impl State {
         self.zeroing_distrusted = false;
     }
 
-    /// Makes a few pages of its areas unreadable, and returns them.
-    pub fn spoil_pages(&mut self, only_recent: bool) -> Vec<u64> {
+    /// A few pages of its areas that have been written.
+    pub fn choose_pages(&mut self, only_recent: bool) -> Vec<u64> {
         let (pages, most): (Vec<u64>, _) = if only_recent {
             (self.recent.iter().copied().filter(|page| AREAS.contains(page)).collect(), 3)
         } else {
             (self.durable.0.range(AREAS).map(|(&page, _)| page).collect(), 12)
         };
         let count = self.rng.usize(1..=most);
-        let bad: Vec<u64> = (0..count).filter_map(|_| self.rng.choice(&pages).copied()).collect();
-        self.bad.extend(&bad);
-        bad
+        (0..count).filter_map(|_| self.rng.choice(&pages).copied()).collect()
     }
 
     /// Whether it is slow or hung, or still has a command from when it was slow.

@@ -12,8 +12,14 @@ use crate::drive::{Condition, PAGE};
 use crate::scene::{MANUAL, pattern};
 use crate::world::{World, config, volume_table};
 
-const FORMAT_1: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/sim/fixtures/format-1.pages");
+fn fixture(format: u32) -> String {
+    format!("{}/tests/sim/fixtures/format-{format}.pages", env!("CARGO_MANIFEST_DIR"))
+}
+
 const BYTES: usize = 32 << 10;
+/// From format 2 on, blocks whose sums are in the tree, and in the log.
+const MERGED: u64 = 768 << 10;
+const LOGGED: u64 = 896 << 10;
 
 /// A 4+2 volume with updates in its journal, and a mirror that is stale on one plex.
 #[test]
@@ -27,6 +33,16 @@ fn write_fixture() {
     );
     world.start();
     world.write("twin", 0, &pattern(1)[..512]);
+    // These give both volumes a tree and a log of sums, behind what the journals will have.
+    for (volume, offset) in ["vol", "twin"].into_iter().flat_map(|it| [(it, MERGED), (it, LOGGED)])
+    {
+        let len = if offset == MERGED { 2 * 4096 } else { 4096 };
+        world.write(volume, offset, &pattern(4)[..len]);
+        if offset == MERGED {
+            world.restart_without(&[]);
+        }
+        world.run_for(SECOND);
+    }
     world.set_condition(6, Condition::Vanished);
     world.write("twin", 0, &pattern(2)[..BYTES]);
     world.write("vol", 0, &pattern(3)[..4096]);
@@ -47,16 +63,18 @@ fn write_fixture() {
             );
         }
     }
-    std::fs::File::create_new(FORMAT_1)
+    std::fs::File::create_new(fixture(ballast::format::NEWEST))
         .and_then(|mut file| std::io::Write::write_all(&mut file, &bytes))
         .unwrap();
 }
 
 #[test]
-fn drives_of_format_1_open_whole() {
-    for absent in [&[][..], &[0, 3]] {
+fn drives_of_every_format_open_whole() {
+    for (format, absent) in
+        (1..=ballast::format::NEWEST).flat_map(|it| [(it, &[][..]), (it, &[0, 3])])
+    {
         let (mut world, fixture) =
-            (World::new(1, config(7, MANUAL)), std::fs::read(FORMAT_1).unwrap());
+            (World::new(1, config(7, MANUAL)), std::fs::read(fixture(format)).unwrap());
         let zeros = Arc::new([0; PAGE]);
         for drive in &world.drives {
             drive
@@ -83,6 +101,12 @@ fn drives_of_format_1_open_whole() {
         assert!(world.read("vol", 0, BYTES).unwrap() == pattern(3)[..BYTES]);
         assert!(world.read("vol", 1 << 19, 4096).unwrap() == [0; 4096]);
         world.run_for(5 * SECOND);
+        assert_eq!(world.volume("vol").checksums, format >= 2);
+        for (volume, offset) in
+            [("vol", MERGED), ("vol", LOGGED), ("twin", MERGED), ("twin", LOGGED)]
+        {
+            assert!(format == 1 || world.read(volume, offset, 4096).unwrap() == pattern(4)[..4096]);
+        }
         world.restart_without(&[4, 5]);
         // The wait for the first scrub began when this release first served the volume.
         let waited = 30 * 86400 - world.volume("twin").scrub_due_seconds.unwrap();

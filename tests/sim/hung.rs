@@ -7,7 +7,7 @@ use drivers::Op;
 
 use crate::drive::{Commands, Condition};
 use crate::load::{Load, MIRROR, RAID_5, USED, on_flash};
-use crate::scene::{MANUAL, pattern};
+use crate::scene::{MANUAL, NO_CHECKSUMS, pattern};
 use crate::world::World;
 
 const LONGEST_STOP: Span = Span::millis(1500);
@@ -32,7 +32,9 @@ fn writes_stop_once_and_briefly_whatever_a_drive_hangs_in() {
         (RAID_5, Commands::All, 32),
         (RAID_5, Commands::Writes, 1),
     ] {
-        let mut world = on_flash(1, layout, MANUAL);
+        // With checksums, a new region is not zeroed.
+        let checksums = commands != Commands::Only(Op::Zero);
+        let mut world = on_flash(1, layout, &format!("checksums = {checksums}\n{MANUAL}"));
         let load = Load::small(Write, depth.max(1));
         load.run(&mut world, 100);
         world.set_condition(0, Condition::Stuck(commands));
@@ -71,7 +73,8 @@ fn a_drive_that_hangs_wholly_in_a_flush_of_a_full_cache_is_not_given_the_flushs_
 
 #[test]
 fn a_long_flush_of_a_full_cache_keeps_the_redundancy() {
-    let mut world = on_flash(3, MIRROR, MANUAL);
+    // With checksums, the small journal here has the cache flushed before it can fill.
+    let mut world = on_flash(3, MIRROR, &format!("{NO_CHECKSUMS}{MANUAL}"));
     Load { kind: Write, depth: 4, lengths: &[128 << 10] }.run(&mut world, 300);
     world.set_condition(0, Condition::Slower(20_000, Commands::Only(Op::Flush)));
     let began = world.now;

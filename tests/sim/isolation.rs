@@ -158,7 +158,7 @@ impl Bench {
 
     /// Compares what the `healthy` volumes see before and after `trouble`.
     fn assert_isolated(&mut self, what: &str, healthy: &[usize], trouble: impl FnOnce(&mut Self)) {
-        let cases = |&volume| [(SMALL, 600), (LARGE, 12), (LARGE_WRITES, 12)].map(|x| (volume, x));
+        let cases = |&volume| [(SMALL, 600), (LARGE, 12), (LARGE_WRITES, 40)].map(|x| (volume, x));
         let cases: Vec<_> = healthy.iter().flat_map(cases).collect();
         let measure_all = |bench: &mut Self| -> Vec<_> {
             cases

@@ -3,6 +3,7 @@
 mod assembly;
 mod backoff;
 mod catch_up;
+mod checksums;
 mod domains;
 mod drive;
 mod explore;
@@ -74,6 +75,7 @@ fn storms_break_no_promise() {
     println!("seeds {:?}: {total:?}", seeds(26));
     assert!(total.power_cuts > 0 && total.requests > 0);
     assert!(total.cancelled > 0 && total.given_back > 0 || number("SIM_SEED").is_some());
+    assert!(total.lies_caught > 0 || number("SIM_SEED").is_some());
 }
 
 #[test]
@@ -85,7 +87,10 @@ fn reads_wrong_data<T>(run: impl FnOnce() -> T + std::panic::UnwindSafe) -> bool
     let panic = std::panic::catch_unwind(run).err();
     panic.is_some_and(|panic| {
         panic.downcast_ref::<String>().is_some_and(|message| {
-            message.contains(" read as ") || message.contains("a second owner")
+            // With checksums, what would have been wrong data is an error, or is blamed on a drive.
+            [" read as ", "a second owner", "on no readable drive", "a sound drive is blamed"]
+                .iter()
+                .any(|sign| message.contains(sign))
         })
     })
 }

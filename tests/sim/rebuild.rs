@@ -5,7 +5,7 @@ use ballast::health::DriveState;
 use ballast::time::{MILLISECOND, MINUTE, SECOND};
 
 use crate::drive::Condition;
-use crate::scene::{MANUAL, filled, pattern};
+use crate::scene::{MANUAL, NO_CHECKSUMS, filled, pattern};
 use crate::world::{World, config, volume_table};
 
 pub fn lose(world: &mut World, drive: usize) {
@@ -171,7 +171,8 @@ fn a_soft_failed_drive_is_drained() {
         world.wait_for("the drain", |status| {
             status.volumes[0].members.iter().all(|member| member.drive != "d0")
         });
-        assert!(world.drives[0].state().long_reads - before >= 8, "it was not copied from");
+        // Of its eight chunks, those of parity are computed from the data.
+        assert!(world.drives[0].state().long_reads - before >= 6, "it was not copied from");
         world.restart_without(&[0]);
         world.assert_holds("vol", 1);
     }
@@ -202,7 +203,7 @@ fn a_plex_can_be_added_to_and_split_from_a_live_volume() {
 /// each is being replaced.
 #[test]
 fn a_rebuild_ends_although_a_replacement_was_replaced_and_then_lost() {
-    let rest = format!("chunk = '8KiB'\nconsistency = 'bitmap'\n{MANUAL}");
+    let rest = format!("chunk = '8KiB'\nconsistency = 'bitmap'\n{NO_CHECKSUMS}{MANUAL}");
     let mut world = World::new(1, config(8, &volume_table("2+3", 1, 5, &rest)));
     world.start();
     world.write("vol", 0, &pattern(1));

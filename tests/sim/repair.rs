@@ -1,9 +1,9 @@
-//! Bad blocks and silent damage.
+//! Bad blocks, and silent damage on a volume with no checksums.
 
 use ballast::raid::RequestError;
 
 use crate::drive::Condition;
-use crate::scene::{BYTES, MANUAL, filled, pattern};
+use crate::scene::{BYTES, MANUAL, NO_CHECKSUMS, filled, pattern};
 
 #[test]
 fn a_failed_read_is_served_from_redundancy_and_rewritten() {
@@ -22,7 +22,7 @@ fn a_failed_read_is_served_from_redundancy_and_rewritten() {
 fn a_scrub_repairs_the_member_that_the_others_outvote() {
     for (layout, drives) in [("mirror", 3), ("4+2", 6)] {
         for culprit in 0..drives {
-            let mut world = filled(2, layout, drives, "");
+            let mut world = filled(2, layout, drives, NO_CHECKSUMS);
             let (page, good) = (world.pages(culprit)[2] + 1, world.image(culprit));
             world.corrupt(culprit, page, 99);
             world.scrub();
@@ -36,7 +36,7 @@ fn a_scrub_repairs_the_member_that_the_others_outvote() {
 #[test]
 fn a_scrub_reports_what_it_cannot_decide_and_does_not_guess() {
     for (layout, drives) in [("mirror", 2), ("4+1", 5)] {
-        let mut world = filled(3, layout, drives, "");
+        let mut world = filled(3, layout, drives, NO_CHECKSUMS);
         let page = world.pages(0)[2];
         world.corrupt(0, page, 99);
         let pages = |world: &crate::world::World| {
@@ -80,7 +80,7 @@ fn a_bad_block_met_by_a_rebuild_is_recorded_does_not_spread_and_is_cleared_by_a_
 
 #[test]
 fn without_a_journal_a_crash_and_a_lost_drive_fail_reads_only_where_writes_were() {
-    let mut world = filled(5, "2+1", 3, &format!("consistency = 'bitmap'\n{MANUAL}"));
+    let mut world = filled(5, "2+1", 3, &format!("consistency = 'bitmap'\n{NO_CHECKSUMS}{MANUAL}"));
     world.restart_without(&[]);
     world.write("vol", 0, &pattern(1)[..4096]);
     world.crash(true);

@@ -34,7 +34,13 @@ pub fn filled(seed: u64, layout: &str, drives: usize, rest: &str) -> World {
     world
 }
 
+pub const NO_CHECKSUMS: &str = "checksums = false\n";
 pub const MANUAL: &str = "[rebuild]\nautomatic = false";
+
+pub fn turn_checksums_on() -> Call {
+    let (key, value) = ("checksums".into(), "on".into());
+    Call::VolumeSet { volume: "vol".into(), key, value, confirm: true }
+}
 
 impl World {
     pub fn assert_holds(&mut self, name: &str, mark: u64) {

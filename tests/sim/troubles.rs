@@ -13,7 +13,7 @@ use ballast::units::Size;
 
 use crate::drive::Condition;
 use crate::machine::Saves;
-use crate::scene::{BYTES, MANUAL, filled, pattern};
+use crate::scene::{BYTES, MANUAL, NO_CHECKSUMS, filled, pattern, turn_checksums_on};
 use crate::world::{World, config, volume_table};
 
 const BROKEN: [Saves; 2] = [Saves::Fail, Saves::Hang];
@@ -314,7 +314,13 @@ fn a_deletion_can_be_cut_short() {
 
 #[test]
 fn a_growth_can_be_cut_short() {
-    cut_at_every_step(mirror, grow(11 * MIB));
+    cut_at_every_step(mirror, grow(10 * MIB));
+}
+
+#[test]
+fn a_conversion_can_be_cut_short() {
+    let scene = |seed| filled(seed, "mirror", 2, &format!("{NO_CHECKSUMS}{MANUAL}"));
+    cut_at_every_step(scene, turn_checksums_on());
 }
 
 #[test]

@@ -103,8 +103,8 @@ pub fn config(drives: usize, tables: &str) -> Config {
     let drives: String = (0..drives)
         .map(|index| format!("[[drive]]\nname = 'd{index}'\nuri = 'file:d{index}'\n"))
         .collect();
-    Config::parse(&format!("state_dir = 'state'\n{drives}{tables}"), Path::new("/sim/ballast.toml"))
-        .unwrap()
+    let text = format!("state_dir = 'state'\nchecksum_cache = '1MiB'\n{drives}{tables}");
+    Config::parse(&text, Path::new("/sim/ballast.toml")).unwrap()
 }
 
 /// The table of a volume `vol` on the first `drives` drives.
@@ -142,6 +142,8 @@ impl World {
                 journal: JOURNAL,
                 missed: MISSED_BYTES,
                 many_regions: 6,
+                page_words: 16,
+                log_pages: 40,
             },
             longest_step: 10 * MICROSECOND,
             work_takes_time: false,

@@ -14,6 +14,17 @@ tests:
         exp_alerts:
           - exp_labels: { drive: d1, severity: warning }
             exp_annotations: { summary: Drive d1 is missing or has failed }
+  - name: only new checksum errors raise an alert
+    interval: 1m
+    input_series:
+      - { series: 'ballast_drive_checksum_errors_total{drive="d1"}', values: 0 0 3 3 }
+      - { series: 'ballast_drive_checksum_errors_total{drive="d2"}', values: 7 7 7 7 }
+    alert_rule_test:
+      - eval_time: 3m
+        alertname: BallastChecksumErrors
+        exp_alerts:
+          - exp_labels: { drive: d1, severity: warning }
+            exp_annotations: { summary: Drive d1 has returned wrong bytes; scrub its volumes }
   - name: only a rebuild that stands still is stuck
     interval: 1m
     input_series:

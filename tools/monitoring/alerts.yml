@@ -71,6 +71,11 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Drive {{ $labels.drive }} stalls often, and may be failing"
+      - alert: BallastChecksumErrors
+        expr: increase(ballast_drive_checksum_errors_total[1h]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "Drive {{ $labels.drive }} has returned wrong bytes; scrub its volumes"
       - alert: BallastDriveWarning
         expr: ballast_drive_critical_warning > 0 or ballast_drive_wear_ratio > 0.9
         labels: { severity: warning }

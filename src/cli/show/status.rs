@@ -130,6 +130,12 @@ fn describe_volume(report: &mut Report, volume: &VolumeStatus) {
     if let Layout::Stripe { parity: 1.., .. } = volume.layout {
         shape += &format!(" with {}", word(&volume.consistency));
     }
+    match (volume.checksums, volume.converting) {
+        (false, false) if volume.members.is_empty() => {}
+        (false, false) => shape += ", no checksums",
+        (false, true) => shape += ", getting checksums from a scrub",
+        (true, _) => {}
+    }
     report.field("volume", format!("{} ({shape})", volume.name));
     let margin = match volume.margin {
         _ if volume.state == VolumeState::Offline => String::new(),
@@ -227,6 +233,7 @@ fn member_row(table: &mut Table, indent: &str, member: &MemberStatus, drive: Opt
     let Some(drive) = drive else { return table.row(&name, state(&member.state), []) };
     let note = match (member.state, member.stale_bytes) {
         (MemberState::Missing, 0) => "missing".into(),
+        (_, 0) if drive.checksum_errors > 0 => format!("{} checksum errors", drive.checksum_errors),
         (_, 0) => String::new(),
         (_, stale) => format!("{} behind", size(stale)),
     };

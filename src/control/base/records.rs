@@ -75,6 +75,7 @@ pub struct Failure {
 pub struct DriveHistory {
     pub counts: ErrorCounts,
     pub smart: SmartRecord,
+    pub checksum_errors: u64,
 }
 
 impl Records {

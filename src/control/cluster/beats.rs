@@ -65,6 +65,7 @@ fn own_beat(cluster: &Cluster) -> Beat {
         cannot_take: cluster.groups.iter().filter(lacks_quorum).map(name).collect(),
         obstacles: cluster.groups.iter().filter_map(obstacle).collect(),
         witnessed: cluster.groups.iter().filter_map(witnessed).collect(),
+        format: crate::format::NEWEST,
     }
 }
 

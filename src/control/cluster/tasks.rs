@@ -101,4 +101,9 @@ impl Partner for Cluster {
     fn offers(&self) -> Vec<Offer> {
         beats::standby_offers(self)
     }
+
+    fn format(&self) -> Option<u32> {
+        let beat = self.beat.borrow();
+        (beat.sequence > 0 || beat.format > 0).then_some(beat.format.max(1))
+    }
 }

@@ -4,12 +4,16 @@
 
 use drivers::DriveHealth;
 
-use super::slot::{Content, DriveSlot, OpenHistory};
+use super::slot::{Content, DriveSlot, OpenHistory, Strikes};
 use super::table::Drives;
 use crate::api::MODEL;
 use crate::health::ErrorCounts;
-use crate::time::Span;
+use crate::raid::ports::PortId;
+use crate::time::{SECOND, Span};
 
+const STRIKE_BLOCKS: u64 = 1024;
+/// Strikes are forgotten after this long without one.
+const STRIKES_LAST: Span = Span::minutes(24 * 60);
 const LOOK_PERIOD: Span = Span::secs(10);
 /// The least time between two saves that only counts have caused.
 const SAVE_PERIOD: Span = Span::minutes(10);
@@ -90,15 +94,49 @@ pub fn take_health(drives: &Drives, slot: &DriveSlot, log: Option<DriveHealth>) 
     }
 }
 
+pub fn checksum_errors(slot: &DriveSlot) -> u64 {
+    slot.history.borrow().history.checksum_errors
+}
+
+/// Counts blocks that a drive has returned wrong. One fault often damages many, so a drive is
+/// judged by *strikes*: one for each second in which any were found, or for very many.
+pub fn note_checksum_errors(drives: &Drives, port: PortId, blocks: u64) {
+    let (slot, now) = (drives.slot(port), drives.cx.runtime.now());
+    let total = checksum_errors(&slot).saturating_add(blocks);
+    slot.history.borrow_mut().history.checksum_errors = total;
+    let mut strikes = slot.strikes.take();
+    strikes.blocks += blocks;
+    if strikes.count > 0 && now - strikes.last < SECOND && strikes.blocks < STRIKE_BLOCKS {
+        return slot.strikes.set(strikes);
+    }
+    let count = if now - strikes.last < STRIKES_LAST { strikes.count + 1 } else { 1 };
+    slot.strikes.set(Strikes { count, last: now, blocks: 0 });
+    let what = format!("has returned wrong bytes with a good status, in {total} blocks so far");
+    drives.cx.warn("checksum-error", &slot.spec.name, what);
+    let limit = drives.cx.policy().health.checksum_error_limit;
+    let why = "it keeps returning wrong bytes".to_string();
+    if limit > 0 && count >= limit && slot.warning().is_none() {
+        slot.history.borrow_mut().history.smart.warning = Some(why.clone());
+        drives.cx.warn("drive-warning", &slot.spec.name, format!("{why}, so it is drained"));
+        save(drives, &slot);
+    }
+    // Until then, a drive that holds the last redundancy is worth more than it costs.
+    if limit > 0 && count / 4 >= limit {
+        drives.monitor.borrow_mut().condemn(slot.index, why, now);
+    }
+}
+
 /// Takes back the health log's warning. The same one does not drain the drive again.
 pub fn accept_warning(drives: &Drives, slot: &DriveSlot) {
     slot.history.borrow_mut().history.smart.warning = None;
+    slot.strikes.take();
     save(drives, slot);
 }
 
 pub fn clear_counts(drives: &Drives, slot: &DriveSlot) {
     let open = &mut *slot.history.borrow_mut();
-    open.history.counts = ErrorCounts::default();
+    (open.history.counts, open.history.checksum_errors) = (ErrorCounts::default(), 0);
+    slot.strikes.take();
     open.history.smart.forget_media_errors();
     open.counted = drives.monitor.borrow().counts(slot.index);
 }

@@ -74,6 +74,7 @@ impl Drives {
             let areas = label.areas.clone();
             let value = change(&mut label)?;
             self.trace_departures(&areas, &mut label);
+            label.list_features();
             label.name = name();
             label.transaction += 1;
             let bytes = encode_to_fit(&mut label).ok_or_else(|| LabelError::Full(name()))?;
@@ -176,7 +177,7 @@ impl Drives {
             && area.superblock_bytes == volume.superblock_bytes
             && area.head.len
                 >= record_bytes(area.superblock_bytes) + u64::from(volume.geometry.journal)
-            && area.begins_with(&member.data)
+            && area.begins_with(member)
     }
 
     pub(super) fn set_content(&self, slot: &DriveSlot, content: Content) {

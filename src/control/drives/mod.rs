@@ -20,7 +20,7 @@ mod zeroing;
 
 pub use area_record::{Found, read_record};
 pub use blocking::drive_trouble;
-pub use history::{lasting_counts, save_histories};
+pub use history::{checksum_errors, lasting_counts, note_checksum_errors, save_histories};
 pub use labels::LabelError;
 pub use reading::newest_label;
 pub use retention::{Retention, retention};

@@ -38,6 +38,15 @@ pub(super) struct OpenHistory {
     pub counted: ErrorCounts,
 }
 
+/// How often a drive has lately been found with wrong bytes.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Strikes {
+    pub count: u32,
+    pub last: Time,
+    /// The wrong blocks since the last strike.
+    pub blocks: u64,
+}
+
 pub struct DriveSlot {
     pub index: usize,
     pub spec: DriveSpec,
@@ -74,6 +83,7 @@ pub struct DriveSlot {
     pub(super) exchanged: Cell<bool>,
     /// It was removed, and is open only to be searched for missing members.
     pub(super) searched: Cell<bool>,
+    pub(super) strikes: Cell<Strikes>,
 }
 
 impl DriveSlot {
@@ -101,6 +111,7 @@ impl DriveSlot {
             asked: Cell::new(None),
             exchanged: Cell::new(false),
             searched: Cell::new(false),
+            strikes: Cell::default(),
         }
     }
 

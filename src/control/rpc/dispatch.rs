@@ -29,6 +29,7 @@ impl Rpc {
                 (true, true)
             }
             Call::VolumeDelete { .. } => (true, false),
+            Call::VolumeSet { key, .. } => (false, key == "checksums"),
             Call::VolumeGrow { .. } | Call::VolumeAddPlex { .. } | Call::DriveReplace { .. } => {
                 (false, true)
             }

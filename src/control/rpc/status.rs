@@ -6,7 +6,7 @@ use super::owners::Rpc;
 use super::volume_status::unknown_volume;
 use crate::api::{DomainStatus, DriveStatus, GateReport, PollerStatus, Status, Trouble};
 use crate::control::base::split_advice;
-use crate::control::drives::{Content, DriveSlot, drive_trouble, lasting_counts};
+use crate::control::drives::{Content, DriveSlot, checksum_errors, drive_trouble, lasting_counts};
 use crate::health::DriveState;
 use crate::time::{MILLISECOND, SECOND, Time, WallTime};
 
@@ -131,6 +131,7 @@ impl Rpc {
             in_flight: report.in_flight as u32,
             commands: report.commands,
             errors: counts.errors,
+            checksum_errors: checksum_errors(slot),
             stalls: counts.stalls,
             latency_us: report.gate.read_latency.p50_us.max(report.gate.write_latency.p50_us),
             gate: GateReport { media_errors: counts.media_errors, ..report.gate },

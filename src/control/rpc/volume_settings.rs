@@ -1,20 +1,23 @@
 //! `volume set`: the settings that can be changed while a volume is served.
 
 use super::owners::Rpc;
-use crate::api::ErrorKind;
-use crate::control::base::Answer;
-use crate::control::volumes::{Volume, set_scrub_every};
-use crate::units::Interval;
+use crate::api::{ErrorKind, parse_switch};
+use crate::control::base::{Answer, ask, refuse};
+use crate::control::volumes::{
+    ScrubOrder, Volume, conversion_space, convert, order_scrub, set_scrub_every,
+};
+use crate::units::{Interval, Size};
 
 /// Each has an arm in [`Rpc::set`].
-const KEYS: &[&str] = &["scrub_every"];
+const KEYS: &[&str] = &["checksums", "scrub_every"];
 
 impl Rpc {
     /// Each arm gives the value as it was understood. One that puts anything at risk passes
-    /// `_confirmed` to `ask` before it changes the volume.
-    pub(super) async fn set(&self, name: &str, key: &str, value: &str, _confirmed: bool) -> Answer {
+    /// `confirmed` to `ask` before it changes the volume.
+    pub(super) async fn set(&self, name: &str, key: &str, value: &str, confirmed: bool) -> Answer {
         let (volume, key) = (self.volumes.named(name)?, key.replace('-', "_"));
         let value = match key.as_str() {
+            "checksums" => self.checksums(&volume, value, confirmed).await?,
             "scrub_every" => scrub_every(&volume, value).await?,
             _ => {
                 return Err(ErrorKind::Invalid.because(format!(
@@ -26,6 +29,33 @@ impl Rpc {
         let what = format!("{key} is now {value}");
         self.cx.info("volume-changed", name, what.clone());
         Ok(format!("{name}: {what}"))
+    }
+
+    async fn checksums(&self, volume: &Volume, value: &str, confirmed: bool) -> Answer {
+        let wanted = parse_switch(value)
+            .map_err(|why| ErrorKind::Invalid.because(format!("checksums: {why}")))?;
+        let name = volume.display_name();
+        match (volume.online()?.sums, wanted) {
+            (None, false) => Ok("off".into()),
+            (Some(_), false) => refuse(format!(
+                "volume {name} cannot go back to having no checksums, as only they tell which of \
+                 its blocks were never written; copy it to one made with `--checksums off`"
+            )),
+            (Some(sums), true) if !sums.converting => Ok("on".into()),
+            (sums, true) => {
+                if sums.is_none() {
+                    let space = Size(conversion_space(&self.volumes, volume).await?);
+                    let warning = format!(
+                        "checksums take {space} of each drive of volume {name}, and the first \
+                         release of Ballast cannot open those drives afterwards"
+                    );
+                    ask(confirmed, || warning)?;
+                    convert(&self.volumes, volume).await?;
+                }
+                order_scrub(volume, ScrubOrder::Start).await?;
+                Ok("on for new writes; a scrub gives them to the other blocks".into())
+            }
+        }
     }
 }
 

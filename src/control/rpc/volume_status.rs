@@ -61,6 +61,8 @@ pub fn unknown_volume(spec: &VolumeSpec, uuid: Uuid, problem: Option<String>) ->
         block_size: spec.block_size,
         chunk: spec.chunk.0,
         consistency: spec.consistency,
+        checksums: false,
+        converting: false,
         members: Vec::new(),
         exported: false,
         allow_any_host: false,
@@ -125,6 +127,8 @@ impl Rpc {
         });
         VolumeStatus {
             uuid: description.identity(),
+            checksums: description.sums.is_some_and(|sums| !sums.converting),
+            converting: description.sums.is_some_and(|sums| sums.converting),
             state: condition,
             margin,
             reason,

@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use uuid::Uuid;
 
+use super::conversion::check_partner_reads_sums;
 use super::sizing;
 use super::table::Volumes;
 use super::volume::{area_bytes, check_drive_takes, margin_of, prepare_drive, provision};
@@ -16,6 +17,7 @@ use crate::format::label::Area;
 use crate::format::map::Map;
 use crate::format::record::{self, Description, Export, Member, Record, Stamp};
 use crate::format::scrub::ScrubRecord;
+use crate::format::sums::{Head, SumsRecord};
 use crate::layout::{Epoch, Extent, MemberIndex, MemberSet};
 
 pub const MAX_VOLUMES: usize = 1024;
@@ -50,7 +52,7 @@ impl Volumes {
         if listed {
             self.check_never_existed(spec)?;
         }
-        let slots = self.choose_drives(spec, &volume).await?;
+        let (slots, without_sums) = self.choose_drives_and_sums(spec, &mut volume).await?;
         let width = volume.geometry.width();
         let stand_in = |(index, slot): (usize, &Rc<DriveSlot>)| {
             let (head, data) = (
@@ -64,6 +66,7 @@ impl Volumes {
                 superblock_bytes: 0,
                 head,
                 data,
+                sums: vec![Extent { start: 0, len: volume.sums_bytes() }; volume.sums.iter().len()],
             };
             Some(Member::new(&area, Uuid::nil(), &slot.spec.name, index / width, index % width))
         };
@@ -115,8 +118,13 @@ impl Volumes {
             &spec.name,
             format!("holds {}, as {}", spec.size, spec.layout),
         );
-        let warnings = self.placement_warnings(uuid);
+        let mut warnings = self.placement_warnings(uuid);
         warnings.iter().for_each(|warning| self.cx.warn("placement", &spec.name, warning.clone()));
+        if let Some(why) = without_sums {
+            let warning = format!("it has no checksums: {why}");
+            self.cx.warn("no-checksums", &spec.name, warning.clone());
+            warnings.push(warning);
+        }
         Ok(warnings)
     }
 
@@ -144,6 +152,7 @@ impl Volumes {
             journal_salt: self.cx.platform.random(),
             watermark: Epoch::ZERO,
             lost: Default::default(),
+            sums: None,
             export: Export {
                 allow_any_host: spec.allow_any_host,
                 hosts: spec.hosts.iter().cloned().map(Into::into).collect(),
@@ -181,6 +190,34 @@ impl Volumes {
             None => return Ok(()),
         };
         Err(ErrorKind::Refused.because(why))
+    }
+
+    /// Gives the volume checksums, unless it is to have none. One for which the operator has not
+    /// said goes without where only they stand in its way, and then the reason is returned.
+    async fn choose_drives_and_sums(
+        self: &Rc<Self>,
+        spec: &VolumeSpec,
+        volume: &mut Description,
+    ) -> Result<(Vec<Rc<DriveSlot>>, Option<CallError>), CallError> {
+        let mut obstacle = None;
+        if spec.checksums != Some(false) {
+            let layout = sizing::sums_layout(volume, self.sizing);
+            volume.sums = Some(SumsRecord { layout, head: Head::default(), converting: false });
+            let chosen = async {
+                check_partner_reads_sums(self).await?;
+                let slots = self.choose_drives(spec, volume).await?;
+                let is_up = |slot: &&Rc<DriveSlot>| slot.port().is_some();
+                let takes =
+                    |it: &Rc<_>| check_drive_takes(&self.drives, it, volume, self.group_of(spec));
+                slots.iter().filter(is_up).try_for_each(takes).map(|()| slots)
+            };
+            match chosen.await {
+                Ok(slots) => return Ok((slots, None)),
+                Err(error) if spec.checksums.is_some() => return Err(error),
+                Err(error) => (volume.sums, obstacle) = (None, Some(error)),
+            }
+        }
+        Ok((self.choose_drives(spec, volume).await?, obstacle))
     }
 
     /// The drives of a new volume, plex by plex.

@@ -1,6 +1,7 @@
 //! The volumes: finding, creating and placing them, and telling hosts of them.
 
 mod catalog;
+mod conversion;
 mod create;
 mod discovery;
 mod inventory;
@@ -12,6 +13,7 @@ mod traces;
 mod volatile;
 mod volume;
 
+pub use conversion::{conversion_space, convert};
 pub use create::MAX_VOLUMES;
 pub use discovery::SURVEY_PATIENCE;
 pub use inventory::{Inventory, Placed, former};
@@ -21,6 +23,7 @@ pub use table::{NothingToServe, Partner, Volumes};
 pub use traces::spread_traces;
 pub use volatile::{volatile_warning, with_volatile_warning};
 pub use volume::{
-    NewMember, ScrubOrder, State, Volume, area_bytes, cancel_replacement, confirm_replacement,
-    diff, margin_of, order_scrub, set_scrub_every, since_last_scrub, split_plex,
+    NewMember, ScrubOrder, State, SumsMemory, Volume, area_bytes, cancel_replacement,
+    confirm_replacement, diff, margin_of, order_scrub, set_scrub_every, since_last_scrub,
+    split_plex,
 };

@@ -6,14 +6,14 @@ use super::table::Volumes;
 use super::volume::{Volume, hand_over_splits, may_free, receive_outcast};
 use crate::control::drives::DriveSlot;
 use crate::format::label::{Area, Label};
+use crate::format::record::Member;
 use crate::health::DriveState;
-use crate::layout::Extent;
 use crate::raid::ports::PortId;
 
 enum Fate {
     Kept,
-    /// A growth was cut short, and the member has only these extents.
-    Trimmed(Vec<Extent>),
+    /// A growth or a conversion was cut short, and the member has only its own extents.
+    Trimmed(Member),
     SplitOff,
     Outcast,
     Freed,
@@ -50,9 +50,7 @@ impl Volumes {
     async fn reclaim(&self, volume: &Volume, port: PortId, area: &Area, has_record: bool) {
         match fate_of(volume, area, has_record) {
             Fate::Kept => {}
-            Fate::Trimmed(extents) => {
-                self.shrink(port, |label| label.trim(area.id, &extents)).await
-            }
+            Fate::Trimmed(member) => self.shrink(port, |label| label.trim(&member)).await,
             Fate::SplitOff => hand_over_splits(volume).await,
             Fate::Outcast => receive_outcast(volume, port, area).await,
             Fate::Freed => {
@@ -85,8 +83,8 @@ fn fate_of(volume: &Volume, area: &Area, has_record: bool) -> Fate {
     let member = description.members().find(|(_, member)| member.area == area.id);
     match (member, description.outcasts_with(area.id)) {
         // One that is not current may hold a history in which the growth took effect.
-        (Some((_, member)), _) if member.current && area.surplus(&member.data) > 0 => {
-            Fate::Trimmed(member.data.clone())
+        (Some((_, member)), _) if member.current && area.surplus(member) > 0 => {
+            Fate::Trimmed(member.clone())
         }
         (Some(_), _) => Fate::Kept,
         (None, Some(outcasts)) if outcasts.name.is_some() => Fate::SplitOff,

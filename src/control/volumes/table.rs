@@ -8,7 +8,7 @@ use std::sync::Arc;
 use uuid::Uuid;
 
 use super::sizing::Sizing;
-use super::volume::{Budget, Common, Volume};
+use super::volume::{Budget, Common, SumsMemory, Volume};
 use crate::api::{CallError, ErrorKind, VolumeSpec};
 use crate::cluster::Offer;
 use crate::control::base::{Context, Guard, Hook, Store, join_all};
@@ -21,6 +21,9 @@ use crate::raid::channel::{Report, Update};
 pub trait Partner {
     /// The volumes that hosts may connect to here, though no record of them has been read here.
     fn offers(&self) -> Vec<Offer>;
+
+    /// The newest format that it reads, if it has been heard from.
+    fn format(&self) -> Option<u32>;
 }
 
 /// There is no volume, and the one that the config lists can never be created as it is.
@@ -55,6 +58,7 @@ impl Volumes {
         drives: Rc<Drives>,
         fabric: Option<Arc<Fabric>>,
         sizing: Sizing,
+        sums: SumsMemory,
     ) -> Self {
         Self {
             cx,
@@ -69,6 +73,7 @@ impl Volumes {
                 budget: Budget::new(sizing.missed),
                 many_regions: sizing.many_regions,
                 scrub_turns: Default::default(),
+                sums,
             }),
             ready: Cell::new(false),
             changing: Cell::new(false),

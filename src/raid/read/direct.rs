@@ -1,7 +1,8 @@
 //! The read of one chunk's worth of a request.
 //!
 //! A healthy read goes from one drive straight into the host's buffer, on any poller and with no
-//! lock. Any other, and any that fails or is late, is fetched by the stripe's owner.
+//! lock. Any other, and any that fails or is late, is fetched by the stripe's owner. So is one
+//! whose sums are not in memory, and one that does not match them, which may only have met a write.
 
 use std::ops::Range;
 
@@ -9,7 +10,7 @@ use drivers::Command;
 use hugepages::Buf;
 
 use crate::gate::Class;
-use crate::layout::{MemberSet, VolumeOffset};
+use crate::layout::{MemberSet, Piece, UNIT, VolumeOffset};
 use crate::raid::channel::{JobKind, JobResult};
 use crate::raid::dispatch::Dispatcher;
 use crate::raid::local::Waiter;
@@ -42,17 +43,28 @@ impl Requests {
         let piece = view.geometry.chunk_piece(offset, len);
         let (band, state) = (piece.band, view.state(piece.band.at));
         let start = (offset - request.offset) as u32;
+        let is_plain = band == band.aligned()
+            && !state.needs_resync()
+            && view.online
+            && !view.any_lost(band, piece.shards());
+        let expected = view
+            .sums
+            .as_ref()
+            .filter(|_| is_plain)
+            .and_then(|sums| sums.expect(offset.get() / u64::from(UNIT), band.units().len()));
         let reading = Reading {
             piece,
             start,
             revision: view.revision,
+            expected,
             direct: None,
             fetching: false,
             answered: false,
             needs_substitute: false,
         };
         let Some(buf) = read_buf else { return len };
-        if !state.is_written() && view.online {
+        let is_blank = expected.is_some_and(|expected| expected.blank_bytes() == band.len);
+        if (!state.is_written() || is_blank) && view.online {
             let zeros = match substitute {
                 Some(substitute) => &mut substitute[reading.range()],
                 None => buf.get_mut(reading.range()).expect("drives hold only earlier pages"),
@@ -60,11 +72,9 @@ impl Requests {
             zeros.fill(0);
             return band.len.into();
         }
-        let plain = band == band.aligned()
+        let plain = is_plain
             && buf.is_page_aligned(start as usize)
-            && !state.needs_resync()
-            && view.online
-            && !view.any_lost(band, piece.shards());
+            && expected.is_some() == view.sums.is_some();
         let copies = view.columns[view.geometry.column(band.at, piece.first.into())]
             & view.readers[0]
             & !state.stale();
@@ -156,13 +166,23 @@ impl Requests {
         dispatcher: &mut Dispatcher,
         part: u16,
         good: bool,
-        piece: Option<Buf>,
+        mut piece: Option<Buf>,
     ) {
         let (id, reading) = self.reading(part);
         let member = reading.direct.take().map(|(_, member)| member);
         let (revision, range, fetching) = (reading.revision, reading.range(), reading.fetching);
+        let (expected, Piece { band, .. }, shards) =
+            (reading.expected, reading.piece, reading.piece.shards());
+        let checked = expected.zip(piece.as_mut()).filter(|_| good);
+        let is_wrong = checked.is_some_and(|(expected, data)| !expected.check(data));
         let active = &mut self.active[id];
         let good = take_back(active, piece) && good;
+        if is_wrong {
+            // The owner is to read the same copy first, or it would never find that it is wrong.
+            let copies = active.volume.view().holders(band.at, shards);
+            let others = copies & !member.into_iter().collect::<MemberSet>();
+            return self.fetch(dispatcher, part, others, MemberSet::EMPTY);
+        }
         if !good || active.volume.view().revision != revision {
             let bad = member.filter(|_| !good).into_iter().collect();
             return self.fetch(dispatcher, part, MemberSet::EMPTY, bad);

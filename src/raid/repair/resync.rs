@@ -2,6 +2,8 @@
 
 use crate::gate::Class;
 use crate::layout::{Band, MemberSet, RegionState, ShardSet};
+use crate::raid::stripe::leaf::load_sums;
+use crate::raid::stripe::verify::blank_shards;
 use crate::raid::task::{Stop, Task};
 use crate::raid::view::View;
 
@@ -29,10 +31,16 @@ pub async fn repair_locked(task: &Task, band: Band, bad: MemberSet) -> Result<()
     let stale = task.view().targets(state) & state.stale();
     let mut targets =
         (if !state.needs_resync() { stale | bad } else { MemberSet::ALL }) & task.view().all;
+    if task.view().sums.is_some() {
+        // A member needs no copy of what is blank, unless it has a bad block there.
+        load_sums(task, band).await?;
+        let (view, all) = (task.view(), geometry.data_shards() | geometry.parity_shards());
+        targets &= bad | !view.holders(band.at, blank_shards(&view, &task.slot(), band, all));
+    }
     loop {
         let want = task.view().shards_on(band.at, targets & task.view().writers);
         let want = if !state.needs_resync() { want } else { want | geometry.data_shards() };
-        task.gather(band, want, bad).await?;
+        task.gather_to_copy(band, want, bad).await?;
         let failed = task.slot().failed & !targets;
         if failed.is_empty() {
             break;

@@ -1,10 +1,14 @@
-//! Checking that the copies and the parity of a band agree.
+//! Checking that the copies and the parity of a band agree, with each other and with its sums.
 
-use drivers::{Command, Op};
-use hugepages::{MAX_BUF, SplitBuf};
+use hugepages::MAX_BUF;
 
+use super::judge::{outvoted, wrong_data, wrong_parity};
 use super::resync::{repair_locked, salvage};
-use crate::layout::{Band, Geometry, MAX_DATA, MAX_WIDTH, MemberIndex, MemberSet, ShardSet, UNIT};
+use super::sample::{Sample, read_sample};
+use crate::layout::{Band, Geometry, MAX_DATA, MemberSet, ShardSet, Sum, UNIT};
+use crate::raid::stripe::leaf::load_sums;
+use crate::raid::stripe::learn_sums;
+use crate::raid::stripe::verify::{blame, blank_shards};
 use crate::raid::task::{Stop, Task};
 
 /// The longest band that a scrub can hold for `members` at once.
@@ -13,116 +17,80 @@ pub fn scrub_len(geometry: &Geometry, members: MemberSet) -> u32 {
     1 << (room / members.len().max(1) as u32).clamp(UNIT, geometry.chunk).ilog2()
 }
 
-/// One band as read from each of `members`.
-struct Sample {
-    band: Band,
-    members: MemberSet,
-    bytes: SplitBuf,
-}
-
-impl Sample {
-    fn range(&self, member: MemberIndex, part: Band) -> std::ops::Range<usize> {
-        let start = self.members.rank(member) * self.band.len as usize;
-        let within = part.within(self.band);
-        start + within.start..start + within.end
-    }
-}
-
 pub async fn scrub(task: &Task, band: Band) -> Result<(), Stop> {
     let _lock = task.lock(band).await?;
-    let state = task.view().state(band.at);
+    let step = scrub_len(&task.volume.geometry, task.view().all);
+    for start in (0..band.len).step_by(step as usize) {
+        let part = Band { at: band.at + u64::from(start), len: step.min(band.len - start) };
+        scrub_locked(task, part).await?;
+    }
+    Ok(())
+}
+
+async fn scrub_locked(task: &Task, band: Band) -> Result<(), Stop> {
+    let (state, data) = (task.view().state(band.at), task.volume.geometry.data_shards());
+    if !state.is_written() || state.needs_resync() {
+        return Ok(());
+    }
+    task.slot().clear();
+    load_sums(task, band).await?;
+    let has_sums = task.view().sums.is_some();
+    if has_sums && blank_shards(&task.view(), &task.slot(), band, data) == data {
+        return Ok(());
+    }
     let members = task.view().readers[0] & task.view().writers & !state.stale();
-    if !state.is_written()
-        || state.needs_resync()
-        || band.len > scrub_len(&task.volume.geometry, members)
-    {
+    if band.len > scrub_len(&task.volume.geometry, members) {
         return Ok(());
     }
     let (sample, abandoned) = read_sample(task, band, members).await?;
     let failed = task.slot().failed;
     let mut spare = task.alloc(UNIT).await?;
     for unit in band.units() {
+        task.slot().clear();
+        load_sums(task, unit).await?;
         let read = members & !failed & !abandoned;
-        let mut wrong = failed;
-        if agree(task, &sample, unit, read, &mut spare) == Some(false) {
-            // A member is to blame only if the rest agree, with redundancy left to show it.
-            let rest_agrees =
-                |member| agree(task, &sample, unit, read.without(member), &mut spare) == Some(true);
-            let suspects = read.filter(rest_agrees);
-            if suspects.len() != 1 {
-                task.volume.counters.mismatches.add(1);
-                continue;
-            }
-            wrong |= suspects;
+        let mut wrong = wrong_data(task, &sample, unit, read);
+        let unknown = data.filter(|shard| !has_sums || task.slot().sums(shard)[0] == Sum::UNKNOWN);
+        if unknown.is_empty() {
+            wrong |= wrong_parity(task, &sample, unit, read, wrong, &mut spare).await?;
+        } else if let Some(outvoted) = outvoted(task, &sample, unit, read & !wrong, &mut spare) {
+            wrong |= outvoted;
+        } else {
+            task.volume.counters.mismatches.add(1);
+            continue;
         }
-        if !wrong.is_empty() {
+        if has_sums && !data.iter().any(|shard| task.slot().sums(shard)[0] == Sum::LOST) {
+            wrong.iter().for_each(|member| blame(task, &task.view(), unit, member, 1));
+        }
+        if !(wrong | failed).is_empty() {
             task.slot().clear();
-            match repair_locked(task, unit, wrong).await {
-                Err(Stop::Short) => salvage(task, unit, wrong).await?,
+            match repair_locked(task, unit, wrong | failed).await {
+                Err(Stop::Short) => salvage(task, unit, wrong | failed).await?,
                 result => result?,
             }
+        }
+        // A sum that is taken while a member is away could be that of a damaged copy.
+        if has_sums && !unknown.is_empty() && task.view().all.is_subset(members & !abandoned) {
+            learn(task, &sample, unit, read & !wrong).await?;
         }
     }
     Ok(())
 }
 
-/// Reads `band` from each of `members`, and says which of them it did not wait for.
-async fn read_sample(
-    task: &Task,
-    band: Band,
-    members: MemberSet,
-) -> Result<(Sample, MemberSet), Stop> {
-    let bytes = SplitBuf::new(task.alloc(band.len * members.len() as u32).await?);
-    let mut sample = Sample { band, members, bytes };
-    task.until(|_| task.has_room(members)).await?;
-    task.check_revision(&task.view())?;
-    for member in members.iter() {
-        let buf = sample.bytes.lend(sample.range(member, band));
-        let offset = task.view().members[member].offset(band.at);
-        let read = Command { buf, ..Command::range(Op::Read, offset, band.len) };
-        task.submit(&task.view(), &mut task.slot(), member, None, read);
-    }
-    task.slot().sample = Some(sample.bytes);
-    let ended =
-        task.until(|view| (!task.slot().pending.intersects(view.writers)).then_some(())).await;
-    sample.bytes = task.slot().sample.take().expect("only this task takes its sample");
-    ended?;
-    Ok((sample, task.abandon(MemberSet::ALL)))
-}
-
-/// Whether `members` agree on `unit`, or `None` if none of them repeats what another holds.
-fn agree(
-    task: &Task,
-    sample: &Sample,
-    unit: Band,
-    members: MemberSet,
-    spare: &mut [u8],
-) -> Option<bool> {
-    let view = task.view();
-    let k = usize::from(view.geometry.k);
-    let (mut shards, mut have): ([&[u8]; MAX_WIDTH], ShardSet) = Default::default();
-    let mut checked = false;
-    for member in members.iter() {
-        let shard = view.geometry.shard(unit.at, view.members[member].column);
-        let bytes = sample.bytes.get(sample.range(member, unit))?;
-        if !have.contains(shard) {
-            (shards[shard], have) = (bytes, have | ShardSet::of(shard));
-        } else if shards[shard] == bytes {
-            checked = true;
-        } else {
-            return Some(false);
+/// Gives sums to the blocks of `unit` that have none. `members` agree on it.
+async fn learn(task: &Task, sample: &Sample, unit: Band, members: MemberSet) -> Result<(), Stop> {
+    let (mut learned, mut count) = ([(0, Sum::UNKNOWN); MAX_DATA], 0);
+    task.slot().clear();
+    load_sums(task, unit).await?;
+    let data = task.volume.geometry.data_shards();
+    for shard in data.filter(|shard| task.slot().sums(shard)[0] == Sum::UNKNOWN).iter() {
+        let copies = members & task.view().holders(unit.at, ShardSet::of(shard));
+        let mut sum = copies.iter().find_map(|member| sample.get(member, unit)).map(Sum::of);
+        if sum.is_none() {
+            task.gather(unit, ShardSet::of(shard), MemberSet::EMPTY).await?;
+            sum = task.slot().shards[shard].as_deref().map(Sum::of);
         }
+        (learned[count], count) = ((shard, sum.unwrap_or(Sum::UNKNOWN)), count + 1);
     }
-    let (mut sources, mut used): ([&[u8]; MAX_DATA], ShardSet) = Default::default();
-    for (source, shard) in sources.iter_mut().zip(have.iter().take(k)) {
-        (*source, used) = (shards[shard], used | ShardSet::of(shard));
-    }
-    for shard in (have & !used).iter() {
-        task.volume.code.reconstruct(used.bits(), &sources[..k], shard, spare);
-        if shards[shard] != spare {
-            return Some(false);
-        }
-        checked = true;
-    }
-    checked.then_some(true)
+    learn_sums(task, unit, &learned[..count]).await
 }

@@ -2,5 +2,10 @@
 
 mod coding;
 mod gather;
+pub mod leaf;
+mod new_sums;
 pub mod steering;
 mod store;
+pub mod verify;
+
+pub use new_sums::learn_sums;

@@ -2,14 +2,15 @@
 
 use drivers::{Command, Op};
 
+use super::new_sums::{enter_sums, overwrites_first_write, sum_shards};
 use crate::layout::{Band, MemberOffset, MemberSet, ShardSet};
 use crate::raid::slot::Slot;
 use crate::raid::task::{Stop, Task};
 use crate::raid::view::View;
 
 impl Task {
-    /// Changes the stripe: journals `shards` if the volume has a journal, then writes them in
-    /// place. `changed` are the data shards among them.
+    /// Changes the stripe: journals `shards` or their sums, if the volume has a journal of either,
+    /// and then writes them in place. `changed` are the data shards among them.
     #[inline]
     pub async fn store(
         &self,
@@ -18,8 +19,12 @@ impl Task {
         changed: ShardSet,
         fua: bool,
     ) -> Result<(), Stop> {
-        let (volume, journalled) = (&self.volume, self.volume.geometry.journal != 0);
+        let (volume, journalled) = (&self.volume, self.view().journal_bytes != 0);
         assert!(self.core.locks.borrow().is_held(self.id), "a stripe changes only under its lock");
+        sum_shards(&self.view(), &mut self.slot(), changed);
+        if overwrites_first_write(self, band) {
+            self.flush().await?;
+        }
         let ready = self.until(|view| {
             let state = view.state(band.at);
             let holders = view.holders(band.at, changed | view.geometry.parity_shards());
@@ -28,13 +33,17 @@ impl Task {
             if self.check_revision(view).is_err() || !view.is_prepared(state) || !computed {
                 return Some(Err(Stop::Retry));
             }
-            let room = if journalled {
-                let epoch = volume.epoch.get();
-                volume.journal.borrow_mut().append(&self.core, view, epoch, self.id, band, targets)
+            let (mut journal, epoch) = (volume.journal.borrow_mut(), volume.epoch.get());
+            if view.holds_writes {
+                return None;
+            } else if journalled {
+                journal.has_room(&self.core, view, epoch, band, targets).then_some(())?;
+                enter_sums(self, view, band)?;
+                journal.append(&self.core, view, epoch, self.id, band, targets);
             } else {
-                self.has_room(targets)
-            };
-            room.map(|()| Ok((holders, targets)))
+                self.has_room(targets)?;
+            }
+            Some(Ok((holders, targets)))
         });
         let (holders, mut targets) = ready.await??;
         let _epoch = volume.enter_epoch(&self.core);
@@ -43,8 +52,20 @@ impl Task {
             targets &= !self.settle(band.at).await?;
             self.until(|_| self.has_room(targets)).await?;
         }
-        self.put_shards(band, targets, fua && !journalled);
+        self.put_shards(band, targets, fua && volume.geometry.journal == 0);
         self.settle(band.at).await.map(drop)
+    }
+
+    /// Makes durable the writes that have ended. Those in a stripe journal already are.
+    pub async fn flush(&self) -> Result<(), Stop> {
+        self.until(|view| self.has_room(view.writers)).await?;
+        let _epoch = self.volume.enter_epoch(&self.core);
+        self.slot().failed = MemberSet::EMPTY;
+        for member in self.view().writers.iter() {
+            self.submit(&self.view(), &mut self.slot(), member, None, Command::flush());
+        }
+        self.wait_for_writers().await?;
+        self.until_settled().await
     }
 
     /// Waits for the writes in flight, and until each member that missed one is marked stale.

@@ -55,7 +55,10 @@ fn prefers_delta(task: &Task, band: Band, touched: ShardSet, parity: ShardSet) -
     let reads = |want: ShardSet| {
         if want.is_subset(at_hand) { want.len() } else { usize::from(view.geometry.k) + 1 }
     };
-    reads(touched | parity) <= reads(view.geometry.data_shards() & !touched)
+    // Old parity has no sum, so with checksums it may go back only to the member that it came from.
+    let copies = view.holders(band.at, parity) & view.targets(view.state(band.at));
+    (view.sums.is_none() || copies.len() == parity.len())
+        && reads(touched | parity) <= reads(view.geometry.data_shards() & !touched)
 }
 
 #[inline]
@@ -98,7 +101,7 @@ async fn compare(task: &Task, job: &Job, band: Band, was_lost: bool) -> Result<(
     let Piece { band: block, first, .. } = job.piece;
     if was_lost {
         return Err(Stop::Short);
-    } else if task.view().state(band.at).needs_resync() {
+    } else if task.view().state(band.at).needs_resync() && task.view().sums.is_none() {
         task.make_copies_agree(band, job.piece.shards()).await?;
         unshare(task, band, first.into()).await?;
     }

@@ -2,6 +2,5 @@
 //! owner runs an [`update`]: it locks the band, [`compute`]s the new shards, and stores them.
 
 mod compute;
-pub mod flush;
 mod split;
 pub mod update;

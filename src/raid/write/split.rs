@@ -6,6 +6,8 @@ use crate::raid::dispatch::Dispatcher;
 use crate::raid::request::RequestKind;
 use crate::raid::requests::Requests;
 
+const MAX_PIECE: u64 = 3 << 20;
+
 impl Requests {
     /// Sends the pieces of the first stripe of `offset..offset + len`, and says how many bytes they
     /// hold.
@@ -23,7 +25,8 @@ impl Requests {
             self.send_write(dispatcher, id, piece, offset);
             return piece.band.len.into();
         }
-        let (pieces, taken) = geometry.stripe_pieces(offset, len);
+        // The sums of a whole stripe of the largest size would not fit in a journal record.
+        let (pieces, taken) = geometry.stripe_pieces(offset, len.min(MAX_PIECE));
         pieces.for_each(|piece| {
             self.send_write(
                 dispatcher,

@@ -2,7 +2,7 @@
 
 use super::compute::compute;
 use crate::layout::{MemberSet, RegionState};
-use crate::raid::channel::{Job, JobKind};
+use crate::raid::channel::{Job, JobKind, Report};
 use crate::raid::repair::resync::salvage;
 use crate::raid::task::{Stop, Task};
 use crate::raid::view::View;
@@ -32,6 +32,10 @@ pub async fn write(task: &Task, job: &Job) -> Result<(), Stop> {
         }
         shards => shards?,
     };
+    let bad = task.slot().media & !task.view().holders(band.at, shards);
+    if !bad.is_empty() && task.view().sums.is_some() {
+        task.report(Report::Damaged { band, kind: JobKind::Repair { bad } });
+    }
     let fua =
         matches!(job.kind, JobKind::Write { fua: true } | JobKind::CompareAndWrite { fua: true });
     task.store(band, shards, piece.shards(), fua || was_lost).await?;

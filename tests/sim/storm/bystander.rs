@@ -18,7 +18,7 @@ const FIRST_TAG: u64 = 1 << 62;
 /// A mirror on the drives from `first` on. It fills them, so that no other member is put there.
 pub fn table(first: usize) -> String {
     let names: Vec<String> = (first..first + DRIVES).map(|index| format!("d{index}")).collect();
-    format!("[[volume]]\nname = '{NAME}'\nsize = '12MiB'\nlayout = 'mirror'\ndrives = {names:?}\n")
+    format!("[[volume]]\nname = '{NAME}'\nsize = '11MiB'\nlayout = 'mirror'\ndrives = {names:?}\n")
 }
 
 pub struct Bystander {

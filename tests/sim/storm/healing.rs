@@ -1,5 +1,8 @@
 //! The end of a storm's faults, and what must hold afterwards.
 
+use std::cell::Cell;
+use std::rc::Rc;
+
 use ballast::api::{Call, MemberState, Status, VolumeState};
 use ballast::health::DriveState;
 use ballast::time::{MILLISECOND, MINUTE};
@@ -22,10 +25,50 @@ fn is_whole(status: &Status) -> bool {
 impl Storm {
     /// Ends every fault, does what an operator would, and waits until the volume is whole.
     pub(super) fn heal(&mut self) {
+        self.make_whole();
+        // A drive that is found out may be failed, and is then left out of that scrub.
+        while std::mem::take(&mut self.has_hidden_damage) {
+            let before = self.checksum_errors();
+            self.scrub();
+            self.has_hidden_damage = !is_whole(&self.world.status());
+            self.make_whole();
+            self.has_hidden_damage |= self.checksum_errors() != before;
+        }
+        self.victims = Victims::default();
+        (self.crashed, self.vote_may_lag) = (false, false);
+    }
+
+    fn checksum_errors(&mut self) -> Vec<u64> {
+        self.world.status().drives.iter().map(|drive| drive.checksum_errors).collect()
+    }
+
+    /// From its beginning to its end.
+    fn scrub(&mut self) {
+        let answers = Rc::new(Cell::new(0));
+        for (stop, count) in [(true, 1), (false, 2)] {
+            let (call, answered) = (Call::Scrub { volume: "vol".into(), stop }, answers.clone());
+            self.world.process().control.call(call, move |_| answered.set(count));
+            self.run_until("a call", MINUTE, |_| answers.get() == count);
+        }
+        for round in 0.. {
+            let status = self.world.status();
+            if status.volumes[0].scrub.is_some_and(|scrub| scrub.done_bytes == scrub.total_bytes) {
+                break;
+            }
+            assert!(round < 2000, "the scrub never ended: {:#?}", self.world.summary());
+            self.follow_advice(&status, false);
+            let end = self.world.now + MILLISECOND * (2 << round.min(6));
+            self.run_until("time to pass", MINUTE, |storm| storm.world.now >= end);
+        }
+    }
+
+    fn make_whole(&mut self) {
         self.world.set_saves(Saves::Succeed);
         for drive in 0..self.world.drives.len() {
             self.world.set_condition(drive, Condition::Good);
-            self.world.drives[drive].state().bad.clear();
+            let mut state = self.world.drives[drive].state();
+            state.bad.clear();
+            state.lies = None;
         }
         // A drive is still slow for as long as it has a command from before.
         self.run_until("slow commands to end", MINUTE, |storm| {
@@ -45,8 +88,6 @@ impl Storm {
             assert!(round < 2000, "the volume never became whole: {:#?}", self.world.summary());
             self.follow_advice(&status, round % 16 == 15);
         }
-        self.victims = Victims::default();
-        (self.crashed, self.vote_may_lag) = (false, false);
     }
 
     /// Every drive is back by now, so a member that stays missing was on one that was swapped.

@@ -15,6 +15,7 @@ use super::plan::Mishap;
 use crate::drive::{Commands, Condition, Image, PAGE, SIZE};
 use crate::machine::Saves;
 use crate::model::SECTOR;
+use crate::scene::turn_checksums_on;
 use crate::world::World;
 
 /// The volume that no host uses.
@@ -42,7 +43,7 @@ pub fn insert_empty_drive(world: &mut World, drive: usize) {
     let mut state = world.drives[drive].state();
     state.lose_power();
     state.bad.clear();
-    (state.durable, state.condition) = (image, Condition::Good);
+    (state.durable, state.condition, state.lies) = (image, Condition::Good, None);
 }
 
 impl Storm {
@@ -64,9 +65,11 @@ impl Storm {
             }
             Mishap::BadBlocks => self.spoil_blocks(false),
             Mishap::FreshBadBlocks => self.spoil_blocks(true),
+            Mishap::DriveLies => self.make_a_drive_lie(),
             Mishap::DriveRecovers => {
                 let drive = rng.choice(&self.victims.drives).map_or(any_drive, |&drive| drive);
                 self.world.set_condition(drive, Condition::Good);
+                self.world.drives[drive].state().lies = None;
             }
             Mishap::ShortLull => self.lull(300 * MILLISECOND),
             Mishap::LongLull => {
@@ -99,6 +102,7 @@ impl Storm {
                 self.interrupt_replacement(start, Call::DriveOnline { drive });
             }
             Mishap::Grow => self.operate(Call::VolumeGrow { volume: "vol".into(), size }),
+            Mishap::Convert => self.operate(turn_checksums_on()),
             Mishap::OperatorFailsDrive => self.fail_drive(),
             Mishap::OtherVolume => self.change_other_volume(size),
         }
@@ -149,10 +153,12 @@ impl Storm {
     }
 
     /// A drive that may be harmed.
-    fn victim(&mut self) -> Option<usize> {
+    pub(super) fn victim(&mut self) -> Option<usize> {
         let drive = self.victims.choose(&mut self.world, &self.plan)?;
         self.hosts.may_be_unreadable |= self.plan.bitmap_parity && self.crashed;
-        Some(drive)
+        // With a bitmap, a drive that is absent after a crash is believed about the last writes.
+        let is_liar = self.has_hidden_damage && self.liars.contains(&format!("d{drive}"));
+        (!is_liar || !self.plan.bitmap_parity).then_some(drive)
     }
 
     fn harm(&mut self, condition: Condition) {
@@ -185,7 +191,8 @@ impl Storm {
             return self.harm(Condition::Vanished);
         }
         let Some(drive) = self.victim() else { return };
-        let pages = self.world.drives[drive].state().spoil_pages(fresh);
+        let pages = self.world.drives[drive].state().choose_pages(fresh);
+        self.world.drives[drive].state().bad.extend(&pages);
         self.world.note(format_args!("d{drive} gets bad pages {pages:?}"));
     }
 
@@ -199,6 +206,9 @@ impl Storm {
         let lost = self.lose_drives();
         if self.plan.blocks_go_bad.hit(&mut self.world.rng) {
             self.spoil_blocks(true);
+        }
+        if self.plan.bits_flip.hit(&mut self.world.rng) && !self.plan.bitmap_parity {
+            self.flip_bits(true);
         }
         // A lost vote may keep a mirror offline, which only such seeds allow.
         if self.plan.margin.is_none() && self.plan.state_dir_lost.hit(&mut self.world.rng) {

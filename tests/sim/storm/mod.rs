@@ -7,10 +7,12 @@
 
 mod bystander;
 mod healing;
+mod lies;
 mod mishaps;
 mod plan;
 mod victims;
 
+use std::collections::BTreeSet;
 use std::ops::AddAssign;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 
@@ -24,7 +26,7 @@ use self::mishaps::insert_empty_drive;
 pub use self::plan::LAYOUTS;
 use self::plan::Plan;
 use self::victims::Victims;
-use crate::drive::Fua;
+use crate::drive::{Fua, PAGE};
 use crate::hosts::Hosts;
 use crate::machine::Saves;
 use crate::mix::Odds;
@@ -50,6 +52,7 @@ pub struct Tally {
     /// Replacements that an operator cancelled, and those that gave way to a drive that returned.
     pub cancelled: u64,
     pub given_back: u64,
+    pub lies_caught: u64,
     pub requests: u64,
     pub bystander_requests: u64,
 }
@@ -63,6 +66,7 @@ impl AddAssign for Tally {
         self.replacements += more.replacements;
         self.cancelled += more.cancelled;
         self.given_back += more.given_back;
+        self.lies_caught += more.lies_caught;
         self.requests += more.requests;
         self.bystander_requests += more.bystander_requests;
     }
@@ -74,6 +78,10 @@ struct Storm {
     hosts: Hosts,
     bystander: Option<Bystander>,
     victims: Victims,
+    /// The names of the drives that have ever lied, which alone may be blamed for wrong bytes.
+    liars: BTreeSet<String>,
+    /// Damage may lie where only a scrub would find it.
+    has_hidden_damage: bool,
     /// Since the volume was last whole.
     crashed: bool,
     /// When the power is to be cut, after a transition.
@@ -105,6 +113,10 @@ impl Storm {
         hosts.draw_habits(&mut rng);
         hosts.may_be_offline = plan.margin.is_none();
         world.note(format_args!("{plan:?} {:?}", hosts.habits));
+        if plan.has_bystander {
+            // With less, one job of the storm's volume can be larger than the whole reserve.
+            world.limits.buffer_bytes *= 2;
+        }
         (world.pollers, world.longest_step) = (rng.usize(1..=3), plan.longest_step);
         (0..world.drives.len()).for_each(|drive| insert_empty_drive(&mut world, drive));
         for (index, drive) in (0..).zip(&world.drives) {
@@ -114,6 +126,11 @@ impl Storm {
                 None if seed % 3 == 1 && !(seed + index).is_multiple_of(4) => Fua::Ignored,
                 _ => Fua::Honoured,
             };
+        }
+        if plan.has_liars && !plan.journalled {
+            // A block that a crash may have torn is taken as it is, whatever else has happened to
+            // it.
+            world.drives.iter().for_each(|drive| drive.state().sector = PAGE);
         }
         world.start();
         let magic: Option<&[u8]> = match sabotage {
@@ -128,6 +145,8 @@ impl Storm {
             world,
             hosts,
             victims: Victims::default(),
+            liars: BTreeSet::new(),
+            has_hidden_damage: false,
             crashed: false,
             cut_at: None,
             saves_hang_at: None,
@@ -160,7 +179,11 @@ impl Storm {
         self.world.set_saves(Saves::Succeed);
         self.check_members_agree();
         self.check_no_space_leaked();
-        let bystander_requests = self.bystander.map_or(0, |bystander| bystander.hosts.completed);
+        let bystander = self.bystander.take();
+        if self.plan.checksums && bystander.is_none() {
+            self.lie_beyond_the_margin();
+        }
+        let bystander_requests = bystander.map_or(0, |bystander| bystander.hosts.completed);
         assert_eq!(bystander_requests > 0, self.plan.has_bystander);
         Tally { requests: self.hosts.completed, bystander_requests, ..self.tally }
     }
@@ -199,6 +222,13 @@ impl Storm {
                     self.tally.given_back += 1
                 }
                 "rebuild-cancelled" => self.tally.cancelled += 1,
+                "checksum-error" => {
+                    assert!(
+                        self.liars.contains(&event.subject),
+                        "a sound drive is blamed: {event:?}"
+                    );
+                    self.tally.lies_caught += 1;
+                }
                 _ => {}
             }
             if self.plan.transitions.contains(&event.kind.as_str()) {

@@ -2,6 +2,7 @@
 
 use ballast::config::Config;
 use ballast::time::{MICROSECOND, Span};
+use ballast::units::Size;
 use fastrand::Rng;
 
 use super::bystander;
@@ -38,6 +39,8 @@ pub enum Mishap {
     BadBlocks,
     /// Among the blocks written last, which are what a recovery depends on.
     FreshBadBlocks,
+    /// It gives flipped bits, or begins to lose, misdirect or tear writes.
+    DriveLies,
     DriveRecovers,
     ShortLull,
     LongLull,
@@ -51,13 +54,16 @@ pub enum Mishap {
     /// A drive is given up on, and returns just after its replacement has begun.
     DriveRacesSpare,
     Grow,
+    /// A volume with no checksums is given them.
+    Convert,
     OperatorFailsDrive,
     /// A volume that no host uses is created, grown or deleted.
     OtherVolume,
 }
 
-const MISHAPS: [(Mishap, u32); 20] = [
+const MISHAPS: [(Mishap, u32); 22] = [
     (Mishap::DriveRecovers, 16),
+    (Mishap::DriveLies, 32),
     (Mishap::DriveVanishes, 24),
     (Mishap::DriveHangs, 4),
     (Mishap::DriveFails, 8),
@@ -75,6 +81,7 @@ const MISHAPS: [(Mishap, u32); 20] = [
     (Mishap::ReplaceAndCancel, 6),
     (Mishap::DriveRacesSpare, 4),
     (Mishap::Grow, 4),
+    (Mishap::Convert, 2),
     (Mishap::OperatorFailsDrive, 4),
     (Mishap::OtherVolume, 6),
 ];
@@ -110,6 +117,11 @@ pub struct Plan {
     pub journalled: bool,
     /// It has parity but no journal, so a crash and a lost drive together cost data.
     pub bitmap_parity: bool,
+    /// From its creation.
+    pub checksums: bool,
+    checksum_cache: Size,
+    /// Only a volume with checksums can be right about drives that lie, and only within its margin.
+    pub has_liars: bool,
     write_around: &'static str,
     rebuild_wait: &'static str,
     /// The bytes of the volume that hosts use.
@@ -130,11 +142,13 @@ pub struct Plan {
     pub awaits_transition: Odds,
     pub cut_in_recovery: Odds,
     /// At a crash: that one more drive is lost, that a lost one comes back empty, that a harmed
-    /// one is good again, that blocks which were just written go bad, and that `state_dir` is lost.
+    /// one is good again, that blocks which were just written go bad or get flipped bits, and that
+    /// `state_dir` is lost.
     pub drive_lost: Odds,
     pub swapped: Odds,
     pub drive_returns: Odds,
     pub blocks_go_bad: Odds,
+    pub bits_flip: Odds,
     pub state_dir_lost: Odds,
     /// After a recovery: that every fault ends.
     pub heals: Odds,
@@ -145,13 +159,17 @@ impl Plan {
         let (layout, copies, drives, margin) = LAYOUTS[(seed % LAYOUTS.len() as u64) as usize];
         let has_parity = layout != "mirror" && !layout.ends_with('0');
         let journalled = has_parity && rng.u8(..4) != 0;
+        let (margin, checksums) = ((rng.u8(..4) != 0).then_some(margin), rng.u8(..5) != 0);
         let plan = Self {
             layout,
             copies,
             drives,
             spares: rng.usize(1..=2),
             has_bystander: seed % 6 == 1,
-            margin: (rng.u8(..4) != 0).then_some(margin),
+            margin,
+            checksums,
+            checksum_cache: Size([4, 32, 1024][rng.usize(..3)] << 10),
+            has_liars: checksums && margin.is_some() && rng.u8(..3) != 0,
             block: [512, 4096][rng.usize(..2)],
             chunk_kib: 4 << rng.usize(..3),
             journalled,
@@ -173,6 +191,7 @@ impl Plan {
             swapped: Odds::draw(rng, &[0, 0, 3, 8]),
             drive_returns: Odds::draw(rng, &[0, 4, 8]),
             blocks_go_bad: Odds::draw(rng, &[0, 0, 4, 8]),
+            bits_flip: Odds::draw(rng, &[0, 2, 8]),
             state_dir_lost: Odds::draw(rng, &[0, 0, 1, 4]),
             heals: Odds::draw(rng, &[1, 2, 4]),
         };
@@ -211,19 +230,22 @@ impl Plan {
     }
 
     pub fn config(&self) -> Config {
-        let Self { block, chunk_kib, write_around, rebuild_wait: wait, .. } = self;
+        let Self { block, checksums, chunk_kib, write_around, rebuild_wait: wait, .. } = self;
         let consistency = if self.bitmap_parity { "consistency = 'bitmap'" } else { "" };
         let rest = format!(
             "block_size = {block}\nchunk = '{chunk_kib}KiB'\n{consistency}\n\
+             checksums = {checksums}\n\
              [health]\nwrite_around = '{write_around}'\n\
              [rebuild]\nwait = '{wait}'\ncorrelated_wait = '{wait}'\ncritical_wait = '1s'"
         );
         let volume = volume_table(self.layout, self.copies, self.drives, &rest);
         let exposed = self.exposed_drives();
-        if self.has_bystander {
+        let mut config = if self.has_bystander {
             config(exposed + bystander::DRIVES, &(volume + &bystander::table(exposed)))
         } else {
             config(exposed, &volume)
-        }
+        };
+        config.checksum_cache = self.checksum_cache;
+        config
     }
 }

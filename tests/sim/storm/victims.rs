@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use ballast::format::frame::{self, Kind};
-use ballast::format::label::{self, Label};
+use ballast::format::label::{self, Area, Label};
 use ballast::format::record::Record;
 
 use super::plan::Plan;
@@ -21,24 +21,35 @@ pub struct Victims {
     swapped_out: BTreeSet<Position>,
 }
 
-/// Of the member of `vol` on a drive, as the drive itself says.
-fn position(world: &World, drive: usize) -> Option<Position> {
-    let in_superblock = |area: u64, offset: u64| {
-        let (state, first) = (world.drives[drive].state(), offset / PAGE as u64);
-        let bytes: Vec<u8> = (first..first + 4).flat_map(|page| **state.page(page)).collect();
-        let record =
-            Record::from_superblock(frame::open(Kind::Superblock, area, &bytes).ok()?).ok()?;
-        let (_, member) = record.description.members().find(|(_, member)| member.area == area)?;
-        Some((member.plex, member.column))
-    };
+/// The areas of `vol` on a drive, newest first.
+fn areas(world: &World, drive: usize) -> Vec<Area> {
     // The cut that this drive goes with may have torn any one copy.
     let copy =
         |offset: u64| Label::decode(&world.drives[drive].state().page(offset / PAGE as u64)[..]);
     let copies = label::copies(SIZE).concat().into_iter().filter_map(|offset| copy(offset).ok());
-    let label = copies.max_by_key(|label| label.transaction)?;
-    label.areas.iter().filter(|area| area.name == "vol").rev().find_map(|area| {
-        (0..2).find_map(|index| {
-            in_superblock(area.id, area.head.start + index * area.superblock_bytes)
+    let label = copies.max_by_key(|label| label.transaction);
+    let areas = label.into_iter().flat_map(|label| label.areas);
+    areas.filter(|area| area.name == "vol").rev().collect()
+}
+
+fn records(world: &World, drive: usize) -> impl Iterator<Item = Record> {
+    let in_superblock = move |area: &Area, index: u64| {
+        let first = (area.head.start + index * area.superblock_bytes) / PAGE as u64;
+        let state = world.drives[drive].state();
+        let bytes: Vec<u8> = (first..first + 4).flat_map(|page| **state.page(page)).collect();
+        Record::from_superblock(frame::open(Kind::Superblock, area.id, &bytes).ok()?).ok()
+    };
+    let of_area = move |area: Area| (0..2).filter_map(move |index| in_superblock(&area, index));
+    areas(world, drive).into_iter().flat_map(of_area)
+}
+
+/// Of the member of `vol` on a drive. If the drive has damaged its record, the others say.
+fn position(world: &World, drive: usize) -> Option<Position> {
+    areas(world, drive).iter().find_map(|area| {
+        let drives = [drive].into_iter().chain(0..world.drives.len());
+        drives.flat_map(|drive| records(world, drive)).find_map(|record| {
+            let mut members = record.description.members().map(|(_, member)| member);
+            members.find(|member| member.area == area.id).map(|it| (it.plex, it.column))
         })
     })
 }

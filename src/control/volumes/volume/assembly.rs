@@ -4,6 +4,7 @@ use super::history::{Proof, Standing, is_superseded, prove};
 use super::problem::Problem;
 use super::shared::{Offline, Volume};
 use super::state::{OpenMember, State, margin_of};
+use super::sums::load;
 use super::{disaster, fork, provision, recovery, replay};
 use crate::control::drives::Found;
 use crate::format::frame::FormatError;
@@ -64,12 +65,20 @@ pub async fn assemble(volume: &Volume) -> Result<(), Problem> {
         accept_losses(volume, consistent);
     }
     check_can_start(volume, consistent, Proof::Current)?;
+    let has_sums = load::load(volume, recovery.sums()).await.map_err(interrupted)?;
+    if !has_sums && !volume.force.get() {
+        return Err(Problem::DamagedSums { name: volume.display_name() });
+    } else if !has_sums {
+        let what = "is forced online without some of its checksums; blocks that were written last \
+                    may fail to read, or read as zeros";
+        volume.cx.warn("data-lost", &volume.display_name(), what.into());
+    }
     let started = async {
         // A generation of its own for each step means that an attempt which reached only
         // some drives can never outrank one that was served.
         volume.commit(|state| state.describe().stamp.generation += 1).await?;
         replay::replay(volume, recovery).await?;
-        open_journal(volume).await
+        open_journal(volume, has_sums).await
     };
     started.await.map_err(interrupted)?;
     announce(volume, consistent);
@@ -190,6 +199,11 @@ fn enter_generation(
 fn accept_losses(volume: &Volume, present: MemberSet) {
     let state = &mut *volume.state_mut();
     let (geometry, all) = (state.record.description.geometry, state.record.description.all());
+    let whole = present & !state.record.description.lacking_sums();
+    if margin_of(&state.record.description, whole).is_none() {
+        // Each page is known by its CRC, so what these members lack is found as it is read.
+        state.set_lacking_sums(present, false);
+    }
     for region in state.record.map.find(RegionState::STALE) {
         let fresh = present & !state.record.map.get(region).stale();
         if margin_of(&state.record.description, fresh).is_none() {
@@ -212,20 +226,21 @@ fn accept_losses(volume: &Volume, present: MemberSet) {
 }
 
 /// Retires the old journal, and lets the pollers in.
-async fn open_journal(volume: &Volume) -> Result<(), Offline> {
+async fn open_journal(volume: &Volume, has_all_sums: bool) -> Result<(), Offline> {
     volume.epoch.set(volume.epoch.get().max(volume.description().watermark));
     let (salt, flushed) = (volume.cx.platform.random(), volume.epoch.get());
+    let recovered = load::store_recovered(volume, flushed, has_all_sums).await?;
     volume
         .commit(|state| {
             state.flushed_epoch = flushed;
+            recovered.into_iter().for_each(|recovered| recovered.name_in(state));
             volume
                 .disaster()
                 .into_iter()
                 .for_each(|disaster| disaster::part_from_lost_plexes(volume, state, disaster));
             let description = state.describe();
             description.stamp.generation += 1;
-            description.journal_pollers =
-                volume.cx.pollers.count().min(description.geometry.max_pollers());
+            description.journal_pollers = volume.cx.pollers.count().min(description.max_pollers());
             (description.journal_salt, description.watermark) = (salt, flushed);
         })
         .await?;

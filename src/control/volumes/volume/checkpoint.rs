@@ -1,18 +1,15 @@
 //! The checkpoint: wait for the writes of an epoch, flush them, and retire what guarded them.
 //!
 //! One checkpoint frees half of each journal, clears the intent of idle regions, completes
-//! discards, and narrows what a member that vanishes could have lost from its cache.
+//! discards, logs the epoch's checksums, and narrows what a member that vanishes could have lost
+//! from its cache.
 
-use std::ops::Range;
-
-use drivers::Op;
-
-use super::marking;
 use super::shared::{Offline, Volume};
 use super::state::State;
-use crate::control::base::join_all;
-use crate::layout::{Epoch, MemberSet, RegionIndex, RegionState, drive_offset};
-use crate::raid::channel::{Order, Report};
+use super::sums::log;
+use super::sums::store::Discards;
+use super::{discard, marking};
+use crate::layout::{Epoch, MemberSet, RegionIndex, RegionState};
 use crate::time::{Span, Time};
 
 /// While a volume is being written.
@@ -29,7 +26,12 @@ pub async fn run(volume: &Volume) -> Result<(), Offline> {
             state.clean_now
                 || (state.record.map.count(RegionState::INTENT) > 0 && runtime.reached(next_clean))
         };
-        let wanted = |state: &State| state.checkpoint_wanted || !state.requests.discards.is_empty();
+        let wanted = |state: &State| {
+            let sums = state.active_sums();
+            state.checkpoint_wanted
+                || (has_discards(state) && sums.is_none_or(log::can_close))
+                || sums.is_some_and(|sums| log::wants_to_close(volume, sums))
+        };
         volume
             .until(|state| {
                 wanted(state)
@@ -48,6 +50,10 @@ pub async fn run(volume: &Volume) -> Result<(), Offline> {
     }
 }
 
+fn has_discards(state: &State) -> bool {
+    !state.requests.discards.is_empty() && !state.holds_discards
+}
+
 /// Also clears the intent of regions not written after epoch `idle`, unless writes are scattered
 /// so widely that they would soon set it again.
 async fn checkpoint_once(
@@ -59,7 +65,10 @@ async fn checkpoint_once(
         Some(state.regions.last_write(region)) <= idle
             && !state.record.map.get(region).needs_resync()
     };
-    let (cleaned, discards, discarded) = {
+    let (has_sums, for_discards) =
+        (volume.description().sums.is_some(), has_discards(&volume.state()));
+    let closed = has_sums && log::close_table_if_due(volume, for_discards).await?;
+    let (cleaned, mut discards) = {
         let mut state = volume.state_mut();
         (state.checkpoint_wanted, state.dirty) = (false, false);
         state.checkpoints_started += 1;
@@ -75,35 +84,45 @@ async fn checkpoint_once(
         cleaned.iter().for_each(|&region| {
             state.regions.change(region, RegionState::NONE, RegionState::INTENT)
         });
-        let discarded = hide_discards(&mut state);
-        (cleaned, state.requests.discards.len(), discarded)
+        let hides = has_discards(&state) && (closed || !has_sums);
+        (cleaned, if hides { discard::hide(&mut state) } else { Discards::default() })
     };
-    if !discarded.is_empty() {
+    if !discards.regions.is_empty() {
         volume.state_mut().revision += 1;
         volume.publish_to_all().await?;
     }
     let epoch = volume.next_epoch();
     volume.until(|_| volume.is_drained(epoch)).await?;
-    volume.on_writers(async |_, port| volume.drives.io.flush(port).await).await?;
-    let journalled = volume.description().geometry.journal != 0;
+    let appended = if has_sums {
+        Some(log::log_epoch(volume, epoch.previous(), closed).await?)
+    } else {
+        volume.on_writers(async |_, port| volume.drives.io.flush(port).await).await?;
+        None
+    };
+    let for_merge = closed.then(|| std::mem::take(&mut discards));
+    let journalled = volume.description().journal_bytes() != 0;
     // Even with no intent to clear, a commit lets an old image of a member be told from the member.
-    if journalled || idle.is_some() || !discarded.is_empty() {
+    if journalled || idle.is_some() || !discards.regions.is_empty() {
         volume
             .commit(|state| {
                 state.record.description.watermark = epoch.previous();
+                appended.into_iter().for_each(|appended| appended.name_in(state));
                 for region in cleaned {
                     if !state.regions.state(region).has_intent() && is_idle(state, region) {
                         state.mark(region, RegionState::NONE, RegionState::INTENT);
                     }
                 }
-                discarded.iter().for_each(|&region| forget(state, region));
+                discards.regions.iter().for_each(|&region| discard::forget(state, region));
             })
             .await?;
     }
     // A member on its way out is marked by what was flushed before this checkpoint.
     volume.until(|state| state.settled).await?;
     note_flushed(volume, epoch.previous());
-    finish_discards(volume, discards, &discarded).await?;
+    discard::finish(volume, discards).await?;
+    for_merge
+        .into_iter()
+        .for_each(|discards| log::hand_to_merge(&mut volume.state_mut(), discards));
     volume.state_mut().checkpoints_ended += 1;
     Ok(())
 }
@@ -122,67 +141,4 @@ fn note_flushed(volume: &Volume, epoch: Epoch) {
         }
     }
     state.missed.retire(epoch);
-}
-
-async fn finish_discards(
-    volume: &Volume,
-    count: usize,
-    regions: &[RegionIndex],
-) -> Result<(), Offline> {
-    if !regions.is_empty() {
-        let geometry = volume.description().geometry;
-        let release = volume.on_writers(async |slot, port| {
-            let extents = volume.description().member(slot).data.clone();
-            for batch in regions.chunks(16) {
-                let release = |&region: &RegionIndex| {
-                    volume.drives.io.range(
-                        port,
-                        Op::Deallocate,
-                        drive_offset(&extents, geometry.span(region).start),
-                        geometry.region,
-                    )
-                };
-                // Only a hint, so a drive may refuse it.
-                join_all(batch.iter().map(release)).await;
-            }
-            Ok(())
-        });
-        release.await?;
-        regions.iter().for_each(|&region| {
-            volume.state().regions.change(region, RegionState::NONE, RegionState::DISCARDING)
-        });
-        volume.cx.pollers.broadcast(|_| Order::Recheck(volume.handle));
-    }
-    for (poller, report) in volume.state_mut().requests.discards.drain(..count) {
-        if let Report::Discard { part, .. } = report {
-            volume.cx.pollers.order(poller, Order::Discarded { part, result: Ok(()) });
-        }
-    }
-    Ok(())
-}
-
-/// Makes the written regions that hosts have discarded read as zeros, and returns them.
-fn hide_discards(state: &mut State) -> Vec<RegionIndex> {
-    let range = |(_, report): &(usize, Report)| match report {
-        Report::Discard { regions, .. } => RegionIndex::each(regions.clone()),
-        _ => RegionIndex::each(Range::default()),
-    };
-    let mut hidden = Vec::new();
-    for region in state.requests.discards.iter().flat_map(range) {
-        if state.regions.state(region).is_written() {
-            state.regions.change(region, RegionState::DISCARDING, RegionState::WRITTEN);
-            hidden.push(region);
-        }
-    }
-    hidden
-}
-
-fn forget(state: &mut State, region: RegionIndex) {
-    state.mark(region, RegionState::NONE, RegionState::ALL.without(RegionState::DISCARDING));
-    let geometry = state.record.description.geometry;
-    for column in 0..geometry.width() {
-        if state.record.description.lost.touches(column, geometry.span(region)) {
-            state.describe().lost.remove(&geometry, column, geometry.span(region));
-        }
-    }
 }

@@ -174,6 +174,9 @@ impl Volume {
         }
         state.missed.doubt(leaving, self.epoch.get());
         state.marked_on_demand = 0;
+        if state.sums.as_mut().is_some_and(|sums| sums.stop_writing_to(leaving)) {
+            state.set_lacking_sums(leaving, true);
+        }
         state.outvote_in_regions_to_resync(leaving, staying);
         let survivors = state.record.description.areas(staying);
         for slot in leaving.iter() {

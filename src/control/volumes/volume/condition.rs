@@ -36,7 +36,7 @@ impl Volume {
         let proper = description.select(|member| member.replaces.is_none());
         let (margin, full) =
             (state.margin(state.writers & state.readers[2]), margin_of(description, proper));
-        let whole = proper.is_subset(state.writers)
+        let whole = proper.is_subset(state.writers & !description.lacking_sums())
             && state.record.map.count(RegionState::stale_on(proper)) == 0;
         let condition = match margin {
             None => VolumeState::Offline,

@@ -18,7 +18,7 @@ impl State {
     fn write_marks(&self) -> RegionState {
         let description = &self.record.description;
         let intent =
-            if description.geometry.journal == 0 { RegionState::INTENT } else { RegionState::NONE };
+            if description.journal_bytes() == 0 { RegionState::INTENT } else { RegionState::NONE };
         intent | RegionState::stale_on(description.all() & !description.current())
     }
 }
@@ -66,14 +66,15 @@ pub async fn serve_pollers(volume: &Volume) -> Result<(), Offline> {
 fn mark_regions(volume: &Volume, state: &mut State, regions: Vec<RegionIndex>) {
     let marks = state.write_marks();
     for &region in &regions {
-        state.marked_on_demand +=
-            u32::from(!marks.stale().is_subset(state.record.map.get(region).stale()));
+        let is_marked = |region| marks.stale().is_subset(state.record.map.get(region).stale());
+        let follows = region.get() > 0 && is_marked(region - 1);
+        state.marked_on_demand += u32::from(!is_marked(region) && !follows);
         state.mark_for_writes(region, marks);
     }
     // A mark is set ahead only where it cannot cost data. With parity, a write intent can, and so
     // can a stale mark beside an intent. With no margin left, any stale mark can.
     let (geometry, mut ahead) = (state.record.description.geometry, RegionState::NONE);
-    if is_scattered(volume, state, state.marked_on_demand)
+    if state.marked_on_demand >= volume.common.many_regions
         && (geometry.m == 0 || geometry.journal != 0)
         && state.margin(state.writers) >= Some(1)
         && state.missed.has_room_for(state.record.map.regions())
@@ -82,7 +83,11 @@ fn mark_regions(volume: &Volume, state: &mut State, regions: Vec<RegionIndex>) {
     }
     let [intents, written] =
         [RegionState::INTENT, RegionState::WRITTEN].map(|marks| state.record.map.count(marks));
-    if geometry.m == 0 && intents < written && is_scattered(volume, state, intents) {
+    if geometry.m == 0
+        && marks.has_intent()
+        && intents < written
+        && is_scattered(volume, state, intents)
+    {
         ahead |= RegionState::INTENT;
     }
     if ahead != RegionState::NONE {
@@ -125,12 +130,17 @@ fn triage(volume: &Volume) -> Vec<RegionIndex> {
     marks
 }
 
-/// Zeroes regions on their first write, which makes their parity and their copies right.
+/// Zeroes regions on their first write, which makes their parity and their copies right. With
+/// checksums their blocks are blank whatever the drives hold, so they only need their marks.
 pub async fn initialise(volume: &Volume) -> Result<(), Offline> {
     loop {
         volume.until(|state| !state.requests.initialise.is_empty()).await?;
         let _guard = volume.during(volume.cx.runtime.lock_in_turn(&volume.zeroing)).await?;
         let regions = regions_to_zero(volume);
+        if volume.description().sums.is_some() {
+            volume.commit(|state| mark_written(volume, state, regions)).await?;
+            continue;
+        }
         let geometry = volume.description().geometry;
         let drops = volume.state().open_members.map(|open_member| open_member.drops);
         let zeroed = volume.on_writers(async |slot, port| {
@@ -163,6 +173,25 @@ pub async fn initialise(volume: &Volume) -> Result<(), Offline> {
             })
             .await?;
     }
+}
+
+/// Where first writes are scattered over a volume that is whole, every region is marked at once.
+/// That costs a rebuild nothing, as it skips the leaves that are blank.
+fn mark_written(volume: &Volume, state: &mut State, mut regions: BTreeSet<RegionIndex>) {
+    let (map, marks) = (&state.record.map, RegionState::WRITTEN | state.write_marks());
+    let follows = |region: RegionIndex| {
+        region.get() > 0 && (map.get(region - 1).is_written() || regions.contains(&(region - 1)))
+    };
+    state.scattered_first_writes += regions.iter().filter(|&&it| !follows(it)).count() as u32;
+    if state.scattered_first_writes >= volume.common.many_regions.div_ceil(4)
+        && marks.stale().is_empty()
+    {
+        state.scattered_first_writes = 0;
+        regions.extend(RegionIndex::first(map.regions()).filter(|&region| {
+            !map.get(region).is_written() && !state.regions.state(region).is_discarding()
+        }));
+    }
+    regions.into_iter().for_each(|region| state.mark_for_writes(region, marks));
 }
 
 fn regions_to_zero(volume: &Volume) -> BTreeSet<RegionIndex> {

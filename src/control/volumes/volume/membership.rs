@@ -6,7 +6,7 @@ use super::state::{OpenMember, State};
 use super::{fork, replacement};
 use crate::control::drives::{Found, read_record};
 use crate::health::DriveState;
-use crate::layout::{MemberIndex, MemberSet, RegionState};
+use crate::layout::{MemberIndex, MemberSet};
 use crate::raid::ports::PortId;
 
 /// Tells the pollers at once whom to read, even while a commit waits for a drive.
@@ -91,15 +91,7 @@ async fn admit(volume: &Volume, slot: MemberIndex, port: PortId) -> Result<(), O
             return false;
         }
         if standing == Standing::Blank {
-            for region in state.record.map.find(RegionState::WRITTEN) {
-                state.mark(region, RegionState::stale_on(MemberSet::of(slot)), RegionState::NONE);
-                // It is about to be readable, and a mark that forbids is safe to show early.
-                state.regions.change(
-                    region,
-                    RegionState::stale_on(MemberSet::of(slot)),
-                    RegionState::NONE,
-                );
-            }
+            state.mark_empty(MemberSet::of(slot));
         }
         let since_view = volume.view_number.get() + 1;
         state.open_members[slot] = OpenMember {

@@ -8,11 +8,10 @@
 //! durable on a member or missed by it, and the member has a stale mark for each that it missed.
 //! At that moment the update is added to the regions that are tracked, and dropped from the log.
 
-use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::rc::Rc;
 
+use super::budget::Budget;
 use crate::layout::{
     Epoch, Geometry, MAX_MEMBERS, MemberIndex, MemberOffset, MemberSet, RegionIndex, UNIT,
 };
@@ -27,24 +26,6 @@ const LIST_COST: usize = 96;
 const UPDATE_COST: usize = 2 * size_of::<Update>();
 /// A region that has a range for each this many units is copied faster whole.
 const DENSEST: u32 = 4;
-
-/// The bytes of memory that all volumes together may still use here.
-#[derive(Clone)]
-pub struct Budget(Rc<Cell<usize>>);
-
-impl Budget {
-    pub fn new(bytes: usize) -> Self {
-        Self(Rc::new(Cell::new(bytes)))
-    }
-
-    fn take(&self, bytes: usize) -> bool {
-        self.0.get().checked_sub(bytes).map(|left| self.0.set(left)).is_some()
-    }
-
-    fn give(&self, bytes: usize) {
-        self.0.set(self.0.get() + bytes);
-    }
-}
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum Tracking {
@@ -150,7 +131,7 @@ impl Missed {
 
     /// Whether there is memory to spare for tracking a few members in this many regions.
     pub fn has_room_for(&self, regions: u32) -> bool {
-        self.budget.0.get() >= 32 * regions as usize
+        self.budget.left() >= 32 * regions as usize
     }
 
     /// Stops tracking `members` in the region, because they are whole there or lack all of it.
@@ -319,7 +300,7 @@ mod tests {
                 prop_assert_eq!(found, wanted);
             }
             drop(missed);
-            prop_assert_eq!(budget.0.get(), bytes);
+            prop_assert_eq!(budget.left(), bytes);
         }
     }
 }

@@ -5,12 +5,15 @@
 //! [`Offline`] at that moment.
 
 mod assembly;
+mod budget;
 mod catch_up;
 mod checkpoint;
 mod commit;
 mod condition;
+mod damage;
 mod diff;
 mod disaster;
+mod discard;
 mod fork;
 mod history;
 mod jobs;
@@ -32,11 +35,12 @@ mod session;
 mod shared;
 mod split;
 mod state;
+mod sums;
 
+pub use budget::Budget;
 pub use diff::diff;
 pub use disaster::receive_outcast;
 pub use fork::may_free;
-pub use missed::Budget;
 pub use problem::TooFewBuffers;
 pub use provision::{area_bytes, check_drive_takes, check_fits, prepare_drive, provision};
 pub use replacement::{cancel_replacement, confirm_replacement};
@@ -46,3 +50,5 @@ pub use scrub_schedule::{ScrubOrder, order_scrub, set_scrub_every, since_last_sc
 pub use shared::{Common, Volume};
 pub use split::{hand_over_splits, split_plex};
 pub use state::{State, margin_of};
+pub use sums::convert::{add_sums, check_conversion};
+pub use sums::store::SumsMemory;

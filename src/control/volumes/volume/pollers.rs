@@ -5,9 +5,14 @@ use std::sync::Arc;
 
 use super::shared::{Offline, Volume};
 use super::state::State;
-use crate::layout::{Epoch, MemberIndex, MemberSet, Piece};
+use crate::control::drives::note_checksum_errors;
+use crate::layout::{Epoch, MemberIndex, MemberSet, Page, Piece, UNIT};
 use crate::raid::channel::{Job, JobKind, JobResult, Order, Origin, Report, Update};
+use crate::raid::ports::PortId;
 use crate::raid::{MemberView, View};
+use crate::time::SECOND;
+
+const MOST_DAMAGED: usize = 1024;
 
 impl Volume {
     /// Sends the pollers a view of the present state, and gives its number.
@@ -26,6 +31,7 @@ impl Volume {
                 column: member.column.into(),
                 journal: description.journal_offset(slot),
                 data: member.data.clone(),
+                sums: member.sums.clone(),
             },
             None => MemberView::default(),
         };
@@ -36,7 +42,8 @@ impl Volume {
             read_only: description.restricted,
             geometry: description.geometry,
             size: state.size,
-            pollers: self.cx.pollers.count().min(description.geometry.max_pollers()),
+            pollers: self.cx.pollers.count().min(description.max_pollers()),
+            journal_bytes: description.journal_bytes(),
             journal_salt: description.journal_salt,
             members: MemberIndex::first(description.members.len()).map(member_view).collect(),
             columns: description.columns(),
@@ -50,6 +57,10 @@ impl Volume {
             confirmers: self.confirmers(&state),
             regions: state.regions.clone(),
             lost: state.lost.clone(),
+            sums: state.active_sums().map(|sums| sums.shared.clone()),
+            lacking_sums: description.lacking_sums(),
+            tearable: self.tearable(&state),
+            holds_writes: state.holds_writes,
         });
         self.cx.pollers.broadcast(|poller| Order::View {
             volume: self.handle,
@@ -57,6 +68,14 @@ impl Volume {
             counters: self.counters[poller].clone(),
         });
         number
+    }
+
+    /// The members whose drives' sectors are smaller than a unit.
+    pub(super) fn tearable(&self, state: &State) -> MemberSet {
+        state.opened(|open_member| {
+            let drive = self.drives.slot(open_member.port);
+            drive.info().as_ref().is_none_or(|info| info.sector < UNIT)
+        })
     }
 
     /// One writer at each other site, healthy if there is such a one.
@@ -92,8 +111,8 @@ impl Volume {
     /// Has the poller that owns `piece` run a job on it.
     pub(super) async fn run_job(&self, kind: JobKind, piece: Piece) -> JobResult {
         let (geometry, ticket) = (self.description().geometry, self.cx.ticket());
-        let poller =
-            geometry.owner(piece.band.at, self.cx.pollers.count().min(geometry.max_pollers()));
+        let pollers = self.cx.pollers.count().min(self.description().max_pollers());
+        let poller = geometry.owner(piece.band.at, pollers);
         let job =
             Job { volume: self.handle, kind, piece, buf: None, origin: Origin::Control { ticket } };
         self.cx.pollers.run_job(&self.cx.runtime, poller, ticket, Order::Job(job)).await
@@ -132,9 +151,41 @@ impl Volume {
             Report::Failed { members, number } => self.fail(
                 members & self.state().opened(|open_member| open_member.since_view <= number),
             ),
+            Report::Wrong { member, number, blocks } => {
+                let open_member = self.state().open_members[member];
+                if open_member.port != PortId::default() && open_member.since_view <= number {
+                    note_checksum_errors(&self.drives, open_member.port, blocks.into());
+                }
+            }
+            Report::Damaged { band, kind } => {
+                let damaged = &mut self.state_mut().requests.damaged;
+                // What is left out is met again by a later read, or by a scrub.
+                if damaged.len() < MOST_DAMAGED {
+                    damaged.insert(band.at, (band, kind));
+                }
+            }
+            Report::DamagedLeaf { leaf } => {
+                self.state_mut().sums.iter_mut().for_each(|sums| sums.suspect(Page::leaf(leaf)))
+            }
+            Report::Unverified { piece } => self.report_unverified(piece),
             Report::Lost { .. } => self.state_mut().requests.lost.push((poller, report)),
             Report::Discard { .. } => self.state_mut().requests.discards.push((poller, report)),
         }
+    }
+
+    fn report_unverified(&self, piece: Piece) {
+        let now = self.cx.runtime.now();
+        if self.state().unverified_reported.is_some_and(|last| now - last < SECOND) {
+            return;
+        }
+        self.state_mut().unverified_reported = Some(now);
+        let start = self.description().geometry.offset(piece.band.at, piece.first.into()).get();
+        let what = format!(
+            "a read of bytes {start} to {} has failed, because no drive that is present gives data \
+             that matches its checksum; bring missing drives back, or restore that range",
+            start + u64::from(piece.band.len)
+        );
+        self.cx.warn("checksum-failed", &self.display_name(), what);
     }
 
     pub fn note_update(&self, update: Update) {

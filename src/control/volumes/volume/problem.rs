@@ -51,6 +51,12 @@ pub enum Problem {
         if .missing.is_empty() { String::new() } else { format!(" ({})", .missing) }
     )]
     DataElsewhere { name: String, missing: String },
+    #[error(
+        "some of its checksums are damaged on every drive that is present; attach its other \
+         drives, or accept that some blocks fail to read, or read as zeros, with `ballast volume \
+         force-online {name}`"
+    )]
+    DamagedSums { name: String },
     #[error("a drive failed while the volume was being recovered; that starts again")]
     RecoveryInterrupted,
     #[error("it cannot do without {missing}; it comes back by itself when enough of its drives do")]

@@ -2,14 +2,14 @@
 
 use std::rc::Rc;
 
-use uuid::Uuid;
+use drivers::DriveUri;
 
 use super::problem::TooFewBuffers;
 use crate::api::{CallError, ErrorKind};
 use crate::control::base::{Context, refuse};
 use crate::control::drives::{Content, DriveSlot, Drives, LabelError};
 use crate::format::label::{Area, RESERVED};
-use crate::format::record::{self, Description, Member, Stamp};
+use crate::format::record::{self, Description, Member};
 use crate::health::DriveState;
 use crate::layout::Geometry;
 use crate::units::Size;
@@ -19,28 +19,13 @@ fn head_bytes(volume: &Description) -> u64 {
         .next_multiple_of(RESERVED)
 }
 
-/// What each member takes of its drive.
-pub fn area_bytes(volume: &Description) -> u64 {
-    head_bytes(volume) + volume.member_bytes()
+pub fn sums_bytes(volume: &Description) -> u64 {
+    volume.sums_bytes().next_multiple_of(RESERVED)
 }
 
-impl Member {
-    pub fn new(area: &Area, drive: Uuid, drive_name: &str, plex: usize, column: usize) -> Self {
-        Self {
-            area: area.id,
-            drive,
-            drive_name: drive_name.into(),
-            plex: plex as u8,
-            column: column as u8,
-            head: area.head.start,
-            data: area.data.clone(),
-            current: false,
-            held: Stamp::default(),
-            survivors: Vec::new(),
-            replaces: None,
-            provisional: false,
-        }
-    }
+/// What each member takes of its drive.
+pub fn area_bytes(volume: &Description) -> u64 {
+    head_bytes(volume) + sums_bytes(volume) + volume.member_bytes()
 }
 
 /// A write must never need more scratch memory than its share.
@@ -74,9 +59,20 @@ pub fn check_drive_takes(
             "drive {name} has {free:#} free, and a member needs {needed}; use a larger drive \
              or a smaller volume"
         )))
+    } else if volume.sums.is_some() {
+        check_keeps_data(slot)
     } else {
         Ok(())
     }
+}
+
+/// Refuses a drive on which checksums could never match.
+pub fn check_keeps_data(slot: &DriveSlot) -> Result<(), CallError> {
+    if matches!(slot.spec.uri, DriveUri::Null { .. }) {
+        let name = &slot.spec.name;
+        return refuse(format!("drive {name} is `null:` and keeps nothing; use `ram:`"));
+    }
+    Ok(())
 }
 
 /// Labels the drive if it is blank, which is when it may turn out to be a second path.
@@ -106,9 +102,11 @@ pub async fn provision(
         let mut free = label.free(slot.size());
         let head =
             free.take(head_bytes(volume), head_bytes(volume)).and_then(|mut head| head.pop());
+        // The data comes last, so that it can grow in place.
+        let sums = free.take(sums_bytes(volume), sums_bytes(volume).max(RESERVED));
         let data = free.take(volume.member_bytes(), volume.geometry.region.into());
-        let (head, data) =
-            head.zip(data).ok_or_else(|| LabelError::NoRoomForMember(name.clone()))?;
+        let ((head, sums), data) =
+            head.zip(sums).zip(data).ok_or_else(|| LabelError::NoRoomForMember(name.clone()))?;
         let area = Area {
             id,
             volume: volume.uuid,
@@ -116,6 +114,7 @@ pub async fn provision(
             superblock_bytes: volume.superblock_bytes,
             head,
             data,
+            sums,
         };
         let member = Member::new(&area, label.drive, name, plex, column);
         label.areas.push(area);

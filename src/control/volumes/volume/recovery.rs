@@ -15,6 +15,9 @@
 //!
 //! An update that takes step 2 is the last on its band, since a later one proves that it ended.
 //! So it can be finished from what the other members hold once all the rest has been replayed.
+//!
+//! A journal of sums has nothing to replay. Every update that any member has logged is passed on
+//! to `sums::reconcile`, which looks at what the members hold.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -23,8 +26,8 @@ use drivers::IoError;
 
 use super::shared::{Offline, Volume};
 use crate::control::base::join_all;
-use crate::format::journal::{self, Entry, Place, Record};
-use crate::layout::{Epoch, MemberIndex, MemberSet, RegionState, UNIT};
+use crate::format::journal::{self, Entry, NewSums, Place, Record};
+use crate::layout::{Band, Epoch, MemberIndex, MemberSet, RegionState, UNIT};
 use crate::raid::ports::PortId;
 
 /// One member's part in an update.
@@ -37,11 +40,19 @@ pub(super) struct Logged {
     pub offset: u64,
 }
 
+/// What an update does to the sums.
+pub(super) struct Update {
+    pub band: Band,
+    pub participants: MemberSet,
+    pub sums: NewSums,
+}
+
 /// An update that members which are present lack, with no sign that they ever had it.
 pub(super) struct Unfinished {
     pub poller: usize,
     pub parts: Vec<Logged>,
     pub lacking: MemberSet,
+    pub update: Update,
 }
 
 /// The bytes of data in each part of an update: all of its parts are zeros, or none is.
@@ -53,15 +64,26 @@ pub fn data_len(parts: &[Logged]) -> u32 {
 pub struct Recovery {
     /// In order.
     pub(super) whole: Vec<Logged>,
+    pub(super) updates: Vec<Update>,
     pub(super) unfinished: Vec<Unfinished>,
     /// By poller, slot and epoch: where the next record of that half goes.
     pub(super) ends: BTreeMap<(usize, MemberIndex, Epoch), u64>,
+}
+
+impl Recovery {
+    /// How many sums its updates have.
+    pub fn sums(&self) -> usize {
+        let updates = self.updates.iter().chain(self.unfinished.iter().map(|it| &it.update));
+        updates.map(|update| update.sums.shards.len() * update.band.units().len()).sum()
+    }
 }
 
 /// One half of one member's journal.
 #[derive(Default)]
 struct Log {
     parts: Vec<Logged>,
+    /// By the number of the update.
+    sums: BTreeMap<u64, NewSums>,
     logged_through: u64,
     /// What is left after its last good record.
     room: Range<u64>,
@@ -116,8 +138,8 @@ fn reserve_where_torn(logs: &mut Logs, parts: &[Logged], members: MemberSet) -> 
 /// Decides what to replay, and marks as stale the members that will miss it.
 pub async fn read_journal(volume: &Volume, present: MemberSet) -> Result<Recovery, Offline> {
     let mut recovery = Recovery::default();
-    let (geometry, watermark) = (volume.description().geometry, volume.description().watermark);
-    let pollers = if geometry.journal == 0 { 0 } else { volume.description().journal_pollers };
+    let (bytes, watermark) = (volume.description().journal_bytes(), volume.description().watermark);
+    let pollers = if bytes == 0 { 0 } else { volume.description().journal_pollers };
     let halves: Vec<_> = present
         .iter()
         .flat_map(|slot| [(slot, watermark.next()), (slot, watermark.next().next())])
@@ -136,11 +158,20 @@ pub async fn read_journal(volume: &Volume, present: MemberSet) -> Result<Recover
 }
 
 fn judge_updates(volume: &Volume, poller: usize, mut logs: Logs, recovery: &mut Recovery) {
+    let mut sums: BTreeMap<u64, NewSums> =
+        logs.values_mut().flat_map(|log| std::mem::take(&mut log.sums)).collect();
     for (parts, was_whole) in updates(&logs) {
         let entry = parts[0].entry;
         let region = volume.description().geometry.region_of(entry.band().at);
         let state = volume.state().record.map.get(region);
         if !state.is_written() {
+            continue;
+        }
+        let (band, participants) = (entry.band(), entry.participants());
+        let sums = sums.remove(&entry.sequence.get()).unwrap_or_default();
+        let update = Update { band, participants, sums };
+        if volume.description().geometry.journal == 0 {
+            recovery.updates.push(update);
             continue;
         }
         let needed = entry.participants() & volume.description().all() & !state.stale();
@@ -157,8 +188,9 @@ fn judge_updates(volume: &Volume, poller: usize, mut logs: Logs, recovery: &mut 
         );
         if lacking.is_empty() {
             recovery.whole.extend(parts);
+            recovery.updates.push(update);
         } else {
-            recovery.unfinished.push(Unfinished { poller, parts, lacking });
+            recovery.unfinished.push(Unfinished { poller, parts, lacking, update });
         }
     }
 }
@@ -184,8 +216,9 @@ async fn read_log(
 ) -> Result<Log, IoError> {
     let (port, geometry, limit) =
         (port_of(volume, slot), volume.description().geometry, volume.description().member_bytes());
-    let (len, start) =
-        journal::half(&geometry, volume.description().journal_pollers, poller, epoch);
+    let (bytes, pollers) =
+        (volume.description().journal_bytes(), volume.description().journal_pollers);
+    let (len, start) = journal::half(bytes, pollers, poller, epoch);
     let mut offset = volume.description().journal_offset(slot) + start;
     let mut log = Log { room: offset..offset + u64::from(len), ..Log::default() };
     let mut read = async |offset, len| match volume.drives.io.read(port, offset, len).await {
@@ -203,7 +236,8 @@ async fn read_log(
         log.logged_through = log.logged_through.max(record.logged_through);
         let data_len = u64::from(record.data_len).min(log.room.end - offset);
         let intact = read(offset, data_len).await?.is_some_and(|data| record.matches(&data));
-        for entry in record.entries {
+        for (entry, sums) in record.entries {
+            log.sums.insert(entry.sequence.get(), sums);
             log.parts.extend(intact.then_some(Logged { slot, epoch, entry, offset }));
             offset += u64::from(entry.data_len.get());
         }

@@ -14,8 +14,8 @@ use crate::rebuild::Race;
 
 /// The replacements that have caught up.
 fn finished(state: &State) -> MemberSet {
-    let replacing =
-        state.record.description.select(|member| member.replaces.is_some()) & state.writers;
+    let replacing = state.record.description.select(|it| it.replaces.is_some() && !it.lacks_sums)
+        & state.writers;
     state.record.map.states().fold(replacing, |finished, (marks, _)| finished & !marks.stale())
 }
 

@@ -8,9 +8,11 @@ use crate::api::{CallError, ErrorKind};
 use crate::control::base::refuse;
 use crate::control::drives::{DriveSlot, LabelError};
 use crate::format::group_record::{Existence, Vote};
+use crate::format::label::Area;
 use crate::format::map::MAX_REGIONS;
 use crate::format::record::{Description, Export, max_members};
-use crate::layout::{Extent, MemberSet, RegionState};
+use crate::format::sums::SumsRecord;
+use crate::layout::MemberSet;
 use crate::units::Size;
 
 /// Where a new member goes, and the area that it replaces.
@@ -93,9 +95,7 @@ impl Volume {
                 added.insert(slot);
             }
             description.stamp.generation += 1;
-            state.record.map.find(RegionState::WRITTEN).into_iter().for_each(|region| {
-                state.mark(region, RegionState::stale_on(added), RegionState::NONE)
-            });
+            state.mark_empty(added);
         })
         .await?;
         Ok(())
@@ -116,7 +116,9 @@ impl Volume {
         let (before, name) = (self.online()?, self.display_name());
         let geometry = before.geometry;
         let size = size / u64::from(geometry.block) * u64::from(geometry.block);
+        let most_leaves = |sums: SumsRecord| sums.layout.most_bytes(&geometry);
         let most = geometry.region_bytes() * MAX_REGIONS as u64;
+        let most = before.sums.map_or(most, most_leaves).min(most);
         if size <= before.size || size > most {
             let why = format!(
                 "volume {name} holds {}, and can grow to {} but not shrink; give the new total \
@@ -131,18 +133,19 @@ impl Volume {
                  replace them"
             ));
         }
-        let member_bytes = geometry.regions_for(size) * u64::from(geometry.region);
-        let extents = self.take_space(&before, member_bytes).await?;
+        let grown = self.take_space(&before, &Description { size, ..before.clone() }).await?;
         self.commit(|state| {
             let description = state.describe();
             for member in description.members.iter_mut().flatten() {
-                extents
-                    .iter()
-                    .filter(|(id, _)| *id == member.area)
-                    .for_each(|(_, data)| member.data.clone_from(data));
+                if let Some(area) = grown.iter().find(|area| area.id == member.area) {
+                    (member.data, member.sums) = (area.data.clone(), area.sums.clone());
+                }
             }
             description.size = size;
             let regions = description.regions();
+            if let Some(sums) = &mut state.sums {
+                sums.grow(sums.shared.layout.leaves(&geometry, regions));
+            }
             state.record.map.grow(regions);
             state.regions.grow(regions);
         })
@@ -152,21 +155,21 @@ impl Volume {
         Ok(self.publish_to_all().await?)
     }
 
-    /// Lengthens each member's area in its label, and gives the new extents by area. If the growth
+    /// Lengthens each member's area in its label, and gives the areas. If the growth
     /// goes no further, `free_areas` takes that space back.
     async fn take_space(
         &self,
         volume: &Description,
-        member_bytes: u64,
-    ) -> Result<Vec<(u64, Vec<Extent>)>, CallError> {
+        after: &Description,
+    ) -> Result<Vec<Area>, CallError> {
         let ports: Vec<_> = volume
             .members()
             .map(|(slot, member)| (self.state().open_members[slot].port, member))
             .collect();
-        let needed = member_bytes - volume.member_bytes();
+        let needed = provision::area_bytes(after) - provision::area_bytes(volume);
         for &(port, member) in &ports {
             let (drive, area) = (self.drives.slot(port), self.drives.area(port, member.area));
-            let free = drive.free_bytes() + area.map_or(0, |area| area.surplus(&member.data));
+            let free = drive.free_bytes() + area.map_or(0, |area| area.surplus(member));
             if free < needed {
                 let (name, free, needed) = (&drive.spec.name, Size(free), Size(needed));
                 return refuse(format!(
@@ -175,19 +178,20 @@ impl Volume {
                 ));
             }
         }
-        let mut extents = Vec::new();
+        let mut areas = Vec::new();
         for (port, member) in ports {
             let (drive, region) = (self.drives.slot(port), volume.geometry.region.into());
             let grown = self.drives.relabel(port, |label| {
-                label.trim(member.area, &member.data);
+                label.trim(member);
                 label
-                    .grow(member.area, member_bytes, region, drive.size())
+                    .grow(member.area, after.member_bytes(), region, drive.size())
+                    .and_then(|_| label.grow_sums(member.area, after.sums_bytes(), drive.size()))
+                    .and_then(|_| label.area(member.area).cloned())
                     .ok_or_else(|| LabelError::NoRoomToGrow(drive.spec.name.clone()))
             });
-            let grown = grown.await?;
-            extents.push((member.area, grown));
+            areas.push(grown.await?);
         }
-        Ok(extents)
+        Ok(areas)
     }
 
     /// Records its deletion, with a vote for nobody that says how far it had come.

@@ -65,8 +65,20 @@ impl State {
     fn lacking(&self, region: RegionIndex, members: MemberSet) -> Vec<Range<MemberOffset>> {
         let marks = self.record.map.get(region);
         let exact = self.missed.spans(marks.stale() & members, region);
-        let whole = || vec![self.record.description.geometry.span(region)];
-        exact.filter(|_| !marks.needs_resync()).unwrap_or_else(whole)
+        exact.filter(|_| !marks.needs_resync()).unwrap_or_else(|| self.spans_in_use(region))
+    }
+
+    /// The parts of a region that may hold anything.
+    pub(super) fn spans_in_use(&self, region: RegionIndex) -> Vec<Range<MemberOffset>> {
+        let geometry = &self.record.description.geometry;
+        let (span, Some(store)) = (geometry.span(region), self.active_sums()) else {
+            return vec![geometry.span(region)];
+        };
+        let step = store.shared.layout.leaf_bytes(geometry);
+        let leaves = span.start.get() / step..span.end.get().div_ceil(step);
+        let at = |leaf: u64| MemberOffset::new(leaf * step).clamp(span.start, span.end);
+        let in_use = leaves.filter(|&leaf| !store.shared.is_blank(leaf));
+        in_use.map(|leaf| at(leaf)..at(leaf + 1)).collect()
     }
 }
 
@@ -113,6 +125,10 @@ async fn repair_regions(
     regions.iter().for_each(|&region| {
         volume.state().regions.change(region, RegionState::SYNCING, RegionState::NONE)
     });
+    if volume.description().sums.is_some() {
+        // After this, a write that has skipped a stale member shows in the leaves that are in use.
+        volume.publish_to_all().await?;
+    }
     // Writes wait for the regions that need resync, so those are not kept waiting in turn.
     let is_urgent = before.iter().any(|marks| marks.needs_resync());
     let is_exact = !is_urgent && catch_up::prepare(volume, writers).await?;
@@ -128,7 +144,7 @@ async fn repair_regions(
         }
         let lacking = match is_exact {
             true => volume.state().lacking(region, served & before.stale()),
-            false => vec![geometry.span(region)],
+            false => volume.state().spans_in_use(region),
         };
         bytes += lacking.iter().map(|span| span.end - span.start).sum::<u64>();
         repaired.push((region, before));
@@ -149,6 +165,7 @@ async fn repair_regions(
             for &(region, before) in &repaired {
                 // A discard ends the syncing, and what was written afterwards has its own marks.
                 if state.regions.state(region).is_syncing()
+                    && !state.regions.state(region).is_discarding()
                     && (!before.needs_resync() || stayed == writers)
                 {
                     state.mark(
@@ -169,7 +186,7 @@ async fn repair_regions(
 }
 
 /// Gives up on the missing members in regions that need resync. Parity cannot be trusted there, so
-/// a column that is left with no fresh copy is lost.
+/// a column that is left with no fresh copy is lost, unless checksums can tell block by block.
 async fn give_up_blind_columns(volume: &Volume, regions: &[RegionIndex]) -> Result<(), Offline> {
     let geometry = volume.description().geometry;
     let missing = |state: &State| state.record.description.all() & !state.writers;
@@ -177,7 +194,11 @@ async fn give_up_blind_columns(volume: &Volume, regions: &[RegionIndex]) -> Resu
         let fresh = state.writers & !state.record.map.get(region).stale();
         let is_new =
             |&column: &usize| !state.record.description.lost.covers(column, geometry.span(region));
-        state.columns_without(fresh).filter(is_new).collect::<Vec<_>>()
+        let has_sums = state.record.description.sums.is_some();
+        state
+            .columns_without(fresh)
+            .filter(|column| !has_sums && is_new(column))
+            .collect::<Vec<_>>()
     };
     let has_work = |state: &State, region: RegionIndex| {
         let unmarked = missing(state) & !state.record.map.get(region).stale();

@@ -1,8 +1,9 @@
-//! Scrub: having the pollers compare the members of every region that has been written.
+//! Scrub: having the pollers check the members of every region that has been written.
 
 use super::scrub_state::Turn;
 use super::shared::{Offline, Volume};
 use super::state::State;
+use super::sums::store::SumStore;
 use super::{jobs, scrub_schedule};
 use crate::api::VolumeTotals;
 use crate::format::scrub::{Findings, Finished};
@@ -72,6 +73,7 @@ async fn check_regions(volume: &Volume, turn: &Turn<'_>) -> Result<(), Offline> 
     let (geometry, number) = (volume.description().geometry, volume.state().scrub.number);
     let stopped = |state: &State| state.scrub.number != number;
     let mut next_save = volume.cx.runtime.now() + SAVE_PERIOD;
+    volume.state_mut().sums.iter_mut().for_each(SumStore::start_scrub);
     let regions = volume.state().record.map.find(RegionState::WRITTEN);
     for region in regions.into_iter().filter(|region| region.get() >= first) {
         // Pollers leave out a member that stalls, so its region is checked again.
@@ -84,12 +86,13 @@ async fn check_regions(volume: &Volume, turn: &Turn<'_>) -> Result<(), Offline> 
             let (all, before) = (volume.description().all(), volume.totals());
             checked_at = Some(volume.state().reader_changes);
             note_skipped(volume);
-            let bands = jobs::bands(geometry.span(region), scrub_len(&geometry, all));
-            jobs::run_jobs(volume, bands, JobKind::Scrub).await?;
+            let (spans, step) = (volume.state().spans_in_use(region), scrub_len(&geometry, all));
+            let bands = spans.into_iter().flat_map(|span| jobs::bands(span, step));
+            let failed = jobs::run_jobs(volume, bands, JobKind::Scrub).await?;
             if stopped(&volume.state()) {
                 return Ok(());
             }
-            note_repairs(volume, before);
+            note_repairs(volume, before, failed.len() as u64);
         }
         note_checked(volume, region);
         if volume.cx.runtime.now() >= next_save {
@@ -97,6 +100,9 @@ async fn check_regions(volume: &Volume, turn: &Turn<'_>) -> Result<(), Offline> 
             next_save = volume.cx.runtime.now() + SAVE_PERIOD;
         }
     }
+    let has_checked_sums =
+        |state: &State| state.active_sums().is_none_or(|sums| sums.is_scrubbed(state.writers));
+    volume.until(|state| stopped(state) || has_checked_sums(state)).await?;
     finish(volume, number).await
 }
 
@@ -109,13 +115,13 @@ fn note_skipped(volume: &Volume) {
     }
 }
 
-/// Adds what the pollers have counted since `before`.
-fn note_repairs(volume: &Volume, before: VolumeTotals) {
+/// Adds what the pollers have counted since `before`. A job that has failed leaves a mismatch.
+fn note_repairs(volume: &Volume, before: VolumeTotals, failed: u64) {
     let now = volume.totals();
     if let Some(pass) = &mut volume.state_mut().scrub.pass {
         let Findings { repaired_bytes, mismatches, .. } = &mut pass.findings;
         *repaired_bytes = repaired_bytes.saturating_add(now.repaired_bytes - before.repaired_bytes);
-        *mismatches = mismatches.saturating_add(now.mismatches - before.mismatches);
+        *mismatches = mismatches.saturating_add(now.mismatches - before.mismatches + failed);
     }
 }
 
@@ -137,12 +143,21 @@ async fn finish(volume: &Volume, number: u64) -> Result<(), Offline> {
         let stored = &mut state.describe().scrub;
         stored.pass = None;
         stored.last = Some(Finished { at: volume.cx.wall_clock(), findings: findings.clone() });
-        Some(findings)
+        let sums = state.describe().sums.as_mut().filter(|_| findings.skipped.is_empty());
+        let has_converted = sums.is_some_and(|sums| std::mem::take(&mut sums.converting));
+        Some((findings, has_converted))
     };
-    if let Some(findings) = volume.commit(record).await? {
+    if let Some((findings, has_converted)) = volume.commit(record).await? {
         let scrub = &mut volume.state_mut().scrub;
         (scrub.pass, scrub.number) = (None, number + 1);
         announce(volume, &findings);
+        if has_converted {
+            let what = match findings.mismatches {
+                0 => "every block has a checksum".into(),
+                left => format!("{left} blocks whose members disagree get none until written"),
+            };
+            volume.cx.info("conversion-finished", &volume.display_name(), what);
+        }
     }
     Ok(())
 }

@@ -75,7 +75,8 @@ pub fn resume(volume: &Volume) {
     }
 }
 
-fn begin(volume: &Volume, state: &mut State, takes_turns: bool) {
+/// Begins a pass, in place of any that is under way.
+pub fn begin(volume: &Volume, state: &mut State, takes_turns: bool) {
     let pass = Pass { takes_turns, ..Pass::default() };
     state.describe().scrub.pass = Some(pass.clone());
     run_pass(state, pass, volume.cx.runtime.now());

@@ -4,7 +4,8 @@ use std::rc::Rc;
 
 use super::problem::Problem;
 use super::shared::{Offline, Volume};
-use super::{assembly, checkpoint, marking, membership, resync, scrub, scrub_schedule};
+use super::sums::upkeep;
+use super::{assembly, checkpoint, damage, marking, membership, resync, scrub, scrub_schedule};
 use crate::control::base::{Task, join_all};
 use crate::format::group_record::Disaster;
 use crate::layout::MemberSet;
@@ -20,7 +21,7 @@ impl Volume {
             self.force.set(false);
             self.attempts.set(self.attempts.get() + 1);
             if served {
-                let tasks: [Task<Result<(), Offline>>; 7] = [
+                let tasks: [Task<Result<(), Offline>>; 9] = [
                     Box::pin(marking::serve_pollers(&self)),
                     Box::pin(membership::follow_drives(&self)),
                     Box::pin(membership::admit_members(&self)),
@@ -28,6 +29,8 @@ impl Volume {
                     Box::pin(checkpoint::run(&self)),
                     Box::pin(resync::run(&self)),
                     Box::pin(scrub::run(&self)),
+                    Box::pin(upkeep::run(&self)),
+                    Box::pin(damage::repair(&self)),
                 ];
                 self.cx.runtime.unless(|| !self.active.get(), join_all(tasks)).await;
             } else if let Some(Err(problem)) = assembled {

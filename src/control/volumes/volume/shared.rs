@@ -8,10 +8,11 @@ use std::sync::Arc;
 use hdrhistogram::Histogram;
 use uuid::Uuid;
 
-use super::missed::Budget;
+use super::budget::Budget;
 use super::problem::Problem;
 use super::scrub_state::Turns;
 use super::state::State;
+use super::sums::store::SumsMemory;
 use crate::api::{CallError, ErrorKind};
 use crate::control::base::{Context, Store};
 use crate::control::drives::Drives;
@@ -44,6 +45,7 @@ pub struct Common {
     pub budget: Budget,
     pub many_regions: u32,
     pub scrub_turns: Turns,
+    pub sums: SumsMemory,
 }
 
 pub struct Volume {

@@ -1,17 +1,21 @@
 //! What the control core knows of an assembled volume.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
-use super::missed::{Budget, Missed};
+use super::budget::Budget;
+use super::missed::Missed;
 use super::scrub_state::Scrub;
+use super::sums::store::SumStore;
 use crate::format::record::{Description, Member, Record};
 use crate::layout::{
-    Epoch, LostRanges, MAX_MEMBERS, MemberIndex, MemberSet, RegionIndex, RegionState, UNIT,
+    Band, Epoch, LostRanges, MAX_MEMBERS, MemberIndex, MemberOffset, MemberSet, RegionIndex,
+    RegionState, UNIT,
 };
-use crate::raid::channel::Report;
+use crate::raid::channel::{JobKind, Report};
 use crate::raid::ports::PortId;
 use crate::raid::regions::RegionMap;
 use crate::rebuild;
+use crate::time::Time;
 
 /// How a member was reached when it last joined.
 #[derive(Clone, Copy, Default)]
@@ -38,6 +42,8 @@ pub struct Requests {
     /// With the poller that asked. Each stays here until it has been answered.
     pub lost: Vec<(usize, Report)>,
     pub discards: Vec<(usize, Report)>,
+    /// Bands in which a poller has met damage, each with the job that repairs it.
+    pub damaged: BTreeMap<MemberOffset, (Band, JobKind)>,
 }
 
 impl Requests {
@@ -73,6 +79,7 @@ pub struct State {
     pub readers: [MemberSet; 3],
     pub settled: bool,
     pub revision: u64,
+    pub holds_writes: bool,
 
     pub requests: Requests,
     /// Written since the last checkpoint began.
@@ -91,14 +98,27 @@ pub struct State {
     pub reader_changes: u64,
     pub scrub: Scrub,
     pub missed: Missed,
-    /// How many regions writes have had marked stale, one by one, since a member was last dropped.
+    /// How many scattered regions writes have had marked stale since a member was last dropped.
     pub marked_on_demand: u32,
+    /// How many regions writes have had marked as written, one by one and not in sequence.
+    pub scattered_first_writes: u32,
+    /// It is there once it has been loaded, or while the volume is being given checksums.
+    pub sums: Option<SumStore>,
+    pub holds_discards: bool,
+    /// When a read that nothing could verify was last reported.
+    pub unverified_reported: Option<Time>,
 }
 
 const RETIRED_KEPT: usize = 64;
 
 impl State {
-    pub fn new(record: Record, revision: u64, budget: Budget) -> Self {
+    pub fn new(mut record: Record, revision: u64, budget: Budget) -> Self {
+        if record.description.sums.is_none() {
+            // A conversion that was cut short may have left these.
+            for member in record.description.members.iter_mut().flatten() {
+                (member.sums, member.lacks_sums) = (Vec::new(), false);
+            }
+        }
         let mut regions = RegionMap::default();
         regions.grow(record.description.regions());
         Self {
@@ -130,6 +150,11 @@ impl State {
             scrub: Scrub::default(),
             missed: Missed::new(record.description.geometry, budget),
             marked_on_demand: 0,
+            scattered_first_writes: 0,
+            sums: None,
+            holds_writes: false,
+            holds_discards: false,
+            unverified_reported: None,
             record,
         }
     }
@@ -138,6 +163,37 @@ impl State {
     pub fn describe(&mut self) -> &mut Description {
         self.needs_superblock = true;
         &mut self.record.description
+    }
+
+    pub(super) fn sums(&self) -> &SumStore {
+        self.sums.as_ref().expect("the volume has checksums")
+    }
+
+    pub(super) fn sums_mut(&mut self) -> &mut SumStore {
+        self.sums.as_mut().expect("the volume has checksums")
+    }
+
+    /// The sums, if the record has them too.
+    pub(super) fn active_sums(&self) -> Option<&SumStore> {
+        self.sums.as_ref().filter(|_| self.record.description.sums.is_some())
+    }
+
+    pub(super) fn set_lacking_sums(&mut self, members: MemberSet, lacks: bool) {
+        let changing = members & self.record.description.select(|it| it.lacks_sums != lacks);
+        changing.iter().for_each(|slot| self.describe().member_mut(slot).lacks_sums = lacks);
+    }
+
+    /// Marks members that hold nothing as stale wherever there is anything to hold.
+    pub(super) fn mark_empty(&mut self, members: MemberSet) {
+        for region in self.record.map.find(RegionState::WRITTEN) {
+            self.mark(region, RegionState::stale_on(members), RegionState::NONE);
+            // They are about to be readable, and a mark that forbids is safe to show early.
+            self.regions.change(region, RegionState::stale_on(members), RegionState::NONE);
+        }
+        if let Some(sums) = &mut self.sums {
+            sums.owe_everything(members);
+            self.set_lacking_sums(members, true);
+        }
     }
 
     /// Changes a region for the next commit. Pollers lose the bits in `clear` now, and get those
@@ -152,7 +208,8 @@ impl State {
     pub(super) fn mark_for_writes(&mut self, region: RegionIndex, set: RegionState) {
         let old = self.record.map.get(region);
         if !old.needs_resync() && (old | set).is_written() {
-            self.missed.track(set.stale() & !old.stale(), region, !old.is_written());
+            let unzeroed = !old.is_written() && self.record.description.sums.is_none();
+            self.missed.track(set.stale() & !old.stale(), region, unzeroed);
         }
         self.change_marks(region, set, RegionState::NONE);
     }
@@ -177,8 +234,8 @@ impl State {
 
     /// How many more of `members` could be lost; `None` if they do not hold all the data.
     pub fn margin(&self, members: MemberSet) -> Option<u32> {
-        let stale =
-            self.record.map.states().map(|(marks, _)| marks.stale()).chain([MemberSet::EMPTY]);
+        let stale = self.record.map.states().map(|(marks, _)| marks.stale());
+        let stale = stale.chain([self.record.description.lacking_sums()]);
         stale.map(|stale| margin_of(&self.record.description, members & !stale)).min()?
     }
 
@@ -188,7 +245,8 @@ impl State {
         let of_member = |member| {
             let stale = self.record.map.count(RegionState::stale_on(MemberSet::of(member)));
             let (tracked, bytes) = self.missed.totals(member);
-            let least = if tracked > 0 { UNIT.into() } else { 0 };
+            let lacks_sums = self.record.description.lacking_sums().contains(member);
+            let least = if tracked > 0 || lacks_sums { UNIT.into() } else { 0 };
             u64::from(stale - tracked) * region + bytes.max(least)
         };
         members.iter().map(of_member).sum()

@@ -1,0 +1,39 @@
+//! When a volume may be given checksums, and with which sizes.
+
+use super::sizing;
+use super::table::Volumes;
+use super::volume::{Volume, add_sums, check_conversion};
+use crate::api::CallError;
+use crate::control::base::refuse;
+use crate::time::Span;
+
+/// Two nodes that start together have heard each other after this long.
+const PARTNER_WAIT: Span = Span::secs(2);
+
+/// Nothing is written in format 2 until both nodes of a cluster can read it.
+pub(super) async fn check_partner_reads_sums(volumes: &Volumes) -> Result<(), CallError> {
+    let Some(partner) = volumes.partner.get() else { return Ok(()) };
+    let deadline = volumes.cx.runtime.now() + PARTNER_WAIT;
+    let runtime = &volumes.cx.runtime;
+    runtime.until(|| partner.format().is_some() || runtime.reached(deadline)).await;
+    if partner.format() >= Some(2) {
+        return Ok(());
+    }
+    refuse("the other node is not known to read checksums; start it, or upgrade it".into())
+}
+
+/// What giving checksums to `volume` takes of each of its drives, unless that cannot be done.
+pub async fn conversion_space(volumes: &Volumes, volume: &Volume) -> Result<u64, CallError> {
+    check_partner_reads_sums(volumes).await?;
+    check_conversion(volume, sizing::sums_layout(&volume.online()?, volumes.sizing))
+}
+
+/// Gives checksums to a volume, unless it has them.
+pub async fn convert(volumes: &Volumes, volume: &Volume) -> Result<(), CallError> {
+    let _guard = volumes.lock_changes().await;
+    if volume.online()?.sums.is_some() {
+        return Ok(());
+    }
+    check_partner_reads_sums(volumes).await?;
+    add_sums(volume, sizing::sums_layout(&volume.online()?, volumes.sizing)).await
+}

@@ -1,0 +1,148 @@
+//! Finding the sums of a run of blocks, and checking data against them.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::cache::LeafCache;
+use super::changes::{Change, Changes};
+use super::leaves::Leaves;
+use crate::format::sums::words;
+use crate::layout::{Epoch, MAX_CHUNK, Pointer, Sum, SumsLayout, UNIT, set_bits};
+
+/// The most blocks in one lookup, all of which are in one chunk.
+pub const MAX_RUN: usize = (MAX_CHUNK / UNIT) as usize;
+
+#[derive(Clone)]
+pub struct Sums {
+    pub layout: SumsLayout,
+    pub leaves: Leaves,
+    /// It is being merged, or about to be.
+    pub older: Option<Arc<Changes>>,
+    pub newer: Arc<Changes>,
+    pub cache: Arc<LeafCache>,
+    /// The cache's key for leaf 0.
+    pub first_key: u64,
+}
+
+impl Sums {
+    /// The table that takes the writes of `epoch`.
+    #[inline]
+    pub fn table(&self, epoch: Epoch) -> &Changes {
+        self.older.as_ref().filter(|_| epoch < self.newer.first_epoch).unwrap_or(&self.newer)
+    }
+
+    /// The tables that may have changes to `leaf`, newest first.
+    #[inline]
+    fn tables_of(&self, leaf: u64) -> impl Iterator<Item = &Changes> + Clone {
+        let changed_in = self.leaves.get(leaf).changed_in();
+        let tables = std::iter::once(&*self.newer).chain(self.older.as_deref());
+        tables.filter(move |table| table.number <= changed_in)
+    }
+
+    /// The newest change of a block of `leaf` that the leaf may lack.
+    #[inline]
+    pub fn change_of(&self, leaf: u64, block: u64) -> Option<Change> {
+        self.tables_of(leaf).find_map(|table| table.find(block))
+    }
+
+    /// Whether it is known without a read that none of the leaf's blocks holds anything.
+    pub fn is_blank(&self, leaf: u64) -> bool {
+        self.tables_of(leaf).next().is_none() && self.leaves.get(leaf).pointer() == Pointer::BLANK
+    }
+
+    /// Gives the sums of the blocks from `first` on, or the pointer to the leaf that must be read
+    /// for them. A leaf that was just read is passed as `at_hand`, as the cache may not keep it.
+    #[inline]
+    pub fn look_up(
+        &self,
+        first: u64,
+        sums: &mut [Sum],
+        at_hand: Option<(Pointer, &[u8])>,
+    ) -> Result<(), Pointer> {
+        let leaf = self.layout.leaf_of(first);
+        let skip = (first - self.layout.blocks_of(leaf).start) as usize;
+        self.cache.prefetch(self.key(leaf), skip);
+        let (tables, mut left) = (self.tables_of(leaf), 0u64);
+        for (index, sum) in sums.iter_mut().enumerate() {
+            match tables.clone().find_map(|table| table.find(first + index as u64)) {
+                Some(change) => *sum = change.sum,
+                None => left |= 1 << index,
+            }
+        }
+        let pointer = self.leaves.get(leaf).pointer();
+        let mut take = |word: &dyn Fn(usize) -> u32| {
+            set_bits(left).for_each(|index| sums[index] = Sum(word(skip + index)))
+        };
+        if let Some(word) = pointer.uniform() {
+            take(&|_| word);
+        } else if let Some((_, page)) = at_hand.filter(|&(read_with, _)| read_with == pointer) {
+            take(&|index| u32::from_le_bytes(page.as_chunks().0[index]));
+        } else if left != 0 {
+            let read = |words: &[AtomicU32]| take(&|index| words[index].load(Relaxed));
+            return self.cache.read(self.key(leaf), pointer, read).then_some(()).ok_or(pointer);
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub fn key(&self, leaf: u64) -> u64 {
+        self.first_key + leaf
+    }
+
+    pub fn keep_in_cache(&self, leaf: u64, pointer: Pointer, page: &[u8]) {
+        self.cache.put(self.key(leaf), pointer, words(page).take(self.layout.leaf_sums as usize));
+    }
+
+    /// What a read of `count` blocks from `first` on must find, unless their leaf is not cached.
+    #[inline]
+    pub fn expect(&self, first: u64, count: usize) -> Option<Expected> {
+        let (mut sums, mut expected) = ([Sum::BLANK; MAX_RUN], Expected::default());
+        self.look_up(first, &mut sums[..count], None).ok()?;
+        for (index, &sum) in sums[..count].iter().enumerate() {
+            match sum {
+                Sum::BLANK => expected.blank |= 1 << index,
+                Sum::UNKNOWN => expected.unknown |= 1 << index,
+                _ => expected.digest = fold(expected.digest, sum),
+            }
+        }
+        Some(expected)
+    }
+}
+
+/// The sums of a run of blocks, in few enough bytes to keep with every read in flight.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Expected {
+    /// A bit for each block that is blank, and for each whose sum is unknown.
+    blank: u64,
+    unknown: u64,
+    /// Of the others' sums.
+    digest: u64,
+}
+
+/// Each step is a bijection, so one wrong sum always changes the result.
+#[inline]
+fn fold(digest: u64, sum: Sum) -> u64 {
+    (digest ^ u64::from(sum.0)).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(29)
+}
+
+impl Expected {
+    #[inline]
+    pub fn blank_bytes(&self) -> u32 {
+        self.blank.count_ones() * UNIT
+    }
+
+    /// Zeroes the blocks that are blank, and says whether the others are right.
+    #[inline]
+    pub fn check(&self, data: &mut [u8]) -> bool {
+        let mut digest = 0;
+        for (index, block) in data.chunks_exact_mut(UNIT as usize).enumerate() {
+            if self.blank >> index & 1 == 1 {
+                block.fill(0);
+            } else if self.unknown >> index & 1 == 0 {
+                digest = fold(digest, Sum::of(block));
+            }
+        }
+        digest == self.digest
+    }
+}
