@@ -8,11 +8,30 @@ import sys
 import tempfile
 from pathlib import Path
 
-from harness import cluster, contention, footprint, in_process, network, report, sick, slow, soak
+from harness import (
+    checksums,
+    cluster,
+    contention,
+    footprint,
+    in_process,
+    network,
+    report,
+    sick,
+    slow,
+    soak,
+)
 from harness.rig import REPOSITORY, Failure, Rig, Rows, run
 
 TABLE: Rows = network.ROWS | in_process.ROWS
-OTHERS: Rows = footprint.ROWS | slow.ROWS | sick.ROWS | contention.ROWS | soak.ROWS | cluster.ROWS
+OTHERS: Rows = (
+    footprint.ROWS
+    | slow.ROWS
+    | sick.ROWS
+    | checksums.ROWS
+    | contention.ROWS
+    | soak.ROWS
+    | cluster.ROWS
+)
 
 
 def parse_arguments() -> argparse.Namespace:

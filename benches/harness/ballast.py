@@ -57,7 +57,9 @@ def write_config(
     return write_sections(folder, cores, drives + [("[[volume]]", volume) for volume in volumes])
 
 
-def write_sections(folder: Path, cores: list[int], sections: list[Section]) -> Path:
+def write_sections(
+    folder: Path, cores: list[int], sections: list[Section], more: Table | None = None
+) -> Path:
     """The control thread shares the first poller's core, so the appliance has no other."""
     top: Table = {
         "state_dir": "state",
@@ -67,7 +69,7 @@ def write_sections(folder: Path, cores: list[int], sections: list[Section]) -> P
         "allow_faults": True,
     }
     lines = []
-    for heading, table in [("", top), *sections]:
+    for heading, table in [("", top | (more or {})), *sections]:
         lines += [heading, *(f"{key} = {json.dumps(value)}" for key, value in table.items())]
     config = folder / "ballast.toml"
     config.write_text("\n".join(lines) + "\n")
@@ -75,7 +77,8 @@ def write_sections(folder: Path, cores: list[int], sections: list[Section]) -> P
 
 
 def one_volume(folder: Path, cores: list[int], volume: Volume, uri: str) -> Path:
-    table = volume.table("vol0", VOLUME_BYTES, range(volume.width()))
+    """For comparisons with SPDK, whose RAID has no checksums."""
+    table = volume.table("vol0", VOLUME_BYTES, range(volume.width())) | {"checksums": False}
     return write_config(folder, cores, [uri] * volume.width(), 2 * VOLUME_BYTES, [table])
 
 

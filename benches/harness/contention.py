@@ -88,6 +88,8 @@ class Degraded:
 def degraded(rig: Rig, layout: str, pollers: int = 1) -> Iterator[Degraded]:
     volume = Volume(layout)
     width, table = volume.width(), volume.table("vol0", TIB, range(volume.width()))
+    # With checksums, a rebuild would skip all but the few blocks that have been written.
+    table["checksums"] = False
     with real_shape.serve(rig, [table], width + 1, pollers) as target:
         target.ask("policy", "set", "rebuild.automatic", "false")
         used_blocks = real_shape.use_all_over(target, 0, TIB)

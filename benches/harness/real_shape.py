@@ -10,6 +10,7 @@ from .ballast import Table, Target, Volume
 from .rig import BLOCK_BYTES, GIB, LOOPBACK, MIB, NQN, PATIENCE_SECONDS, Command, Load, Rig, run
 
 TIB = 1024 * GIB
+DRIVE_BYTES = TIB + 8 * GIB
 HEALTHY_US = 80
 # A volume of 1 TiB has 65,536 regions, and a small one has regions of at least 1 MiB.
 REGIONS, LEAST_REGION = 1 << 16, MIB
@@ -26,6 +27,7 @@ class Layout:
 
     def table(self, name: str, size: int, first_drive: int = 0) -> Table:
         table = self.volume.table(name, size, range(first_drive, first_drive + self.drives()))
+        table |= {"checksums": True}
         return table | ({"copies": self.plexes} if self.plexes > 1 else {})
 
 
@@ -45,14 +47,16 @@ class Sample:
 
 
 @contextmanager
-def serve(rig: Rig, tables: list[Table], drives: int, pollers: int = 1) -> Iterator[Target]:
+def serve(
+    rig: Rig, tables: list[Table], drives: int, pollers: int = 1, top: Table | None = None
+) -> Iterator[Target]:
     """On sparse RAM drives, which stay small because `bench` writes zeros."""
     with rig.folder() as folder:
-        drive_tables = (ballast.drive_table(n, "ram:", TIB + GIB) for n in range(drives))
+        drive_tables = (ballast.drive_table(n, "ram:", DRIVE_BYTES) for n in range(drives))
         sections = [("[[drive]]", table | {"sparse": True}) for table in drive_tables]
         sections += [("[[volume]]", table) for table in tables]
         cores = [rig.target_core, rig.host_core][:pollers]
-        config = ballast.write_sections(folder, cores, sections)
+        config = ballast.write_sections(folder, cores, sections, top)
         with ballast.start(rig, folder, config) as (target, process):
             try:
                 yield target
