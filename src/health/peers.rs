@@ -51,10 +51,11 @@ impl Pace {
     /// Compares this drive with one that has just taken `latency`.
     fn compare(&self, writes: bool, latency: Span, factor: u64, now: Time) -> Comparison {
         let own = &self.0[usize::from(writes)];
-        let running = self.0[0].age.max(self.0[1].age);
-        let pace = own.worst.0.max(running).max(own.last.map_or(Span::ZERO, |(mean, _)| mean));
+        // Slow reads count against writes too, as a peer may have had only reads during a pause.
+        let worst = own.worst.0.max(self.0[0].worst.0).max(self.0[0].age).max(self.0[1].age);
+        let pace = worst.max(own.last.map_or(Span::ZERO, |(mean, _)| mean));
         let recent = own.last.is_some_and(|(_, at)| now.saturating_sub(at) < latency);
-        if pace.saturating_mul(factor) >= latency && (recent || own.worst.0.max(running) == pace) {
+        if pace.saturating_mul(factor) >= latency && (recent || worst == pace) {
             Comparison::Slow
         } else if recent {
             Comparison::Fast

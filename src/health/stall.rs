@@ -242,7 +242,7 @@ impl StallTests {
         };
         let outstanding = 4 * sample.load * limits.cost[0].max(limits.cost[1]);
         let deadline = (limits.stall[kind as usize] + outstanding).saturating_add(self.allowance);
-        let latency = self.silence.max(self.long_time);
+        let latency = self.silent_for().max(self.long_time);
         (latency > deadline).then_some(Finding { test: Test::Deadline, kind, latency })
     }
 }
