@@ -32,6 +32,9 @@ pub trait Replication {
 
     /// Waits until a quorum has the group's present record, and says whether that came about.
     fn await_quorum<'a>(&'a self, group: &'a str) -> Task<'a, bool>;
+
+    /// Whether enough of the group's voters answer now, and can store a vote.
+    fn has_quorum(&self, group: &str) -> bool;
 }
 
 /// A volume cannot go on, because its vote cannot be saved in `state_dir`.
@@ -178,10 +181,13 @@ impl Store {
         self.saving.failure.borrow().is_some() || self.has_save_lasted(SLOW)
     }
 
-    /// Whether a member that needs a vote to leave would leave its volume waiting. In a cluster
-    /// the other voters may be enough.
-    pub fn cannot_vote(&self) -> bool {
-        self.cx.config.cluster.is_none() && self.is_saving_broken()
+    /// Whether a member that needs a vote to leave would leave its volume waiting. In a cluster,
+    /// a vote that reached too few would also keep the other node from serving with that member.
+    pub fn cannot_vote(&self, group: &str) -> bool {
+        match self.replication.get() {
+            None => self.is_saving_broken(),
+            Some(cluster) => !cluster.has_quorum(group),
+        }
     }
 
     pub fn saving_trouble(&self) -> Option<Trouble> {

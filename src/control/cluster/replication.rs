@@ -160,6 +160,15 @@ pub async fn await_quorum(cluster: &Cluster, group: &str) -> bool {
     cluster.cx.runtime.until_some(verdict).await
 }
 
+/// Whether a vote that is sent now is likely to count.
+pub fn has_quorum(cluster: &Cluster, group: &FailoverGroup) -> bool {
+    group.can_hold(cluster.is_alone(group), |peer| {
+        (*peer == cluster.own_site() || cluster.silence(peer) < SUSPICION)
+            && !group.is_unfit(peer)
+            && group.counts(&group.group_record.borrow(), peer)
+    })
+}
+
 /// The tick since which a volume has been waiting for a vote to count.
 fn waiting_since(cluster: &Cluster, group: &FailoverGroup) -> Option<u64> {
     let awaited = &mut *group.awaited.borrow_mut();

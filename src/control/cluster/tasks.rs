@@ -83,6 +83,10 @@ impl Replication for Cluster {
     fn await_quorum<'a>(&'a self, group: &'a str) -> Task<'a, bool> {
         Box::pin(replication::await_quorum(self, group))
     }
+
+    fn has_quorum(&self, group: &str) -> bool {
+        self.group(group).is_ok_and(|group| replication::has_quorum(self, group))
+    }
 }
 
 impl RemoteSites for Cluster {

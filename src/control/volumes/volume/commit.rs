@@ -130,7 +130,7 @@ impl Volume {
             {
                 // A slow member holds up writes less than a vote that cannot be saved.
                 let without = staying.without(slot);
-                let would_wait = self.store.cannot_vote()
+                let would_wait = self.store.cannot_vote(&self.group)
                     && VoteNeed::of(&state.record.description, without) == VoteNeed::Vital;
                 if state.margin(without) >= least_margin && !would_wait {
                     staying.remove(slot);

@@ -34,7 +34,8 @@ pub async fn admit_members(volume: &Volume) -> Result<(), Offline> {
             .until(|state| {
                 // Dropping a member or its replacement may need a vote, and writes would wait.
                 returning(volume, state).is_some()
-                    || (replacement::any_is_decided(volume, state) && !volume.store.cannot_vote())
+                    || (replacement::any_is_decided(volume, state)
+                        && !volume.store.cannot_vote(&volume.group))
             })
             .await?;
         let returning = returning(volume, &volume.state());
