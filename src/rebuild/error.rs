@@ -38,8 +38,9 @@ pub enum PlacementError {
         largest_spare: Option<(String, Size)>,
     },
     #[error(
-        "this needs {needed} drives with {each} free each, not counting spares or the volume's \
-         own, and there are {found}; add drives with `ballast drive add`, or ask for less"
+        "this needs {needed} drives with {each} free each, not counting spares, drives that are \
+         not up or the volume's own, and there are {found}; see `ballast status`, add drives with \
+         `ballast drive add`, or ask for less"
     )]
     TooFewDrives { needed: usize, each: Size, found: usize },
 }
