@@ -238,7 +238,10 @@ impl State {
             (command.offset / PAGE as u64..).take(command.len as usize / PAGE).enumerate()
         {
             let mut content = match &command.buf {
-                Some(buf) => Arc::<[u8]>::from(&buf[index * PAGE..][..PAGE]).try_into().unwrap(),
+                Some(buf) => match &buf[index * PAGE..][..PAGE] {
+                    bytes if bytes == &ZEROS[..] => ZEROS.clone(),
+                    bytes => Arc::<[u8]>::from(bytes).try_into().unwrap(),
+                },
                 None if command.op == Op::Zero => ZEROS.clone(),
                 None => self.noise(page + 1).clone(),
             };

@@ -7,18 +7,25 @@ use ballast::time::{MILLISECOND, SECOND, Span};
 
 use crate::drive::Condition;
 use crate::load::{Figures, Load};
-use crate::real::{Drives, RATE, real_world, set_drives, use_all_over};
+use crate::real::{Drives, RATE, fill_with_zeros, real_world, set_drives, use_all_over};
 use crate::rebuild::lose;
-use crate::scene::MANUAL;
+use crate::scene::{MANUAL, NO_CHECKSUMS};
 use crate::world::{World, volume_table};
 
 const USUAL_DRIVES: [Drives; 3] = [Drives::Instant, Drives::Flash, Drives::Limited];
 
-/// A volume of four data columns that has lost d0, beside one free drive.
+/// A volume of four data columns that has lost d0, beside one free drive. To fill one takes
+/// seconds, so only that on flash has checksums.
 fn degraded(parity: usize, kind: Drives, pollers: usize) -> World {
-    let table = volume_table(&format!("4+{parity}"), 1, 4 + parity, MANUAL);
+    let checksums = kind == Drives::Flash;
+    let rest = format!("checksums = {checksums}\n{MANUAL}");
+    let table = volume_table(&format!("4+{parity}"), 1, 4 + parity, &rest);
     let mut world = real_world(5 + parity, &table.replace("1MiB", "512MiB"), pollers);
-    use_all_over(&mut world, "vol", 4);
+    if checksums {
+        fill_with_zeros(&mut world, "vol");
+    } else {
+        use_all_over(&mut world, "vol", 4);
+    }
     lose(&mut world, 0);
     set_drives(&mut world, kind);
     world.take_work();
@@ -136,7 +143,7 @@ fn priority_follows_each_volumes_margin_as_far_as_its_scope() {
     let table = |name: &str, layout: &str, drives: &[&str]| {
         format!(
             "[[volume]]\nname = '{name}'\nsize = '64MiB'\nlayout = '{layout}'\n\
-             drives = {drives:?}\n"
+             drives = {drives:?}\n{NO_CHECKSUMS}"
         )
     };
     let tables = table("vol", "mirror", &["d0", "d1"])

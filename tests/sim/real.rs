@@ -29,7 +29,17 @@ pub fn real_world(drives: usize, tables: &str, pollers: usize) -> World {
     world
 }
 
-/// Writes a block in every region, so that all of the volume has to be rebuilt.
+/// With checksums, blocks that were never written are neither read nor rebuilt. The drives keep
+/// zeros in next to no memory.
+pub fn fill_with_zeros(world: &mut World, name: &str) {
+    let zeros = vec![0; MIB as usize];
+    for offset in (0..world.volume(name).size).step_by(zeros.len()) {
+        world.write(name, offset, &zeros);
+    }
+    world.run_for(SECOND);
+}
+
+/// Writes a block in every region, so that all of a volume with no checksums has to be rebuilt.
 pub fn use_all_over(world: &mut World, name: &str, data_columns: u64) {
     for offset in (0..world.volume(name).size).step_by((data_columns * MIB) as usize) {
         world.write(name, offset, &[1; 4096]);

@@ -5,9 +5,9 @@ use ballast::health::DriveState;
 use ballast::time::{MILLISECOND, MINUTE, SECOND};
 
 use crate::drive::Condition;
-use crate::real::{Drives, MIB, real_world, set_drives, use_all_over};
+use crate::real::{Drives, MIB, fill_with_zeros, real_world, set_drives, use_all_over};
 use crate::rebuild::lose;
-use crate::scene::{BYTES, MANUAL, filled, pattern};
+use crate::scene::{BYTES, MANUAL, NO_CHECKSUMS, filled, pattern};
 use crate::world::{World, config, volume_table};
 
 /// Of the volumes here. Copying that much takes a hundred commands, one after the other.
@@ -73,7 +73,7 @@ fn five_of_twelve_drives_that_vanish_together_are_waited_for_with_no_domains() {
 fn half_way() -> World {
     let table = volume_table("mirror", 2, 2, "").replace("1MiB", "128MiB");
     let mut world = real_world(4, &table, 2);
-    use_all_over(&mut world, "vol", 1);
+    fill_with_zeros(&mut world, "vol");
     lose(&mut world, 0);
     use_all_over(&mut world, "vol", 1);
     world.write("vol", 0, &pattern(2));
@@ -108,12 +108,13 @@ fn a_replacement_that_is_nearer_its_end_is_finished() {
     world.assert_holds("vol", 2);
 }
 
-/// With a bitmap, the regions that were being written at a crash wait for every missing member to
-/// have a replacement. So nobody can catch up here until a free drive has been given back.
+/// With a bitmap and no checksums, the regions that were being written at a crash wait for every
+/// missing member to have a replacement. So nobody can catch up until a free drive is given back.
 #[test]
 fn spares_are_given_back_to_a_member_that_holds_up_the_rebuild() {
-    let rest = "chunk = '8KiB'\nconsistency = 'bitmap'\n[rebuild]\nwait = '1m'";
-    let mut world = World::new(1, config(8, &volume_table("3+3", 1, 6, rest)));
+    let rest =
+        format!("{NO_CHECKSUMS}chunk = '8KiB'\nconsistency = 'bitmap'\n[rebuild]\nwait = '1m'");
+    let mut world = World::new(1, config(8, &volume_table("3+3", 1, 6, &rest)));
     world.start();
     world.write("vol", 0, &pattern(1));
     let automatic = |world: &mut World, value: &str| {
