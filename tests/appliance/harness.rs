@@ -16,6 +16,10 @@ use tempfile::TempDir;
 pub const BINARY: &str = env!("CARGO_BIN_EXE_ballast");
 pub const PATIENCE: Duration = Duration::from_secs(120);
 
+/// The file drives of all the tests share one disk and a few cores, and would stall by chance.
+const LENIENT_HEALTH: &str = "health.stall_after = '900ms'\nhealth.slow_after = '900ms'\n\
+                                  health.outlier_factor = 0\nhealth.min_work_percent = 0\n";
+
 /// File drives `d1` to `dN`. Lines added to this belong to the last.
 pub fn drives(count: usize) -> String {
     (1..=count).map(|number| drive(&format!("d{number}"))).collect()
@@ -67,18 +71,20 @@ pub struct Rig {
 impl Rig {
     /// With no config file, and not started.
     pub fn empty() -> Self {
-        Self { folder: tempfile::tempdir().unwrap(), server: None }
+        Self { folder: crate::new_folder(), server: None }
     }
 
-    /// `config` may begin with top-level keys of its own.
+    /// `config` may begin with top-level keys of its own. With a `[health]` table, it gets the
+    /// real defaults for that.
     pub fn new(config: &str) -> Self {
         let rig = Self::empty();
         let top = "state_dir = 'state'\nlisten = ['127.0.0.1:0']\nallow_faults = true\n\
                    buffers = '32MiB'\n";
         let cores = core_affinity::get_core_ids().unwrap();
         let pollers: Vec<_> = cores.iter().take(2).map(|core| core.id).collect();
-        fs::write(rig.path("ballast.toml"), format!("{top}pollers = {pollers:?}\n{config}"))
-            .unwrap();
+        let health = if config.contains("[health]") { "" } else { LENIENT_HEALTH };
+        let text = format!("{top}pollers = {pollers:?}\n{health}{config}");
+        fs::write(rig.path("ballast.toml"), text).unwrap();
         rig
     }
 

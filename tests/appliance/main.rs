@@ -19,3 +19,8 @@ mod survival;
 mod terminal;
 mod troubles;
 mod volumes;
+
+/// On a real file system, so that the drives get direct I/O and real syncs.
+fn new_folder() -> tempfile::TempDir {
+    tempfile::tempdir().unwrap()
+}

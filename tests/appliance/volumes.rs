@@ -117,7 +117,7 @@ fn a_scrub_repairs_what_was_damaged_behind_its_back() {
     rig.start();
     rig.await_volume("vol0", VolumeState::Online);
     // The scrub must wait for the damaged drive, and not pass over it.
-    rig.ok("fault d1 --delay 1s");
+    rig.ok("fault d1 --delay 2s");
     rig.await_drive("d1", DriveState::Stalled);
     rig.ok("scrub vol0");
     Host::of(&rig, "vol0").fill(8 * MIB..9 * MIB, 1);

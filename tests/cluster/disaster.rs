@@ -78,6 +78,8 @@ fn a_plex_known_to_be_out_of_date_must_be_asked_for_again() {
 
     pair.nodes[A].start();
     wait_for("the lost plex", || (pair.nodes[B].status().volumes.len() == 3).then_some(()));
+    // It hands over only once a's heartbeats say that a could take the volumes.
+    pair.linger();
     pair.nodes[B].stop();
     pair.await_state(A, A, Offline);
     pair.nodes[B].start();

@@ -29,7 +29,7 @@ impl Etcd {
     }
 
     fn stopped() -> Self {
-        let (address, peers, folder) = (new_address(), new_address(), TempDir::new().unwrap());
+        let (address, peers, folder) = (new_address(), new_address(), crate::new_folder());
         Self { address, peers, server: None, folder }
     }
 

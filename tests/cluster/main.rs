@@ -16,3 +16,11 @@ mod pair;
 mod stalls;
 mod upgrade;
 mod voters;
+
+/// In memory, if there is room. On a busy disk a sync can outlast the cluster's timeout, and these
+/// tests cut no power.
+fn new_folder() -> tempfile::TempDir {
+    const MEMORY: &str = "/dev/shm";
+    let free = rustix::fs::statvfs(MEMORY).map_or(0, |found| found.f_bavail * found.f_frsize);
+    if free >= 4 << 30 { tempfile::tempdir_in(MEMORY) } else { tempfile::tempdir() }.unwrap()
+}

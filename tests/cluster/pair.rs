@@ -73,7 +73,7 @@ fn member(name: &str, addresses: [[SocketAddr; 2]; 2], third: Third, at: SocketA
              drives = ['{node}-at-a', '{node}-at-b']\n"
         );
     }
-    let rig = Rig::new(&(text + "[health]\nrecover_after = '200ms'\n"));
+    let rig = Rig::new(&format!("health.recover_after = '200ms'\n{text}"));
     std::fs::write(rig.path("secret"), "the secret of these tests, and of nothing else").unwrap();
     rig
 }

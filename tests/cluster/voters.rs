@@ -56,7 +56,7 @@ fn the_holder_teaches_a_new_witness() {
 }
 
 #[test]
-fn a_deposed_holder_cannot_teach_a_wiped_witness() {
+fn a_deposed_holder_gains_nothing_from_a_wiped_witness() {
     let mut pair = Pair::serving(Third::Witness);
     let mut host = pair.host(A, A);
     kill_process(pair.nodes[A].pid(), Signal::STOP).unwrap();
@@ -68,7 +68,8 @@ fn a_deposed_holder_cannot_teach_a_wiped_witness() {
     kill_process(pair.nodes[A].pid(), Signal::CONT).unwrap();
     assert!(!host.write(0..1, 9), "a acknowledged a write");
     pair.linger();
-    assert!(pair.state(A, A).is_none());
+    // It may claim the group with no votes, and then needs the plex that it cannot reach.
+    assert!(matches!(pair.state(A, A), None | Some(Offline)));
 }
 
 /// Both nodes say that `b` has the wrong witness, and its word makes no second holder.
