@@ -35,6 +35,8 @@ const WATCH_FOR: Span = Span::secs(1);
 pub struct Turn {
     /// Hosts' requests, and the jobs that other pollers sent for theirs.
     arrived: u32,
+    /// Hosts were held when those arrived.
+    arrived_held: bool,
     pub ended: u32,
     /// Their commands that ended.
     pub steps: u32,
@@ -95,6 +97,8 @@ pub struct Pace {
     credit: f64,
     delays: f64,
     holds_hosts: bool,
+    /// Requests that have arrived and are held.
+    held: u32,
 }
 
 impl Pace {
@@ -110,12 +114,13 @@ impl Pace {
     #[inline]
     pub fn begin_turn(&mut self, now: Time) {
         let arrived = std::mem::take(&mut self.arrivals);
-        let last = std::mem::replace(&mut self.turn, Turn { arrived, ..Turn::default() });
+        let turn = Turn { arrived, arrived_held: self.holds_hosts, ..Turn::default() };
+        let last = std::mem::replace(&mut self.turn, turn);
         let time = now.saturating_sub(std::mem::replace(&mut self.began, now));
         if now < self.watch_until {
             self.account(last, time, now);
         } else {
-            self.holds_hosts = false;
+            (self.holds_hosts, self.held) = (false, 0);
         }
         self.in_flight = (self.in_flight + arrived).saturating_sub(last.ended);
     }
@@ -149,7 +154,11 @@ impl Pace {
     }
 
     fn account(&mut self, last: Turn, time: Span, now: Time) {
-        let (nanos, events) = (time.0 as f64, last.arrived + last.steps + last.ended);
+        // The work of an arrival is done in the turn that lets it in.
+        self.held += last.arrived;
+        let is_held = last.arrived_held && self.holds_hosts;
+        let admitted = if is_held { 0 } else { std::mem::take(&mut self.held) };
+        let (nanos, events) = (time.0 as f64, admitted + last.steps + last.ended);
         // A turn with no work may have ended in a sleep, which the next arrival cut short.
         let in_sockets = if last.has_background || events > 0 { self.turn.arrived } else { 0 };
         self.period.occupancy += nanos * f64::from(self.in_flight + in_sockets);
@@ -158,8 +167,8 @@ impl Pace {
 
         let moved = last.arrived.max(last.steps).max(last.ended);
         // Hosts that are held make no progress at all, so that time counts in full.
-        let held = self.hosts.filter(|_| self.holds_hosts && self.in_flight > 0);
-        let victims = held.map_or(moved, |hosts| moved.max(hosts.depth.ceil() as u32));
+        let waiting = self.hosts.filter(|_| self.holds_hosts && self.in_flight > 0);
+        let victims = waiting.map_or(moved, |hosts| moved.max(hosts.depth.ceil() as u32));
         if let Some(stall) = self.stall.take() {
             self.charge(stall, victims - last.arrived);
         }
