@@ -114,7 +114,7 @@ impl Load {
 
     fn send(self, world: &mut World, number: usize) -> Option<()> {
         let (poller, len) = (world.rng.usize(..world.pollers), *world.rng.choice(self.lengths)?);
-        let offset = VolumeOffset::new((number * STRIDE * len % USED) as u64);
+        let offset = VolumeOffset::new((world.load_start + number * STRIDE * len % USED) as u64);
         let (now, process) = (world.now, world.process());
         let (volume, engine) = (process.control.handle_of("vol")?, &mut process.engines[poller]);
         let has_room = engine.has_room(volume);

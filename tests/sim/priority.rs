@@ -6,7 +6,7 @@ use ballast::raid::RequestKind::{Read, Write};
 use ballast::time::{MILLISECOND, SECOND, Span};
 
 use crate::drive::Condition;
-use crate::load::{Figures, Load};
+use crate::load::{Figures, Load, USED};
 use crate::real::{Drives, RATE, fill_with_zeros, real_world, set_drives, use_all_over};
 use crate::rebuild::lose;
 use crate::scene::{MANUAL, NO_CHECKSUMS};
@@ -28,6 +28,8 @@ fn degraded(parity: usize, kind: Drives, pollers: usize) -> World {
     }
     lose(&mut world, 0);
     set_drives(&mut world, kind);
+    // The end is rebuilt last, so the hosts' reads cost the same throughout.
+    world.load_start = world.volume("vol").size as usize - USED;
     world.take_work();
     world.work_takes_time = pollers == 1;
     world
@@ -63,9 +65,11 @@ fn with_margin_left_hosts_keep_their_speed_and_the_rebuild_advances() {
         let mut world = degraded(2, kind, 1);
         let loads = [1, 64].map(|depth| Load::small(Read, depth));
         let usual = loads.map(|load| measure(&mut world, load, span_for(kind, load)).0);
+        // A drive that hosts keep busy may hold a step of the rebuild for a second.
+        let least = if kind == Drives::Limited { 1500 * MILLISECOND } else { Span::ZERO };
         start_rebuild(&mut world);
         for (load, usual) in loads.into_iter().zip(usual) {
-            let (during, rebuilt) = measure(&mut world, load, span_for(kind, load));
+            let (during, rebuilt) = measure(&mut world, load, span_for(kind, load).max(least));
             let (iops, p99) =
                 (100 * during.iops() / usual.iops(), 100 * during.p99() / usual.p99());
             let seen = format!("{kind:?} at depth {}: {iops}%, {p99}%, {rebuilt}", load.depth);

@@ -22,7 +22,7 @@ fn each_of_the_four_tests_stalls_a_drive() {
     for (condition, kind, others_off, words) in [
         (Condition::Slow(100 * MILLISECOND), Read, "", "a read took over"),
         (slow, Read, "min_work_percent = 0", "reads were slow"),
-        (slow, Read, "slow_after = '1h'", "of the expected work"),
+        (slow, Read, "slow_after = '1h'\nadaptive = false", "of the expected work"),
         (Condition::Stuck(flush), Write, "cached_writes = 100", "work that should have ended"),
     ] {
         let health = format!("[health]\noutlier_factor = 0\n{others_off}");

@@ -85,6 +85,8 @@ pub struct World {
     pub longest_step: Span,
     /// A step also takes 5 µs for each command that ended in it, and 2 µs for each page moved.
     pub work_takes_time: bool,
+    /// Where the part of the volume begins that a `Load` uses.
+    pub load_start: usize,
     pub process: Option<Process>,
     /// A core that is not running, by number with the control core last, and until when.
     paused: Option<(usize, Time, Time)>,
@@ -147,6 +149,7 @@ impl World {
             },
             longest_step: 10 * MICROSECOND,
             work_takes_time: false,
+            load_start: 0,
             process: None,
             paused: None,
             frozen: None,
