@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use ballast::api::{Call, DriveState, ErrorKind, VolumeState};
 use ballast::control::Sizing;
-use ballast::raid::RequestKind::Write;
+use ballast::raid::RequestKind::{CompareAndWrite, Write};
 use ballast::raid::{Backend, BufferUse, Limits, Request, RequestError};
 use ballast::time::{MILLISECOND, SECOND, Span};
 
@@ -103,6 +103,36 @@ fn a_read_repairs_what_it_finds_wrong() {
 }
 
 #[test]
+fn a_hedge_that_finds_wrong_bytes_leaves_the_answer_to_the_slow_drive() {
+    for (layout, drives) in [("mirror", 2), ("2+1", 3)] {
+        let mut hedges = 0;
+        // Each read meets drives that nobody suspects yet.
+        for at in (0..BYTES).step_by(BYTES / 8 + PAGE) {
+            let mut world = filled(at as u64, layout, drives, PATIENT);
+            // This brings the sums into memory, so that the next read goes straight to a drive.
+            world.assert_holds("vol", 1);
+            world.flip_all(1, false);
+            world.set_condition(0, Condition::Slow(10 * MILLISECOND));
+            assert!(world.read("vol", at as u64, PAGE).unwrap() == pattern(1)[at..][..PAGE]);
+            hedges += world.volume("vol").totals.hedges;
+        }
+        assert!(hedges > 0);
+    }
+}
+
+#[test]
+fn a_compare_is_made_with_the_right_bytes() {
+    let mut world = filled(1, "2+1", 3, PATIENT);
+    world.flip_all(0, false);
+    let (old, new) = (pattern(1), pattern(2));
+    for at in (0..BYTES).step_by(PAGE) {
+        let both = [&old[at..][..PAGE], &new[at..][..PAGE]].concat();
+        world.request("vol", CompareAndWrite, at as u64, &both).unwrap();
+    }
+    world.assert_holds("vol", 2);
+}
+
+#[test]
 fn a_drive_that_keeps_lying_is_soft_failed_and_one_large_fault_is_not_enough() {
     // The two-way mirror's drive holds the last redundancy, and is borne with for longer.
     for (layout, drives, strikes) in [("2+2", 4, 5), ("mirror", 2, 20)] {
@@ -148,6 +178,18 @@ fn a_small_write_does_not_fold_damage_into_parity() {
         world.assert_blames_only(0);
         world.restart_without(&[0]);
         assert!(world.read("vol", 0, BYTES).unwrap() == expected);
+    }
+}
+
+#[test]
+fn recovery_takes_the_last_writes_from_the_copy_that_is_right() {
+    for liar in 0..2 {
+        let mut world = filled(1, "mirror", 2, PATIENT);
+        world.write("vol", 0, &pattern(2));
+        world.crash(true);
+        world.flip_all(liar, false);
+        world.start_without(&[]);
+        world.assert_holds("vol", 2);
     }
 }
 
