@@ -20,7 +20,9 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     {
         assert!(record.data_len < MAX_RECORD);
         record.matches(input);
-        for band in record.entries.iter().map(|entry| entry.band()) {
+        for (entry, sums) in &record.entries {
+            let band = entry.band();
+            assert!(sums.blocks(band).all(|(shard, ..)| shard < GEOMETRY.k.into()));
             assert!(band.range().end.get() <= LIMIT && band.at.get().is_multiple_of(UNIT.into()));
         }
     }
