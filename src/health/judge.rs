@@ -43,8 +43,10 @@ impl Monitor {
         };
         let (factor, any) = (drive.policy.peer_factor, self.peers(index).any(is_among));
         let peers = self.peers(index).filter(|peer| !any || is_among(peer));
-        let verdict =
-            compare_all(peers.clone().map(|peer| &peer.pace), (kind, latency), factor, now);
+        // A write that waits for several hung drives may have gone to only one that works.
+        let trusts_idle = matches!(among, Among::Companions);
+        let paces = peers.clone().map(|peer| &peer.pace);
+        let verdict = compare_all(paces, (kind, latency), factor, trusts_idle, now);
         if verdict == Comparison::Silent {
             let idle = peers.filter(|peer| peer.pace.on_reads(latency, factor, now) == verdict);
             for peer in idle.map(|peer| peer.index).collect::<Vec<_>>() {

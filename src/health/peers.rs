@@ -70,15 +70,19 @@ impl Pace {
 }
 
 /// Compares a drive that took `latency` with its peers. They are fast if at least half of them
-/// are, and silent if the idle ones could still decide it.
+/// are, and silent if the idle ones could still decide it. With `trusts_idle`, one fast writer
+/// speaks for the peers that have nothing to write.
 pub fn compare_all<'a>(
     peers: impl Iterator<Item = &'a Pace> + Clone,
     (kind, latency): (Kind, Span),
     factor: u32,
+    trusts_idle: bool,
     now: Time,
 ) -> Comparison {
     let count = |writes: bool| {
         let mut counts = [0; 3];
+        // That writer ended its part of the very write that waits, just before the wait was seen.
+        let now = if writes && trusts_idle { now - latency / 8 } else { now };
         for peer in peers.clone() {
             counts[peer.compare(writes, latency, factor.into(), now) as usize] += 1;
         }
@@ -86,6 +90,9 @@ pub fn compare_all<'a>(
     };
     // Fast reads prove little about writes, so where any peer writes, only those that do count.
     let [fast, slow, silent] = match count(true) {
+        [fast, slow, idle] if kind != Kind::Read && fast > 0 && trusts_idle => {
+            [fast + idle, slow, 0]
+        }
         [fast, slow, _] if kind != Kind::Read && fast + slow > 0 => [fast, slow, 0],
         _ => count(false),
     };

@@ -6,7 +6,7 @@ use ballast::time::{MILLISECOND, SECOND, Span};
 use drivers::Op;
 
 use crate::drive::{Commands, Condition};
-use crate::load::{Load, MIRROR, RAID_5, USED, on_flash};
+use crate::load::{Load, MIRROR, MIRRORED_PARITY, RAID_5, USED, on_flash};
 use crate::scene::{MANUAL, NO_CHECKSUMS, pattern};
 use crate::world::World;
 
@@ -58,6 +58,22 @@ fn writes_stop_once_and_briefly_whatever_a_drive_hangs_in() {
         world.wait_until_whole();
         world.restart_without(&[1]);
         world.assert_holds("vol", 2);
+    }
+}
+
+/// Some writes go to all three, and to only one drive that works.
+#[test]
+fn writes_stop_briefly_when_most_of_the_drives_of_a_write_hang() {
+    for chunk in 0..6 {
+        let mut world = on_flash(1, MIRRORED_PARITY, MANUAL);
+        let load = Load::small(Write, 1);
+        load.run(&mut world, 100);
+        world.load_start = chunk * 8192;
+        for drive in [0, 1, 3] {
+            world.set_condition(drive, Condition::Stuck(Commands::Writes));
+        }
+        let stop = load.run(&mut world, 20).longest();
+        assert!(stop < LONGEST_STOP, "from {}: {stop:#}", world.load_start);
     }
 }
 
