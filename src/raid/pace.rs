@@ -29,6 +29,8 @@ const MOST_OWED: Span = Span::millis(10);
 const LONGEST_TURN: Span = Span::millis(10);
 /// Turns are timed for this long after there was background work, which spans its pauses.
 const WATCH_FOR: Span = Span::secs(1);
+/// An arrival, a step and an end.
+const EVENTS_PER_REQUEST: u32 = 3;
 
 /// What happened in one turn.
 #[derive(Clone, Copy, Default)]
@@ -99,6 +101,9 @@ pub struct Pace {
     holds_hosts: bool,
     /// Requests that have arrived and are held.
     held: u32,
+    /// For how long the poller may yet be idle because requests were held. Their answers go out
+    /// together, and the hosts take a while to send the next ones.
+    turnaround: f64,
 }
 
 impl Pace {
@@ -159,6 +164,12 @@ impl Pace {
         let is_held = last.arrived_held && self.holds_hosts;
         let admitted = if is_held { 0 } else { std::mem::take(&mut self.held) };
         let (nanos, events) = (time.0 as f64, admitted + last.steps + last.ended);
+        if admitted > last.arrived {
+            self.turnaround = f64::from(EVENTS_PER_REQUEST * admitted) * self.event_time;
+        } else if events == 0 && self.in_flight == 0 && !last.has_background {
+            let lost = nanos.min(self.turnaround);
+            (self.turnaround, self.credit) = (self.turnaround - lost, self.credit - lost);
+        }
         // A turn with no work may have ended in a sleep, which the next arrival cut short.
         let in_sockets = if last.has_background || events > 0 { self.turn.arrived } else { 0 };
         self.period.occupancy += nanos * f64::from(self.in_flight + in_sockets);
