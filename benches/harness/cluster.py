@@ -9,11 +9,12 @@ from functools import partial
 from pathlib import Path
 from statistics import median
 
-from . import ballast, host, report
+from . import ballast, report
 from .ballast import MIRROR, Section, Target
 from .in_process import pinned, timed
 from .rig import (
     BLOCK_BYTES,
+    FILL,
     LOOPBACK,
     NQN,
     VOLUME_BYTES,
@@ -68,13 +69,17 @@ def pair(rig: Rig) -> Iterator[list[Node]]:
             config = write_config(folder, node, core, witness, ports)
             nodes.append(stack.enter_context(ballast.start(rig, folder, config)))
         wait_until("the volume", lambda: nodes[0][0].ask("status", "--check"))
-        host.fill(rig, nodes[0][0])
+        fill(nodes[0][0])
         yield nodes
 
 
 def bench(target: Target) -> Command:
     drive = f"--filename=nvme-tcp://{LOOPBACK}:{target.port}/{NQN}"
     return pinned([target.rig.host_core], target.rig.ballast, "bench", drive, "--force")
+
+
+def fill(target: Target) -> None:
+    run([*bench(target), *FILL.fio_options()], target.folder)
 
 
 def iops(target: Target, load: Load) -> float:
@@ -114,7 +119,7 @@ def takeover(rig: Rig) -> None:
 def remote_plex(rig: Rig) -> None:
     """The host is `ballast bench`, because one that never sleeps would starve the second node."""
     with pair(rig) as ((remote, _), _), ballast.serve(rig, MIRROR) as local:
-        host.fill(rig, local)
+        fill(local)
         for load in (
             Load(rw, BLOCK_BYTES, n) for rw in ("randread", "randwrite") for n in (1, 128)
         ):

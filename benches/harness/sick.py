@@ -60,6 +60,8 @@ def before_and_after(
         # Regions matter only to writes, so for reads a quarter of them will do, and saves time.
         used = use_all_over(target, 0, TIB, every=4 if load.rw == "randread" else 1)
         delay(target, range(layout.drives()), HEALTHY_US)
+        # The control thread shares the poller's core, and has yet to store those writes' sums.
+        time.sleep(1)
         healthy = bench(target, 0, load, [used], 0.15 * rig.seconds)
         sicken(target, sick, factor)
         seconds = 0.4 * rig.seconds + (WRITE_WAIT_SECONDS if may_pause(factor, load) else 0)
