@@ -79,7 +79,8 @@ impl Plan {
     pub fn config(&self, me: usize) -> Config {
         let witness: &[&str] = if self.has_witness { &["http://witness"] } else { &[] };
         let mut text = format!(
-            "state_dir = 'state'\n[cluster]\nname = 'pair'\nnode = '{}'\nsecret_file = 'secret'\n\
+            "state_dir = 'state'\nchecksum_cache = '1MiB'\n\
+             [cluster]\nname = 'pair'\nnode = '{}'\nsecret_file = 'secret'\n\
              witness = {witness:?}\ntimeout = '{}ms'\n",
             MEMBERS[me],
             self.timeout / MILLISECOND
