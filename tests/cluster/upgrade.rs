@@ -37,6 +37,7 @@ fn drives_at(node: usize) -> [String; 2] {
 
 fn start_first_release(rig: &mut Rig) {
     let binary = std::env::var_os("BALLAST_FIRST_RELEASE").expect("run tools/test-upgrade");
+    rig.edit_config("health.outlier_factor = 0\n", "");
     let mut serve = Command::new(binary);
     serve.args(["serve", "--config", "ballast.toml"]).current_dir(&rig.folder);
     rig.start_with(serve);
