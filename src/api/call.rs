@@ -2,16 +2,15 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{DriveSpec, Fault, HostSpec, VolumeSpec};
+use super::{DriveSpec, Fault, Growth, HostSpec, VolumeSpec};
 use crate::time::Span;
-use crate::units::Size;
 
 /// `Status` answers a [`super::Status`], `Events` a list of [`super::Event`], and all others but
 /// `VolumeDiff` answer `{"message": ...}`.
 ///
 /// A call with `confirm` that would put data at risk fails with
 /// [`super::ErrorKind::NeedsConfirmation`] until that is set. Changes last through a restart,
-/// except faults.
+/// except faults and stalls.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(tag = "method", content = "params", rename_all = "snake_case", deny_unknown_fields)]
 pub enum Call {
@@ -39,10 +38,9 @@ pub enum Call {
 
     /// With no drives named, they are chosen.
     VolumeCreate(VolumeSpec),
-    /// `size` is the new total.
     VolumeGrow {
         volume: String,
-        size: Size,
+        size: Growth,
     },
     /// Changes one of a volume's settings. Keys and values are as in a `[[volume]]`.
     VolumeSet {
@@ -64,10 +62,12 @@ pub enum Call {
         #[serde(default)]
         confirm: bool,
     },
-    /// Lists a host, or replaces its secrets.
+    /// Lists a host, or replaces the secrets that are given. Others stay, unless `remove_secrets`.
     VolumeAllow {
         volume: String,
         host: HostSpec,
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        remove_secrets: bool,
     },
     VolumeDeny {
         volume: String,
@@ -134,7 +134,7 @@ pub enum Call {
         #[serde(default)]
         confirm: bool,
     },
-    /// Has hosts avoid a drive until it is put online.
+    /// Has reads avoid a drive until it is put online, and writes as `write_around` says.
     DriveStall {
         drive: String,
     },
@@ -144,6 +144,11 @@ pub enum Call {
     /// Puts a drive online, and zeroes its error counts too.
     DriveClear {
         drive: String,
+    },
+    /// Says whether the drive's free space is kept for rebuilds.
+    DriveSetSpare {
+        drive: String,
+        spare: bool,
     },
     /// Moves every member off `drive`, onto `with` or wherever there is room.
     DriveReplace {

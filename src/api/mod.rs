@@ -5,6 +5,7 @@ mod drive;
 mod error;
 mod event;
 mod fault;
+mod growth;
 mod spec;
 mod status;
 
@@ -13,12 +14,13 @@ pub use drive::{DriveState, GateReport, Percentiles, Preset};
 pub use error::{CallError, ErrorKind};
 pub use event::{Event, Severity};
 pub use fault::{Fault, Fraction};
+pub use growth::Growth;
 pub use spec::{
     BadValue, Consistency, DriveSpec, HostSpec, Invalid, Layout, MAX_COPIES, MAX_HOSTS, MODEL,
     NQN_PREFIX, Secret, VolumeSpec, check_name, parse_switch,
 };
 pub use status::{
-    ClusterStatus, Differences, DomainStatus, DriveStatus, FabricStatus, GroupStatus, HostStatus,
-    Latency, LinkStatus, MemberState, MemberStatus, PollerStatus, Priority, Progress, ScrubResult,
-    Status, Trouble, VolumeState, VolumeStatus, VolumeTotals,
+    ClusterStatus, Differences, DomainStatus, DriveStatus, FabricStatus, GroupStatus, HostKeys,
+    HostStatus, Latency, LinkStatus, MemberState, MemberStatus, PollerStatus, Priority, Progress,
+    ScrubResult, Status, Trouble, VolumeState, VolumeStatus, VolumeTotals,
 };

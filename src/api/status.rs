@@ -78,6 +78,12 @@ pub struct VolumeStatus {
     pub allow_any_host: bool,
     /// The allow-list's NQNs.
     pub hosts: Vec<String>,
+    /// By the NQN of each listed host. The first release does not say.
+    #[serde(default)]
+    pub host_keys: BTreeMap<String, HostKeys>,
+    /// No host gets in without being listed, not even one on this machine.
+    #[serde(default)]
+    pub listed_only: bool,
     pub priority: Priority,
     pub rebuild: Option<Progress>,
     /// The running scrub, or the last since the start.
@@ -93,6 +99,16 @@ pub struct VolumeStatus {
     pub totals: VolumeTotals,
     pub read_latency: Latency,
     pub write_latency: Latency,
+}
+
+/// Who must prove a key when a listed host connects.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum HostKeys {
+    None,
+    Host,
+    /// The appliance proves one too, if the host asks.
+    Mutual,
 }
 
 /// What a scrub that ran to its end found.

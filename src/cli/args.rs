@@ -7,7 +7,7 @@ use drivers::{DriveUri, QuirkChange};
 
 use super::common::Common;
 use super::{demo, drive_test, serve, top};
-use crate::api::{BadValue, Consistency, Fraction, Layout, Preset, parse_switch};
+use crate::api::{BadValue, Consistency, Fraction, Growth, Layout, Preset, parse_switch};
 use crate::time::Span;
 use crate::units::{Interval, Size};
 
@@ -103,9 +103,9 @@ pub enum VolumeCommand {
     /// Make a volume larger, while hosts use it
     Grow {
         volume: String,
-        /// The new total, such as 4TiB
-        #[arg(long)]
-        size: Size,
+        /// The new total, such as 4TiB; what to add, such as +500GiB or +50%; or max
+        #[arg(long, allow_hyphen_values = true)]
+        size: Growth,
     },
     /// Change a setting, such as `scrub_every 7d`, while hosts use the volume
     Set {
@@ -120,7 +120,7 @@ pub enum VolumeCommand {
     Export { volume: String },
     /// Stop serving a volume, and disconnect its hosts
     Unexport { volume: String },
-    /// Put a host on a volume's allow-list, or change its secrets
+    /// Put a host on a volume's allow-list, or change its keys. A key that is not given is kept
     Allow {
         volume: String,
         #[command(flatten)]
@@ -131,6 +131,9 @@ pub enum VolumeCommand {
         /// A file with the key that the appliance proves, for mutual authentication
         #[arg(long, value_name = "FILE", requires = "secret_file")]
         controller_secret_file: Option<PathBuf>,
+        /// Remove the host's keys, except those that are given now
+        #[arg(long, visible_alias = "remove-secret", conflicts_with = "any")]
+        remove_secrets: bool,
     },
     /// Take a host off a volume's allow-list
     Deny {
@@ -247,12 +250,21 @@ pub enum DriveCommand {
         #[arg(long)]
         soft: bool,
     },
-    /// Treat a drive as slow, until it is put online
+    /// Treat a drive as slow: reads avoid it, and so do writes if redundancy is left without it
     Stall { drive: String },
     /// Try a failed or stalled drive again
     Online { drive: String },
     /// Forget a drive's verdicts and error counts, and put it online
     Clear { drive: String },
+    /// Change a setting, such as `spare on`, while the drive is in use
+    Set {
+        drive: String,
+        #[arg(value_parser = ["spare"])]
+        key: String,
+        /// on or off
+        #[arg(value_parser = parse_switch, action = clap::ArgAction::Set)]
+        value: bool,
+    },
     /// Move everything off a drive
     Replace {
         drive: String,

@@ -38,19 +38,25 @@ pub fn volume(command: VolumeCommand, common: &Common) -> Result<(), CallError> 
         VolumeCommand::Unexport { volume } => {
             Call::VolumeExport { volume, exported: false, confirm }
         }
-        VolumeCommand::Allow { volume, who, secret_file, controller_secret_file } => {
-            match who.nqn {
-                None => Call::VolumeAllowAny { volume, allowed: true },
-                Some(nqn) => {
-                    let secret = secret_file.as_deref().map(read_secret).transpose()?;
-                    let controller =
-                        controller_secret_file.as_deref().map(read_secret).transpose()?;
-                    let host = HostSpec { nqn, secret, controller_secret: controller };
-                    host.check()?;
-                    Call::VolumeAllow { volume, host }
+        VolumeCommand::Allow {
+            volume,
+            who,
+            secret_file,
+            controller_secret_file,
+            remove_secrets,
+        } => match who.nqn {
+            None => Call::VolumeAllowAny { volume, allowed: true },
+            Some(nqn) => {
+                let secret = secret_file.as_deref().map(read_secret).transpose()?;
+                let controller = controller_secret_file.as_deref().map(read_secret).transpose()?;
+                let host = HostSpec { nqn, secret, controller_secret: controller };
+                host.check()?;
+                if host.secret.is_none() && !remove_secrets {
+                    check_keeps_keys(&volume, &host.nqn, common)?;
                 }
+                Call::VolumeAllow { volume, host, remove_secrets }
             }
-        }
+        },
         VolumeCommand::Deny { volume, who: Who { nqn, .. } } => match nqn {
             None => Call::VolumeAllowAny { volume, allowed: false },
             Some(nqn) => Call::VolumeDeny { volume, nqn },
@@ -64,6 +70,20 @@ pub fn volume(command: VolumeCommand, common: &Common) -> Result<(), CallError> 
         VolumeCommand::AddPlex { volume, drives } => Call::VolumeAddPlex { volume, drives },
     };
     change(call, common)
+}
+
+/// The first release drops the keys of a host that is listed again, and does not say who has any.
+/// It may still be running after an upgrade.
+fn check_keeps_keys(volume: &str, nqn: &String, common: &Common) -> Result<(), CallError> {
+    let volumes = common.client()?.status()?.volumes;
+    let mut named = volumes.iter().filter(|found| found.name == volume);
+    if named.any(|found| found.hosts.contains(nqn) && !found.host_keys.contains_key(nqn)) {
+        return Err(ErrorKind::Refused.because(format!(
+            "{nqn} is listed already, and the release that is running would remove its key; to \
+             remove it, deny the host first"
+        )));
+    }
+    Ok(())
 }
 
 fn diff(volume: &str, other: &str, common: &Common) -> Result<(), CallError> {
@@ -151,6 +171,7 @@ pub fn drive(command: DriveCommand, common: &Common) -> Result<(), CallError> {
         DriveCommand::Stall { drive } => Call::DriveStall { drive },
         DriveCommand::Online { drive } => Call::DriveOnline { drive },
         DriveCommand::Clear { drive } => Call::DriveClear { drive },
+        DriveCommand::Set { drive, value, .. } => Call::DriveSetSpare { drive, spare: value },
         DriveCommand::Replace { drive, cancel: true, .. } => Call::DriveReplaceCancel { drive },
         DriveCommand::Replace { drive, with, .. } => Call::DriveReplace { drive, with },
         DriveCommand::Remove { drive } => Call::DriveRemove { drive },

@@ -200,6 +200,8 @@ pub struct Offer {
     pub read_only: bool,
     pub allow_any_host: bool,
     pub hosts: Vec<HostSpec>,
+    #[serde(default)]
+    pub listed_only: bool,
 }
 
 impl Offer {

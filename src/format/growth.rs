@@ -1,7 +1,7 @@
 //! Where an area's data and its sum space go on when its volume grows.
 
 use super::label::{Area, Label, RESERVED};
-use super::record::Member;
+use super::record::{Description, Member};
 use crate::layout::{Extent, UNIT};
 
 /// Every member's extents must fit in its volume's record.
@@ -46,6 +46,14 @@ impl Label {
         for area in self.areas.iter_mut().filter(is_theirs) {
             (area.data, area.sums) = (member.data.clone(), member.sums.clone());
         }
+    }
+
+    /// Gives the member's area the space that it needs in the `grown` volume.
+    pub fn grow_member(&mut self, member: &Member, grown: &Description, size: u64) -> Option<Area> {
+        self.trim(member);
+        self.grow(member.area, grown.member_bytes(), grown.geometry.region.into(), size)?;
+        self.grow_sums(member.area, grown.sums_bytes(), size)?;
+        self.area(member.area).cloned()
     }
 
     /// Lengthens the data of the area `id` to `bytes`, in whole regions, and gives its extents.

@@ -137,6 +137,9 @@ pub struct Export {
     pub hidden: bool,
     pub allow_any_host: bool,
     pub hosts: Vec<ListedHost>,
+    /// A host has been denied, so an empty list admits nobody, not even on loopback.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub listed_only: bool,
     pub reservations: Vec<u8>,
 }
 

@@ -87,7 +87,8 @@ impl Topology {
         self.margin_without(volume, |_| false)
     }
 
-    pub(super) fn margin_without(
+    /// The same without the drives that are `lost`.
+    pub fn margin_without(
         &self,
         volume: &VolumeFacts,
         lost: impl Fn(usize) -> bool,

@@ -1,5 +1,6 @@
 //! Which hosts get in.
 
+use ballast::api::HostKeys;
 use drivers::TcpUri;
 
 use crate::harness::Rig;
@@ -54,4 +55,38 @@ fn an_unexported_volume_admits_nobody_until_it_is_exported() {
     assert!(!admits(&rig, "nqn.any", None));
     rig.ok("volume export vol0");
     Host::of(&rig, "vol0").check(0..1, 1);
+}
+
+#[test]
+fn a_key_goes_only_when_that_is_asked_for_and_an_emptied_list_admits_nobody() {
+    let mut rig = Rig::serving("mirror", 2);
+    std::fs::write(rig.path("key"), KEY).unwrap();
+    std::fs::write(rig.path("other"), OTHER_KEY).unwrap();
+    let keys = |rig: &Rig| rig.volume("vol0").host_keys["nqn.a"];
+    let first = rig.ok("volume allow vol0 nqn.a --secret-file key --controller-secret-file other");
+    assert!(first.contains("other hosts on this machine are now kept out"), "{first}");
+    assert!(rig.ok("volume allow vol0 nqn.a").contains("with the key that it had"));
+    assert!(!admits(&rig, "nqn.a", None) && admits(&rig, "nqn.a", Some("key")));
+    rig.ok("volume allow vol0 nqn.a --secret-file key");
+    assert_eq!(keys(&rig), HostKeys::Mutual);
+    rig.ok("volume allow vol0 nqn.a --secret-file key --remove-secrets");
+    assert!(rig.ok("status").contains("listed: nqn.a, with a key\n"));
+    assert!(rig.ok("volume allow vol0 nqn.a --remove-secrets").contains("its key is removed"));
+    assert!(keys(&rig) == HostKeys::None && admits(&rig, "nqn.a", None));
+
+    assert!(rig.ok("volume deny vol0 nqn.a").contains("admits no host"));
+    assert!(!admits(&rig, "nqn.a", None));
+    let count = |kind: &str| rig.events().iter().filter(|event| event.kind == kind).count();
+    assert_eq!([count("host-allowed"), count("host-denied")], [5, 1]);
+    rig.ok("volume create open --size 8MiB --layout mirror");
+    rig.fails("volume deny open nqn.a", 4, "--any");
+    rig.ok("volume deny open --any");
+    rig.restart();
+    assert!(!admits(&rig, "nqn.a", None) && Host::connect(&rig.uri("open")).is_err());
+    assert!(rig.ok("status").contains("vol0, to no host"));
+    assert!(rig.ok("volume export vol0").contains("no host can connect"));
+
+    rig.ok("volume allow vol0 --any");
+    rig.ok("volume allow vol0 nqn.a");
+    assert!(rig.ok("volume deny vol0 nqn.a").contains("can still connect"));
 }

@@ -172,6 +172,13 @@ impl Rig {
         out
     }
 
+    /// The command must succeed, and print these words.
+    #[track_caller]
+    pub fn says(&self, line: &str, words: &str) {
+        let out = self.ok(line);
+        assert!(out.contains(words), "ballast {line}: {out}");
+    }
+
     /// The command must end with this status, and a complaint that has these words.
     #[track_caller]
     pub fn fails(&self, line: &str, status: i32, words: &str) {

@@ -1,6 +1,7 @@
 //! Runs the real binary as an operator would, with a host on NVMe/TCP.
 
 mod access;
+mod answers;
 mod drive_test;
 mod drives;
 mod harness;

@@ -269,7 +269,7 @@ fn a_change_of_the_configuration_is_whole_or_absent_after_a_crash_at_any_step() 
         VolumeSpec::new("new", Size(1 << 20), Layout::Stripe { data: 2, parity: 1 }, Vec::new());
     let calls = [
         Call::VolumeCreate(spec),
-        Call::VolumeGrow { volume: "vol".into(), size: Size(3 << 20) },
+        Call::VolumeGrow { volume: "vol".into(), size: Size(3 << 20).into() },
         Call::VolumeDelete { volume: "vol".into(), confirm: true },
         Call::VolumeAddPlex { volume: "vol".into(), drives: Vec::new() },
         Call::VolumeSplit { volume: "vol".into(), plex: 1, new_name: "new".into(), confirm: true },

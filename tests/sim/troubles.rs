@@ -44,7 +44,7 @@ fn create(name: &str, mib: u64, drives: &[&str]) -> Call {
 }
 
 fn grow(bytes: u64) -> Call {
-    Call::VolumeGrow { volume: "vol".into(), size: Size(bytes) }
+    Call::VolumeGrow { volume: "vol".into(), size: Size(bytes).into() }
 }
 
 fn split() -> Call {

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use super::text::date;
 use super::{BOLD, Cell, Table, micros, printable, progress, seconds, size, state, word};
 use crate::api::{
-    ClusterStatus, DriveStatus, Layout, MemberState, MemberStatus, Priority, ScrubResult, Status,
-    VolumeState, VolumeStatus,
+    ClusterStatus, DriveStatus, HostKeys, Layout, MemberState, MemberStatus, Priority, ScrubResult,
+    Status, VolumeState, VolumeStatus,
 };
 use crate::health::DriveState;
 use crate::units::Interval;
@@ -163,7 +163,14 @@ fn describe_volume(report: &mut Report, volume: &VolumeStatus) {
     let errors: Vec<_> = errors.into_iter().filter(|e| e.0 > 0).map(|e| e.1).collect();
     report.field("errors", if errors.is_empty() { "none".into() } else { errors.join(", ") });
     report.field("export", format!("{}, to {}", volume.nqn, audience(volume)));
-    volume.hosts.iter().for_each(|host| report.field("listed", host));
+    for host in &volume.hosts {
+        let keys = volume.host_keys.get(host).map_or("", |keys| match keys {
+            HostKeys::None => ", with no key",
+            HostKeys::Host => ", with a key",
+            HostKeys::Mutual => ", with a key and mutual authentication",
+        });
+        report.field("listed", format!("{host}{keys}"));
+    }
 }
 
 /// The scrub that is running, or when the next is due.
@@ -195,6 +202,7 @@ fn audience(volume: &VolumeStatus) -> &'static str {
     match volume {
         VolumeStatus { exported: false, .. } => "nobody",
         VolumeStatus { allow_any_host: true, .. } => "any host",
+        _ if volume.hosts.is_empty() && volume.listed_only => "no host",
         _ if volume.hosts.is_empty() => "this machine",
         _ => "listed hosts",
     }

@@ -14,6 +14,11 @@ pub fn ask(confirmed: bool, risk: impl FnOnce() -> String) -> Result<(), CallErr
     if confirmed { Ok(()) } else { Err(ErrorKind::NeedsConfirmation.because(risk())) }
 }
 
+/// Puts each warning on a line of its own, after the message.
+pub fn with_warnings(message: String, warnings: impl IntoIterator<Item = String>) -> String {
+    warnings.into_iter().fold(message, |all, warning| format!("{all}\nwarning: {warning}"))
+}
+
 /// Messages give the cause, a semicolon, and the fix.
 pub fn split_advice(message: Option<String>) -> (Option<String>, Option<String>) {
     match message.as_deref().and_then(|message| message.split_once("; ")) {

@@ -13,7 +13,7 @@ mod saving;
 mod store;
 mod wall_clock;
 
-pub use advice::{Answer, ask, refuse, split_advice};
+pub use advice::{Answer, ask, refuse, split_advice, with_warnings};
 pub use context::Context;
 pub use failures::AreaRecords;
 pub use hook::Hook;

@@ -37,6 +37,9 @@ pub struct Records {
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     presets: BTreeMap<String, Preset>,
     pub removed_drives: BTreeSet<String>,
+    /// Of the config's drives, by name, the spare flags that a command has made to differ from it.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub spares: BTreeMap<String, bool>,
     /// Failed by the operator or by the appliance; `true` if only soft-failed.
     pub failed_drives: BTreeMap<String, bool>,
     /// The same by the drives' identities, from which `failed_drives` is derived.
@@ -91,6 +94,9 @@ impl Records {
             Some(cluster) => records.join(&cluster.node),
             None => records.stand_alone(),
         }
+        records.spares.retain(|name, spare| {
+            config.drives.iter().any(|listed| listed.name == *name && listed.spare != *spare)
+        });
         records.volumes.retain(|_, known| !known.volatile || known.existence == Existence::Deleted);
         Ok(records)
     }
@@ -101,7 +107,7 @@ impl Records {
         for known in self.volumes.values_mut().filter(|known| known.group.is_empty()) {
             known.group = node.into();
         }
-        (self.added_drives, self.presets, self.removed_drives) = Default::default();
+        (self.added_drives, self.presets, self.removed_drives, self.spares) = Default::default();
     }
 
     /// Votes from a cluster may have been overruled there.
@@ -131,7 +137,20 @@ impl Records {
             ..spec.clone()
         };
         let added = self.added_drives.iter().map(with_preset);
-        listed.iter().filter(stands).cloned().chain(added).collect()
+        let with_spare = |spec: &DriveSpec| DriveSpec {
+            spare: self.spares.get(&spec.name).copied().unwrap_or(spec.spare),
+            ..spec.clone()
+        };
+        listed.iter().filter(stands).map(with_spare).chain(added).collect()
+    }
+
+    pub fn set_spare(&mut self, listed: &[DriveSpec], name: &str, spare: bool) {
+        self.spares.remove(name);
+        if let Some(added) = self.added_drives.iter_mut().find(|added| added.name == name) {
+            added.spare = spare;
+        } else if listed.iter().any(|listed| listed.name == name && listed.spare != spare) {
+            self.spares.insert(name.into(), spare);
+        }
     }
 
     pub fn add_drive(&mut self, mut spec: DriveSpec) {

@@ -10,7 +10,9 @@ use super::table::Drives;
 use super::{duplicates, history};
 use crate::api::{CallError, DriveSpec, ErrorKind, Fault};
 use crate::control::base::{Answer, ask, refuse};
+use crate::format::label::RESERVED;
 use crate::health::{DriveState, Move};
+use crate::units::Size;
 
 /// Counting those that were removed since the start.
 const MAX_DRIVES: usize = 4096;
@@ -98,6 +100,10 @@ impl Drives {
                 "added {name}, but it has the label of a drive that was failed; `ballast drive \
                  online {name}` undoes that"
             ),
+            _ if slot.spec.size.is_some_and(|size| size.0.abs_diff(slot.size()) >= RESERVED) => {
+                let size = Size(slot.size());
+                format!("added {name}\nwarning: it holds {size}, as `size` resizes no drive")
+            }
             _ => format!("added {name}"),
         })
     }
@@ -106,11 +112,6 @@ impl Drives {
     fn is_added_back(&self, drive: Uuid, name: &str) -> bool {
         let records = self.store.records();
         records.has_failed(drive) && !records.has_failed_elsewhere(drive, name)
-    }
-
-    pub fn stall(&self, name: &str) -> Answer {
-        self.command(&*self.named(name)?, Move::Stall)?;
-        Ok(format!("{name} is stalled; `ballast drive online {name}` undoes that"))
     }
 
     pub async fn online(&self, name: &str) -> Answer {
@@ -152,7 +153,7 @@ impl Drives {
         slot.exchanged.set(true);
         self.note_change();
         self.cx.info("drive-wiped", name, "was wiped by the operator".into());
-        Ok(format!("wiped {name}"))
+        Ok(format!("wiped the labels and signatures of {name}; its other blocks are not erased"))
     }
 
     /// Looks for missing members at the paths of the config's removed drives, since `drive remove`

@@ -13,6 +13,7 @@ mod labels;
 mod life;
 mod reading;
 mod retention;
+mod revisable;
 mod slot;
 mod survey;
 mod table;

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use drivers::{Corruption, Drive, DriveHealth, DriveInfo, DriveUri, Faults};
 use uuid::Uuid;
 
+use super::revisable::Revisable;
 use crate::api::DriveSpec;
 use crate::control::base::DriveHistory;
 use crate::format::label::{Area, Label, RESERVED};
@@ -49,7 +50,7 @@ pub(super) struct Strikes {
 
 pub struct DriveSlot {
     pub index: usize,
-    pub spec: DriveSpec,
+    pub spec: Revisable<DriveSpec>,
     /// It is attached to another member of the cluster.
     pub imported: bool,
     /// It was opened for another member to use, and its label is not read.
@@ -90,7 +91,7 @@ impl DriveSlot {
     pub fn new(index: usize, spec: DriveSpec, imported: bool) -> Self {
         Self {
             index,
-            spec,
+            spec: Revisable::new(spec),
             imported,
             for_export: Cell::new(false),
             handovers: Cell::new(0),

@@ -2,6 +2,8 @@
 
 use serde_json::{Value, json};
 
+use super::access::{AccessChange, change_access};
+use super::drive_settings::set_spare;
 use super::owners::Rpc;
 use crate::api::{Call, CallError, ErrorKind};
 use crate::config::Policy;
@@ -86,9 +88,15 @@ impl Rpc {
             Call::VolumeExport { volume, exported, confirm } => {
                 self.export(&volume, exported, confirm).await
             }
-            Call::VolumeAllow { volume, host } => self.allow(&volume, host).await,
-            Call::VolumeDeny { volume, nqn } => self.deny(&volume, &nqn).await,
-            Call::VolumeAllowAny { volume, allowed } => self.allow_any(&volume, allowed).await,
+            Call::VolumeAllow { volume, host, remove_secrets } => {
+                change_access(self, &volume, AccessChange::Allow { host, remove_secrets }).await
+            }
+            Call::VolumeDeny { volume, nqn } => {
+                change_access(self, &volume, AccessChange::Deny(nqn)).await
+            }
+            Call::VolumeAllowAny { volume, allowed } => {
+                change_access(self, &volume, AccessChange::AllowAny(allowed)).await
+            }
             Call::VolumeForceOnline { volume, confirm } => {
                 self.force_online(&volume, confirm).await
             }
@@ -100,9 +108,10 @@ impl Rpc {
             Call::DriveFail { drive, soft, confirm } => {
                 self.fail_drive(&drive, soft, confirm).await
             }
-            Call::DriveStall { drive } => self.drives.stall(&drive),
+            Call::DriveStall { drive } => self.stall_drive(&drive),
             Call::DriveOnline { drive } => self.drives.online(&drive).await,
             Call::DriveClear { drive } => self.drives.clear(&drive).await,
+            Call::DriveSetSpare { drive, spare } => set_spare(self, &drive, spare).await,
             Call::DriveReplace { drive, with } => self.replace_drive(&drive, with.as_deref()).await,
             Call::DriveReplaceCancel { drive } => self.cancel_replacing(&drive).await,
             Call::DriveRemove { drive } => self.remove_drive(&drive).await,
@@ -140,6 +149,8 @@ impl Rpc {
                     .because(format!("{effect}. Move those volumes first, or give --force")));
             }
             ask(confirmed || forced || impact.critical.is_empty(), || effect.clone())?;
+        } else if self.store.records().waits.maintenance().all(|(name, _)| name != domain) {
+            return Ok(format!("{domain} was not under maintenance"));
         }
         self.store
             .save_change(|records| records.waits.maintain(domain, duration, self.cx.wall_clock()))

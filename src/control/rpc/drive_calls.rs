@@ -4,10 +4,17 @@ use std::rc::Rc;
 
 use super::owners::Rpc;
 use crate::api::{CallError, ErrorKind};
-use crate::control::base::{Answer, ask, refuse};
+use crate::control::base::{Answer, ask, refuse, with_warnings};
 use crate::control::rebuild::Initiator;
 use crate::control::volumes::{Placed, Volume, cancel_replacement, former, volatile_warning};
-use crate::health::{DriveState, Move};
+use crate::health::{DriveState, Move, WriteAround};
+
+/// The drive of the member that is to take the place of the one in `area`.
+fn replacement_of(volume: &Volume, area: u64) -> Option<String> {
+    let state = volume.known()?;
+    let mut members = state.record.description.members();
+    members.find(|(_, member)| member.replaces == Some(area)).map(|(_, new)| new.drive_name.clone())
+}
 
 impl Rpc {
     /// The volumes that have a member on the drive, with that member's area.
@@ -65,10 +72,53 @@ impl Rpc {
         self.store
             .save_change(|records| records.set_failure(name, slot.identity(), Some(soft)))
             .await?;
-        Ok(format!(
-            "{name} is {}; `ballast drive online {name}` undoes that",
-            self.drives.state(slot.index)
-        ))
+        let (state, undo) =
+            (self.drives.state(slot.index), format!("`ballast drive online {name}`"));
+        let users: Vec<_> = self.users_of(name).iter().map(|user| user.0.display_name()).collect();
+        Ok(match users.join(", ") {
+            users if users.is_empty() => format!("{name} is {state}; {undo} undoes that"),
+            users if self.cx.policy().rebuild.automatic => format!(
+                "{name} is {state}, and is replaced in {users} as soon as another drive has room. \
+                 {undo} puts it back only until that rebuild has ended; afterwards it comes back \
+                 empty"
+            ),
+            users => format!(
+                "{name} is {state}, and {users} go without it, as rebuild.automatic is false; run \
+                 `ballast drive replace {name}`, or put it back with {undo}"
+            ),
+        })
+    }
+
+    /// Says, for each volume, what I/O still goes to the drive.
+    pub(super) fn stall_drive(&self, name: &str) -> Answer {
+        let (slot, topology) = (self.drives.named(name)?, self.volumes.inventory().topology);
+        self.drives.command(&slot, Move::Stall)?;
+        let is_avoided = |drive: usize| {
+            let slot = self.drives.named(&topology.drives[drive].name);
+            slot.is_ok_and(|slot| self.drives.state(slot.index) != DriveState::Up)
+        };
+        let mut answer = format!(
+            "{name} is stalled, until `ballast drive online {name}` or a restart; reads avoid it \
+             where they can"
+        );
+        for volume in &topology.volumes {
+            let mut members = volume.columns.iter().flatten();
+            if members.all(|member| topology.drives[member.drive].name != name) {
+                continue;
+            }
+            let effect = match (topology.margin_without(volume, is_avoided), self.cx.write_around())
+            {
+                (None, _) => "is still read and written there, as it cannot do without",
+                (_, WriteAround::Never) => "is still written there, as write_around is never",
+                (Some(0), WriteAround::IfRedundant) => {
+                    "is still written there, to keep its last redundancy; `ballast policy set \
+                     health.write_around always` ends that"
+                }
+                _ => "is not written there, and catches up afterwards",
+            };
+            answer += &format!("\n{} {effect}", volume.name);
+        }
+        Ok(answer)
     }
 
     /// What volumes call the drive of this name, or the missing one whose name it has taken.
@@ -128,14 +178,26 @@ impl Rpc {
                 (started, ..) => started?,
             }
         }
-        let volumes: Vec<String> = users.iter().map(|(volume, _)| volume.display_name()).collect();
+        let (mut moves, mut warnings) = (Vec::new(), Vec::new());
+        for (volume, area) in &users {
+            let (user, target) = (volume.display_name(), replacement_of(volume, *area));
+            if let Some((target, with)) = target.as_ref().zip(with.as_ref())
+                && *target != with.spec.name
+            {
+                warnings.push(format!(
+                    "{user} was being moved to {target} already, so {} is not used; run `ballast \
+                     drive replace {target} {0}` to move it on",
+                    with.spec.name
+                ));
+            }
+            warnings.extend(volatile_warning(&self.drives, volume));
+            moves.push(target.map_or(user.clone(), |target| format!("{user} by {target}")));
+        }
         let started = format!(
             "{name} is being replaced in {}; `ballast status` shows the progress",
-            volumes.join(", ")
+            moves.join(", ")
         );
-        let warnings =
-            users.iter().filter_map(|(volume, _)| volatile_warning(&self.drives, volume));
-        Ok(warnings.fold(started, |message, warning| format!("{message}\nwarning: {warning}")))
+        Ok(with_warnings(started, warnings))
     }
 
     pub(super) async fn remove_drive(&self, name: &str) -> Answer {

@@ -1,7 +1,9 @@
 //! The operator's calls. docs/architecture.md lists the places that a new one touches.
 
+mod access;
 mod dispatch;
 mod drive_calls;
+mod drive_settings;
 mod owners;
 mod status;
 mod volume_calls;

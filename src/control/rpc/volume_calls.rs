@@ -1,11 +1,13 @@
 //! The operator's calls about volumes.
 
+use super::access::warning_if_closed;
 use super::owners::Rpc;
-use crate::api::{
-    CallError, ErrorKind, HostSpec, MAX_COPIES, MAX_HOSTS, NQN_PREFIX, VolumeSpec, check_name,
+use crate::api::{CallError, ErrorKind, Growth, MAX_COPIES, NQN_PREFIX, VolumeSpec, check_name};
+use crate::control::base::{Answer, ask, join_all, with_warnings};
+use crate::control::volumes::{
+    NewMember, ScrubOrder, Volume, area_bytes, can_scrub, order_scrub, plan_growth, split_plex,
+    volatile_warning,
 };
-use crate::control::base::{Answer, ask, join_all};
-use crate::control::volumes::{NewMember, ScrubOrder, Volume, area_bytes, order_scrub, split_plex};
 use crate::format::record::Description;
 use crate::units::Size;
 
@@ -21,17 +23,26 @@ fn free_plex(volume: &Description) -> Result<usize, CallError> {
 impl Rpc {
     pub(super) async fn create(&self, spec: &VolumeSpec) -> Answer {
         let warnings = self.volumes.create(spec, false).await?;
-        let created = format!("created {0}, served as {NQN_PREFIX}{0}", spec.name);
-        Ok(warnings
-            .iter()
-            .fold(created, |message, warning| format!("{message}\nwarning: {warning}")))
+        let mut created = format!("created {0}, served as {NQN_PREFIX}{0}", spec.name);
+        if let Ok(volume) = self.volumes.named(&spec.name).and_then(|volume| volume.online()) {
+            created += &warning_if_closed(self, &spec.name, &volume.export);
+        }
+        Ok(with_warnings(created, warnings))
     }
 
-    pub(super) async fn grow(&self, name: &str, size: Size) -> Answer {
+    pub(super) async fn grow(&self, name: &str, growth: Growth) -> Answer {
         let _guard = self.volumes.lock_changes().await;
-        self.volumes.named(name)?.grow(size.0).await?;
+        let volume = self.volumes.named(name)?;
+        let (before, size) = (Size(volume.online()?.size), Size(plan_growth(&volume, growth)?));
+        volume.grow(size.0).await?;
         self.cx.info("volume-grown", name, format!("holds {size}"));
-        Ok(format!("{name} now holds {size}"))
+        Ok(format!("{name} now holds {size}, up from {before}"))
+    }
+
+    pub(super) fn connected_hosts(&self, name: &str) -> usize {
+        self.surroundings.fabric.as_ref().map_or(0, |fabric| {
+            fabric.status().hosts.iter().filter(|host| host.volume == name).count()
+        })
     }
 
     pub(super) async fn delete(&self, name: &str, confirmed: bool) -> Answer {
@@ -39,7 +50,11 @@ impl Rpc {
             let _guard = self.volumes.lock_changes().await;
             let volume = self.volumes.named(name)?;
             ask(confirmed, || {
-                format!("deleting {name} destroys all its data, and cannot be undone")
+                let risk = format!("deleting {name} destroys all its data, and cannot be undone");
+                match self.connected_hosts(name) {
+                    0 => risk,
+                    hosts => format!("{risk}; {hosts} connected hosts will lose it at once"),
+                }
             })?;
             volume.retire(false).await;
             volume.note_deletion();
@@ -53,53 +68,17 @@ impl Rpc {
 
     pub(super) async fn export(&self, name: &str, exported: bool, confirmed: bool) -> Answer {
         let volume = self.volumes.named(name)?;
-        let hosts = self.surroundings.fabric.as_ref().map_or(0, |fabric| {
-            fabric.status().hosts.iter().filter(|host| host.volume == name).count()
-        });
+        let hosts = self.connected_hosts(name);
         ask(confirmed || exported || hosts == 0, || {
             format!("{hosts} connected hosts will lose {name} at once")
         })?;
         volume.change_export(|export| export.hidden = !exported).await?;
         Ok(if exported {
-            format!("{name} is served as {NQN_PREFIX}{name}")
+            let closed = warning_if_closed(self, name, &volume.online()?.export);
+            format!("{name} is served as {NQN_PREFIX}{name}{closed}")
         } else {
             format!("{name} is no longer served")
         })
-    }
-
-    pub(super) async fn allow(&self, name: &str, host: HostSpec) -> Answer {
-        host.check()?;
-        let _guard = self.volumes.lock_changes().await;
-        let (volume, nqn) = (self.volumes.named(name)?, host.nqn.clone());
-        if volume.online()?.export.hosts.iter().filter(|listed| listed.nqn != nqn).count()
-            >= MAX_HOSTS
-        {
-            return Err(ErrorKind::Refused
-                .because(format!("a volume lists at most {MAX_HOSTS} hosts; deny one first")));
-        }
-        volume
-            .change_export(|export| {
-                export.hosts.retain(|listed| listed.nqn != nqn);
-                export.hosts.push(host.into());
-            })
-            .await?;
-        Ok(format!("{nqn} may use {name}"))
-    }
-
-    pub(super) async fn deny(&self, name: &str, nqn: &str) -> Answer {
-        let volume = self.volumes.named(name)?;
-        if volume.online()?.export.hosts.iter().all(|listed| listed.nqn != nqn) {
-            return Err(ErrorKind::NotFound.because(format!(
-                "{nqn:?} is not listed for {name}; `ballast status --json` shows who is"
-            )));
-        }
-        volume.change_export(|export| export.hosts.retain(|listed| listed.nqn != nqn)).await?;
-        Ok(format!("{nqn} is no longer listed for {name}"))
-    }
-
-    pub(super) async fn allow_any(&self, name: &str, allowed: bool) -> Answer {
-        self.volumes.named(name)?.change_export(|export| export.allow_any_host = allowed).await?;
-        Ok(format!("{name} admits {}", if allowed { "any host" } else { "only the hosts listed" }))
     }
 
     pub(super) async fn force_online(&self, name: &str, confirmed: bool) -> Answer {
@@ -188,7 +167,9 @@ impl Rpc {
             )
             .await?;
         self.cx.info("plex-added", name, format!("plex {plex} is being filled"));
-        Ok(format!("plex {plex} of {name} is being filled; `ballast status` shows the progress"))
+        let started =
+            format!("plex {plex} of {name} is being filled; `ballast status` shows the progress");
+        Ok(with_warnings(started, volatile_warning(&self.drives, &volume)))
     }
 
     /// Deletes the losing side of a divergence, and fills its drives as a plex of the winner.
@@ -258,12 +239,21 @@ impl Rpc {
 }
 
 async fn scrub(volume: &Volume, order: ScrubOrder) -> Answer {
-    volume.online()?;
+    let is_converting = volume.online()?.sums.is_some_and(|sums| sums.converting);
+    let was_running = volume.state().scrub.pass.is_some();
     order_scrub(volume, order).await?;
     let (name, watch) = (volume.display_name(), "`ballast status` shows the progress");
     Ok(match order {
+        ScrubOrder::Stop if is_converting => format!(
+            "{name} is not being scrubbed\nwarning: some of its blocks have no checksums until a \
+             scrub has run to its end"
+        ),
+        ScrubOrder::Stop => format!("{name} is not being scrubbed"),
+        _ if !can_scrub(volume, &volume.state()) => {
+            format!("{name} is scrubbed once none of its drives is stalled or being rebuilt")
+        }
+        _ if was_running => format!("{name} was being scrubbed already, which goes on; {watch}"),
         ScrubOrder::Start => format!("{name} is being scrubbed; {watch}"),
         ScrubOrder::StartInTurn => format!("{name} is scrubbed in its turn; {watch}"),
-        ScrubOrder::Stop => format!("{name} is not being scrubbed"),
     })
 }

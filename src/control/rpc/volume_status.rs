@@ -2,13 +2,15 @@
 
 use uuid::Uuid;
 
+use super::access::admits_loopback;
 use super::owners::Rpc;
 use crate::api::{
-    Consistency, Layout, MemberState, MemberStatus, NQN_PREFIX, Priority, Progress, ScrubResult,
-    VolumeSpec, VolumeState, VolumeStatus, VolumeTotals,
+    Consistency, HostKeys, Layout, MemberState, MemberStatus, NQN_PREFIX, Priority, Progress,
+    ScrubResult, VolumeSpec, VolumeState, VolumeStatus, VolumeTotals,
 };
 use crate::control::base::split_advice;
 use crate::control::volumes::{State, Volume, since_last_scrub, with_volatile_warning};
+use crate::format::host::ListedHost;
 use crate::format::scrub::Finished;
 use crate::health::WriteAround;
 use crate::layout::{MemberIndex, MemberSet, RegionState};
@@ -45,6 +47,15 @@ fn scrub_result(Finished { at, findings }: &Finished) -> ScrubResult {
     }
 }
 
+fn keys_of(host: &ListedHost) -> (String, HostKeys) {
+    let keys = match (&host.secret, &host.controller_secret) {
+        (None, _) => HostKeys::None,
+        (Some(_), None) => HostKeys::Host,
+        (Some(_), Some(_)) => HostKeys::Mutual,
+    };
+    (host.nqn.clone(), keys)
+}
+
 /// A volume of which nothing is known but its spec.
 pub fn unknown_volume(spec: &VolumeSpec, uuid: Uuid, problem: Option<String>) -> VolumeStatus {
     let (reason, next_step) = split_advice(problem);
@@ -67,6 +78,8 @@ pub fn unknown_volume(spec: &VolumeSpec, uuid: Uuid, problem: Option<String>) ->
         exported: false,
         allow_any_host: false,
         hosts: Vec::new(),
+        host_keys: Default::default(),
+        listed_only: true,
         priority: Priority::Hosts,
         rebuild: None,
         scrub: None,
@@ -150,6 +163,9 @@ impl Rpc {
             exported: !description.export.hidden,
             allow_any_host: description.export.allow_any_host,
             hosts: description.export.hosts.iter().map(|host| host.nqn.clone()).collect(),
+            host_keys: description.export.hosts.iter().map(keys_of).collect(),
+            listed_only: !description.export.allow_any_host
+                && !admits_loopback(self, &description.export),
             priority: if findings.rebuild_first.contains(&volume.uuid) {
                 Priority::Rebuild
             } else {

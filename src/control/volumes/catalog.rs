@@ -22,6 +22,7 @@ fn offer_of(volume: &Volume) -> Option<Offer> {
         read_only: description.restricted,
         allow_any_host: description.export.allow_any_host,
         hosts: description.export.hosts.iter().cloned().map(HostSpec::from).collect(),
+        listed_only: description.export.listed_only,
     })
 }
 
@@ -66,7 +67,8 @@ fn standing_by(offer: Offer, loopback_only: bool) -> Export {
         health: Health::default(),
         ana: AnaState::Inaccessible,
         access: Access {
-            any_host: offer.allow_any_host || (loopback_only && offer.hosts.is_empty()),
+            any_host: offer.allow_any_host
+                || (loopback_only && offer.hosts.is_empty() && !offer.listed_only),
             hosts: offer.hosts.into_iter().map(host).collect(),
         },
         reservations: Vec::new(),
@@ -78,9 +80,14 @@ impl Volumes {
         self.of_group(group).iter().filter_map(|volume| offer_of(volume)).collect()
     }
 
+    pub fn listens_only_on_loopback(&self) -> bool {
+        let mut addresses = self.fabric.iter().flat_map(|fabric| fabric.listening());
+        addresses.all(|address| address.ip().is_loopback())
+    }
+
     pub fn publish_catalog(&self) {
         let Some(fabric) = &self.fabric else { return };
-        let loopback_only = fabric.listening().iter().all(|address| address.ip().is_loopback());
+        let loopback_only = self.listens_only_on_loopback();
         let exports = self
             .all()
             .iter()

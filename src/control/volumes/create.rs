@@ -4,6 +4,7 @@ use std::rc::Rc;
 
 use uuid::Uuid;
 
+use super::caveats::{caveats, single_copy};
 use super::conversion::check_partner_reads_sums;
 use super::sizing;
 use super::table::Volumes;
@@ -91,7 +92,7 @@ impl Volumes {
             prepare_drive(&self.drives, slot).await?;
         }
 
-        let uuid = volume.uuid;
+        let (uuid, caveats) = (volume.uuid, caveats(spec, &volume, &slots));
         let volatile =
             slots.iter().all(|slot| slot.info().as_ref().is_some_and(|info| !info.persistent));
         let known = KnownVolume {
@@ -119,12 +120,14 @@ impl Volumes {
             format!("holds {}, as {}", spec.size, spec.layout),
         );
         let mut warnings = self.placement_warnings(uuid);
+        warnings.extend(single_copy(spec));
         warnings.iter().for_each(|warning| self.cx.warn("placement", &spec.name, warning.clone()));
         if let Some(why) = without_sums {
             let warning = format!("it has no checksums: {why}");
             self.cx.warn("no-checksums", &spec.name, warning.clone());
             warnings.push(warning);
         }
+        warnings.extend(caveats);
         Ok(warnings)
     }
 

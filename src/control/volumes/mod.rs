@@ -1,6 +1,7 @@
 //! The volumes: finding, creating and placing them, and telling hosts of them.
 
 mod catalog;
+mod caveats;
 mod conversion;
 mod create;
 mod discovery;
@@ -23,7 +24,7 @@ pub use table::{NothingToServe, Partner, Volumes};
 pub use traces::spread_traces;
 pub use volatile::{volatile_warning, with_volatile_warning};
 pub use volume::{
-    NewMember, ScrubOrder, State, SumsMemory, Volume, area_bytes, cancel_replacement,
-    confirm_replacement, diff, margin_of, order_scrub, set_scrub_every, since_last_scrub,
-    split_plex,
+    NewMember, ScrubOrder, State, SumsMemory, Volume, area_bytes, can_scrub, cancel_replacement,
+    confirm_replacement, diff, margin_of, order_scrub, plan_growth, set_scrub_every,
+    since_last_scrub, split_plex,
 };

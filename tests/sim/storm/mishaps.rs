@@ -101,7 +101,9 @@ impl Storm {
                 let start = Call::DriveFail { drive: drive.clone(), soft: false, confirm: true };
                 self.interrupt_replacement(start, Call::DriveOnline { drive });
             }
-            Mishap::Grow => self.operate(Call::VolumeGrow { volume: "vol".into(), size }),
+            Mishap::Grow => {
+                self.operate(Call::VolumeGrow { volume: "vol".into(), size: size.into() })
+            }
             Mishap::Convert => self.operate(turn_checksums_on()),
             Mishap::OperatorFailsDrive => self.fail_drive(),
             Mishap::OtherVolume => self.change_other_volume(size),
@@ -139,7 +141,7 @@ impl Storm {
         let volume = OTHER.into();
         let call = match self.world.process().control.handle_of(OTHER) {
             None => Call::VolumeCreate(VolumeSpec::new(OTHER, size, Layout::Mirror, Vec::new())),
-            Some(_) if self.world.rng.bool() => Call::VolumeGrow { volume, size },
+            Some(_) if self.world.rng.bool() => Call::VolumeGrow { volume, size: size.into() },
             Some(_) => Call::VolumeDelete { volume, confirm: true },
         };
         self.operate(call);

@@ -4,16 +4,13 @@ use std::rc::Rc;
 
 use super::provision;
 use super::shared::{Offline, Volume};
-use crate::api::{CallError, ErrorKind};
+use crate::api::CallError;
 use crate::control::base::refuse;
 use crate::control::drives::{DriveSlot, LabelError};
 use crate::format::group_record::{Existence, Vote};
 use crate::format::label::Area;
-use crate::format::map::MAX_REGIONS;
 use crate::format::record::{Description, Export, max_members};
-use crate::format::sums::SumsRecord;
 use crate::layout::MemberSet;
-use crate::units::Size;
 
 /// Where a new member goes, and the area that it replaces.
 pub struct NewMember {
@@ -112,27 +109,10 @@ impl Volume {
         .await
     }
 
+    /// The `size` is one that [`super::plan_growth`] has just given.
     pub async fn grow(&self, size: u64) -> Result<(), CallError> {
-        let (before, name) = (self.online()?, self.display_name());
+        let before = self.online()?;
         let geometry = before.geometry;
-        let size = size / u64::from(geometry.block) * u64::from(geometry.block);
-        let most_leaves = |sums: SumsRecord| sums.layout.most_bytes(&geometry);
-        let most = geometry.region_bytes() * MAX_REGIONS as u64;
-        let most = before.sums.map_or(most, most_leaves).min(most);
-        if size <= before.size || size > most {
-            let why = format!(
-                "volume {name} holds {}, and can grow to {} but not shrink; give the new total \
-                 size",
-                Size(before.size),
-                Size(most)
-            );
-            return Err(ErrorKind::Invalid.because(why));
-        } else if before.current() != before.all() {
-            return refuse(format!(
-                "volume {name} can only grow while all its drives are present; bring them back or \
-                 replace them"
-            ));
-        }
         let grown = self.take_space(&before, &Description { size, ..before.clone() }).await?;
         self.commit(|state| {
             let description = state.describe();
@@ -166,28 +146,12 @@ impl Volume {
             .members()
             .map(|(slot, member)| (self.state().open_members[slot].port, member))
             .collect();
-        let needed = provision::area_bytes(after) - provision::area_bytes(volume);
-        for &(port, member) in &ports {
-            let (drive, area) = (self.drives.slot(port), self.drives.area(port, member.area));
-            let free = drive.free_bytes() + area.map_or(0, |area| area.surplus(member));
-            if free < needed {
-                let (name, free, needed) = (&drive.spec.name, Size(free), Size(needed));
-                return refuse(format!(
-                    "drive {name} has {free:#} free, and needs {needed:#}; replace it with a \
-                     larger one, or grow less"
-                ));
-            }
-        }
         let mut areas = Vec::new();
         for (port, member) in ports {
-            let (drive, region) = (self.drives.slot(port), volume.geometry.region.into());
+            let drive = self.drives.slot(port);
             let grown = self.drives.relabel(port, |label| {
-                label.trim(member);
-                label
-                    .grow(member.area, after.member_bytes(), region, drive.size())
-                    .and_then(|_| label.grow_sums(member.area, after.sums_bytes(), drive.size()))
-                    .and_then(|_| label.area(member.area).cloned())
-                    .ok_or_else(|| LabelError::NoRoomToGrow(drive.spec.name.clone()))
+                let grown = label.grow_member(member, after, drive.size());
+                grown.ok_or_else(|| LabelError::NoRoomToGrow(drive.spec.name.clone()))
             });
             areas.push(grown.await?);
         }

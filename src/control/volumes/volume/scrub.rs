@@ -42,7 +42,7 @@ pub async fn run(volume: &Volume) -> Result<(), Offline> {
 }
 
 /// No member is stalled, about to rejoin or catching up.
-fn can_scrub(volume: &Volume, state: &State) -> bool {
+pub fn can_scrub(volume: &Volume, state: &State) -> bool {
     let expected = state.record.description.select(|member| {
         let port = volume.drives.port_of(volume.uuid, member);
         let drive = port.map(|port| volume.drives.state(port.drive.into()));

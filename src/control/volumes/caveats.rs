@@ -1,0 +1,38 @@
+//! Where a new volume is not what its options may be taken to mean.
+
+use std::rc::Rc;
+
+use crate::api::{Consistency, Layout, VolumeSpec};
+use crate::control::drives::DriveSlot;
+use crate::format::record::Description;
+use crate::units::Size;
+
+/// That a mirror has one copy, if it has.
+pub fn single_copy(spec: &VolumeSpec) -> Option<String> {
+    (spec.layout == Layout::Mirror && spec.plexes() == 1).then(|| {
+        format!(
+            "it is a mirror with one copy, so it cannot lose a drive; add a second with `ballast \
+             volume add-plex {}`",
+            spec.name
+        )
+    })
+}
+
+/// The options that have no effect on `volume`, or another than they say.
+pub fn caveats(spec: &VolumeSpec, volume: &Description, slots: &[Rc<DriveSlot>]) -> Vec<String> {
+    let plain = VolumeSpec::new("", spec.size, spec.layout, Vec::new());
+    let mut caveats = Vec::new();
+    if volume.size != spec.size.0 {
+        caveats.push(format!("its size is rounded down to whole blocks, {}", Size(volume.size)));
+    }
+    if spec.chunk != plain.chunk && spec.chunk.0 != u64::from(volume.geometry.chunk) {
+        caveats.push("it is not striped, so `chunk` has no effect".into());
+    }
+    if spec.consistency == Consistency::Bitmap && volume.geometry.m == 0 {
+        caveats.push("it has no parity, so `consistency` has no effect".into());
+    }
+    for slot in slots.iter().filter(|slot| slot.spec.spare) {
+        caveats.push(format!("it takes space on {}, which is a spare", slot.spec.name));
+    }
+    caveats
+}
