@@ -24,7 +24,7 @@ pub use corruption::Corruption;
 pub use drive::{Drive, DriveError, DriveHealth, DriveInfo};
 pub use fault::{Fault, Faults};
 pub use fua::FlushAfterFua;
-pub use open::{OpenOptions, open, open_sparse_ram, open_with_quirks};
+pub use open::{OpenOptions, open, open_buffered, open_sparse_ram, open_with_quirks};
 pub use probe::{BALLAST_LABEL, PROBE_BYTES, probe};
 pub use queue::{Command, Completion, IoError, Nanos, Op, Queue};
 pub use quirk::{Quirk, QuirkChange, UnknownQuirk};

@@ -1,5 +1,6 @@
 //! From a URI to a running drive.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use hugepages::Arena;
@@ -30,6 +31,11 @@ pub fn open_sparse_ram(size: u64) -> Result<Arc<dyn Drive>, DriveError> {
     Ok(Arc::new(RamDrive::sparse(size)?))
 }
 
+/// A file or block device whose I/O goes through the page cache.
+pub fn open_buffered(path: &Path, options: &OpenOptions) -> Result<Arc<dyn Drive>, DriveError> {
+    Ok(Arc::new(FileDrive::open(path, options.size, true, &options.arena)?))
+}
+
 /// Like [`open`], with changes to the quirks that Ballast knows the drive to have. Only NVMe
 /// drives, on PCIe or remote, have quirks.
 pub fn open_with_quirks(
@@ -44,7 +50,9 @@ pub fn open_with_quirks(
             let options = TcpOptions { queues: options.queues, ..TcpOptions::default() };
             Arc::new(TcpDrive::connect_with_quirks(tcp, options, quirks)?)
         }
-        DriveUri::File(path) => Arc::new(FileDrive::open(path, options.size, &options.arena)?),
+        DriveUri::File(path) => {
+            Arc::new(FileDrive::open(path, options.size, false, &options.arena)?)
+        }
         DriveUri::Pci(address) => {
             Arc::new(VfioDrive::open(address, options.queues, &options.arena, quirks)?)
         }

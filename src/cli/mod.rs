@@ -28,7 +28,8 @@ use output::{failed, print};
 const UNHEALTHY: u8 = 7;
 
 pub fn main() -> ExitCode {
-    let Cli { command, common } = Cli::parse();
+    let words = ballast_bench::with_two_dashes(Cli::command(), std::env::args_os().collect());
+    let Cli { command, common } = Cli::parse_from(words);
     // A load or a test that fails has already printed its report.
     let reports_itself =
         matches!(command, Command::Bench(_) | Command::Drive(DriveCommand::Test(_)));

@@ -65,6 +65,7 @@ fn one_process_owns_a_state_folder_however_long_its_path() {
     rig.start();
     rig.fails("serve", 1, "another Ballast");
     rig.fails("bench --volume vol0 --config ballast.toml", 1, "another Ballast");
+    rig.fails("bench -volume=vol0 -c ballast.toml", 1, "another Ballast");
     rig.status();
     let mode = |path: &str| fs::metadata(rig.path(path)).unwrap().permissions().mode() & 0o777;
     assert_eq!([&long, &format!("{long}control.sock"), "d1.img"].map(mode), [0o700, 0o600, 0o600]);

@@ -34,8 +34,9 @@ fn identity(metadata: &Metadata) -> (u64, u64) {
 }
 
 impl Backing {
-    pub fn open(path: &Path, size: Option<u64>) -> Result<Self, DriveError> {
-        Self::try_open(path, size).map_err(|error| {
+    /// With `buffered`, I/O goes through the page cache even where it need not.
+    pub fn open(path: &Path, size: Option<u64>, buffered: bool) -> Result<Self, DriveError> {
+        Self::try_open(path, size, buffered).map_err(|error| {
             let advice = match error.kind() {
                 ErrorKind::NotFound if size.is_none() => "; give a size to have a file created",
                 ErrorKind::NotFound => "; create its folder first",
@@ -48,7 +49,7 @@ impl Backing {
         })
     }
 
-    fn try_open(path: &Path, size: Option<u64>) -> io::Result<Self> {
+    fn try_open(path: &Path, size: Option<u64>, buffered: bool) -> io::Result<Self> {
         let kind = path.metadata().map(|metadata| metadata.file_type()).ok();
         if kind.is_some_and(|kind| !kind.is_file() && !kind.is_block_device()) {
             return Err(io::Error::other("it is neither a file nor a block device"));
@@ -74,8 +75,8 @@ impl Backing {
         }
 
         let mut notes = Vec::new();
-        let direct = rustix::fs::fcntl_setfl(&file, OFlags::DIRECT).is_ok();
-        if !direct {
+        let direct = !buffered && rustix::fs::fcntl_setfl(&file, OFlags::DIRECT).is_ok();
+        if !direct && !buffered {
             notes.push("the file system has no O_DIRECT: I/O goes through the page cache".into());
         }
         let sector = match (is_device, direct) {

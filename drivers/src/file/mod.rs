@@ -22,6 +22,7 @@ use crate::{Drive, DriveError, DriveInfo, Queue};
 
 pub struct FileDrive {
     path: PathBuf,
+    buffered: bool,
     arena: Arc<Arena>,
     state: Mutex<State>,
 }
@@ -35,14 +36,19 @@ struct State {
 
 impl FileDrive {
     /// Opens and locks `path`. Given a `size`, a missing file is created, sparse.
-    pub fn open(path: &Path, size: Option<u64>, arena: &Arc<Arena>) -> Result<Self, DriveError> {
-        let backing = Arc::new(Backing::open(path, size)?);
+    pub fn open(
+        path: &Path,
+        size: Option<u64>,
+        buffered: bool,
+        arena: &Arc<Arena>,
+    ) -> Result<Self, DriveError> {
+        let backing = Arc::new(Backing::open(path, size, buffered)?);
         let state = Mutex::new(State {
             session: Session::new(backing),
             notes: Vec::new(),
             registration: None,
         });
-        let drive = Self { path: path.to_owned(), arena: arena.clone(), state };
+        let drive = Self { path: path.to_owned(), buffered, arena: arena.clone(), state };
         // A trial, so that `info` names the fallbacks before any queue is opened.
         drive.open_ring();
         Ok(drive)
@@ -116,7 +122,7 @@ impl Drive for FileDrive {
             old.backing.check(&self.path)?;
             old.backing.clone()
         } else {
-            Arc::new(Backing::open(&self.path, None)?)
+            Arc::new(Backing::open(&self.path, None, self.buffered)?)
         };
         self.state().session = Session::new(backing);
         Ok(())

@@ -3,19 +3,22 @@
 use std::path::PathBuf;
 
 use clap::{Arg, ArgAction, ArgMatches, Command};
+use drivers::Nanos;
 
 use crate::Job;
-use crate::job::error::JobError;
+use crate::job::error::{JobError, ValueError};
 use crate::job::file::Sections;
 use crate::job::options::{FLAG, OPTIONS};
-use crate::job::{Setting, unsupported};
+use crate::job::{Setting, unsupported, value};
+use crate::time::{MILLISECOND, SECOND};
 
 #[derive(clap::Args, Clone, Debug)]
 pub struct Args {
-    /// A fio job file. Options on the command line override it
-    jobfile: Option<PathBuf>,
+    /// fio job files, which run one after another. Options on the command line override them
+    #[arg(value_name = "JOBFILE")]
+    jobfiles: Vec<PathBuf>,
     /// Runs the engine of this config in-process, for --volume
-    #[arg(long, value_name = "FILE")]
+    #[arg(short, long, value_name = "FILE")]
     pub(crate) config: Option<PathBuf>,
     /// The volume that all jobs run on
     #[arg(long, value_name = "NAME")]
@@ -23,7 +26,7 @@ pub struct Args {
     /// Writes even to a drive that holds data, destroying it
     #[arg(long)]
     pub(crate) force: bool,
-    /// Refuses jobs that write or trim
+    /// Refuses jobs that write or trim, and creates or deletes none of their files
     #[arg(long)]
     pub(crate) readonly: bool,
     /// Runs only this section of the job file; may be repeated
@@ -34,11 +37,24 @@ pub struct Args {
     pub(crate) parse_only: bool,
     /// How to report; json+ adds the latency histograms
     #[arg(long, value_name = "FORMAT", value_delimiter = ',', default_value = "normal")]
-    #[arg(value_parser = ["normal", "json", "json+"])]
-    pub(crate) output_format: Vec<String>,
+    #[arg(value_parser = ["normal", "json", "json+", "terse"])]
+    output_format: Vec<String>,
     /// The same as --output-format=json
     #[arg(long)]
-    pub(crate) json: bool,
+    json: bool,
+    /// The same as --output-format=terse: a line of fio's fields for each job
+    #[arg(long)]
+    minimal: bool,
+    /// Adds the terse format to the others
+    #[arg(long)]
+    append_terse: bool,
+    /// 3, 4 to add trims, or 5 to add figures on the samples too
+    #[arg(long, value_name = "N", default_value_t = 3)]
+    #[arg(value_parser = clap::value_parser!(u8).range(3..=5))]
+    pub(crate) terse_version: u8,
+    /// Also writes the report so far this often
+    #[arg(long, value_name = "TIME", value_parser = interval)]
+    pub(crate) status_interval: Option<Nanos>,
     /// Writes the report here instead of to standard output
     #[arg(long, value_name = "FILE")]
     pub(crate) output: Option<PathBuf>,
@@ -49,8 +65,18 @@ pub struct Args {
     #[arg(long, value_name = "WHEN", default_value = "auto")]
     #[arg(value_parser = ["auto", "always", "never"])]
     pub(crate) eta: String,
+    /// Starts a new progress line this often
+    #[arg(long, value_name = "TIME", value_parser = interval)]
+    pub(crate) eta_newline: Option<Nanos>,
+    /// Updates the progress line no more often than this
+    #[arg(long, value_name = "TIME", value_parser = interval)]
+    pub(crate) eta_interval: Option<Nanos>,
     #[command(flatten)]
     fio: FioOptions,
+}
+
+fn interval(text: &str) -> Result<Nanos, ValueError> {
+    Some(value::time(text, SECOND)?).filter(|&span| span >= MILLISECOND).ok_or(ValueError::Interval)
 }
 
 impl Args {
@@ -62,21 +88,51 @@ impl Args {
                 _ => typed.add(Setting::new(key, value.trim(), "the command line")?)?,
             }
         }
-        let mut jobs = match &self.jobfile {
-            Some(path) => Sections::read(path)?.jobs,
-            None if typed.jobs.is_empty() => vec![("job".into(), Vec::new())],
-            None => Vec::new(),
-        };
-        for (_, settings) in &mut jobs {
-            settings.extend_from_slice(&typed.globals);
+        let mut files = Vec::new();
+        for path in &self.jobfiles {
+            let mut sections = Sections::read(path)?.jobs;
+            // A `bs` would lose to the file's mixed sizes, but the command line is to override.
+            let overrides_sizes = typed.globals.iter().any(|setting| setting.key == "bs");
+            for (_, settings) in &mut sections {
+                settings
+                    .retain(|own| !overrides_sizes || !["bssplit", "bsrange"].contains(&own.key));
+                settings.extend_from_slice(&typed.globals);
+            }
+            files.push(sections);
         }
-        jobs.append(&mut typed.jobs);
-        if let Some(name) = self.section.iter().find(|&name| jobs.iter().all(|job| job.0 != *name))
-        {
+        match files.last_mut() {
+            Some(last) => last.append(&mut typed.jobs),
+            None if typed.jobs.is_empty() => files.push(vec![("job".into(), typed.globals)]),
+            None => files.push(typed.jobs),
+        }
+        let is_missing = |name: &&String| files.iter().flatten().all(|job| job.0 != **name);
+        if let Some(name) = self.section.iter().find(is_missing) {
             return Err(JobError::NoSection(name.clone()));
         }
-        jobs.retain(|(name, _)| self.section.is_empty() || self.section.contains(name));
-        jobs.into_iter().map(|(name, settings)| Job::new(&name, settings)).collect()
+        let mut jobs = Vec::new();
+        for mut sections in files {
+            sections.retain(|(name, _)| self.section.is_empty() || self.section.contains(name));
+            for (index, (name, settings)) in sections.into_iter().enumerate() {
+                let mut job = Job::new(&name, settings)?;
+                job.stonewall |= index == 0;
+                job.may_create &= !self.readonly;
+                jobs.push(job);
+            }
+        }
+        Ok(jobs)
+    }
+
+    /// The forms of the report, in the order in which they are written.
+    pub(crate) fn formats(&self) -> Vec<&str> {
+        let mut formats = match (self.json, self.minimal) {
+            (true, _) => vec!["json"],
+            (false, true) => vec!["terse"],
+            (false, false) => self.output_format.iter().map(String::as_str).collect(),
+        };
+        if (self.append_terse || self.minimal) && !formats.contains(&"terse") {
+            formats.push("terse");
+        }
+        formats
     }
 }
 
@@ -111,7 +167,9 @@ impl clap::Args for FioOptions {
             let arg = arg.help(option.help).help_heading("fio's options");
             if option.value == FLAG { optional(arg) } else { arg }
         });
+        // As in fio, a name may be cut short while it stays unique.
         command
+            .infer_long_args(true)
             .args(honoured)
             .args(unsupported::names().map(|name| optional(valued(name)).hide(true)))
     }

@@ -5,6 +5,8 @@
 
 mod args;
 mod command;
+mod dashes;
+mod eta;
 mod figures;
 mod job;
 mod lock;
@@ -17,6 +19,7 @@ mod workload;
 
 pub use args::Args;
 pub use command::{OpenVolume, run};
+pub use dashes::with_two_dashes;
 pub use job::Job;
 pub use report::Report;
 pub use run::{Progress, Setup, run_jobs};

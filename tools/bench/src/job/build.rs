@@ -1,10 +1,11 @@
 //! From settings to a checked job.
 
-use super::error::{Conflict, JobError, ValueError};
+use super::error::{JobError, ValueError};
 use super::options::{FLAG, Honoured, OPTIONS};
-use super::spec::{Direction, Engine, Job, Setting};
-use super::unsupported;
+use super::spec::{Engine, Job, Setting};
+use super::{check, unsupported};
 use crate::text;
+use crate::time::SECOND;
 
 fn honoured(key: &str) -> Option<&'static Honoured> {
     OPTIONS.iter().find(|option| option.names.contains(&key))
@@ -60,7 +61,16 @@ impl Job {
         let mut job = Self {
             name: name.into(),
             rw: "read".into(),
-            skip: 0,
+            file_count: 1,
+            ios_per_file: 1,
+            may_create: true,
+            invalidate: true,
+            overprovisioning: 0.15,
+            regions: 100,
+            compress_chunk: 512,
+            dedupe_set_percent: 5,
+            rate_cycle: SECOND,
+            latency_percentile: 100.0,
             read_percent: 50,
             random_percent: [100; 3],
             repeatable: true,
@@ -76,33 +86,19 @@ impl Job {
             ],
             ..Self::default()
         };
-        // The base decides what every size means, wherever it stands.
-        let (base, rest): (Vec<_>, Vec<_>) = settings.iter().partition(|s| s.key == "kb_base");
-        base.into_iter().chain(rest).try_for_each(|setting| setting.apply(&mut job))?;
+        // Wherever they stand, the base decides what every size means, and `bs` gives way to
+        // `bsrange` and `bssplit`.
+        let mut in_order: Vec<&Setting> = settings.iter().collect();
+        in_order.sort_by_key(|setting| (setting.key != "kb_base", setting.key != "bs"));
+        in_order.into_iter().try_for_each(|setting| setting.apply(&mut job))?;
         job.settings = settings;
         if job.engine == Engine::Synchronous {
             job.depth = 1;
         }
-        job.check().map_err(|why| job.blame(why))?;
-        Ok(job)
-    }
-
-    fn check(&self) -> Result<(), Conflict> {
-        if self.time_based && self.runtime == 0 {
-            return Err(Conflict::NoRuntime);
+        job.verify |= job.verify_pattern.is_some() && !job.is_set("verify");
+        match check::conflict(&job) {
+            Some(conflict) => Err(job.blame(conflict).into()),
+            None => Ok(job),
         }
-        if self.verify_only && !self.verify {
-            return Err(Conflict::NoVerify);
-        }
-        if self.verify && self.directions() == [Direction::Trim] {
-            return Err(Conflict::VerifiedTrim);
-        }
-        if self.verify_only && self.directions().len() > 1 && self.is_rated() {
-            return Err(Conflict::RatedMix);
-        }
-        if self.verify_only && !self.repeatable && self.seed.is_none() {
-            return Err(Conflict::NotRepeatable);
-        }
-        Ok(())
     }
 }

@@ -68,6 +68,8 @@ pub(crate) enum ValueError {
     Count { min: u64, max: u64 },
     #[error("write a whole number and us, ms, s, m, h or d")]
     Time,
+    #[error("write a time of 1ms or more")]
+    Interval,
     #[error("write 1 or 0")]
     Flag,
     #[error("this is not supported; use one of {}", .0.join(", "))]
@@ -88,6 +90,21 @@ pub(crate) enum ValueError {
     Distribution,
     #[error("write up to 20 numbers above 0 and up to 100, such as 50:99:99.9")]
     Percentiles,
+    #[error("write a number above 0 and below {limit}")]
+    Fraction { limit: u32 },
+    #[error(
+        "write up to 256 zones as ACCESSES/SIZE, such as zoned:80/10:20/90; the accesses must add \
+         up to 100, and shares of the range to no more"
+    )]
+    Zones,
+    #[error("write any series of 0xHEX, a decimal number, \"text\" and %o")]
+    Pattern,
+    #[error("write a criterion and its limit, such as iops:2% or bw_slope:1m")]
+    Criterion,
+    #[error("write READ,WRITE,VERIFY, each a list such as EIO:ENOSPC, or of error numbers")]
+    Errors,
+    #[error("this machine has no cores on those NUMA nodes; `lscpu` lists its nodes")]
+    NoSuchNode,
 }
 
 /// Options that are each valid, and make no sense together.
@@ -105,4 +122,31 @@ pub(crate) enum Conflict {
     NotRepeatable,
     #[error("it changes data, which --readonly forbids")]
     ReadOnly,
+    #[error("unlink deletes its files, which --readonly forbids")]
+    ReadOnlyUnlink,
+    #[error("verify=pattern needs a verify_pattern, such as 0xdeadbeef")]
+    NoPattern,
+    #[error(
+        "verify decides what is written; drop it, or buffer_pattern, buffer_compress_percentage \
+         and dedupe_percentage"
+    )]
+    VerifiedBuffers,
+    #[error("trimwrite writes what it has trimmed; give trims and writes the same block sizes")]
+    TrimSize,
+    #[error("zonemode=strided needs a zonesize")]
+    NoZoneSize,
+    #[error("zonesize needs zonemode=strided")]
+    ZonesOff,
+    #[error("its zones are smaller than its blocks; raise zonerange or zonesize")]
+    SmallZone,
+    #[error("sprandom needs rw=randwrite and one block size")]
+    Preconditioning,
+    #[error("its rate is below its minimum rate; lower rate_min or rate_iops_min")]
+    RateBelowMinimum,
+    #[error("ss_dur may span {0} samples; raise ss_interval")]
+    SteadyWindow(u64),
+    #[error("jobs that are reported together need the same steadystate options; add new_group")]
+    SteadyGroup,
+    #[error("wait_for names {0:?}, but no job before this one has that name")]
+    NothingToWaitFor(String),
 }

@@ -83,9 +83,11 @@ impl Sections {
                     return Err(here(LineError::OutsideSection));
                 }
                 let (key, value) = line.split_once('=').unwrap_or((line, ""));
-                let value = value.trim();
+                let (key, value) = (key.trim(), value.trim());
                 let unquoted = value.strip_prefix('"').and_then(|value| value.strip_suffix('"'));
-                self.add(Setting::new(key.trim(), unquoted.unwrap_or(value), &origin)?)?;
+                // In a pattern, quotes tell text from numbers.
+                let unquoted = unquoted.filter(|_| !key.to_ascii_lowercase().ends_with("_pattern"));
+                self.add(Setting::new(key, unquoted.unwrap_or(value), &origin)?)?;
             }
         }
         Ok(())

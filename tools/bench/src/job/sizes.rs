@@ -59,6 +59,12 @@ impl Sizes {
         Ok(Self { chances, ..Self::between(min, max) })
     }
 
+    pub(super) fn keep_shares_of(&mut self, other: &Self) {
+        let within =
+            |&size: &u32| (u64::from(size) / self.min * self.min).clamp(self.min, self.max);
+        self.chances = other.chances.iter().map(|size| within(size) as u32).collect();
+    }
+
     /// A size of at most `room`, which is at least `min`.
     #[inline]
     pub(crate) fn pick(&self, room: u64, random: &mut fastrand::Rng) -> u64 {

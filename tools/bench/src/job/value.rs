@@ -59,6 +59,24 @@ pub(crate) fn count(text: &str, min: u64, max: u64) -> Result<u64, ValueError> {
         .ok_or(ValueError::Count { min, max })
 }
 
+pub(crate) fn percent(text: &str) -> Result<u64, ValueError> {
+    count(text.trim_end_matches('%'), 0, 100)
+}
+
+/// A list of cores or NUMA nodes, such as `0,2-3`.
+pub(super) fn cpus(text: &str) -> Result<Vec<usize>, ValueError> {
+    let last = rustix::thread::CpuSet::MAX_CPU as u64 - 1;
+    let mut cpus = Vec::new();
+    for part in text.split(',') {
+        let (low, high) = part.split_once('-').unwrap_or((part, part));
+        let low = count(low, 0, last)?;
+        let range = low as usize..=count(high, low, last)? as usize;
+        cpus.retain(|cpu| !range.contains(cpu));
+        cpus.extend(range);
+    }
+    Ok(cpus)
+}
+
 /// A number with no unit counts in `bare`.
 pub(crate) fn time(text: &str, bare: Nanos) -> Result<Nanos, ValueError> {
     let factor = |unit: &str| match unit {

@@ -129,7 +129,7 @@ impl<'a> Meter<'a> {
             measured: Measured::default(),
             current: Default::default(),
             used,
-            logs_each: job.logs[0].is_some() && job.log_window == 0,
+            logs_each: (0..job.logs.len()).any(|log| job.logs_each(log)),
             origin: now,
             window,
             window_start: now,
@@ -186,6 +186,16 @@ impl<'a> Meter<'a> {
                 timeline.push(sample);
             }
         }
+    }
+
+    /// The figures so far, without the single I/Os.
+    pub(crate) fn snapshot(&self, now: Nanos, read_back_time: Nanos) -> Measured {
+        let Measured { totals, timelines, depths, .. } = &self.measured;
+        let (totals, timelines, depths) = (totals.clone(), timelines.clone(), *depths);
+        let measured = Measured { totals, timelines, depths, ..Measured::default() };
+        let fresh = &Mutex::default();
+        Meter { measured, current: self.current.clone(), fresh, ..*self }
+            .finish(now, read_back_time)
     }
 
     pub(crate) fn finish(mut self, now: Nanos, read_back_time: Nanos) -> Measured {

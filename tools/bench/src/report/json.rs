@@ -6,10 +6,13 @@ use serde_json::{Map, Value, json};
 
 use super::{Entry, Report};
 use crate::job::Direction;
+use crate::job::steady::Metric;
+use crate::measure::Steadiness;
 use crate::measure::meter::Tally;
-use crate::time::{MICROSECOND, MILLISECOND};
+use crate::time::{MICROSECOND, MILLISECOND, SECOND};
 
-const BUCKETS: [u64; 11] = [2, 4, 10, 20, 50, 100, 250, 500, 750, 1000, 2000];
+pub(super) const DEPTHS: [&str; 7] = ["1", "2", "4", "8", "16", "32", ">=64"];
+pub(super) const BUCKETS: [u64; 11] = [2, 4, 10, 20, 50, 100, 250, 500, 750, 1000, 2000];
 
 impl Report {
     pub fn json(&self) -> Value {
@@ -50,12 +53,12 @@ fn options(row: &Entry, global: bool) -> impl Iterator<Item = (String, Value)> {
 fn job(row: &Entry, rows: &[Entry], bins: bool) -> Value {
     let (outcome, measured) = (&row.outcome, &row.outcome.measured);
     let issued = measured.depths.iter().sum::<u64>().max(1) as f64;
-    let depths = ["1", "2", "4", "8", "16", "32", ">=64"].into_iter().zip(measured.depths);
+    let depths = DEPTHS.into_iter().zip(measured.depths);
     let depths = depths.map(|(name, count)| (name.into(), json!(count as f64 * 100.0 / issued)));
     let flushes = &measured.totals[Direction::Flush as usize];
     let error = outcome.error.as_ref().map_or(0, |(number, _)| *number);
     let [nanos, micros, millis] = spread(&measured.totals[..Direction::Flush as usize]);
-    json!({
+    let mut job = json!({
         "jobname": row.job.name,
         "desc": row.job.description,
         "groupid": row.group,
@@ -82,13 +85,38 @@ fn job(row: &Entry, rows: &[Entry], bins: bool) -> Value {
         "latency_ns": nanos,
         "latency_us": micros,
         "latency_ms": millis,
-        "latency_depth": row.job.depth,
-        "latency_target": 0,
-        "latency_percentile": 100.0,
-        "latency_window": 0,
+        "latency_depth": outcome.found_depth.map_or(row.job.depth, |(depth, _)| depth),
+        "latency_target": row.job.latency_target / MICROSECOND,
+        "latency_percentile": row.job.latency_percentile,
+        "latency_window": row.job.latency_window / MICROSECOND,
         "error_text": outcome.error.as_ref().map(|(_, why)| why),
         "verified_bytes": outcome.verified_bytes,
         "reconnects": outcome.reconnects,
+    });
+    if let Some(steadiness) = &outcome.steadiness {
+        job["steadystate"] = steady_state(steadiness, row.job.steady.duration);
+    }
+    job
+}
+
+fn steady_state(steadiness: &Steadiness, duration: u64) -> Value {
+    let series = |metric| steadiness.series(metric).map(|n| n.round() as u64).collect::<Value>();
+    let mean = |metric| steadiness.mean(metric).round() as u64;
+    json!({
+        "ss": steadiness.criterion.to_string(),
+        "duration": duration / SECOND,
+        "attained": u8::from(steadiness.is_attained()),
+        "criterion": format!("{:.6}{}", steadiness.value(), steadiness.criterion.unit()),
+        "max_deviation": steadiness.deviation(),
+        "slope": steadiness.slope(),
+        "data": {
+            "bw_mean": mean(Metric::Bandwidth),
+            "iops_mean": mean(Metric::Iops),
+            "lat_mean": mean(Metric::Latency),
+            "bw": series(Metric::Bandwidth),
+            "iops": series(Metric::Iops),
+            "lat_ns": series(Metric::Latency),
+        },
     })
 }
 

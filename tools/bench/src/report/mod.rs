@@ -4,6 +4,7 @@ mod html;
 mod json;
 pub(crate) mod logs;
 mod plot;
+mod terse;
 mod text;
 
 use std::collections::BTreeMap;
@@ -14,11 +15,11 @@ use crate::measure::Outcome;
 use crate::measure::meter::{Sample, Tally};
 use crate::time::SECOND;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Report {
     /// One for each copy of each job.
     pub(crate) entries: Vec<Entry>,
-    notes: Vec<String>,
+    pub(crate) notes: Vec<String>,
 }
 
 #[derive(Clone)]
@@ -133,11 +134,28 @@ impl Entry {
     /// What went wrong, and what was checked.
     fn remarks(&self) -> impl Iterator<Item = String> {
         let Outcome { error, errors, verified_bytes, reconnects, .. } = &self.outcome;
+        let steady = self.outcome.steadiness.as_ref().map(|steadiness| {
+            let verdict = if steadiness.is_attained() { "attained" } else { "not attained" };
+            let (criterion, value) = (steadiness.criterion, steadiness.value());
+            let found = match steadiness.is_full() {
+                true => format!("at {value:.3}{}", criterion.unit()),
+                false => "as the samples do not yet span ss_dur".into(),
+            };
+            format!("steady state {criterion}: {verdict}, {found}")
+        });
+        let depth = self.outcome.found_depth.map(|(depth, confirmed)| {
+            let target = figures::latency(self.job.latency_target as f64);
+            let verdict = if confirmed { "kept at depth" } else { "the search ended at depth" };
+            format!("latency target of {target}: {verdict} {depth}")
+        });
         [
+            steady,
+            depth,
             self.job
                 .verify
                 .then(|| format!("verified: {}", figures::bytes(*verified_bytes as f64))),
             (*reconnects > 0).then(|| format!("reconnects: {reconnects}")),
+            (*errors > 0 && error.is_none()).then(|| format!("errors: {errors}, all ignored")),
             error.as_ref().map(|(_, why)| format!("errors: {errors}; the first: {why}")),
         ]
         .into_iter()

@@ -10,6 +10,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::target::Target;
 use crate::time::{MICROSECOND, MILLISECOND};
+use crate::workload::Io;
 
 /// Waking from a sleep costs about this much, so a shorter wait is spent spinning.
 const SPIN: Nanos = 20 * MICROSECOND;
@@ -19,7 +20,7 @@ const NAP: Nanos = 50 * MICROSECOND;
 const LONGEST_SLEEP: Nanos = 20 * MILLISECOND;
 
 pub(super) struct Channel<'a> {
-    target: &'a Target,
+    pub(super) target: &'a Target,
     /// Absent only after a failed reconnection.
     queue: Option<Box<dyn Queue>>,
     /// How many resets of the target came before this queue.
@@ -46,10 +47,6 @@ impl<'a> Channel<'a> {
             lost: false,
             reconnects: 0,
         })
-    }
-
-    pub(super) fn depth(&self) -> usize {
-        self.depth
     }
 
     /// Sends the command that `make` gives for `tag`, now or when there is room.
@@ -79,8 +76,9 @@ impl<'a> Channel<'a> {
     pub(super) fn exchange(&mut self, now: Nanos, done: &mut Vec<Completion>) {
         if let Some(queue) = &mut self.queue {
             queue.kick();
+            let before = done.len();
             queue.poll(now, done);
-            self.outstanding -= done.len();
+            self.outstanding -= done.len() - before;
         }
     }
 
@@ -126,11 +124,44 @@ impl<'a> Channel<'a> {
             None => std::thread::sleep(limit.min(Duration::from_nanos(NAP))),
         }
     }
+}
+
+/// A channel for each of a job's files, of which it has at least one.
+pub(super) struct Channels<'a>(pub(super) Vec<Channel<'a>>);
+
+impl<'a> Channels<'a> {
+    pub(super) fn open(targets: impl Iterator<Item = &'a Target>) -> Result<Self, DriveError> {
+        targets.map(Channel::open).collect::<Result<_, _>>().map(Self)
+    }
+
+    pub(super) fn depth(&self) -> usize {
+        self.0.iter().map(|channel| channel.depth).sum()
+    }
+
+    #[inline]
+    pub(super) fn of(&mut self, io: Io) -> &mut Channel<'a> {
+        &mut self.0[usize::from(io.file)]
+    }
+
+    #[inline]
+    pub(super) fn exchange(&mut self, now: Nanos, done: &mut Vec<Completion>) {
+        self.0.iter_mut().for_each(|channel| channel.exchange(now, done));
+    }
+
+    /// Only one channel can be waited on, so the wait is short if others are busy too.
+    pub(super) fn rest(&self, idle: Nanos, limit: Nanos) {
+        let mut busy = self.0.iter().filter(|channel| channel.outstanding > 0);
+        match (busy.next().unwrap_or(&self.0[0]), busy.next()) {
+            (only, None) => only.rest(idle, limit),
+            (_, Some(_)) if idle < YIELD => std::thread::yield_now(),
+            (first, Some(_)) => first.rest(idle, limit.min(SPIN + NAP)),
+        }
+    }
 
     /// Keeps an engine's poller turning for the jobs that still run.
     pub(super) fn attend(&mut self, until: &AtomicBool, now: impl Fn() -> Nanos) {
         let mut done = Vec::new();
-        while self.target.is_engine() && !until.load(Ordering::Acquire) {
+        while self.0[0].target.is_engine() && !until.load(Ordering::Acquire) {
             self.exchange(now(), &mut done);
             done.clear();
             self.rest(SPIN, MILLISECOND);

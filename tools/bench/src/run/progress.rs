@@ -1,10 +1,12 @@
 //! How a run is going, while it goes.
 
 use std::fmt;
-use std::sync::Mutex;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use drivers::Nanos;
+
+use super::gauge::Gauge;
 use super::plan::Task;
 use crate::figures::{bytes, count, latency};
 use crate::lock::lock;
@@ -27,27 +29,21 @@ pub struct Progress {
     pub max: Duration,
 }
 
-/// What one job shows of itself. Aligned, because its thread writes here on every turn.
-#[derive(Default)]
-#[repr(align(128))]
-pub(super) struct Gauge {
-    pub(super) fresh: Mutex<Fresh>,
-    pub(super) bytes: AtomicU64,
-    pub(super) goal: AtomicU64,
-}
-
 impl Progress {
-    pub(super) fn update(&mut self, elapsed: Duration, tasks: &[Task], gauges: &[Gauge]) {
+    pub(super) fn update(&mut self, start: Nanos, now: Nanos, tasks: &[Task], gauges: &[Gauge]) {
+        let elapsed = Duration::from_nanos(now - start);
         (self.stage, self.elapsed, self.done) = (tasks[0].stage, elapsed, 1.0);
         let (mut all, mut rates) = (Tally::default(), None);
         for (Task { job, .. }, gauge) in tasks.iter().zip(gauges) {
-            let limit = job.start_delay + job.ramp_time + job.runtime;
-            let by_time =
-                if job.runtime == 0 { 0.0 } else { elapsed.as_nanos() as f64 / limit as f64 };
+            // How long a job waits for another is known only once it has started.
+            let waits = if job.wait_for.is_some() { now } else { start };
+            let begins = *gauge.started.get().unwrap_or(&waits.max(start + job.start_delay));
+            let limit = begins.saturating_sub(start) + job.ramp_time + job.runtime;
+            let by_time = if job.runtime == 0 { 0.0 } else { (now - start) as f64 / limit as f64 };
             let [bytes, goal] =
                 [&gauge.bytes, &gauge.goal].map(|n| n.load(Ordering::Relaxed) as f64);
             let by_size = if job.time_based { 0.0 } else { bytes / goal.max(1.0) };
-            self.done = self.done.min(by_time.max(by_size));
+            self.done = self.done.min(if gauge.is_finished() { 1.0 } else { by_time.max(by_size) });
 
             let Fresh { tally, span } = std::mem::take(&mut *lock(&gauge.fresh));
             if span > 0 {

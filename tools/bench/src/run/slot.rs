@@ -114,7 +114,7 @@ impl Slot {
 
     #[inline]
     pub(super) fn command(&mut self, piece: usize, fua: bool) -> Command {
-        let Io { direction, offset, len } = self.io;
+        let Io { direction, offset, len, .. } = self.io;
         let op = match direction {
             Direction::Read => Op::Read,
             Direction::Write => Op::Write,

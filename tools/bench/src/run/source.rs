@@ -7,7 +7,6 @@ use crate::workload::{Io, Pace, Workload};
 
 /// Writes are read back at the latest when this many are noted, which bounds the list.
 const MAX_UNVERIFIED: u64 = 4 << 20;
-const FLUSH: Io = Io { direction: Direction::Flush, offset: 0, len: 0 };
 
 pub(super) enum Next {
     /// An I/O, and when it was due.
@@ -41,7 +40,8 @@ pub(super) struct Source<'a> {
     ramping: bool,
     stopping: bool,
     not_before: Nanos,
-    flush_due: bool,
+    /// How many of the job's files are yet to be flushed.
+    flushes_due: u16,
     ios: u64,
     writes: u64,
     unverified: Vec<Io>,
@@ -52,8 +52,7 @@ pub(super) struct Source<'a> {
 }
 
 impl<'a> Source<'a> {
-    pub(super) fn new(job: &'a Job, mut workload: Workload<'a>, seed: u64, now: Nanos) -> Self {
-        workload.start_loop();
+    pub(super) fn new(job: &'a Job, workload: Workload<'a>, seed: u64, now: Nanos) -> Self {
         Self {
             job,
             seed,
@@ -65,7 +64,7 @@ impl<'a> Source<'a> {
             ramping: job.ramp_time > 0,
             stopping: false,
             not_before: 0,
-            flush_due: false,
+            flushes_due: 0,
             ios: 0,
             writes: 0,
             unverified: Vec::new(),
@@ -77,9 +76,14 @@ impl<'a> Source<'a> {
 
     /// What was done so far does not count towards the job's size or rate.
     pub(super) fn end_ramp(&mut self, now: Nanos) {
-        (self.ramping, self.read_back_since, self.read_back_time) = (false, now, 0);
-        self.workload.start_loop();
+        self.ramping = false;
+        self.workload.restart();
         self.pace = self.pace.take().and_then(|_| Pace::new(self.job, self.seed, now));
+    }
+
+    /// For when measuring starts again.
+    pub(super) fn reset_read_back_time(&mut self, now: Nanos) {
+        (self.read_back_since, self.read_back_time) = (now, 0);
     }
 
     /// Ends the workload. What it wrote is still flushed and read back.
@@ -121,23 +125,29 @@ impl<'a> Source<'a> {
                 }
             },
             Phase::Ended => return Some(Next::End),
+            Phase::Settling if self.flushes_due > 0 => return Some(self.flush(now)),
             _ if !drained => return Some(Next::Drain),
             Phase::Thinking => {
                 (self.not_before, self.phase) = (now + self.job.think_time, Phase::Working)
             }
             Phase::Flushing => {
-                self.phase = Phase::Settling;
-                return Some(Next::Io(FLUSH, now));
+                (self.flushes_due, self.phase) = (self.workload.file_count(), Phase::Settling)
             }
             Phase::Settling => self.phase = Phase::ReadingBack,
         }
         None
     }
 
+    fn flush(&mut self, now: Nanos) -> Next {
+        self.flushes_due -= 1;
+        Next::Io(Io { direction: Direction::Flush, file: self.flushes_due, ..Io::default() }, now)
+    }
+
     fn work(&mut self, now: Nanos) -> Option<Next> {
         let job = self.job;
         if self.stopping {
             let flush = job.flush_at_end && job.changes_data();
+            self.flushes_due = 0;
             self.phase = if flush { Phase::Flushing } else { Phase::Settling };
             return None;
         }
@@ -145,10 +155,14 @@ impl<'a> Source<'a> {
             self.end_loop();
             return None;
         }
-        if std::mem::take(&mut self.flush_due) {
-            return Some(Next::Io(FLUSH, now));
+        if self.flushes_due > 0 {
+            return Some(self.flush(now));
         }
-        let (direction, due) = self.pace.as_ref().map(|pace| pace.next(now)).unzip();
+        let paced = self.pace.as_ref().map(|pace| match self.workload.fixed_direction() {
+            Some(direction) => (direction, pace.due(direction, now)),
+            None => pace.next(now),
+        });
+        let (direction, due) = paced.unzip();
         let due = due.unwrap_or(now).max(self.not_before);
         if due > now {
             return Some(Next::NotBefore(due));
@@ -174,7 +188,9 @@ impl<'a> Source<'a> {
     fn note_write(&mut self, io: Io) {
         let job = self.job;
         self.writes += 1;
-        self.flush_due = self.writes.is_multiple_of(job.flush_every);
+        if self.writes.is_multiple_of(job.flush_every) {
+            self.flushes_due = self.workload.file_count();
+        }
         if job.verify && job.read_back {
             self.unverified.push(io);
             let noted = self.unverified.len() as u64;
@@ -187,11 +203,15 @@ impl<'a> Source<'a> {
     fn end_loop(&mut self) {
         let job = self.job;
         let endless = job.time_based && job.number_ios == 0 && !job.verify_only;
-        self.loops_left -= u64::from(!endless && !self.ramping);
-        if self.loops_left == 0 {
-            return self.stop();
+        if self.ramping {
+            self.workload.restart();
+        } else {
+            self.loops_left -= u64::from(!endless);
+            if self.loops_left == 0 || self.workload.is_exhausted() {
+                return self.stop();
+            }
+            self.workload.start_loop();
         }
-        self.workload.start_loop();
         // At a fixed rate a burst of reads would show as latency, so they wait for the end.
         if !self.unverified.is_empty() && self.pace.is_none() {
             self.phase = Phase::ReadingBack;

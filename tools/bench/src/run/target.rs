@@ -1,21 +1,24 @@
 //! A drive that jobs share.
 
-use std::fs::File;
-use std::io::Write;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use drivers::{Drive, DriveError, DriveInfo, DriveUri, OpenOptions, Queue, TcpDrive, TcpOptions};
-use hugepages::MAX_BUF;
 
 use super::error::RunError;
-use crate::job::{Direction, Job};
+use super::files;
+use crate::job::Job;
 use crate::lock::lock;
 
 pub(super) struct Target {
     pub(super) name: String,
     pub(super) info: DriveInfo,
     engine: bool,
+    /// Where it is, if it is a file or a block device.
+    pub(super) path: Option<PathBuf>,
+    /// Its I/O goes through the page cache.
+    pub(super) buffered: bool,
+    unlink: bool,
     /// Known to hold nothing of value.
     pub(super) blank: bool,
     state: Mutex<State>,
@@ -30,21 +33,24 @@ struct State {
 }
 
 impl Target {
-    fn new(name: String, drive: Arc<dyn Drive>, engine: bool, created: bool) -> Self {
+    fn new(name: String, drive: Arc<dyn Drive>) -> Self {
         let info = drive.info();
         Self {
             name,
-            blank: created || !info.persistent,
+            blank: !info.persistent,
             info,
-            engine,
+            engine: false,
+            path: None,
+            buffered: false,
+            unlink: false,
             state: Mutex::default(),
             drive,
         }
     }
 
     /// A drive of the caller's, whose queues may depend on each other being polled.
-    pub(super) fn engine(drive: Arc<dyn Drive>) -> Self {
-        Self::new("the volume".into(), drive, true, false)
+    pub(super) fn engine(drive: Arc<dyn Drive>, jobs: &[&Job]) -> Self {
+        Self { engine: true, ..Self::new("the volume".into(), drive) }.with_notes(jobs)
     }
 
     pub(super) fn open(
@@ -52,39 +58,56 @@ impl Target {
         mut options: OpenOptions,
         jobs: &[&Job],
     ) -> Result<Self, RunError> {
-        let mut created = false;
-        let named = || Box::new(uri.clone());
-        if let DriveUri::File(path) = uri {
-            created = !path.exists();
-            if created && jobs.iter().all(|job| job.verify && !job.changes_data()) {
-                return Err(RunError::NothingToVerify(named()));
-            }
-            if created && path.starts_with("/dev") && !path.starts_with("/dev/shm") {
-                return Err(RunError::NoDevice(named()));
-            }
-            options.size = options.size.filter(|_| created);
-            let reads = jobs.iter().any(|job| job.directions().contains(&Direction::Read));
-            match options.size {
-                None if created => {
-                    return Err(RunError::NoSize(named()));
+        let target = match uri {
+            DriveUri::File(path) => {
+                options.size = files::prepare(path, options.size, jobs)?;
+                let buffered = jobs.iter().all(|job| job.buffered);
+                let drive = match buffered {
+                    true => drivers::open_buffered(path, &options)?,
+                    false => drivers::open(uri, &options)?,
+                };
+                Self {
+                    path: Some(path.clone()),
+                    buffered,
+                    unlink: path.is_file() && jobs.iter().any(|job| job.unlink),
+                    blank: options.size.is_some(),
+                    ..Self::new(uri.to_string(), drive)
                 }
-                Some(size) if reads => {
-                    lay_out(path, size)
-                        .map_err(|cause| RunError::Create { uri: named(), cause })?;
-                }
-                _ => {}
             }
-        }
-        let drive = match uri {
             DriveUri::Tcp(tcp) => {
                 let unfenced = !jobs.iter().any(|job| job.verify);
                 let options =
                     TcpOptions { queues: options.queues, unfenced, ..TcpOptions::default() };
-                TcpDrive::connect(tcp, options).map(|drive| Arc::new(drive) as Arc<dyn Drive>)
+                Self::new(uri.to_string(), Arc::new(TcpDrive::connect(tcp, options)?))
             }
-            _ => drivers::open(uri, &options),
+            _ => Self::new(uri.to_string(), drivers::open(uri, &options)?),
         };
-        Ok(Self::new(uri.to_string(), drive?, false, created))
+        Ok(target.with_notes(jobs))
+    }
+
+    /// Notes what the jobs ask for that does not apply to this drive.
+    fn with_notes(mut self, jobs: &[&Job]) -> Self {
+        let any = |asks: fn(&Job) -> bool| jobs.iter().any(|job| asks(job));
+        let is_old_file = !self.blank && self.path.as_deref().is_some_and(Path::is_file);
+        let direct = match self.path {
+            Some(_) => "direct=0 is not followed, as not every job on this file asks for it",
+            None => "direct=0 has no effect, as there is no page cache on the way to it",
+        };
+        let notes = [
+            (any(|job| job.buffered) && !self.buffered, direct),
+            (any(|job| job.unlink) && !self.unlink, "unlink has no effect, as it is not a file"),
+            (
+                any(|job| job.fill_device) && is_old_file,
+                "fill_device does not make a file larger once it exists",
+            ),
+        ];
+        self.info.notes.extend(notes.iter().filter(|note| note.0).map(|note| note.1.into()));
+        self
+    }
+
+    /// The file that is to be deleted after the run.
+    pub(super) fn to_delete(&self) -> Option<&Path> {
+        self.path.as_deref().filter(|_| self.unlink)
     }
 
     pub(super) fn is_engine(&self) -> bool {
@@ -115,15 +138,4 @@ impl Target {
         }
         Ok(())
     }
-}
-
-/// Reading the holes of a new file would measure nothing, so it gets data, as in fio.
-fn lay_out(path: &Path, size: u64) -> std::io::Result<()> {
-    let mut file = File::create_new(path)?;
-    let mut noise = vec![0; MAX_BUF];
-    let written = (0..size).step_by(MAX_BUF).try_for_each(|offset| {
-        fastrand::fill(&mut noise);
-        file.write_all(&noise[..(size - offset).min(MAX_BUF as u64) as usize])
-    });
-    written.and_then(|()| file.sync_all()).inspect_err(|_| drop(std::fs::remove_file(path)))
 }

@@ -4,6 +4,8 @@ use std::ops::Range;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering};
 
+use crate::job::Job;
+use crate::job::pattern::Pattern;
 use crate::workload::Io;
 
 /// Each has its own header, so that any block size can check what another wrote.
@@ -63,6 +65,52 @@ pub(super) struct Verifier {
     /// Tells this run's data from an earlier run's. A run that only checks learns it from the
     /// drive.
     run: OnceLock<u64>,
+    /// Jobs with different patterns cannot check each other's writes.
+    pub(super) has_one_pattern: bool,
+}
+
+/// What a job's `verify_pattern` makes of the data of one I/O.
+#[derive(Clone, Copy)]
+pub(super) struct Content<'a> {
+    pattern: Option<&'a Pattern>,
+    /// For a pattern with no header: the I/O's offset, and the length after which it starts again.
+    bare: Option<(u64, u64)>,
+}
+
+impl<'a> Content<'a> {
+    pub(super) fn of(job: &'a Job, io: Io) -> Self {
+        let bare = job.bare_pattern.then(|| (io.offset, job.smallest_block()));
+        Self { pattern: job.verify_pattern.as_ref(), bare }
+    }
+
+    /// A byte that the data at `offset` does not begin with.
+    pub(super) fn unexpected_byte(self, offset: u64) -> u8 {
+        if self.bare.is_some() { !self.sector(offset, 0, 0)[0] } else { 0xee }
+    }
+
+    fn sector(self, offset: u64, run: u64, version: u64) -> [u8; SECTOR] {
+        let header = [MAGIC, offset, run, version];
+        let mut sector = [0; SECTOR];
+        match (self.pattern, self.bare) {
+            (Some(pattern), Some((start, block))) => {
+                let skipped = (offset - start) % block;
+                pattern.fill(offset - skipped, skipped, &mut sector);
+                return sector;
+            }
+            (Some(pattern), None) => pattern.fill(offset, 0, &mut sector),
+            (None, _) => {
+                // The noise depends on all of the header.
+                let seed = header.iter().fold(0, |seed, word| mix(seed ^ word));
+                for (word, index) in sector.as_chunks_mut().0.iter_mut().zip(0..) {
+                    *word = mix(seed.wrapping_add(index)).to_le_bytes();
+                }
+            }
+        }
+        for (word, value) in sector.as_chunks_mut().0.iter_mut().zip(header) {
+            *word = value.to_le_bytes();
+        }
+        sector
+    }
 }
 
 impl Verifier {
@@ -74,7 +122,7 @@ impl Verifier {
         // SAFETY: zero is a valid `AtomicU32`.
         let states = unsafe { Box::new_zeroed_slice(blocks as usize).assume_init() };
         let run = if writing { fastrand::u64(..).into() } else { OnceLock::new() };
-        Ok(Self { start: range.start, block, states, run })
+        Ok(Self { start: range.start, block, states, run, has_one_pattern: true })
     }
 
     fn states(&self, io: Io) -> &[AtomicU32] {
@@ -111,25 +159,26 @@ impl Verifier {
         }
     }
 
-    /// For a range that a job without `verify` has written over.
-    pub(super) fn forget(&mut self, range: &Range<u64>) {
+    /// For a range that a job has written over with data that the others do not expect.
+    pub(super) fn forget(&self, range: &Range<u64>) {
         let first = range.start.saturating_sub(self.start) / self.block;
         let end = range.end.saturating_sub(self.start).div_ceil(self.block);
-        for state in self.states.iter_mut().take(end as usize).skip(first as usize) {
-            *state.get_mut() |= UNDEFINED;
+        for state in self.states.iter().take(end as usize).skip(first as usize) {
+            state.fetch_or(UNDEFINED, Ordering::Relaxed);
         }
     }
 
-    pub(super) fn fill(&self, offset: u64, data: &mut [u8]) {
+    pub(super) fn fill(&self, content: Content, offset: u64, data: &mut [u8]) {
         let run = self.run.get().copied().unwrap_or_default();
         for (sector, offset) in data.as_chunks_mut().0.iter_mut().zip((offset..).step_by(SECTOR)) {
-            *sector = content(offset, run, (self.state_at(offset) & WRITES).into());
+            *sector = content.sector(offset, run, (self.state_at(offset) & WRITES).into());
         }
     }
 
     /// Returns how many bytes could be checked.
     pub(super) fn check(
         &self,
+        content: Content,
         offset: u64,
         data: &[u8],
         unwritten: Unwritten,
@@ -142,7 +191,7 @@ impl Verifier {
             if expected == 0 && unwritten == Unwritten::Anything {
                 continue;
             }
-            self.check_sector(offset, sector, expected)
+            self.check_sector(content, offset, sector, expected)
                 .map_err(|damage| Mismatch { offset, damage })?;
             checked += SECTOR as u64;
         }
@@ -151,19 +200,25 @@ impl Verifier {
 
     fn check_sector(
         &self,
+        content: Content,
         offset: u64,
         sector: &[u8; SECTOR],
         expected: u64,
     ) -> Result<(), Damage> {
         let word = |index: usize| u64::from_le_bytes(sector.as_chunks().0[index]);
         let (place, run, version) = (word(1), word(2), word(3));
-        if word(0) != MAGIC {
-            return Err(if *sector == [0; SECTOR] { Damage::Zeros } else { Damage::Foreign });
-        }
-        let intact = content(place, run, version);
+        let has_header = content.bare.is_none();
+        let intact = content.sector(if has_header { place } else { offset }, run, version);
         if *sector != intact {
             let wrong = sector.iter().zip(intact).filter(|&(&is, was)| is != was).count();
-            return Err(Damage::Corrupt { wrong });
+            return Err(match () {
+                () if *sector == [0; SECTOR] => Damage::Zeros,
+                () if has_header && word(0) != MAGIC => Damage::Foreign,
+                () => Damage::Corrupt { wrong },
+            });
+        }
+        if !has_header {
+            return Ok(());
         }
         if place != offset {
             return Err(Damage::Misplaced { place });
@@ -176,18 +231,6 @@ impl Verifier {
         }
         Ok(())
     }
-}
-
-/// A header, and noise that depends on all of it.
-fn content(offset: u64, run: u64, version: u64) -> [u8; SECTOR] {
-    let header = [MAGIC, offset, run, version];
-    let seed = header.iter().fold(0, |seed, word| mix(seed ^ word));
-    let mut sector = [0; SECTOR];
-    for (index, word) in sector.as_chunks_mut().0.iter_mut().enumerate() {
-        let noise = || mix(seed.wrapping_add(index as u64));
-        *word = header.get(index).copied().unwrap_or_else(noise).to_le_bytes();
-    }
-    sector
 }
 
 /// Not a library's, because data on a drive must still check after that library has changed.

@@ -1,19 +1,26 @@
 //! The hot loop: one thread keeps one job's I/O in flight. It reads the clock once per turn.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use drivers::{Completion, IoError, Nanos};
 use hugepages::Pool;
 
-use super::channel::Channel;
+use super::channel::Channels;
+use super::depth::{DepthSearch, Verdict};
 use super::error::TaskError;
+use super::files;
+use super::fill::{self, Filler};
+use super::flow::Flow;
+use super::gauge::{Completed, Gauge};
+use super::limits::Limits;
 use super::plan::Task;
-use super::progress::Gauge;
 use super::slot::Slot;
 use super::source::{Next, Source};
-use super::verify::{Unwritten, Verifier};
+use super::start::{self, Surroundings};
+use super::verify::{Content, Unwritten, Verifier};
 use crate::job::{Direction, Job};
+use crate::lock::lock;
 use crate::measure::meter::Meter;
 use crate::measure::{Outcome, Usage};
 use crate::time::{Clock, MICROSECOND, SECOND};
@@ -27,105 +34,109 @@ const RETRY_HOLD: Nanos = 100 * MICROSECOND;
 /// A tag is a slot's index above this many bits for the piece.
 const PIECE_BITS: u32 = 8;
 
-/// What the threads of one stage share with the thread that started them.
-#[derive(Default)]
-pub(super) struct Stage {
-    /// The jobs are to end early.
-    pub(super) stop: AtomicBool,
-    /// Every job has ended.
-    pub(super) over: AtomicBool,
-}
-
 pub(super) struct Worker<'a, 'b> {
     job: &'a Job,
-    stage: &'a Stage,
     clock: &'a Clock,
     gauge: &'a Gauge,
-    channel: &'a mut Channel<'b>,
-    verifier: Option<&'a Verifier>,
+    channels: &'a mut Channels<'b>,
+    /// One for each file if the job verifies, and otherwise none.
+    verifiers: Vec<&'a Verifier>,
     source: Source<'a>,
+    filler: Option<Filler<'a>>,
+    flow: Option<Flow<'a>>,
+    search: Option<DepthSearch<'a>>,
+    limits: Option<Limits<'a>>,
     meter: Meter<'a>,
     pool: &'a mut Pool,
     slots: Vec<Slot>,
     free: Vec<usize>,
-    /// An I/O that waits for a buffer or for blocks that another holds, and when it was due.
+    /// How many slots stay free, to keep the depth that `latency_target` is trying.
+    held_back: usize,
+    /// Under `trimwrite`, the trim that the next write must wait for is in flight.
+    trimming: bool,
+    /// An I/O that waits for a buffer, a trim or blocks that another holds, and when it was due.
     blocked: Option<(Io, Nanos)>,
     ramp_end: Nanos,
     deadline: Nanos,
     lost_since: Option<Nanos>,
     bytes_issued: u64,
+    completed: Completed,
+    /// What the thread had used when measuring began.
+    cpu: Usage,
     outcome: Outcome,
-}
-
-/// What a task needs besides its own plan.
-pub(super) struct Surroundings<'a> {
-    pub(super) stage: &'a Stage,
-    pub(super) clock: &'a Clock,
-    pub(super) gauge: &'a Gauge,
-    pub(super) verifier: Option<&'a Verifier>,
 }
 
 pub(super) fn work(
     task: &Task,
     around: Surroundings,
-    channel: &mut Channel,
+    channels: &mut Channels,
     pool: &mut Pool,
 ) -> Result<Outcome, TaskError> {
-    let (job, Surroundings { stage, clock, gauge, verifier }) = (task.job, around);
-    let workload = Workload::new(job, &task.range, task.seed)?;
-    gauge.goal.store(workload.loop_bytes().saturating_mul(job.loops), Ordering::Relaxed);
+    let (job, gauge) = (task.job, &around.gauges[task.thread]);
+    let workload = Workload::new(job, &task.extents, task.seed)?;
+    gauge.goal.store(workload.goal(), Ordering::Relaxed);
     let slots: Option<Vec<Slot>> = (0..job.depth).map(|_| Slot::new(job, pool)).collect();
     let slots = slots.ok_or(TaskError::BuffersHeld)?;
+    let verifiers = task.targets.iter().filter_map(|&target| around.verifiers[target].as_ref());
 
-    let start = clock.now() + job.start_delay;
-    let mut now = clock.now();
-    while now < start && !stage.stop.load(Ordering::Relaxed) {
-        channel.exchange(now, &mut Vec::new());
-        channel.rest(Nanos::MAX, start - now);
-        now = clock.now();
-    }
+    start::wait(task, around, channels);
+    start::drop_cached(job, channels)?;
+    let now = *gauge.started.get_or_init(|| around.clock.now());
+    let search = DepthSearch::new(job, now);
+    let range = &task.extents[0].range;
     let worker = Worker {
         job,
-        stage,
-        clock,
+        clock: around.clock,
         gauge,
-        channel,
-        verifier: verifier.filter(|_| job.verify),
+        channels,
+        verifiers: verifiers.filter(|_| job.verify).collect(),
         source: Source::new(job, workload, task.seed, now),
+        filler: Filler::new(job, range.end - range.start),
+        flow: Flow::join(task, around.tasks, around.gauges),
+        limits: Limits::new(job, now),
         meter: Meter::new(job, &gauge.fresh, now),
         free: (0..slots.len()).rev().collect(),
+        held_back: search.as_ref().map_or(0, |search| job.depth - search.depth),
+        search,
         pool,
         slots,
+        trimming: false,
         blocked: None,
         ramp_end: if job.ramp_time == 0 { Nanos::MAX } else { now + job.ramp_time },
         deadline: if job.runtime == 0 { Nanos::MAX } else { now + job.ramp_time + job.runtime },
         lost_since: None,
         bytes_issued: 0,
+        completed: [0; 3],
+        cpu: Usage::of_thread(),
         outcome: Outcome::default(),
     };
     Ok(worker.run(now))
 }
 
-impl Worker<'_, '_> {
+impl<'a> Worker<'a, '_> {
     fn run(mut self, mut now: Nanos) -> Outcome {
-        let mut done = Vec::with_capacity(self.channel.depth());
-        let mut cpu = Usage::of_thread();
+        let mut done = Vec::with_capacity(self.channels.depth());
         let mut last_activity = now;
         loop {
             if now >= self.ramp_end {
                 self.source.end_ramp(now);
-                self.meter = Meter::new(self.job, &self.gauge.fresh, now);
+                self.measure_afresh(now);
                 (self.ramp_end, self.bytes_issued) = (Nanos::MAX, 0);
-                cpu = Usage::of_thread();
             }
             if self.is_told_to_stop(now) {
                 self.source.stop();
+                self.flow = None;
+            }
+            if self.gauge.outcome_wanted.load(Ordering::Relaxed) {
+                let measured = self.meter.snapshot(now, self.source.read_back_time);
+                *lock(&self.gauge.outcome) = Outcome { measured, ..self.unmeasured_outcome() };
+                self.gauge.outcome_wanted.store(false, Ordering::Release);
             }
             let free_before = self.free.len();
             let Some(wake) = self.issue(now) else { break };
             let issued = self.free.len() != free_before;
             self.gauge.bytes.store(self.bytes_issued, Ordering::Relaxed);
-            self.channel.exchange(now, &mut done);
+            self.channels.exchange(now, &mut done);
             now = self.clock.now().max(now);
             self.meter.advance(now);
 
@@ -133,17 +144,18 @@ impl Worker<'_, '_> {
             if issued || !done.is_empty() {
                 last_activity = now;
                 done.drain(..).for_each(|completion| self.complete(completion, now));
+                self.gauge.set_completed(self.completed);
             } else if idle > PATIENCE && !self.is_drained() {
                 self.fail(TaskError::Silent, false);
                 break;
             } else {
                 let alarm =
                     if now < self.deadline { self.deadline.min(self.ramp_end) } else { wake };
-                self.channel.rest(idle, wake.min(alarm).saturating_sub(now));
+                self.channels.rest(idle, wake.min(alarm).saturating_sub(now));
                 now = self.clock.now().max(now);
             }
-            if self.channel.must_reconnect() {
-                let reconnected = self.reconnect(now);
+            if let Some(file) = self.channels.0.iter().position(|lost| lost.must_reconnect()) {
+                let reconnected = self.reconnect(file, now);
                 now = self.clock.now().max(now);
                 last_activity = now;
                 if let Err(why) = reconnected {
@@ -154,14 +166,35 @@ impl Worker<'_, '_> {
         }
         // Other jobs must not wait for the blocks of I/O that will never end.
         for slot in self.slots.iter().filter(|slot| slot.pieces_left > 0) {
-            self.verifier.inspect(|verifier| verifier.release(slot.io, true));
+            self.verifier(slot.io).inspect(|verifier| verifier.release(slot.io, true));
         }
-        let measured = self.meter.finish(now, self.source.read_back_time);
-        Outcome { measured, reconnects: self.channel.reconnects, cpu: cpu.since(), ..self.outcome }
+        let outcome = self.unmeasured_outcome();
+        Outcome { measured: self.meter.finish(now, self.source.read_back_time), ..outcome }
+    }
+
+    fn unmeasured_outcome(&self) -> Outcome {
+        Outcome {
+            reconnects: self.channels.0.iter().map(|channel| channel.reconnects).sum(),
+            cpu: self.cpu.since(),
+            found_depth: self.search.as_ref().map(|search| (search.depth, search.is_confirmed)),
+            ..self.outcome.clone()
+        }
+    }
+
+    fn measure_afresh(&mut self, now: Nanos) {
+        self.source.reset_read_back_time(now);
+        self.meter = Meter::new(self.job, &self.gauge.fresh, now);
+        self.limits = Limits::new(self.job, now);
+        self.cpu = Usage::of_thread();
+    }
+
+    #[inline]
+    fn verifier(&self, io: Io) -> Option<&'a Verifier> {
+        self.verifiers.get(usize::from(io.file)).copied().filter(|_| io.len > 0)
     }
 
     fn is_told_to_stop(&self, now: Nanos) -> bool {
-        now >= self.deadline || self.stage.stop.load(Ordering::Relaxed)
+        now >= self.deadline || self.gauge.is_asked_to_stop()
     }
 
     fn is_drained(&self) -> bool {
@@ -172,10 +205,15 @@ impl Worker<'_, '_> {
     #[inline]
     fn issue(&mut self, now: Nanos) -> Option<Nanos> {
         let (slots, fua) = (&mut self.slots, self.job.fua);
-        self.channel.catch_up(now, |tag| {
-            slots[(tag >> PIECE_BITS) as usize].command(tag as usize % (1 << PIECE_BITS), fua)
-        });
-        while let Some(&index) = self.free.last() {
+        for channel in &mut self.channels.0 {
+            channel.catch_up(now, |tag| {
+                slots[(tag >> PIECE_BITS) as usize].command(tag as usize % (1 << PIECE_BITS), fua)
+            });
+        }
+        while let Some(&index) = self.free[self.held_back.min(self.free.len())..].last() {
+            if let Some(wake) = self.flow.as_mut().and_then(|flow| flow.wait(now)) {
+                return Some(wake);
+            }
             let (io, due) = match self.blocked.take() {
                 Some(blocked) => blocked,
                 None => match self.source.next(now, self.is_drained()) {
@@ -185,7 +223,12 @@ impl Worker<'_, '_> {
                     Next::Drain | Next::End => break,
                 },
             };
-            let verifier = self.verifier.filter(|_| io.len > 0);
+            if self.trimming && io.direction == Direction::Write {
+                // Its latency starts when the trim has ended.
+                self.blocked = Some((io, Nanos::MAX));
+                break;
+            }
+            let (verifier, due) = (self.verifier(io), due.min(now));
             if !self.slots[index].make_ready(self.job, self.pool)
                 || verifier.is_some_and(|verifier| !verifier.try_hold(io))
             {
@@ -193,23 +236,16 @@ impl Worker<'_, '_> {
                 return Some(now + RETRY_HOLD);
             }
             self.free.pop();
+            self.trimming |= io.direction == Direction::Trim && self.job.trims_first();
+            self.flow.as_ref().inspect(|flow| flow.advance());
             self.meter.note_depth(self.slots.len() - self.free.len());
             self.bytes_issued += u64::from(io.len);
             let slot = &mut self.slots[index];
             slot.begin(io, due);
-            match (io.direction, verifier) {
-                (Direction::Write, None) => slot.refresh(self.job),
-                (Direction::Write, Some(verifier)) => {
-                    verifier.count_write(io);
-                    slot.data().for_each(|(offset, data)| verifier.fill(offset, data));
-                }
-                // Or a read that moves nothing could pass on what the buffer held before.
-                (Direction::Read, Some(_)) => slot.data().for_each(|(_, data)| data.fill(0xee)),
-                _ => {}
-            }
+            fill::ready_data(self.job, slot, verifier, self.filler.as_mut());
             for piece in 0..slot.pieces_left {
                 let tag = (index << PIECE_BITS | piece) as u64;
-                self.channel.submit(tag, now, |_| slot.command(piece, fua));
+                self.channels.of(io).submit(tag, now, |_| slot.command(piece, fua));
             }
         }
         Some(Nanos::MAX)
@@ -222,7 +258,7 @@ impl Worker<'_, '_> {
             self.slots[index].take_back(completion.tag as usize % (1 << PIECE_BITS), buf);
         }
         if let Err(error) = completion.result {
-            if self.channel.retries(completion.tag, error) {
+            if self.channels.of(self.slots[index].io).retries(completion.tag, error) {
                 return;
             }
             self.command_failed(index, error);
@@ -234,40 +270,90 @@ impl Worker<'_, '_> {
         }
         self.free.push(index);
         self.lost_since = None;
+        let (io, latency) = (slot.io, now - slot.due);
+        self.trimming &= io.direction != Direction::Trim;
         if !slot.failed {
-            self.meter.record(slot.io, now - slot.due, now);
+            self.meter.record(io, latency, now);
+            if io.direction != Direction::Flush {
+                self.judge(io, latency, now);
+            }
         }
-        if let Some(verifier) = self.verifier.filter(|_| slot.io.len > 0) {
+        if let Some(verifier) = self.verifier(io) {
             self.verify(index, verifier);
+        }
+    }
+
+    /// Holds an I/O that has succeeded against the job's goals for rate and latency.
+    #[inline]
+    fn judge(&mut self, io: Io, latency: Nanos, now: Nanos) {
+        let [ios, bytes, latencies] = self.completed;
+        self.completed =
+            [ios + 1, bytes.wrapping_add(io.len.into()), latencies.wrapping_add(latency)];
+        if let Some(limits) = &mut self.limits
+            && let Err(why) = limits.check(io, latency, now - self.source.read_back_time)
+        {
+            self.fail(why, false);
+        }
+        let Some(search) = self.search.as_mut().filter(|search| !search.is_confirmed) else {
+            return;
+        };
+        let verdict = search.record(latency, now, self.slots.len() - self.free.len());
+        self.held_back = self.slots.len() - search.depth;
+        match verdict {
+            None => {}
+            Some(Verdict::Settled) => self.measure_afresh(now),
+            Some(Verdict::Confirmed) => self.source.stop(),
+            Some(Verdict::Unreachable) => {
+                let (what, option) = (Direction::NAMES[io.direction as usize], "latency_target");
+                self.fail(TaskError::Late { what, offset: io.offset, latency, option }, false);
+            }
         }
     }
 
     fn verify(&mut self, index: usize, verifier: &Verifier) {
         let slot = &mut self.slots[index];
-        let (io, failed) = (slot.io, slot.failed);
+        let (io, failed, content) = (slot.io, slot.failed, Content::of(self.job, slot.io));
         let unwritten =
             if self.job.changes_data() { Unwritten::Anything } else { Unwritten::AnyVersion };
         let checked = match io.direction {
             Direction::Read if !failed => {
-                slot.data().map(|(offset, data)| verifier.check(offset, data, unwritten)).sum()
+                slot.data().map(|(at, data)| verifier.check(content, at, data, unwritten)).sum()
             }
             _ => Ok(0),
         };
-        verifier.release(io, failed && io.direction == Direction::Write);
+        let is_write = io.direction == Direction::Write;
+        verifier.release(io, io.direction == Direction::Trim || (failed && is_write));
         match checked {
             Ok(bytes) => self.outcome.verified_bytes += bytes,
-            Err(why) => self.fail(TaskError::Verify(why), self.job.continue_on_error[2]),
+            Err(why) => self.io_failed(TaskError::Verify(why), 2),
         }
     }
 
     #[cold]
-    fn command_failed(&mut self, index: usize, error: IoError) {
-        let slot = &mut self.slots[index];
-        if !std::mem::replace(&mut slot.failed, true) {
-            let Io { direction, offset, len } = slot.io;
-            let what = Direction::NAMES[direction as usize];
-            let tolerated = self.job.continue_on_error[usize::from(direction != Direction::Read)];
-            self.fail(TaskError::Io { what, len, offset, cause: error }, tolerated);
+    fn command_failed(&mut self, index: usize, cause: IoError) {
+        if std::mem::replace(&mut self.slots[index].failed, true) {
+            return;
+        }
+        let io @ Io { direction, offset, len, .. } = self.slots[index].io;
+        let path = self.channels.of(io).target.path.as_deref();
+        let is_full = (direction, cause) == (Direction::Write, IoError::Failed)
+            && path.is_some_and(|path| files::is_full(path, len));
+        let (what, kind) = (Direction::NAMES[direction as usize], direction != Direction::Read);
+        match is_full {
+            true if self.job.fill_device => self.source.stop(),
+            true => self.io_failed(TaskError::Full { len, offset }, 1),
+            false => self.io_failed(TaskError::Io { what, len, offset, cause }, kind.into()),
+        }
+    }
+
+    /// `kind` indexes the job's options for errors in reads, writes and verification.
+    #[cold]
+    fn io_failed(&mut self, error: TaskError, kind: usize) {
+        let ignored = &self.job.ignored_errors[kind];
+        if ignored.contains(&error.number()) {
+            self.outcome.errors += 1;
+        } else {
+            self.fail(error, ignored.is_empty() && self.job.continue_on_error[kind]);
         }
     }
 
@@ -277,12 +363,12 @@ impl Worker<'_, '_> {
         self.outcome.error.get_or_insert_with(|| error.for_report());
         if !tolerated {
             self.source.abandon();
-            self.blocked = None;
+            (self.blocked, self.flow) = (None, None);
         }
     }
 
     #[cold]
-    fn reconnect(&mut self, mut now: Nanos) -> Result<(), TaskError> {
+    fn reconnect(&mut self, file: usize, mut now: Nanos) -> Result<(), TaskError> {
         let mut attempt = Err(TaskError::NoProgress);
         loop {
             // Counted from the last I/O that ended, in case each new connection fails too.
@@ -293,7 +379,7 @@ impl Worker<'_, '_> {
                 }
                 Some(_) => std::thread::sleep(RECONNECT_PAUSE),
             }
-            attempt = self.channel.reconnect().map_err(TaskError::Gone);
+            attempt = self.channels.0[file].reconnect().map_err(TaskError::Gone);
             if attempt.is_ok() {
                 return attempt;
             }

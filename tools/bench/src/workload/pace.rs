@@ -51,6 +51,12 @@ impl Pace {
         }
     }
 
+    /// When an I/O in `direction` is due.
+    pub(crate) fn due(&self, direction: Direction, now: Nanos) -> Nanos {
+        let schedule = self.schedules.iter().find(|schedule| schedule.direction == direction);
+        schedule.map_or(now, |schedule| schedule.due as Nanos)
+    }
+
     #[inline]
     pub(crate) fn charge(&mut self, io: Io) {
         if let Some(schedule) = self.schedules.iter_mut().find(|s| s.direction == io.direction) {

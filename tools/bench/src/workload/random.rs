@@ -2,6 +2,8 @@
 
 use fastrand::Rng;
 
+use super::error::WorkloadError;
+
 /// A gibibyte of map.
 const MAX_MAPPED_BLOCKS: u64 = 1 << 33;
 
@@ -34,19 +36,23 @@ impl Shuffle {
         }
     }
 
+    pub(super) fn round_ended(&self) -> bool {
+        self.dealt == self.blocks
+    }
+
+    pub(super) fn end_round(&mut self) {
+        self.dealt = self.blocks;
+    }
+
     #[inline]
     pub(super) fn next(&mut self, random: &mut Rng) -> u64 {
-        if self.dealt == self.blocks {
+        if self.round_ended() {
             *self = Self::new(self.blocks, random);
         }
         self.dealt += 1;
         self.at(self.dealt - 1)
     }
 }
-
-#[derive(Debug, thiserror::Error)]
-#[error("the range has too many blocks to keep track of; add norandommap")]
-pub(crate) struct TooManyBlocks;
 
 /// fio's random map: an I/O starts at a block not yet touched, and stops short of one that was.
 pub(super) struct Coverage {
@@ -58,9 +64,9 @@ pub(super) struct Coverage {
 }
 
 impl Coverage {
-    pub(super) fn new(blocks: u64) -> Result<Self, TooManyBlocks> {
+    pub(super) fn new(blocks: u64) -> Result<Self, WorkloadError> {
         if blocks > MAX_MAPPED_BLOCKS {
-            return Err(TooManyBlocks);
+            return Err(WorkloadError::TooManyBlocks);
         }
         let words = blocks.div_ceil(64) as usize;
         Ok(Self {
@@ -69,6 +75,10 @@ impl Coverage {
             blocks,
             free: blocks,
         })
+    }
+
+    pub(super) fn end_round(&mut self) {
+        self.free = 0;
     }
 
     pub(super) fn any_free(&mut self, random: &mut Rng) -> u64 {

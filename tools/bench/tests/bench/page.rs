@@ -31,7 +31,7 @@ fn the_plots_are_drawn_and_a_name_stays_text() {
                  --no-proxy-server --user-data-dir=profile --dump-dom inspector.html";
     let mut flags: Vec<&str> = flags.split_whitespace().collect();
     flags.push("--host-resolver-rules=MAP * ~NOTFOUND");
-    let Some(output) = rig.tool("chromium", &flags) else { return };
+    let output = rig.tool("chromium", &flags);
     let seen: Value = output.split("RESULT").nth(1).unwrap().parse().unwrap();
     let (name, rows) = (name.as_bytes(), ["", "read", "write"]);
     let expected =

@@ -7,7 +7,7 @@ use std::process;
 use std::sync::{Arc, Mutex};
 
 use ballast_bench::Args;
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use drivers::{
     Command, Completion, Drive, DriveError, DriveInfo, DriveUri, Nanos, Op, OpenOptions, Queue,
 };
@@ -18,9 +18,16 @@ use tempfile::TempDir;
 pub const SIZE: u64 = 64 << 20;
 
 #[derive(Parser)]
-struct Cli {
-    #[command(flatten)]
-    args: Args,
+pub struct Cli {
+    #[command(subcommand)]
+    command: Subcommand,
+    #[arg(short, long, global = true)]
+    config: Option<PathBuf>,
+}
+
+#[derive(clap::Subcommand)]
+enum Subcommand {
+    Bench(Args),
 }
 
 /// Sees each command first. If it returns false, the command succeeds without being done.
@@ -54,15 +61,20 @@ impl Rig {
         fs::write(self.path(name), content).unwrap();
     }
 
-    /// `@` stands for the rig's folder.
-    pub fn command(&self, line: &str) -> Result<Value, Box<dyn Error>> {
-        let words = format!("bench --json --output=@report.json {line}");
+    /// Returns the report as it was written. `@` stands for the rig's folder.
+    pub fn output(&self, line: &str) -> Result<String, Box<dyn Error>> {
+        let words = format!("ballast bench --output=@report.json {line}");
         let folder = self.path("").display().to_string();
-        let cli =
-            Cli::try_parse_from(words.split_whitespace().map(|word| word.replace('@', &folder)));
-        let args = cli?.args;
+        let words: Vec<_> =
+            words.split_whitespace().map(|w| w.replace('@', &folder).into()).collect();
+        let cli = Cli::try_parse_from(ballast_bench::with_two_dashes(Cli::command(), words))?;
+        let Subcommand::Bench(args) = cli.command;
         ballast_bench::run(args, &|_, _| Ok(self.drive.clone()))?;
-        Ok(self.report())
+        Ok(fs::read_to_string(self.path("report.json")).unwrap_or_default())
+    }
+
+    pub fn command(&self, line: &str) -> Result<Value, Box<dyn Error>> {
+        Ok(self.output(&format!("--json {line}"))?.parse()?)
     }
 
     /// Runs on the rig's drive.
@@ -82,13 +94,25 @@ impl Rig {
         std::mem::take(&mut self.tap.lock().unwrap().seen)
     }
 
-    /// Runs another program in the rig's folder. Returns its output, unless it is not installed.
-    pub fn tool(&self, program: &str, args: &[&str]) -> Option<String> {
+    /// Runs another program in the rig's folder, and returns its output.
+    pub fn tool(&self, program: &str, args: &[&str]) -> String {
         let output = process::Command::new(program).args(args).current_dir(&self.folder).output();
-        let output = output.inspect_err(|error| eprintln!("skipped: {program}: {error}")).ok()?;
+        let output = output.unwrap_or_else(|error| panic!("this test needs {program}: {error}"));
         assert!(output.status.success(), "{output:?}");
-        Some(String::from_utf8(output.stdout).unwrap())
+        String::from_utf8(output.stdout).unwrap()
     }
+}
+
+#[track_caller]
+pub fn assert_fails<T: std::fmt::Debug>(result: Result<T, Box<dyn Error>>, words: &str) {
+    let message = result.unwrap_err().to_string();
+    assert!(message.contains(words), "{message}");
+}
+
+/// A note of the report has these words.
+#[track_caller]
+pub fn assert_notes(report: &Value, words: &str) {
+    assert!(report["notes"].to_string().contains(words), "{}", report["notes"]);
 }
 
 struct Tapped<T> {

@@ -56,6 +56,36 @@ fn one_wrong_bit_is_caught() {
 }
 
 #[test]
+fn a_pattern_is_checked_with_a_header_or_without() {
+    for kind in ["pattern", "meta"] {
+        let (rig, pattern) = (Rig::new(), format!("--verify={kind} --verify_pattern=0xee01"));
+        rig.hook(|command| {
+            let is_write = command.op == Op::Write;
+            assert!(!is_write || command.buf.as_ref().unwrap()[32..512] == [0xee, 1].repeat(240));
+            true
+        });
+        assert_eq!(
+            rig.run(&format!("{JOB} {pattern}")).unwrap()["jobs"][0]["verified_bytes"],
+            1 << 20
+        );
+        harm_once(&rig, Op::Write, 1, |command| {
+            command.buf.as_mut().unwrap()[1000] ^= 4;
+            true
+        });
+        assert_caught(&rig, &pattern, "offset 41472: it is corrupt in 1 of 512 bytes");
+    }
+    let rig = Rig::new();
+    harm_once(&rig, Op::Read, 1, |_| false);
+    assert!(rig.run("--rw=write --size=64k --verify=pattern --verify_pattern=0xee").is_err());
+}
+
+#[test]
+fn jobs_with_different_patterns_do_not_blame_each_other() {
+    let jobs = "--name=a --rw=write --verify_pattern=1 --name=b --rw=randrw --verify_pattern=2";
+    Rig::new().run(&format!("--size=256k {jobs} --wait_for=a")).unwrap();
+}
+
+#[test]
 fn a_lost_write_is_caught_whatever_was_there_before() {
     let rig = Rig::new();
     harm_once(&rig, Op::Write, 1, |_| false);
