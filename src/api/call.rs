@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 use super::{DriveSpec, Fault, Growth, HostSpec, VolumeSpec};
 use crate::time::Span;
 
-/// `Status` answers a [`super::Status`], `Events` a list of [`super::Event`], and all others but
-/// `VolumeDiff` answer `{"message": ...}`.
+/// `Status` answers a [`super::Status`], and `Events` a list of [`super::Event`]. Those that do not
+/// say otherwise answer `{"message": ...}`.
 ///
 /// A call with `confirm` that would put data at risk fails with
 /// [`super::ErrorKind::NeedsConfirmation`] until that is set. Changes last through a restart,
@@ -19,6 +19,13 @@ pub enum Call {
     Events {
         #[serde(default)]
         after: u64,
+    },
+    /// Answers a list of [`super::Change`], oldest first.
+    History {},
+    /// Says what `call` would do, and changes nothing. It is a method of its own, so that an
+    /// appliance which does not know it refuses it.
+    DryRun {
+        call: Box<Call>,
     },
     /// Replaces the fault of a drive. `None` clears it.
     Fault {
@@ -50,6 +57,11 @@ pub enum Call {
         #[serde(default)]
         confirm: bool,
     },
+    /// The volume keeps its NQN.
+    VolumeRename {
+        volume: String,
+        new_name: String,
+    },
     VolumeDelete {
         volume: String,
         #[serde(default)]
@@ -59,6 +71,9 @@ pub enum Call {
     VolumeExport {
         volume: String,
         exported: bool,
+        /// Without it, that stays as it is.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        read_only: Option<bool>,
         #[serde(default)]
         confirm: bool,
     },
@@ -95,6 +110,12 @@ pub enum Call {
         volume: String,
         #[serde(default)]
         drives: Vec<String>,
+    },
+    VolumeRemovePlex {
+        volume: String,
+        plex: usize,
+        #[serde(default)]
+        confirm: bool,
     },
 
     /// Answers the [`super::Differences`] in a stretch that begins at `offset`.
@@ -150,6 +171,10 @@ pub enum Call {
         drive: String,
         spare: bool,
     },
+    DriveRename {
+        drive: String,
+        new_name: String,
+    },
     /// Moves every member off `drive`, onto `with` or wherever there is room.
     DriveReplace {
         drive: String,
@@ -170,6 +195,8 @@ pub enum Call {
         confirm: bool,
     },
 
+    /// Answers a list of [`super::Domain`].
+    DomainList {},
     /// Declares an outage, or with a zero `duration` ends it. Volumes that would become critical
     /// need `confirm`; any that would go offline need `force` too.
     DomainMaintain {
@@ -188,6 +215,19 @@ pub enum Call {
 }
 
 impl Call {
+    /// Whether it changes nothing, and so has no place in the history.
+    pub fn only_reads(&self) -> bool {
+        matches!(
+            self,
+            Self::Status {}
+                | Self::Events { .. }
+                | Self::History {}
+                | Self::DryRun { .. }
+                | Self::VolumeDiff { .. }
+                | Self::DomainList {}
+        )
+    }
+
     /// The same call with the operator's consent, if it can carry one.
     pub fn confirmed(mut self) -> Self {
         if let Self::VolumeDelete { confirm, .. }
@@ -195,6 +235,7 @@ impl Call {
         | Self::VolumeExport { confirm, .. }
         | Self::VolumeForceOnline { confirm, .. }
         | Self::VolumeSplit { confirm, .. }
+        | Self::VolumeRemovePlex { confirm, .. }
         | Self::VolumeResync { confirm, .. }
         | Self::ClusterTakeover { confirm, .. }
         | Self::DriveFail { confirm, .. }

@@ -12,7 +12,7 @@ mod status;
 pub use call::Call;
 pub use drive::{DriveState, GateReport, Percentiles, Preset};
 pub use error::{CallError, ErrorKind};
-pub use event::{Event, Severity};
+pub use event::{Caller, Change, Event, Severity};
 pub use fault::{Fault, Fraction};
 pub use growth::Growth;
 pub use spec::{
@@ -20,7 +20,7 @@ pub use spec::{
     NQN_PREFIX, Secret, VolumeSpec, check_name, parse_switch,
 };
 pub use status::{
-    ClusterStatus, Differences, DomainStatus, DriveStatus, FabricStatus, GroupStatus, HostKeys,
-    HostStatus, Latency, LinkStatus, MemberState, MemberStatus, PollerStatus, Priority, Progress,
-    ScrubResult, Status, Trouble, VolumeState, VolumeStatus, VolumeTotals,
+    ClusterStatus, Differences, Domain, DomainStatus, DriveStatus, FabricStatus, GroupStatus,
+    HostKeys, HostStatus, Latency, LinkStatus, MemberState, MemberStatus, PollerStatus, Priority,
+    Progress, ScrubResult, Status, Trouble, VolumeState, VolumeStatus, VolumeTotals,
 };

@@ -75,6 +75,8 @@ pub struct VolumeStatus {
     pub converting: bool,
     pub members: Vec<MemberStatus>,
     pub exported: bool,
+    #[serde(default)]
+    pub read_only: bool,
     pub allow_any_host: bool,
     /// The allow-list's NQNs.
     pub hosts: Vec<String>,
@@ -86,6 +88,9 @@ pub struct VolumeStatus {
     pub listed_only: bool,
     pub priority: Priority,
     pub rebuild: Option<Progress>,
+    /// Why a member that should be replaced is not.
+    #[serde(default)]
+    pub rebuild_obstacle: Option<String>,
     /// The running scrub, or the last since the start.
     pub scrub: Option<Progress>,
     #[serde(default)]
@@ -276,6 +281,17 @@ impl Differences {
 pub struct DomainStatus {
     pub name: String,
     pub maintenance_seconds_left: u64,
+}
+
+/// A failure domain, and what its outage would do now.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Domain {
+    pub name: String,
+    pub drives: Vec<String>,
+    /// The volumes that would have these states.
+    pub critical: Vec<String>,
+    pub offline: Vec<String>,
+    pub maintenance_seconds_left: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]

@@ -31,6 +31,11 @@ pub enum Command {
     Serve(serve::Args),
     /// Show the volumes and drives, what is wrong, and the command that fixes it
     Status {
+        /// Only this volume, and its drives
+        volume: Option<String>,
+        /// First wait for every rebuild to end, and show its progress
+        #[arg(long)]
+        wait: bool,
         /// Exit with status 7 unless everything is healthy
         #[arg(long)]
         check: bool,
@@ -41,18 +46,20 @@ pub enum Command {
         #[arg(short, long)]
         follow: bool,
     },
+    /// Show every change and who made it, also from before the last start
+    History,
     /// Watch load, latency, queue limits and rebuilds live
     Top(top::Args),
-    /// Create, list, grow, change, export and delete volumes
+    /// Create, list, grow, change, rename, export and delete volumes
     #[command(subcommand)]
     Volume(VolumeCommand),
-    /// Test, add, list, fail, replace, remove and wipe drives
+    /// Test, add, list, rename, fail, replace, remove and wipe drives
     #[command(subcommand)]
     Drive(DriveCommand),
     /// Move volumes between the two nodes of a cluster
     #[command(subcommand)]
     Cluster(ClusterCommand),
-    /// Declare outages of failure domains
+    /// List failure domains, and declare their outages
     #[command(subcommand)]
     Domain(DomainCommand),
     /// Check the machine for VFIO, and bind NVMe drives to it or give them back
@@ -70,6 +77,9 @@ pub enum Command {
         /// End the running scrub
         #[arg(long)]
         stop: bool,
+        /// Show the progress, and end when the scrub has
+        #[arg(long, conflicts_with = "stop")]
+        wait: bool,
     },
     /// Inject a fault below the engine (needs allow_faults)
     Fault {
@@ -113,11 +123,24 @@ pub enum VolumeCommand {
         /// checksums or scrub_every
         key: String,
         value: String,
+        /// Show the progress, and end when every block has its checksum
+        #[arg(long)]
+        wait: bool,
     },
+    /// Give a volume another name. It keeps its NQN, so hosts go on as they are
+    Rename { volume: String, new_name: String },
     /// Destroy a volume and its data
     Delete { volume: String },
-    /// Serve a volume to its hosts again
-    Export { volume: String },
+    /// Serve a volume to its hosts again, or change whether they may write to it
+    Export {
+        volume: String,
+        /// Refuse writes, until --read-write
+        #[arg(long)]
+        read_only: bool,
+        /// Take writes again
+        #[arg(long, conflicts_with = "read_only")]
+        read_write: bool,
+    },
     /// Stop serving a volume, and disconnect its hosts
     Unexport { volume: String },
     /// Put a host on a volume's allow-list, or change its keys. A key that is not given is kept
@@ -154,13 +177,28 @@ pub enum VolumeCommand {
     /// List the ranges in which two volumes differ
     Diff { volume: String, other: String },
     /// Give up a history that diverged, such as 'vol0(1)', and refill its drives as a plex of vol0
-    Resync { volume: String },
+    Resync {
+        volume: String,
+        /// Show the progress, and end when the copy has
+        #[arg(long)]
+        wait: bool,
+    },
     /// Add a full copy of the volume
     AddPlex {
         volume: String,
         /// One drive for each member; by default they are chosen
         #[arg(long, value_delimiter = ',', num_args = 1..)]
         drives: Vec<String>,
+        /// Show the progress, and end when the copy has
+        #[arg(long)]
+        wait: bool,
+    },
+    /// Destroy one full copy of the volume, and free its space
+    RemovePlex {
+        volume: String,
+        /// The plex's number in `ballast status`
+        #[arg(long)]
+        plex: usize,
     },
 }
 
@@ -209,7 +247,7 @@ pub struct CreateArgs {
 #[derive(Args)]
 #[group(required = true, multiple = false)]
 pub struct Who {
-    /// As `nvme show-hostnqn` prints it on the host
+    /// As `nvme show-hostnqn` prints it on the host; several are separated by commas
     pub nqn: Option<String>,
     /// Every host that is not listed
     #[arg(long)]
@@ -249,6 +287,9 @@ pub enum DriveCommand {
         /// Drain it instead, and still read it as a last resort
         #[arg(long)]
         soft: bool,
+        /// Show the progress, and end when the rebuild has
+        #[arg(long)]
+        wait: bool,
     },
     /// Treat a drive as slow: reads avoid it, and so do writes if redundancy is left without it
     Stall { drive: String },
@@ -265,6 +306,8 @@ pub enum DriveCommand {
         #[arg(value_parser = parse_switch, action = clap::ArgAction::Set)]
         value: bool,
     },
+    /// Give a drive another name, while it is in use
+    Rename { drive: String, new_name: String },
     /// Move everything off a drive
     Replace {
         drive: String,
@@ -273,6 +316,9 @@ pub enum DriveCommand {
         /// Stop a replacement that is under way, and keep the drive
         #[arg(long, conflicts_with = "with")]
         cancel: bool,
+        /// Show the progress, and end when the move has
+        #[arg(long, conflicts_with = "cancel")]
+        wait: bool,
     },
     /// Forget a drive that no volume uses
     Remove { drive: String },
@@ -300,6 +346,8 @@ pub enum ClusterCommand {
 
 #[derive(Subcommand)]
 pub enum DomainCommand {
+    /// List the domains, their drives, and what the loss of each would do
+    List,
     /// Announce an outage, so that the domain's drives are waited for and not rebuilt
     Maintain {
         domain: String,

@@ -23,6 +23,9 @@ pub struct Common {
     /// Accept a command's risk without being asked
     #[arg(short, long, global = true)]
     pub yes: bool,
+    /// Say what a command would create, move or destroy, and change nothing
+    #[arg(long, global = true)]
+    pub dry_run: bool,
 }
 
 impl Common {

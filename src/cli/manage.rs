@@ -1,23 +1,16 @@
 //! The commands that list and change things in a running appliance.
 
-use std::fs::File;
-use std::io::{self, IsTerminal, Read};
-use std::path::Path;
-
-use anstream::{eprint, eprintln};
-use serde_json::Value;
-
 use super::args::{
     ClusterCommand, CreateArgs, DomainCommand, DriveCommand, FaultArgs, PolicyCommand,
     VolumeCommand, Who,
 };
+use super::change::{change, change_all, change_until};
 use super::common::Common;
-use super::drive_test;
 use super::output::current_dir;
-use super::show::{self, Cell, Table, printable};
-use crate::api::{
-    Call, CallError, Differences, DriveSpec, ErrorKind, Fault, HostSpec, Secret, VolumeSpec,
-};
+use super::show::{self, Cell, Table};
+use super::wait::Goal;
+use super::{drive_test, hosts};
+use crate::api::{Call, CallError, Differences, Domain, DriveSpec, Fault, HostSpec, VolumeSpec};
 use crate::time::SECOND;
 use crate::units::Size;
 
@@ -30,60 +23,55 @@ pub fn volume(command: VolumeCommand, common: &Common) -> Result<(), CallError> 
         }
         VolumeCommand::Create(args) => Call::VolumeCreate(volume_spec(args)?),
         VolumeCommand::Grow { volume, size } => Call::VolumeGrow { volume, size },
-        VolumeCommand::Set { volume, key, value } => {
-            Call::VolumeSet { volume, key, value, confirm }
+        VolumeCommand::Set { volume, key, value, wait } => {
+            let goal = wait.then(|| Goal::Converted(volume.clone()));
+            return change_until(Call::VolumeSet { volume, key, value, confirm }, goal, common);
         }
+        VolumeCommand::Rename { volume, new_name } => Call::VolumeRename { volume, new_name },
         VolumeCommand::Delete { volume } => Call::VolumeDelete { volume, confirm },
-        VolumeCommand::Export { volume } => Call::VolumeExport { volume, exported: true, confirm },
+        VolumeCommand::Export { volume, read_only, read_write } => {
+            let read_only = (read_only || read_write).then_some(read_only);
+            Call::VolumeExport { volume, exported: true, read_only, confirm }
+        }
         VolumeCommand::Unexport { volume } => {
-            Call::VolumeExport { volume, exported: false, confirm }
+            Call::VolumeExport { volume, exported: false, read_only: None, confirm }
+        }
+        VolumeCommand::Allow { volume, who: Who { nqn: None, .. }, .. } => {
+            Call::VolumeAllowAny { volume, allowed: true }
         }
         VolumeCommand::Allow {
             volume,
-            who,
+            who: Who { nqn: Some(nqns), .. },
             secret_file,
             controller_secret_file,
             remove_secrets,
-        } => match who.nqn {
-            None => Call::VolumeAllowAny { volume, allowed: true },
-            Some(nqn) => {
-                let secret = secret_file.as_deref().map(read_secret).transpose()?;
-                let controller = controller_secret_file.as_deref().map(read_secret).transpose()?;
-                let host = HostSpec { nqn, secret, controller_secret: controller };
-                host.check()?;
-                if host.secret.is_none() && !remove_secrets {
-                    check_keeps_keys(&volume, &host.nqn, common)?;
-                }
-                Call::VolumeAllow { volume, host, remove_secrets }
-            }
-        },
+        } => {
+            let files = [secret_file, controller_secret_file];
+            let calls = hosts::allow(&volume, &nqns, files, remove_secrets, common)?;
+            return change_all(calls, common);
+        }
         VolumeCommand::Deny { volume, who: Who { nqn, .. } } => match nqn {
             None => Call::VolumeAllowAny { volume, allowed: false },
-            Some(nqn) => Call::VolumeDeny { volume, nqn },
+            Some(nqns) => return change_all(hosts::deny(&volume, &nqns, common)?, common),
         },
         VolumeCommand::ForceOnline { volume } => Call::VolumeForceOnline { volume, confirm },
         VolumeCommand::Split { volume, new_name, plex } => {
             Call::VolumeSplit { volume, plex, new_name, confirm }
         }
         VolumeCommand::Diff { volume, other } => return diff(&volume, &other, common),
-        VolumeCommand::Resync { volume } => Call::VolumeResync { volume, confirm },
-        VolumeCommand::AddPlex { volume, drives } => Call::VolumeAddPlex { volume, drives },
+        VolumeCommand::Resync { volume, wait } => {
+            let call = Call::VolumeResync { volume, confirm };
+            return change_until(call, wait.then_some(Goal::Filled), common);
+        }
+        VolumeCommand::AddPlex { volume, drives, wait } => {
+            let call = Call::VolumeAddPlex { volume, drives };
+            return change_until(call, wait.then_some(Goal::Filled), common);
+        }
+        VolumeCommand::RemovePlex { volume, plex } => {
+            Call::VolumeRemovePlex { volume, plex, confirm }
+        }
     };
     change(call, common)
-}
-
-/// The first release drops the keys of a host that is listed again, and does not say who has any.
-/// It may still be running after an upgrade.
-fn check_keeps_keys(volume: &str, nqn: &String, common: &Common) -> Result<(), CallError> {
-    let volumes = common.client()?.status()?.volumes;
-    let mut named = volumes.iter().filter(|found| found.name == volume);
-    if named.any(|found| found.hosts.contains(nqn) && !found.host_keys.contains_key(nqn)) {
-        return Err(ErrorKind::Refused.because(format!(
-            "{nqn} is listed already, and the release that is running would remove its key; to \
-             remove it, deny the host first"
-        )));
-    }
-    Ok(())
 }
 
 fn diff(volume: &str, other: &str, common: &Common) -> Result<(), CallError> {
@@ -127,21 +115,6 @@ fn volume_spec(args: CreateArgs) -> Result<VolumeSpec, CallError> {
     Ok(spec)
 }
 
-/// Secrets come in files because every user can read a process's arguments.
-fn read_secret(path: &Path) -> Result<Secret, CallError> {
-    let invalid = |why: String| ErrorKind::Invalid.because(why);
-    if path.to_string_lossy().starts_with("DHHC-") {
-        return Err(invalid("give the path of a file that holds the key, not the key".into()));
-    }
-    let mut text = String::new();
-    let path = if path == "-" { Path::new("/dev/stdin") } else { path };
-    File::open(path)
-        .and_then(|file| file.take(4096).read_to_string(&mut text))
-        .map_err(|error| error.to_string())
-        .and_then(|_| Secret::try_from(text).map_err(|error| error.to_string()))
-        .map_err(|why| invalid(format!("{}: {why}", path.display())))
-}
-
 pub fn drive(command: DriveCommand, common: &Common) -> Result<(), CallError> {
     let confirm = false;
     let call = match command {
@@ -167,13 +140,20 @@ pub fn drive(command: DriveCommand, common: &Common) -> Result<(), CallError> {
             Call::DriveAdd(spec)
         }
         DriveCommand::Test(args) => return drive_test::run(args, common),
-        DriveCommand::Fail { drive, soft } => Call::DriveFail { drive, soft, confirm },
+        DriveCommand::Fail { drive, soft, wait } => {
+            let goal = wait.then(|| Goal::Rebuilt(drive.clone()));
+            return change_until(Call::DriveFail { drive, soft, confirm }, goal, common);
+        }
+        DriveCommand::Rename { drive, new_name } => Call::DriveRename { drive, new_name },
         DriveCommand::Stall { drive } => Call::DriveStall { drive },
         DriveCommand::Online { drive } => Call::DriveOnline { drive },
         DriveCommand::Clear { drive } => Call::DriveClear { drive },
         DriveCommand::Set { drive, value, .. } => Call::DriveSetSpare { drive, spare: value },
         DriveCommand::Replace { drive, cancel: true, .. } => Call::DriveReplaceCancel { drive },
-        DriveCommand::Replace { drive, with, .. } => Call::DriveReplace { drive, with },
+        DriveCommand::Replace { drive, with, wait, .. } => {
+            let goal = wait.then(|| Goal::Replaced(drive.clone()));
+            return change_until(Call::DriveReplace { drive, with }, goal, common);
+        }
         DriveCommand::Remove { drive } => Call::DriveRemove { drive },
         DriveCommand::Wipe { drive } => Call::DriveWipe { drive, confirm },
     };
@@ -191,7 +171,10 @@ pub fn cluster(command: ClusterCommand, common: &Common) -> Result<(), CallError
 }
 
 pub fn domain(command: DomainCommand, common: &Common) -> Result<(), CallError> {
-    let DomainCommand::Maintain { domain, duration, force } = command;
+    let DomainCommand::Maintain { domain, duration, force } = command else {
+        let domains: Vec<Domain> = common.client()?.call(&Call::DomainList {})?;
+        return common.print(&domains, || show::domain_table(&domains).lines());
+    };
     change(Call::DomainMaintain { domain, duration, confirm: false, force }, common)
 }
 
@@ -220,33 +203,4 @@ pub fn fault(drive: String, args: &FaultArgs, common: &Common) -> Result<(), Cal
         args.misdirect.map(|fraction| Fault::Misdirect { fraction }),
     ];
     change(Call::Fault { drive, fault: choices.into_iter().flatten().next() }, common)
-}
-
-/// Makes the call, and if the appliance sees a risk, puts that to the operator.
-pub fn change(call: Call, common: &Common) -> Result<(), CallError> {
-    let client = common.client()?;
-    let call = if common.yes { call.confirmed() } else { call };
-    let answer: Value = match client.call(&call) {
-        Err(risk) if risk.kind == ErrorKind::NeedsConfirmation => {
-            ask(&risk.message)?;
-            client.call(&call.confirmed())?
-        }
-        answer => answer?,
-    };
-    let message = answer["message"].as_str().unwrap_or_default();
-    common.print(&answer, || message.lines().map(printable).collect())
-}
-
-fn ask(risk: &str) -> Result<(), CallError> {
-    let unconfirmed = |why: String| Err(ErrorKind::NeedsConfirmation.because(why));
-    if !io::stdin().is_terminal() {
-        return unconfirmed(format!("{risk}\nNothing was changed. To go ahead, add --yes."));
-    }
-    risk.lines().for_each(|line| eprintln!("{}", printable(line)));
-    eprint!("Go ahead? [y/N] ");
-    let answer = io::stdin().lines().next().and_then(Result::ok).unwrap_or_default();
-    match answer.trim().to_lowercase().as_str() {
-        "y" | "yes" => Ok(()),
-        _ => unconfirmed("nothing was changed".into()),
-    }
 }

@@ -1,29 +1,34 @@
 //! The `ballast` command.
 
 mod args;
+mod change;
 mod common;
 mod control;
 mod demo;
 mod drive_test;
+mod history;
+mod hosts;
 mod manage;
+mod observe;
 mod offline;
 mod output;
 mod serve;
 mod show;
 mod socket;
 mod top;
+mod wait;
 
 use std::process::ExitCode;
-use std::time::Duration;
 
 use anstream::eprintln;
 use clap::{CommandFactory, Parser};
 use serde_json::json;
 
-use crate::api::{Call, CallError, Event};
+use crate::api::{Call, CallError, ErrorKind};
 use args::{Cli, Command, DriveCommand};
 use common::Common;
 use output::{failed, print};
+use wait::Goal;
 
 const UNHEALTHY: u8 = 7;
 
@@ -45,13 +50,22 @@ pub fn main() -> ExitCode {
 
 fn run(command: Command, common: &Common) -> Result<ExitCode, CallError> {
     match command {
-        Command::Serve(args) => serve::run(&args, common),
-        Command::Status { check } => {
-            let status = common.client()?.status()?;
-            common.print(&status, || show::report(&status))?;
-            return Ok(if check && !show::is_healthy(&status) { UNHEALTHY } else { 0 }.into());
+        Command::Serve(_)
+        | Command::Bench(_)
+        | Command::Demo(_)
+        | Command::Man { .. }
+        | Command::Drive(DriveCommand::Test(_))
+            if common.dry_run =>
+        {
+            Err(ErrorKind::Invalid.because("that has no dry run; nothing was changed"))
         }
-        Command::Events { follow } => events(follow, common),
+        Command::Serve(args) => serve::run(&args, common),
+        Command::Status { volume, wait, check } => {
+            let is_healthy = observe::status(volume, wait, common)?;
+            return Ok(if check && !is_healthy { UNHEALTHY } else { 0 }.into());
+        }
+        Command::Events { follow } => observe::events(follow, common),
+        Command::History => observe::history(common),
         Command::Top(args) => top::run(&args, common),
         Command::Volume(command) => manage::volume(command, common),
         Command::Drive(command) => manage::drive(command, common),
@@ -59,11 +73,11 @@ fn run(command: Command, common: &Common) -> Result<ExitCode, CallError> {
         Command::Domain(command) => manage::domain(command, common),
         Command::Setup(args) => offline::setup(&args, common),
         Command::Policy(command) => manage::policy(command, common),
-        Command::Scrub { volume: Some(volume), stop, .. } => {
-            manage::change(Call::Scrub { volume, stop }, common)
-        }
-        Command::Scrub { volume: None, stop, .. } => {
-            manage::change(Call::ScrubAll { stop }, common)
+        Command::Scrub { volume, stop, wait, .. } => {
+            let goal = wait.then(|| Goal::Scrubbed(volume.clone()));
+            let call =
+                volume.map_or(Call::ScrubAll { stop }, |volume| Call::Scrub { volume, stop });
+            change::change_until(call, goal, common)
         }
         Command::Fault { drive, fault } => manage::fault(drive, &fault, common),
         Command::Inspect { drives } => offline::inspect(&drives, common),
@@ -80,19 +94,4 @@ fn run(command: Command, common: &Common) -> Result<ExitCode, CallError> {
             .map_err(failed(format!("cannot write to {}", folder.display()))),
     }?;
     Ok(ExitCode::SUCCESS)
-}
-
-/// With `--json`, one object a line.
-fn events(follow: bool, common: &Common) -> Result<(), CallError> {
-    let (client, mut after) = (common.client()?, 0);
-    loop {
-        let events: Vec<Event> = client.call(&Call::Events { after })?;
-        let line = |event| if common.json { json!(event).to_string() } else { show::event(event) };
-        print(events.iter().map(line))?;
-        if !follow {
-            return Ok(());
-        }
-        after = events.last().map_or(after, |event| event.sequence);
-        std::thread::sleep(Duration::from_millis(200));
-    }
 }

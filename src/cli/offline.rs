@@ -34,7 +34,7 @@ pub fn check(common: &Common) -> Result<(), CallError> {
 pub fn setup(args: &crate::setup::Args, common: &Common) -> Result<(), CallError> {
     let mut config = common.load_config()?;
     config.drives = drives_in_use(&config);
-    let survey = crate::setup::run(args, &config)?;
+    let survey = crate::setup::run(args, &config, common.dry_run)?;
     common.print(&survey, || super::show::survey(&survey))
 }
 

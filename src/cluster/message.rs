@@ -193,7 +193,10 @@ pub struct Beat {
 /// A volume as hosts see it, so that they can connect through the node that does not hold it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Offer {
+    /// The end of its NQN.
     pub name: String,
+    #[serde(default)]
+    pub alias: Option<String>,
     pub uuid: Uuid,
     pub size: u64,
     pub geometry: Geometry,
@@ -205,7 +208,13 @@ pub struct Offer {
 }
 
 impl Offer {
+    pub fn display_name(&self) -> &str {
+        self.alias.as_deref().unwrap_or(&self.name)
+    }
+
     pub fn is_sound(&self) -> bool {
-        self.geometry.is_valid() && self.name.len() <= MAX_NAME && self.hosts.len() <= MAX_HOSTS
+        self.geometry.is_valid()
+            && self.name.len().max(self.display_name().len()) <= MAX_NAME
+            && self.hosts.len() <= MAX_HOSTS
     }
 }

@@ -37,6 +37,9 @@ pub struct Disaster {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct KnownVolume {
     pub name: String,
+    /// A copy of that in the volume's record, for when none of its drives can be read.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub alias: Option<String>,
     pub existence: Existence,
     /// All its drives are RAM, so it ends with the process.
     pub volatile: bool,
@@ -53,6 +56,7 @@ impl KnownVolume {
     pub fn new(name: String, group: &str, existence: Existence) -> Self {
         Self {
             name,
+            alias: None,
             existence,
             volatile: false,
             native: false,
@@ -60,6 +64,10 @@ impl KnownVolume {
             group: group.into(),
             disaster: None,
         }
+    }
+
+    pub fn answers_to(&self, name: &str) -> bool {
+        self.name == name || self.alias.as_deref() == Some(name)
     }
 
     /// Its creator is gone, so a creation that was under way will never end.

@@ -85,7 +85,11 @@ pub struct Member {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Description {
     pub uuid: Uuid,
+    /// As it was created. Its NQN is made from this.
     pub name: String,
+    /// What the operator has renamed it to.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub alias: Option<String>,
     /// The appliance that created it.
     pub home: Uuid,
     /// When it last took its name, in nanoseconds since 1970.
@@ -135,6 +139,8 @@ pub struct Export {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub identity: Option<Uuid>,
     pub hidden: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub read_only: bool,
     pub allow_any_host: bool,
     pub hosts: Vec<ListedHost>,
     /// A host has been denied, so an empty list admits nobody, not even on loopback.
@@ -146,6 +152,10 @@ pub struct Export {
 impl Description {
     pub fn identity(&self) -> Uuid {
         self.export.identity.unwrap_or(self.uuid)
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.restricted || self.export.read_only
     }
 
     pub fn members(&self) -> impl Iterator<Item = (MemberIndex, &Member)> {

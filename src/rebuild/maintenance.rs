@@ -15,6 +15,11 @@ pub struct Impact {
     pub offline: Vec<String>,
 }
 
+/// Every domain that some drive depends on.
+pub fn known_domains<'a>(policy: &'a RebuildPolicy, topology: &'a Topology) -> BTreeSet<&'a str> {
+    topology.drives.iter().flat_map(|drive| domains_of(policy, drive)).collect()
+}
+
 impl Waits {
     /// Fails for a domain that no drive depends on, which is most likely mistyped.
     pub fn maintenance_impact(
@@ -23,8 +28,7 @@ impl Waits {
         topology: &Topology,
         domain: &str,
     ) -> Result<Impact, UnknownDomain> {
-        let known: BTreeSet<_> =
-            topology.drives.iter().flat_map(|drive| domains_of(policy, drive)).collect();
+        let known = known_domains(policy, topology);
         if !known.contains(domain) {
             let known = known.into_iter().map(String::from).collect();
             return Err(UnknownDomain { domain: domain.into(), known });

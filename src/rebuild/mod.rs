@@ -29,7 +29,7 @@ mod waiting;
 
 pub use arbitration::{Arbitration, arbitrate};
 pub use error::{BadHostShare, BadRebuildSetting, Indispensable, PlacementError, UnknownDomain};
-pub use maintenance::Impact;
+pub use maintenance::{Impact, known_domains};
 pub use margin::margin;
 pub use placement::Placer;
 pub use policy::{HostShare, RebuildPolicy, Scope};

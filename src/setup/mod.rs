@@ -38,6 +38,9 @@ pub struct Args {
 pub struct Survey {
     pub checks: Vec<Check>,
     pub drives: Vec<DriveSurvey>,
+    /// What a dry run would have changed.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub plan: Vec<String>,
 }
 
 #[derive(Serialize)]
@@ -59,7 +62,7 @@ fn device(text: &str) -> Result<PciDevice, SetupError> {
 }
 
 /// Checks every drive before it changes any.
-pub fn run(args: &Args, config: &Config) -> Result<Survey, CallError> {
+pub fn run(args: &Args, config: &Config, dry_run: bool) -> Result<Survey, CallError> {
     let mut drives = args.drives.clone();
     if args.configured {
         drives.extend(config.drives.iter().filter_map(|drive| match &drive.uri {
@@ -83,6 +86,19 @@ pub fn run(args: &Args, config: &Config) -> Result<Survey, CallError> {
             .map_err(about(ErrorKind::Refused, drive))?;
     }
 
+    let report = |plan| Survey {
+        checks: machine::checks(config),
+        drives: PciDevice::nvme_controllers().iter().map(survey).collect(),
+        plan,
+    };
+    if dry_run {
+        let driver = if args.undo { "the kernel" } else { "vfio-pci" };
+        let pages = args.huge_pages.map(|size| format!("would set the huge pages to {size}"));
+        let moved = drives.iter().filter(|drive| moves(drive));
+        let moved = moved.map(|drive| format!("would give {drive} to {driver}"));
+        let granted = args.user.iter().map(|user| format!("would let {user} open the drives"));
+        return Ok(report(pages.into_iter().chain(moved).chain(granted).collect()));
+    }
     if let Some(size) = args.huge_pages {
         machine::reserve_huge_pages(size)
             .map_err(|problem| ErrorKind::Failed.because(problem.to_string()))?;
@@ -96,8 +112,7 @@ pub fn run(args: &Args, config: &Config) -> Result<Survey, CallError> {
             binding::grant(drive, user).map_err(about(ErrorKind::Failed, drive))?;
         }
     }
-    let drives = PciDevice::nvme_controllers().iter().map(survey).collect();
-    Ok(Survey { checks: machine::checks(config), drives })
+    Ok(report(Vec::new()))
 }
 
 fn unbindable(reason: String) -> SetupError {

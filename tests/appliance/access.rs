@@ -87,6 +87,8 @@ fn a_key_goes_only_when_that_is_asked_for_and_an_emptied_list_admits_nobody() {
     assert!(rig.ok("volume export vol0").contains("no host can connect"));
 
     rig.ok("volume allow vol0 --any");
-    rig.ok("volume allow vol0 nqn.a");
-    assert!(rig.ok("volume deny vol0 nqn.a").contains("can still connect"));
+    rig.ok("volume allow vol0 nqn.a,nqn.b,nqn.c");
+    rig.says("volume deny vol0 nqn.a", "can still connect");
+    rig.fails("volume deny vol0 nqn.typo,nqn.b", 4, "nqn.typo");
+    assert_eq!(rig.volume("vol0").hosts, ["nqn.c"]);
 }

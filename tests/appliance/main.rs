@@ -4,14 +4,18 @@ mod access;
 mod answers;
 mod drive_test;
 mod drives;
+mod dry_run;
 mod harness;
+mod history;
 mod host;
 mod identity;
 mod isolation;
 mod memory_drives;
 mod monitoring;
 mod mounts;
+mod page;
 mod remote;
+mod reshaping;
 mod scrub;
 mod serving;
 mod slow;
@@ -20,6 +24,7 @@ mod survival;
 mod terminal;
 mod troubles;
 mod volumes;
+mod waiting;
 
 /// On a real file system, so that the drives get direct I/O and real syncs.
 fn new_folder() -> tempfile::TempDir {

@@ -8,6 +8,7 @@ mod harness;
 mod host;
 
 mod bad_input;
+mod commands;
 mod disaster;
 mod etcd;
 mod failures;

@@ -274,6 +274,8 @@ fn a_change_of_the_configuration_is_whole_or_absent_after_a_crash_at_any_step() 
         Call::VolumeAddPlex { volume: "vol".into(), drives: Vec::new() },
         Call::VolumeSplit { volume: "vol".into(), plex: 1, new_name: "new".into(), confirm: true },
         Call::DriveReplace { drive: "d0".into(), with: None },
+        Call::VolumeRemovePlex { volume: "vol".into(), plex: 0, confirm: true },
+        Call::VolumeRename { volume: "vol".into(), new_name: "new".into() },
     ];
     for (call, steps) in
         calls.iter().flat_map(|call| (0..160).step_by(5).map(move |steps| (call, steps)))
@@ -300,7 +302,7 @@ fn a_change_of_the_configuration_is_whole_or_absent_after_a_crash_at_any_step() 
             );
         }
         assert!(
-            status.volumes.iter().any(|volume| volume.name == "vol")
+            status.volumes.iter().any(|volume| volume.nqn.ends_with(":vol"))
                 || matches!(call, Call::VolumeDelete { .. })
         );
         let areas: usize = (0..4)

@@ -4,6 +4,7 @@ mod hook;
 mod http;
 mod log;
 mod metrics;
+mod page;
 
 use std::io::{self, Write};
 use std::net::{SocketAddr, TcpListener};
@@ -19,6 +20,7 @@ use signal_hook::iterator::Signals;
 
 use super::common::Common;
 use super::control::Control;
+use super::history::History;
 use super::output::failed;
 use super::show::{connect_line, printable};
 use super::socket::Server;
@@ -54,12 +56,13 @@ pub fn run(args: &Args, common: &Common) -> Result<(), CallError> {
     let started = Arc::new(OnceLock::new());
     let address = metrics.as_ref().and_then(|bound| bound.local_addr().ok());
     let control = way_to_control(started.clone(), address);
-    let server = Server::new(&config.state_dir, control.clone());
+    let history = History::default();
+    let server = Server::new(&config.state_dir, control.clone(), history.clone());
 
     let appliance =
         Appliance::start(&config).map_err(|why| ErrorKind::Failed.because(why.to_string()))?;
     started.get_or_init(|| appliance.handle());
-    let served = start_services(&server, control, &config, metrics).map(|status| {
+    let served = start_services(&server, &history, control, &config, metrics).map(|status| {
         announce(&status, common.json);
         let _ = sd_notify::notify(&[NotifyState::Ready]);
         // A closed terminal is no reason to take storage away from hosts.
@@ -122,12 +125,14 @@ fn still_starting() -> CallError {
 
 fn start_services(
     server: &Server<impl Control>,
+    history: &History,
     control: impl Control,
     config: &Config,
     metrics: Option<TcpListener>,
 ) -> Result<Status, CallError> {
     // The threads and hooks started from here inherit this, and so keep off the pollers' cores.
     core_affinity::set_for_current(core_affinity::CoreId { id: config.control_core() });
+    history.start(&config.state_dir, control.clone()).map_err(failed("cannot start a thread"))?;
     server.open().map_err(failed("cannot make the control socket"))?;
     let start = || {
         metrics.map(|listener| http::start(listener, control.clone())).transpose()?;
@@ -170,6 +175,7 @@ fn greeting(status: &Status) -> Vec<String> {
     let summary = super::show::summary(status);
     let mut lines = vec![format!("Ballast is listening on {}: {summary}", addresses.join(", "))];
     lines.extend(status.metrics.map(|address| format!("Metrics: http://{address}/metrics")));
+    lines.extend(status.metrics.map(|address| format!("Status page: http://{address}/status")));
     for volume in &status.volumes {
         if volume.state == VolumeState::Offline {
             let name = printable(&volume.name);

@@ -1,5 +1,6 @@
 //! Text for people. Colours are ANSI sequences, which `anstream` strips for pipes and `NO_COLOR`.
 
+mod history;
 mod setup;
 mod status;
 mod table;
@@ -8,10 +9,13 @@ mod text;
 use anstyle::AnsiColor;
 use serde::Serialize;
 
+pub use history::change;
 pub use setup::survey;
-pub use status::{drive_figures, drive_table, is_healthy, report, summary, volume_table};
+pub use status::{
+    domain_table, drive_figures, drive_table, is_healthy, report, summary, volume_table,
+};
 pub use table::{Cell, Table};
-pub use text::{BOLD, bar, connect_line, micros, printable, progress, seconds, size, word};
+pub use text::{BOLD, bar, connect_line, date, micros, printable, progress, seconds, size, word};
 
 use crate::api::Event;
 

@@ -17,6 +17,7 @@ pub fn survey(survey: &Survey) -> Vec<String> {
     let mut lines = checks.lines();
     let fixes = survey.checks.iter().filter_map(|check| Some((check.name, check.fix.as_ref()?)));
     lines.extend(fixes.map(|(name, fix)| format!("{name}: {fix}")));
+    lines.extend(survey.plan.iter().cloned());
     lines.push(String::new());
 
     if survey.drives.is_empty() {

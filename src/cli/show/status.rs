@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use super::text::date;
 use super::{BOLD, Cell, Table, micros, printable, progress, seconds, size, state, word};
 use crate::api::{
-    ClusterStatus, DriveStatus, HostKeys, Layout, MemberState, MemberStatus, Priority, ScrubResult,
-    Status, VolumeState, VolumeStatus,
+    ClusterStatus, Domain, DriveStatus, HostKeys, Layout, MemberState, MemberStatus, Priority,
+    ScrubResult, Status, VolumeState, VolumeStatus,
 };
 use crate::health::DriveState;
 use crate::units::Interval;
@@ -162,7 +162,7 @@ fn describe_volume(report: &mut Report, volume: &VolumeStatus) {
     ];
     let errors: Vec<_> = errors.into_iter().filter(|e| e.0 > 0).map(|e| e.1).collect();
     report.field("errors", if errors.is_empty() { "none".into() } else { errors.join(", ") });
-    report.field("export", format!("{}, to {}", volume.nqn, audience(volume)));
+    report.field("export", format!("{}, to {}", volume.nqn, export(volume)));
     for host in &volume.hosts {
         let keys = volume.host_keys.get(host).map_or("", |keys| match keys {
             HostKeys::None => ", with no key",
@@ -196,6 +196,10 @@ fn last_scrub(last: &ScrubResult) -> String {
         [] => found,
         skipped => format!("{found}, skipped {}", skipped.join(", ")),
     }
+}
+
+fn export(volume: &VolumeStatus) -> String {
+    format!("{}{}", audience(volume), if volume.read_only { ", read-only" } else { "" })
 }
 
 fn audience(volume: &VolumeStatus) -> &'static str {
@@ -278,8 +282,8 @@ pub fn volume_table(volumes: &[VolumeStatus]) -> Table {
     let mut table = Table::new("NAME STATE >MARGIN >SIZE LAYOUT EXPORT NQN");
     for volume in volumes {
         let shape = [volume.margin.to_string(), size(volume.size), volume.layout.to_string()];
-        let export = [audience(volume).into(), volume.nqn.clone()];
-        table.row(&volume.name, state(&volume.state), shape.into_iter().chain(export));
+        let served = [export(volume), volume.nqn.clone()];
+        table.row(&volume.name, state(&volume.state), shape.into_iter().chain(served));
     }
     table
 }
@@ -291,6 +295,20 @@ pub fn drive_table<'a>(drives: impl IntoIterator<Item = &'a DriveStatus>) -> Tab
         let domains = if drive.domains.is_empty() { "-".into() } else { drive.domains.join(",") };
         let rest = [size(drive.size), size(drive.free), spare.into(), domains, drive.uri.clone()];
         table.row(&drive.name, state(&drive.state), rest);
+    }
+    table
+}
+
+pub fn domain_table(domains: &[Domain]) -> Table {
+    let mut table = Table::new("NAME MAINTENANCE DRIVES CRITICAL_WITHOUT OFFLINE_WITHOUT");
+    let list = |names: &Vec<String>| if names.is_empty() { "-".into() } else { names.join(",") };
+    for domain in domains {
+        let left = Cell::plain(domain.maintenance_seconds_left.map_or("-".into(), seconds));
+        table.row(
+            &domain.name,
+            left,
+            [&domain.drives, &domain.critical, &domain.offline].map(list),
+        );
     }
     table
 }

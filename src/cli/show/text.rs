@@ -34,8 +34,9 @@ pub fn seconds(total: u64) -> String {
     }
 }
 
-/// In UTC.
+/// In UTC. The formatter takes no year after 9999, and a file or a clock may give any.
 pub fn date(unix_ms: u64) -> String {
+    let unix_ms = unix_ms.min(253_402_300_799_000);
     humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(unix_ms)).to_string()
 }
 

@@ -9,7 +9,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::{FOLDER_PATIENCE, SOCKET, fallback, with_address};
+use super::{FOLDER_PATIENCE, NO_SUCH_METHOD, SOCKET, fallback, with_address};
 use crate::api::{Call, CallError, ErrorKind, Status};
 use crate::config::{Config, TRIAL_DIR};
 use crate::threads;
@@ -31,6 +31,7 @@ enum Reply {
 
 #[derive(Deserialize)]
 struct Failure {
+    code: i32,
     message: String,
     data: FailureData,
 }
@@ -47,6 +48,10 @@ impl Client {
         let fallback = (!trial.exists() && system.exists()).then_some(system);
         let state_dir = config.or(fallback).map_or(Ok(trial.into()), Config::state_dir_in)?;
         Ok(Self { state_dir })
+    }
+
+    pub fn state_dir(&self) -> &Path {
+        &self.state_dir
     }
 
     pub fn status(&self) -> Result<Status, CallError> {
@@ -67,6 +72,12 @@ impl Client {
         };
         match serde_json::from_str(&line).map_err(foreign)? {
             Reply::Success { result } => serde_json::from_value(result).map_err(foreign),
+            Reply::Failure { error } if error.code == NO_SUCH_METHOD => {
+                Err(error.data.kind.because(
+                    "the appliance runs an older release, which cannot do that; nothing was \
+                     changed. Restart it to run this one",
+                ))
+            }
             Reply::Failure { error } => Err(error.data.kind.because(error.message)),
         }
     }

@@ -14,6 +14,7 @@ pub use client::Client;
 pub use server::Server;
 
 const SOCKET: &str = "control.sock";
+const NO_SUCH_METHOD: i32 = -32601;
 /// How long the folder's file system may take before it is given up on.
 const FOLDER_PATIENCE: Duration = Duration::from_secs(2);
 

@@ -11,9 +11,10 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::{FOLDER_PATIENCE, SOCKET, fallback, with_address};
+use super::{FOLDER_PATIENCE, NO_SUCH_METHOD, SOCKET, fallback, with_address};
 use crate::api::{Call, ErrorKind};
 use crate::cli::control::Control;
+use crate::cli::history::{History, caller_of};
 use crate::config::plain_message;
 use crate::descriptors;
 use crate::threads::{self, accept_in_background};
@@ -27,13 +28,13 @@ const RETRY_PERIOD: Duration = Duration::from_secs(1);
 
 const PARSE_ERROR: i32 = -32700;
 const INVALID_REQUEST: i32 = -32600;
-const NO_SUCH_METHOD: i32 = -32601;
 const INVALID_PARAMS: i32 = -32602;
 
 /// Takes the socket away when dropped.
 pub struct Server<C> {
     state_dir: PathBuf,
     control: C,
+    history: History,
     has_fallback: bool,
     /// Whether the socket in the folder is this process's to remove.
     is_open: Arc<AtomicBool>,
@@ -41,20 +42,27 @@ pub struct Server<C> {
 
 impl<C: Control> Server<C> {
     /// Listens on the fallback socket alone, as the folder may still be another process's.
-    pub fn new(state_dir: &Path, control: C) -> Self {
-        let has_fallback = listen_on_fallback(state_dir, control.clone()).is_ok();
-        Self { state_dir: state_dir.into(), control, has_fallback, is_open: Arc::default() }
+    pub fn new(state_dir: &Path, control: C, history: History) -> Self {
+        let has_fallback = listen_on_fallback(state_dir, control.clone(), history.clone()).is_ok();
+        Self {
+            state_dir: state_dir.into(),
+            control,
+            history,
+            has_fallback,
+            is_open: Arc::default(),
+        }
     }
 
     /// Makes the socket in the folder, now or as soon as that can be done. The appliance holds the
     /// folder's lock, so any socket there was left by a crash.
     pub fn open(&self) -> io::Result<()> {
         let (state_dir, control) = (self.state_dir.clone(), self.control.clone());
-        let has_fallback =
-            self.has_fallback || listen_on_fallback(&state_dir, control.clone()).is_ok();
+        let history = self.history.clone();
+        let has_fallback = self.has_fallback
+            || listen_on_fallback(&state_dir, control.clone(), history.clone()).is_ok();
         let (is_open, (first_try, tried)) = (self.is_open.clone(), mpsc::channel());
         threads::spawn("socket", move || {
-            while let Err(error) = listen_in_folder(&state_dir, control.clone()) {
+            while let Err(error) = listen_in_folder(&state_dir, control.clone(), history.clone()) {
                 let reason = format!("cannot be made in state_dir: {error}");
                 troubles::report(Resource::Socket, reason);
                 let _ = first_try.send(Err(error));
@@ -80,16 +88,16 @@ impl<C> Drop for Server<C> {
     }
 }
 
-fn listen_in_folder(state_dir: &Path, control: impl Control) -> io::Result<()> {
+fn listen_in_folder(state_dir: &Path, control: impl Control, history: History) -> io::Result<()> {
     let path = state_dir.join(SOCKET);
     let _ = fs::remove_file(&path);
     let listener = with_address(state_dir, UnixListener::bind)?;
     fs::set_permissions(&path, Permissions::from_mode(0o600))?;
     let accept = move || Ok(descriptors::with_spare(|| listener.accept())?.0);
-    accept_in_background("socket", accept, move |stream| converse(&stream, &control))
+    accept_in_background("socket", accept, move |stream| converse(&stream, &control, &history))
 }
 
-fn listen_on_fallback(state_dir: &Path, control: impl Control) -> io::Result<()> {
+fn listen_on_fallback(state_dir: &Path, control: impl Control, history: History) -> io::Result<()> {
     let listener = fallback::bind(state_dir)?;
     let accept = move || {
         loop {
@@ -99,10 +107,11 @@ fn listen_on_fallback(state_dir: &Path, control: impl Control) -> io::Result<()>
             }
         }
     };
-    accept_in_background("socket", accept, move |stream| converse(&stream, &control))
+    accept_in_background("socket", accept, move |stream| converse(&stream, &control, &history))
 }
 
-fn converse(mut stream: &UnixStream, control: &impl Control) -> io::Result<()> {
+fn converse(mut stream: &UnixStream, control: &impl Control, history: &History) -> io::Result<()> {
+    let control = &history.recording(control.clone(), Some(caller_of(stream)?));
     stream.set_read_timeout(Some(IDLE_LIMIT))?;
     stream.set_write_timeout(Some(IDLE_LIMIT))?;
     let mut reader = BufReader::new(stream);

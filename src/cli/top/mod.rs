@@ -12,7 +12,7 @@ use serde_json::json;
 use super::common::Common;
 use super::output::{failed, print};
 use super::show::{self, BOLD, Cell, Table, micros, state};
-use crate::api::{Call, CallError, Event, Status};
+use crate::api::{Call, CallError, ClusterStatus, Event, Status};
 use crate::time::{MILLISECOND, Span};
 use rates::Rates;
 use screen::Screen;
@@ -85,11 +85,17 @@ impl View {
 
     fn lines(&self, status: &Status, rates: &Rates) -> Vec<String> {
         let (uptime, summary) = (show::seconds(status.uptime_ms / 1000), show::summary(status));
-        let mut lines = vec![format!("{BOLD}ballast{BOLD:#} up {uptime}; {summary}")];
+        let member = status.cluster.as_ref().map(|it| format!(" {} of {}", it.node, it.name));
+        let member = show::printable(&member.unwrap_or_default());
+        let mut lines = vec![format!("{BOLD}ballast{member}{BOLD:#} up {uptime}; {summary}")];
         let mut section = |more: Vec<String>| {
             lines.extend((!more.is_empty()).then(String::new));
             lines.extend(more);
         };
+        if let Some(cluster) = &status.cluster {
+            section(groups(cluster).lines());
+            section(links(cluster).lines());
+        }
         section(volumes(status, rates).lines());
         section(self.trends(status));
         section(drives(status, rates).lines());
@@ -116,6 +122,24 @@ impl View {
         }
         lines
     }
+}
+
+fn groups(cluster: &ClusterStatus) -> Table {
+    let mut table = Table::new("OWNER HOLDER >EPOCH NOTE");
+    for group in &cluster.groups {
+        let holder = Cell::plain(group.holder.as_deref().unwrap_or("nobody"));
+        let rest = [group.term.to_string(), group.reason.clone().unwrap_or_default()];
+        table.row(&group.owner, holder, rest);
+    }
+    table
+}
+
+fn links(cluster: &ClusterStatus) -> Table {
+    let mut table = Table::new("LINK STATE NOTE");
+    for link in &cluster.links {
+        table.row(&link.name, state(&if link.up { "up" } else { "down" }), link.reason.clone());
+    }
+    table
 }
 
 fn volumes(status: &Status, rates: &Rates) -> Table {

@@ -2,13 +2,17 @@
 
 use serde::Serialize;
 
-use crate::api::{DriveStatus, Latency, PollerStatus, Status, VolumeStatus, VolumeTotals};
+use crate::api::{
+    ClusterStatus, DriveStatus, Latency, PollerStatus, Status, VolumeStatus, VolumeTotals,
+};
 
 #[derive(Serialize)]
 pub struct Rates {
     pub volumes: Vec<VolumeRates>,
     pub drives: Vec<DriveRates>,
     pub pollers: Vec<PollerRates>,
+    /// As in the later status.
+    pub cluster: Option<ClusterStatus>,
 }
 
 #[derive(Serialize)]
@@ -68,6 +72,7 @@ impl Rates {
             volumes: now.volumes.iter().map(volume).collect(),
             drives: now.drives.iter().map(drive).collect(),
             pollers: before.pollers.iter().zip(&now.pollers).map(poller).collect(),
+            cluster: now.cluster.clone(),
         }
     }
 }

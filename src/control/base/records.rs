@@ -158,6 +158,25 @@ impl Records {
         self.added_drives.push(spec);
     }
 
+    /// Forgets the drive of this name, whether it was added or is one of those `listed`.
+    pub fn remove_drive(&mut self, listed: &[DriveSpec], name: &str) {
+        self.forget_added_drive(name);
+        self.spares.remove(name);
+        if listed.iter().any(|listed| listed.name == name) {
+            self.removed_drives.insert(name.into());
+        }
+    }
+
+    /// Stores a rename as a removal and an addition, which the first release understands too.
+    pub fn rename_drive(&mut self, listed: &[DriveSpec], name: &str, renamed: DriveSpec) {
+        self.remove_drive(listed, name);
+        if listed.contains(&renamed) {
+            self.removed_drives.remove(&renamed.name);
+        } else {
+            self.add_drive(renamed);
+        }
+    }
+
     pub fn forget_added_drive(&mut self, name: &str) {
         self.added_drives.retain(|spec| spec.name != name);
         self.presets.remove(name);

@@ -93,7 +93,10 @@ pub fn standby_offers(cluster: &Cluster) -> Vec<Offer> {
     let of = |group: &FailoverGroup| {
         let is_missed = |offer: &Offer| {
             cluster.phase(group) != Phase::Serving
-                || cluster.volumes.named(&offer.name).is_ok_and(|volume| volume.known().is_none())
+                || cluster
+                    .volumes
+                    .served_as(&offer.name)
+                    .is_some_and(|volume| volume.known().is_none())
         };
         group
             .offers

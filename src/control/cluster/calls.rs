@@ -18,6 +18,12 @@ const MOVE_PATIENCE: u64 = 12 * PATIENCE;
 impl Cluster {
     /// Starts to give a failover group to the partner, if that could serve all that this node does.
     pub(super) fn hand_over(&self, group: &FailoverGroup) -> Result<(), Refusal> {
+        self.check_hand_over(group)?;
+        group.pending_move.set(Some(PendingMove::HandOver));
+        Ok(())
+    }
+
+    fn check_hand_over(&self, group: &FailoverGroup) -> Result<(), Refusal> {
         let (beat, partner) = (self.beat.borrow(), self.partner_name().to_owned());
         let it_reaches = |voter: &Peer| beat.reaches.contains(voter);
         let voters = &group.voters;
@@ -32,7 +38,6 @@ impl Cluster {
         } else if beat.cannot_take.contains(&group.name) {
             Err(Refusal::PartnerLacksQuorum { partner })
         } else {
-            group.pending_move.set(Some(PendingMove::HandOver));
             Ok(())
         }
     }
@@ -85,6 +90,25 @@ impl Cluster {
     fn check_is_node(&self) -> Result<(), CallError> {
         let is_node = self.config.is_node(&self.config.node);
         if is_node { Ok(()) } else { refuse("this is a shelf; run that on a node".into()) }
+    }
+
+    /// What a takeover would move, or else a giveback.
+    pub fn plan_moves(&self, is_takeover: bool) -> Answer {
+        self.check_is_node()?;
+        let mut moves = Vec::new();
+        for group in &self.groups {
+            let to = if is_takeover { &self.config.node } else { &group.name };
+            if self.is_served_by(group, to) {
+                continue;
+            } else if *to != self.config.node {
+                self.check_hand_over(group).or_else(|why| refuse(why.to_string()))?;
+            } else if !self.phase(group).is_held() && !self.reaches(&Peer::Partner) {
+                let partner = self.partner_name().to_owned();
+                return refuse(Refusal::PartnerIsAway { partner }.to_string());
+            }
+            moves.push(format!("would move the volumes of {} to {to}", group.name));
+        }
+        Ok(if moves.is_empty() { "would move nothing".into() } else { moves.join("\n") })
     }
 
     pub async fn give_back(&self) -> Answer {

@@ -64,9 +64,9 @@ impl Drives {
         Ok(format!("{name}: {what}"))
     }
 
-    pub async fn add(self: &Rc<Self>, spec: DriveSpec) -> Answer {
+    /// Everything about a new drive that can be judged without opening it.
+    pub fn check_new(&self, spec: &DriveSpec) -> Result<(), CallError> {
         spec.check()?;
-        let name = spec.name.clone();
         for other in self.usable() {
             spec.check_against(&other.spec)
                 .map_err(|twin| ErrorKind::Refused.because(twin.message))?;
@@ -75,6 +75,12 @@ impl Drives {
             return Err(ErrorKind::Refused
                 .because(format!("at most {MAX_DRIVES} drives can be added between restarts")));
         }
+        Ok(())
+    }
+
+    pub async fn add(self: &Rc<Self>, spec: DriveSpec) -> Answer {
+        self.check_new(&spec)?;
+        let name = spec.name.clone();
         let slot = self.start(spec.clone());
         self.cx.runtime.until(|| slot.tried.get()).await;
         if slot.identity().is_some_and(|drive| self.is_added_back(drive, &name)) {

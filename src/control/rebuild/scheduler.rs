@@ -10,8 +10,8 @@ use crate::api::{CallError, DriveSpec};
 use crate::control::base::{Context, Store};
 use crate::control::drives::{DriveSlot, Drives};
 use crate::control::volumes::{
-    Inventory, NewMember, Volume, Volumes, WRONG_PATH, area_bytes, confirm_replacement, former,
-    spread_traces,
+    Inventory, NewMember, Volume, Volumes, WRONG_PATH, area_bytes, confirm_replacement,
+    follow_aliases, former, spread_traces,
 };
 use crate::format::record::Description;
 use crate::health::{Arbitration, DriveState, Move};
@@ -68,6 +68,7 @@ impl Rebuild {
         runtime.spawn(spread_traces(self.volumes.clone()));
         while !self.cx.is_stopping() {
             self.drives.verify_blanks_soon();
+            follow_aliases(&self.volumes);
             let mut inventory = self.volumes.inventory();
             let leaving = self.judge(&mut inventory);
             self.arbitrate(&inventory);
@@ -208,6 +209,37 @@ impl Rebuild {
         self.cx.policy().rebuild.automatic && if drive.missing { is_dead } else { drive.known_bad }
     }
 
+    /// The best drive for the member in `area`, if there is such a member. Each entry of `taken`
+    /// names a drive, and space on it that is already spoken for.
+    pub fn place(
+        &self,
+        volume: &Volume,
+        area: u64,
+        taken: &[(String, u64)],
+    ) -> Result<Vec<Rc<DriveSlot>>, CallError> {
+        let (bytes, inventory) = (area_bytes(&volume.online()?), self.volumes.inventory());
+        let Some(index) = inventory.index_of(volume.uuid) else { return Ok(Vec::new()) };
+        let mut members = inventory.volumes[index].1.iter();
+        let Some(&(_, leaving)) = members.find(|(member, _)| member.area == area) else {
+            return Ok(Vec::new());
+        };
+        let choose = |placer: &Placer<'_>, topology: &Topology| {
+            let mut topology = topology.clone();
+            for (name, bytes) in taken {
+                let drives = topology.drives.iter_mut().filter(|drive| drive.name == *name);
+                drives.for_each(|drive| drive.free = drive.free.saturating_sub(*bytes));
+            }
+            let (waits, facts) = (&self.store.records().waits, &topology.volumes[index]);
+            placer.replacement(&topology, waits, facts, leaving, bytes).map(|drive| vec![drive])
+        };
+        // In a cluster, a plex stays at its site.
+        let site = inventory.slots.get(leaving).map(|slot| slot.spec.site());
+        let eligible = |drive: &DriveSpec| {
+            drive.owner() == volume.group && site.is_none_or(|site| drive.site() == site)
+        };
+        self.volumes.place(eligible, choose)
+    }
+
     /// Starts to move the member in `area` onto the operator's drive, or wherever is best.
     pub async fn replace(
         &self,
@@ -219,7 +251,7 @@ impl Rebuild {
         let inventory = self.volumes.inventory();
         let Some(index) = inventory.index_of(volume.uuid) else { return Ok(()) };
         let members = &inventory.volumes[index].1;
-        let Some((member, leaving)) = members.iter().find(|(member, _)| member.area == area) else {
+        let Some((member, _)) = members.iter().find(|(member, _)| member.area == area) else {
             return Ok(());
         };
         let (is_asked, with) = match initiator {
@@ -237,25 +269,7 @@ impl Rebuild {
                 .discard_members(description.select(|member| member.area == area))
                 .await?);
         }
-        let choose = |placer: &Placer<'_>, topology: &Topology| {
-            let waits = &self.store.records().waits;
-            placer
-                .replacement(
-                    topology,
-                    waits,
-                    &topology.volumes[index],
-                    *leaving,
-                    area_bytes(&description),
-                )
-                .map(|drive| vec![drive])
-        };
-        // In a cluster, a plex stays at its site.
-        let site = inventory.slots.get(*leaving).map(|slot| slot.spec.site());
-        let eligible = |drive: &DriveSpec| {
-            drive.owner() == volume.group && site.is_none_or(|site| drive.site() == site)
-        };
-        let drives =
-            with.map_or_else(|| self.volumes.place(eligible, choose), |drive| Ok(vec![drive]))?;
+        let drives = with.map_or_else(|| self.place(volume, area, &[]), |drive| Ok(vec![drive]))?;
         for drive in drives {
             let what = format!("{} is being replaced by {}", member.drive_name, drive.spec.name);
             volume

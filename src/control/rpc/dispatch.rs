@@ -3,14 +3,16 @@
 use serde_json::{Value, json};
 
 use super::access::{AccessChange, change_access};
-use super::drive_settings::set_spare;
+use super::domains::{list_domains, maintain};
+use super::drive_settings::{rename_drive, set_spare};
+use super::dry_run::plan;
 use super::owners::Rpc;
+use super::plexes::{add_plex, remove_plex};
 use crate::api::{Call, CallError, ErrorKind};
 use crate::config::Policy;
-use crate::control::base::{Answer, ask, refuse};
+use crate::control::base::{Answer, refuse};
 use crate::control::cluster::Force;
 use crate::control::volumes::diff;
-use crate::time::Span;
 
 impl Rpc {
     pub async fn answer(&self, call: Call) -> Result<Value, CallError> {
@@ -30,7 +32,7 @@ impl Rpc {
             Call::VolumeCreate(_) | Call::VolumeSplit { .. } | Call::VolumeResync { .. } => {
                 (true, true)
             }
-            Call::VolumeDelete { .. } => (true, false),
+            Call::VolumeDelete { .. } | Call::VolumeRemovePlex { .. } => (true, false),
             Call::VolumeSet { key, .. } => (false, key == "checksums"),
             Call::VolumeGrow { .. } | Call::VolumeAddPlex { .. } | Call::DriveReplace { .. } => {
                 (false, true)
@@ -47,23 +49,16 @@ impl Rpc {
     }
 
     async fn dispatch(&self, call: Call) -> Result<Value, CallError> {
-        let cluster = || {
-            self.cluster.as_ref().ok_or_else(|| {
-                ErrorKind::Refused
-                    .because("this appliance is in no cluster; its config has no [cluster] table")
-            })
-        };
+        self.check_drives_can_change(&call)?;
         let answer = match call {
             Call::Status {} => return Ok(json!(self.status())),
             Call::Events { after } => return Ok(json!(self.cx.events_after(after))),
             _ if self.cx.is_stopping() => {
                 Err(ErrorKind::Unavailable.because("the appliance is stopping"))
             }
-            Call::DriveAdd(_) | Call::DriveRemove { .. } if self.cluster.as_ref().is_some() => {
-                let why = "a cluster's drives are those of its config; change that on every \
-                           member, and restart them in turn";
-                refuse(why.into())
-            }
+            Call::History {} => refuse("the history is kept by `ballast serve`".into()),
+            Call::DryRun { call } => plan(self, *call).await,
+            Call::DomainList {} => return Ok(json!(list_domains(self))),
             Call::VolumeDiff { volume, other, offset } => {
                 return Ok(json!(
                     diff(&*self.volumes.named(&volume)?, &*self.volumes.named(&other)?, offset)
@@ -71,11 +66,11 @@ impl Rpc {
                 ));
             }
             Call::VolumeResync { volume, confirm } => self.resync(&volume, confirm).await,
-            Call::ClusterTakeover { force: false, .. } => cluster()?.take_over().await,
+            Call::ClusterTakeover { force: false, .. } => self.member()?.take_over().await,
             Call::ClusterTakeover { keep_identity, accept_stale, confirm, .. } => {
-                cluster()?.force_takeover(Force { keep_identity, accept_stale }, confirm).await
+                self.member()?.force_takeover(Force { keep_identity, accept_stale }, confirm).await
             }
-            Call::ClusterGiveback {} => cluster()?.give_back().await,
+            Call::ClusterGiveback {} => self.member()?.give_back().await,
             Call::Fault { drive, fault } => self.drives.set_fault(&drive, fault),
             Call::Scrub { volume, stop } => self.scrub(&volume, stop).await,
             Call::ScrubAll { stop } => self.scrub_all(stop).await,
@@ -85,8 +80,8 @@ impl Rpc {
                 self.set(&volume, &key, &value, confirm).await
             }
             Call::VolumeDelete { volume, confirm } => self.delete(&volume, confirm).await,
-            Call::VolumeExport { volume, exported, confirm } => {
-                self.export(&volume, exported, confirm).await
+            Call::VolumeExport { volume, exported, read_only, confirm } => {
+                self.export(&volume, exported, read_only, confirm).await
             }
             Call::VolumeAllow { volume, host, remove_secrets } => {
                 change_access(self, &volume, AccessChange::Allow { host, remove_secrets }).await
@@ -103,7 +98,12 @@ impl Rpc {
             Call::VolumeSplit { volume, plex, new_name, confirm } => {
                 self.split(&volume, plex, &new_name, confirm).await
             }
-            Call::VolumeAddPlex { volume, drives } => self.add_plex(&volume, &drives).await,
+            Call::VolumeAddPlex { volume, drives } => add_plex(self, &volume, &drives).await,
+            Call::VolumeRemovePlex { volume, plex, confirm } => {
+                remove_plex(self, &volume, plex, confirm).await
+            }
+            Call::VolumeRename { volume, new_name } => self.rename(&volume, &new_name).await,
+            Call::DriveRename { drive, new_name } => rename_drive(self, &drive, &new_name).await,
             Call::DriveAdd(spec) => self.drives.add(spec).await,
             Call::DriveFail { drive, soft, confirm } => {
                 self.fail_drive(&drive, soft, confirm).await
@@ -117,51 +117,11 @@ impl Rpc {
             Call::DriveRemove { drive } => self.remove_drive(&drive).await,
             Call::DriveWipe { drive, confirm } => self.wipe_drive(&drive, confirm).await,
             Call::DomainMaintain { domain, duration, confirm, force } => {
-                self.maintain(&domain, duration, confirm, force).await
+                maintain(self, &domain, duration, confirm, force).await
             }
             Call::PolicySet { key, value } => self.set_policy(key, value).await,
         };
         Ok(json!({ "message": answer? }))
-    }
-
-    async fn maintain(
-        &self,
-        domain: &str,
-        duration: Span,
-        confirmed: bool,
-        forced: bool,
-    ) -> Answer {
-        let impact = self.store.records().waits.maintenance_impact(
-            &self.cx.policy().rebuild,
-            &self.volumes.inventory().topology,
-            domain,
-        );
-        let impact = impact.map_err(|why| ErrorKind::NotFound.because(why.to_string()))?;
-        let mut effect = format!("without {domain}, drives {} are out", impact.drives.join(", "));
-        for (volumes, state) in [(&impact.critical, "critical"), (&impact.offline, "offline")] {
-            if !volumes.is_empty() {
-                effect += &format!("; {} would be {state}", volumes.join(", "));
-            }
-        }
-        if duration > Span::ZERO {
-            if !impact.offline.is_empty() && !forced {
-                return Err(ErrorKind::Refused
-                    .because(format!("{effect}. Move those volumes first, or give --force")));
-            }
-            ask(confirmed || forced || impact.critical.is_empty(), || effect.clone())?;
-        } else if self.store.records().waits.maintenance().all(|(name, _)| name != domain) {
-            return Ok(format!("{domain} was not under maintenance"));
-        }
-        self.store
-            .save_change(|records| records.waits.maintain(domain, duration, self.cx.wall_clock()))
-            .await?;
-        let what = if duration == Span::ZERO {
-            "maintenance has ended".into()
-        } else {
-            format!("under maintenance for {duration}: {effect}")
-        };
-        self.cx.info("maintenance", domain, what.clone());
-        Ok(format!("{domain}: {what}"))
     }
 
     async fn set_policy(&self, key: String, value: String) -> Answer {

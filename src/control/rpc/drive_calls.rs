@@ -3,14 +3,15 @@
 use std::rc::Rc;
 
 use super::owners::Rpc;
-use crate::api::{CallError, ErrorKind};
+use crate::api::{Call, CallError, ErrorKind};
 use crate::control::base::{Answer, ask, refuse, with_warnings};
+use crate::control::drives::DriveSlot;
 use crate::control::rebuild::Initiator;
 use crate::control::volumes::{Placed, Volume, cancel_replacement, former, volatile_warning};
 use crate::health::{DriveState, Move, WriteAround};
 
 /// The drive of the member that is to take the place of the one in `area`.
-fn replacement_of(volume: &Volume, area: u64) -> Option<String> {
+pub fn replacement_of(volume: &Volume, area: u64) -> Option<String> {
     let state = volume.known()?;
     let mut members = state.record.description.members();
     members.find(|(_, member)| member.replaces == Some(area)).map(|(_, new)| new.drive_name.clone())
@@ -18,7 +19,7 @@ fn replacement_of(volume: &Volume, area: u64) -> Option<String> {
 
 impl Rpc {
     /// The volumes that have a member on the drive, with that member's area.
-    fn users_of(&self, name: &str) -> Vec<(Rc<Volume>, u64)> {
+    pub(super) fn users_of(&self, name: &str) -> Vec<(Rc<Volume>, u64)> {
         let inventory = self.volumes.inventory();
         let is_it = |drive: usize| inventory.topology.drives[drive].name == name;
         let on_it = |(volume, members): &(Rc<_>, Placed)| {
@@ -31,7 +32,7 @@ impl Rpc {
         inventory.volumes.iter().flat_map(on_it).collect()
     }
 
-    fn check_dispensable(&self, name: &str) -> Result<(), CallError> {
+    pub(super) fn check_dispensable(&self, name: &str) -> Result<(), CallError> {
         let topology = self.volumes.inventory().topology;
         let index = topology.drives.iter().position(|drive| drive.name == name);
         index
@@ -39,7 +40,7 @@ impl Rpc {
             .map_err(|why| ErrorKind::Refused.because(why.to_string()))
     }
 
-    fn check_unused(&self, name: &str) -> Result<(), CallError> {
+    pub(super) fn check_unused(&self, name: &str) -> Result<(), CallError> {
         match self.users_of(name).first() {
             Some((volume, _)) => Err(ErrorKind::Refused.because(format!(
                 "volume {} uses drive {name}; move it off with `ballast drive replace {name}`, \
@@ -122,7 +123,7 @@ impl Rpc {
     }
 
     /// What volumes call the drive of this name, or the missing one whose name it has taken.
-    fn name_in_use(&self, name: &str) -> Result<String, CallError> {
+    pub(super) fn name_in_use(&self, name: &str) -> Result<String, CallError> {
         let found =
             [former(name), name.into()].into_iter().find(|it| !self.users_of(it).is_empty());
         found.ok_or_else(|| {
@@ -133,8 +134,8 @@ impl Rpc {
         })
     }
 
-    pub(super) async fn cancel_replacing(&self, name: &str) -> Answer {
-        let _guard = self.volumes.lock_changes().await;
+    /// Gives the drive's name in its volumes, if it is being replaced and may stay.
+    pub(super) fn check_can_cancel(&self, name: &str) -> Result<String, CallError> {
         let name = self.name_in_use(name)?;
         let drives = self.volumes.inventory().topology.drives;
         if drives.iter().any(|drive| drive.name == name && self.rebuild.replaces_unasked(drive)) {
@@ -143,39 +144,62 @@ impl Rpc {
                  back, or first run `ballast policy set rebuild.automatic false`"
             ));
         }
+        if self.users_of(&name).iter().all(|(user, area)| replacement_of(user, *area).is_none()) {
+            return refuse(format!(
+                "drive {name} is not being replaced; name the drive that is being moved off"
+            ));
+        }
+        Ok(name)
+    }
+
+    pub(super) async fn cancel_replacing(&self, name: &str) -> Answer {
+        let _guard = self.volumes.lock_changes().await;
+        let name = self.check_can_cancel(name)?;
         let mut volumes = Vec::new();
         for (volume, area) in self.users_of(&name) {
             if cancel_replacement(&volume, area).await? {
                 volumes.push(volume.display_name());
             }
         }
-        if volumes.is_empty() {
-            return refuse(format!(
-                "drive {name} is not being replaced; name the drive that is being moved off"
-            ));
-        }
         Ok(format!("{name} stays in {}", volumes.join(", ")))
+    }
+
+    /// A blank drive that has taken the name of one to replace, and can stand in for it.
+    pub(super) fn successor(&self, name: &str) -> Option<Rc<DriveSlot>> {
+        let slot = self.drives.named(name).ok();
+        slot.filter(|slot| slot.is_blank() && !self.drives.is_outlasted(&slot.spec))
+    }
+
+    /// Refuses to add or remove a drive of a cluster.
+    pub(super) fn check_drives_can_change(&self, call: &Call) -> Result<(), CallError> {
+        if matches!(call, Call::DriveAdd(_) | Call::DriveRemove { .. }) && self.cluster.is_some() {
+            let why = "a cluster's drives are those of its config; change that on every member, \
+                       and restart them in turn";
+            return refuse(why.into());
+        }
+        Ok(())
     }
 
     pub(super) async fn replace_drive(&self, name: &str, with: Option<&str>) -> Answer {
         let _guard = self.volumes.lock_changes().await;
         let with = with.map(|name| self.drives.named(name)).transpose()?;
-        // A blank drive may have taken the name of the one to replace.
-        let successor = self.drives.named(name).ok().filter(|slot| slot.is_blank());
+        let successor = self.successor(name);
         let name = self.name_in_use(name)?;
         self.check_dispensable(&name)?;
         let users = self.users_of(&name);
-        for (volume, area) in &users {
-            let started =
-                self.rebuild.replace(volume, *area, Initiator::Operator(with.clone())).await;
-            match (started, &with, &successor) {
-                // Placement passes over a file that a mistyped path may have created.
-                (Err(_), None, Some(slot)) if !self.drives.is_outlasted(&slot.spec) => {
-                    self.rebuild
-                        .replace(volume, *area, Initiator::Operator(successor.clone()))
-                        .await?;
+        for (index, (volume, area)) in users.iter().enumerate() {
+            let onto = |drive| self.rebuild.replace(volume, *area, Initiator::Operator(drive));
+            let mut started = onto(with.clone()).await;
+            // Placement passes over a file that a mistyped path may have created.
+            if started.is_err() && with.is_none() && successor.is_some() {
+                started = onto(successor.clone()).await;
+            }
+            if let Err(mut error) = started {
+                for (earlier, _) in &users[..index] {
+                    let earlier = earlier.display_name();
+                    error.message += &format!("\n{name} is being replaced in {earlier} even so");
                 }
-                (started, ..) => started?,
+                return Err(error);
             }
         }
         let (mut moves, mut warnings) = (Vec::new(), Vec::new());
@@ -208,16 +232,8 @@ impl Rpc {
         self.drives.close_for_good(&slot);
         self.store
             .save_change(|records| {
-                records.forget_added_drive(name);
+                records.remove_drive(&self.cx.config.drives, name);
                 records.forget_failure_at(name);
-                records.removed_drives.extend(
-                    self.cx
-                        .config
-                        .drives
-                        .iter()
-                        .map(|spec| spec.name.clone())
-                        .filter(|listed| listed == name),
-                );
             })
             .await?;
         Ok(format!("removed {name}"))

@@ -2,9 +2,12 @@
 
 mod access;
 mod dispatch;
+mod domains;
 mod drive_calls;
 mod drive_settings;
+mod dry_run;
 mod owners;
+mod plexes;
 mod status;
 mod volume_calls;
 mod volume_settings;

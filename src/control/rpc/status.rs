@@ -4,13 +4,24 @@ use uuid::Uuid;
 
 use super::owners::Rpc;
 use super::volume_status::unknown_volume;
-use crate::api::{DomainStatus, DriveStatus, GateReport, PollerStatus, Status, Trouble};
+use crate::api::{
+    CallError, DomainStatus, DriveStatus, ErrorKind, GateReport, PollerStatus, Status, Trouble,
+};
 use crate::control::base::split_advice;
+use crate::control::cluster::Cluster;
 use crate::control::drives::{Content, DriveSlot, checksum_errors, drive_trouble, lasting_counts};
 use crate::health::DriveState;
 use crate::time::{MILLISECOND, SECOND, Time, WallTime};
 
 impl Rpc {
+    /// This appliance as a member of its cluster.
+    pub(super) fn member(&self) -> Result<&Cluster, CallError> {
+        self.cluster.as_deref().ok_or_else(|| {
+            ErrorKind::Refused
+                .because("this appliance is in no cluster; its config has no [cluster] table")
+        })
+    }
+
     pub fn status(&self) -> Status {
         let fabric = self.surroundings.fabric.as_ref();
         let uncreated = self.volumes.uncreated();

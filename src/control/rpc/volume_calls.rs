@@ -2,23 +2,15 @@
 
 use super::access::warning_if_closed;
 use super::owners::Rpc;
-use crate::api::{CallError, ErrorKind, Growth, MAX_COPIES, NQN_PREFIX, VolumeSpec, check_name};
+use super::plexes::{add_plex, free_plex};
+use crate::api::{ErrorKind, Growth, NQN_PREFIX, VolumeSpec, check_name};
 use crate::control::base::{Answer, ask, join_all, with_warnings};
 use crate::control::volumes::{
-    NewMember, ScrubOrder, Volume, area_bytes, can_scrub, order_scrub, plan_growth, split_plex,
-    volatile_warning,
+    ScrubOrder, Volume, can_scrub, check_name_is_free, check_partner_is_current, check_split,
+    order_scrub, plan_growth, rename, split_plex,
 };
 use crate::format::record::Description;
 use crate::units::Size;
-
-fn free_plex(volume: &Description) -> Result<usize, CallError> {
-    let plex = (0..MAX_COPIES)
-        .find(|&plex| volume.select(|member| usize::from(member.plex) == plex).is_empty());
-    plex.ok_or_else(|| {
-        ErrorKind::Refused
-            .because(format!("{} has {MAX_COPIES} plexes, which is the most", volume.name))
-    })
-}
 
 impl Rpc {
     pub(super) async fn create(&self, spec: &VolumeSpec) -> Answer {
@@ -66,19 +58,49 @@ impl Rpc {
         Ok(format!("deleted {name}"))
     }
 
-    pub(super) async fn export(&self, name: &str, exported: bool, confirmed: bool) -> Answer {
+    pub(super) async fn rename(&self, name: &str, new_name: &str) -> Answer {
         let volume = self.volumes.named(name)?;
+        rename(&self.volumes, &volume, new_name).await?;
+        self.cx.info("volume-renamed", new_name, format!("was called {name}"));
+        Ok(format!("{name} is now called {new_name}; hosts keep using {}", volume.nqn()))
+    }
+
+    pub(super) async fn export(
+        &self,
+        name: &str,
+        exported: bool,
+        read_only: Option<bool>,
+        confirmed: bool,
+    ) -> Answer {
+        let volume = self.volumes.named(name)?;
+        let stops_writes = read_only == Some(true) && !volume.online()?.is_read_only();
+        if stops_writes {
+            check_partner_is_current(&self.volumes, "keep a volume read-only").await?;
+        }
         let hosts = self.connected_hosts(name);
-        ask(confirmed || exported || hosts == 0, || {
-            format!("{hosts} connected hosts will lose {name} at once")
+        ask(confirmed || hosts == 0 || (exported && !stops_writes), || match exported {
+            true => format!("the writes of {hosts} connected hosts to {name} will fail at once"),
+            false => format!("{hosts} connected hosts will lose {name} at once"),
         })?;
-        volume.change_export(|export| export.hidden = !exported).await?;
-        Ok(if exported {
-            let closed = warning_if_closed(self, name, &volume.online()?.export);
-            format!("{name} is served as {NQN_PREFIX}{name}{closed}")
-        } else {
-            format!("{name} is no longer served")
-        })
+        volume
+            .change_export(|export| {
+                export.hidden = !exported;
+                export.read_only = read_only.unwrap_or(export.read_only);
+            })
+            .await?;
+        if stops_writes {
+            // The writes that had begun are in place before the answer says that none are taken.
+            volume.checkpoint().await?;
+        }
+        let description = volume.online()?;
+        let what = match (exported, description.is_read_only()) {
+            (false, _) => "is no longer served".into(),
+            (true, false) => format!("is served as {}", volume.nqn()),
+            (true, true) => format!("is served read-only as {}", volume.nqn()),
+        };
+        self.cx.info("volume-changed", name, what.clone());
+        let closed = exported.then(|| warning_if_closed(self, name, &description.export));
+        Ok(format!("{name} {what}{}", closed.unwrap_or_default()))
     }
 
     pub(super) async fn force_online(&self, name: &str, confirmed: bool) -> Answer {
@@ -109,10 +131,8 @@ impl Rpc {
         check_name(new_name)?;
         let _guard = self.volumes.lock_changes().await;
         let volume = self.volumes.named(name)?;
-        if self.volumes.all().iter().any(|other| other.base_name == new_name) {
-            return Err(ErrorKind::Refused
-                .because(format!("there already is a volume {new_name:?}; choose another name")));
-        }
+        check_name_is_free(&self.volumes, new_name)?;
+        check_split(&volume, plex).await?;
         ask(confirmed, || {
             format!(
                 "{name} loses the redundancy of plex {plex}, and the two can never be merged again"
@@ -126,57 +146,17 @@ impl Rpc {
         self.volumes.await_name(&new).await;
         self.drives.note_change();
         self.cx.info("volume-split", name, format!("plex {plex} is now the volume {new_name}"));
-        Ok(format!("plex {plex} of {name} is now the volume {new_name}"))
-    }
-
-    pub(super) async fn add_plex(&self, name: &str, drives: &[String]) -> Answer {
-        let _guard = self.volumes.lock_changes().await;
-        let volume = self.volumes.named(name)?;
-        let description = volume.online()?;
-        let width = description.geometry.width();
-        let plex = free_plex(&description)?;
-        let index = self.volumes.inventory().index_of(volume.uuid).unwrap_or_default();
-        let drives = match drives.len() {
-            0 => self.volumes.place(
-                |drive| drive.owner() == volume.group,
-                |placer, topology| {
-                    placer.plex(topology, &topology.volumes[index], area_bytes(&description))
-                },
-            )?,
-            named if named == width => {
-                drives.iter().map(|name| self.drives.named(name)).collect::<Result<_, _>>()?
-            }
-            named => {
-                return Err(ErrorKind::Invalid
-                    .because(format!("a plex of {name} takes {width} drives, not {named}")));
-            }
-        };
-        volume
-            .add_members(
-                drives
-                    .into_iter()
-                    .enumerate()
-                    .map(|(column, drive)| NewMember {
-                        drive,
-                        plex,
-                        column,
-                        replaces: None,
-                        provisional: false,
-                    })
-                    .collect(),
-            )
-            .await?;
-        self.cx.info("plex-added", name, format!("plex {plex} is being filled"));
-        let started =
-            format!("plex {plex} of {name} is being filled; `ballast status` shows the progress");
-        Ok(with_warnings(started, volatile_warning(&self.drives, &volume)))
+        Ok(format!(
+            "plex {plex} of {name} is now the volume {new_name}, with the same hosts and keys"
+        ))
     }
 
     /// Deletes the losing side of a divergence, and fills its drives as a plex of the winner.
     pub(super) async fn resync(&self, name: &str, confirmed: bool) -> Answer {
         let loser = self.volumes.named(name)?;
-        let winner = self.volumes.named(&loser.base_name)?;
-        let (theirs, base) = (winner.online()?, &loser.base_name);
+        let winner = self.volumes.served_as(&loser.base_name);
+        let winner = winner.map_or_else(|| self.volumes.named(&loser.base_name), Ok)?;
+        let (theirs, base) = (winner.online()?, &winner.display_name());
         let ours = loser.known().map(|state| state.record.description.clone());
         let is_twin = |ours: &Description| {
             ours.restricted && !theirs.restricted && ours.geometry == theirs.geometry
@@ -206,7 +186,7 @@ impl Rpc {
                  `ballast volume add-plex {base}`"
             ))
         })?;
-        free_plex(&theirs)?;
+        free_plex(base, &theirs)?;
         ask(confirmed, || {
             format!(
                 "all the data of {name} is overwritten with that of {base}, and that cannot be \
@@ -214,7 +194,7 @@ impl Rpc {
             )
         })?;
         self.delete(name, true).await?;
-        self.add_plex(base, &drives).await
+        add_plex(self, base, &drives).await
     }
 
     pub(super) async fn scrub(&self, name: &str, stop: bool) -> Answer {

@@ -76,12 +76,14 @@ pub fn unknown_volume(spec: &VolumeSpec, uuid: Uuid, problem: Option<String>) ->
         converting: false,
         members: Vec::new(),
         exported: false,
+        read_only: false,
         allow_any_host: false,
         hosts: Vec::new(),
         host_keys: Default::default(),
         listed_only: true,
         priority: Priority::Hosts,
         rebuild: None,
+        rebuild_obstacle: None,
         scrub: None,
         scrub_every: spec.scrub_every,
         scrub_due_seconds: None,
@@ -96,12 +98,15 @@ pub fn unknown_volume(spec: &VolumeSpec, uuid: Uuid, problem: Option<String>) ->
 impl Rpc {
     pub(super) fn volume_status(&self, volume: &Volume) -> VolumeStatus {
         let listed =
-            self.cx.config.volumes.iter().find(|spec| spec.name == volume.base_name).cloned();
+            self.cx.config.volumes.iter().find(|spec| volume.answers_to(&spec.name)).cloned();
         let spec = VolumeSpec {
             name: volume.display_name(),
             ..listed.unwrap_or_else(|| VolumeSpec::new("", Size(0), Layout::Mirror, Vec::new()))
         };
-        let unknown = unknown_volume(&spec, volume.uuid, volume.problem());
+        let unknown = VolumeStatus {
+            nqn: volume.nqn(),
+            ..unknown_volume(&spec, volume.uuid, volume.problem())
+        };
         let Some(state) = volume.known() else { return unknown };
         let (description, geometry) =
             (&state.record.description, state.record.description.geometry);
@@ -161,6 +166,7 @@ impl Rpc {
             },
             members,
             exported: !description.export.hidden,
+            read_only: description.is_read_only(),
             allow_any_host: description.export.allow_any_host,
             hosts: description.export.hosts.iter().map(|host| host.nqn.clone()).collect(),
             host_keys: description.export.hosts.iter().map(keys_of).collect(),
@@ -172,6 +178,7 @@ impl Rpc {
                 Priority::Hosts
             },
             rebuild,
+            rebuild_obstacle: findings.obstacles.get(&volume.uuid).cloned(),
             scrub: scrub_progress(&state, now),
             scrub_every: description.scrub.every,
             scrub_due_seconds: scrub_due_seconds(volume, &state),
@@ -253,11 +260,12 @@ impl Rpc {
                 stale.join(", ")
             )
         } else if volume.known()?.record.description.restricted {
+            let winner = self.volumes.served_as(&volume.base_name);
             format!(
                 "it is a history that diverged from {0}, and is read-only; compare with \
                  `ballast volume diff '{name}' {0}`, copy what you need, then run \
                  `ballast volume delete '{name}'` or `ballast volume resync '{name}'`",
-                volume.base_name
+                winner.map_or(volume.base_name.clone(), |winner| winner.display_name())
             )
         } else {
             return None;

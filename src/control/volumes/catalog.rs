@@ -16,10 +16,11 @@ fn offer_of(volume: &Volume) -> Option<Offer> {
     let description = &state.record.description;
     (!name.is_empty() && !description.export.hidden).then(|| Offer {
         name,
+        alias: volume.alias(),
         uuid: description.identity(),
         size: state.size,
         geometry: description.geometry,
-        read_only: description.restricted,
+        read_only: description.is_read_only(),
         allow_any_host: description.export.allow_any_host,
         hosts: description.export.hosts.iter().cloned().map(HostSpec::from).collect(),
         listed_only: description.export.listed_only,
@@ -57,7 +58,7 @@ fn standing_by(offer: Offer, loopback_only: bool) -> Export {
         kind: ExportKind::SharedVolume,
         volume: VolumeHandle(u32::MAX),
         nqn: format!("{NQN_PREFIX}{}", offer.name),
-        name: offer.name,
+        name: offer.display_name().into(),
         uuid: offer.uuid,
         size: offer.size,
         block_size: offer.geometry.block,
@@ -96,8 +97,9 @@ impl Volumes {
         let mut catalog = Catalog { exports, ..Catalog::default() };
         if let Some(cluster) = &self.cx.config.cluster {
             for offer in self.partners_offers() {
-                if catalog.exports.iter().all(|export| export.name != offer.name) {
-                    catalog.exports.push(standing_by(offer, loopback_only));
+                let path = standing_by(offer, loopback_only);
+                if catalog.exports.iter().all(|export| export.nqn != path.nqn) {
+                    catalog.exports.push(path);
                 }
             }
 

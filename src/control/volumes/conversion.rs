@@ -12,6 +12,11 @@ const PARTNER_WAIT: Span = Span::secs(2);
 
 /// Nothing is written in format 2 until both nodes of a cluster can read it.
 pub(super) async fn check_partner_reads_sums(volumes: &Volumes) -> Result<(), CallError> {
+    check_partner_is_current(volumes, "read checksums").await
+}
+
+/// Refuses what the first release cannot do, if the other node of a cluster may be running that.
+pub async fn check_partner_is_current(volumes: &Volumes, ability: &str) -> Result<(), CallError> {
     let Some(partner) = volumes.partner.get() else { return Ok(()) };
     let deadline = volumes.cx.runtime.now() + PARTNER_WAIT;
     let runtime = &volumes.cx.runtime;
@@ -19,7 +24,7 @@ pub(super) async fn check_partner_reads_sums(volumes: &Volumes) -> Result<(), Ca
     if partner.format() >= Some(2) {
         return Ok(());
     }
-    refuse("the other node is not known to read checksums; start it, or upgrade it".into())
+    refuse(format!("the other node is not known to {ability}; start it, or upgrade it"))
 }
 
 /// What giving checksums to `volume` takes of each of its drives, unless that cannot be done.

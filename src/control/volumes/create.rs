@@ -6,11 +6,12 @@ use uuid::Uuid;
 
 use super::caveats::{caveats, single_copy};
 use super::conversion::check_partner_reads_sums;
+use super::names::{check_name_is_free, check_name_is_not_offered};
 use super::sizing;
 use super::table::Volumes;
 use super::volume::{area_bytes, check_drive_takes, margin_of, prepare_drive, provision};
 use crate::api::{CallError, ErrorKind, VolumeSpec};
-use crate::control::base::{join_all, refuse};
+use crate::control::base::{Answer, join_all, refuse, with_warnings};
 use crate::control::drives::{Content, DriveSlot, Phase};
 use crate::format::frame::{self, Kind};
 use crate::format::group_record::{Existence, KnownVolume};
@@ -20,40 +21,71 @@ use crate::format::record::{self, Description, Export, Member, Record, Stamp};
 use crate::format::scrub::ScrubRecord;
 use crate::format::sums::{Head, SumsRecord};
 use crate::layout::{Epoch, Extent, MemberIndex, MemberSet};
+use crate::units::Size;
 
 pub const MAX_VOLUMES: usize = 1024;
 
+/// A new volume that nothing has been written of.
+struct Draft {
+    volume: Description,
+    /// Plex by plex.
+    slots: Vec<Rc<DriveSlot>>,
+    /// The members that it starts without.
+    absent: MemberSet,
+    /// Why it has no checksums, though it was not told to have none.
+    without_sums: Option<CallError>,
+}
+
+/// Each drive with the index of its member.
+fn without(slots: &[Rc<DriveSlot>], absent: MemberSet) -> Vec<(usize, &Rc<DriveSlot>)> {
+    let all = slots.iter().enumerate();
+    all.filter(|(index, _)| !absent.contains(MemberIndex::new(*index))).collect()
+}
+
 impl Volumes {
-    /// A volume `listed` in the config may start without drives that are down, if those cannot be
-    /// hiding a volume of its name.
-    pub async fn create(
+    /// Where [`Self::create`] would put the volume, and its warnings. It writes nothing.
+    pub async fn plan(self: &Rc<Self>, spec: &VolumeSpec) -> Answer {
+        let Draft { volume, slots, without_sums, .. } = self.draft(spec, false, true).await?;
+        let names: Vec<_> = slots.iter().map(|slot| slot.spec.name.as_str()).collect();
+        let plan = format!(
+            "would create {}, of {}, on {}, taking {:#} of each",
+            spec.name,
+            Size(volume.size),
+            names.join(", "),
+            Size(area_bytes(&volume))
+        );
+        let mut warnings = self.planned_warnings(&volume, &slots);
+        warnings.extend(single_copy(spec));
+        warnings.extend(without_sums.map(|why| format!("it has no checksums: {why}")));
+        warnings.extend(caveats(spec, &volume, &slots));
+        Ok(with_warnings(plan, warnings))
+    }
+
+    /// Unless it is a `dry_run`, blank drives that are chosen get their labels.
+    async fn draft(
         self: &Rc<Self>,
         spec: &VolumeSpec,
         listed: bool,
-    ) -> Result<Vec<String>, CallError> {
-        let _guard = self.lock_changes().await;
+        dry_run: bool,
+    ) -> Result<Draft, CallError> {
         let group = self.group_of(spec);
-        let is_offered =
-            !listed && self.partners_offers().iter().any(|offer| offer.name == spec.name);
         if !matches!(self.drives.phase(group), Phase::Assembling | Phase::Serving) {
             return refuse(format!(
                 "the drives of {group} are not in use here; run that on the node that serves its \
                  volumes"
             ));
-        } else if is_offered || self.all().iter().any(|volume| volume.base_name == spec.name) {
-            return Err(ErrorKind::Refused.because(format!(
-                "there already is a volume {:?}; choose another name",
-                spec.name
-            )));
         } else if self.all().len() >= MAX_VOLUMES {
             return Err(ErrorKind::Refused
                 .because(format!("an appliance has at most {MAX_VOLUMES} volumes")));
         }
+        check_name_is_free(self, &spec.name)?;
         let mut volume = self.describe(spec)?;
         if listed {
             self.check_never_existed(spec)?;
+        } else {
+            check_name_is_not_offered(self, &spec.name)?;
         }
-        let (slots, without_sums) = self.choose_drives_and_sums(spec, &mut volume).await?;
+        let (slots, without_sums) = self.choose_drives_and_sums(spec, &mut volume, dry_run).await?;
         let width = volume.geometry.width();
         let stand_in = |(index, slot): (usize, &Rc<DriveSlot>)| {
             let (head, data) = (
@@ -80,14 +112,23 @@ impl Volumes {
             .collect();
         let excused =
             listed && margin_of(&volume, down).is_none() && margin_of(&volume, !down).is_some();
-        let present: Vec<_> = slots
-            .iter()
-            .enumerate()
-            .filter(|(index, _)| !excused || !down.contains(MemberIndex::new(*index)))
-            .collect();
-        present
-            .iter()
-            .try_for_each(|(_, slot)| check_drive_takes(&self.drives, slot, &volume, group))?;
+        let absent = if excused { down } else { MemberSet::EMPTY };
+        for (_, slot) in without(&slots, absent) {
+            check_drive_takes(&self.drives, slot, &volume, group)?;
+        }
+        Ok(Draft { volume, slots, absent, without_sums })
+    }
+
+    /// A volume `listed` in the config may start without drives that are down, if those cannot be
+    /// hiding a volume of its name.
+    pub async fn create(
+        self: &Rc<Self>,
+        spec: &VolumeSpec,
+        listed: bool,
+    ) -> Result<Vec<String>, CallError> {
+        let _guard = self.lock_changes().await;
+        let Draft { volume, slots, absent, without_sums } = self.draft(spec, listed, false).await?;
+        let (group, present) = (self.group_of(spec), without(&slots, absent));
         for (_, slot) in &present {
             prepare_drive(&self.drives, slot).await?;
         }
@@ -141,6 +182,7 @@ impl Volumes {
         Ok(Description {
             uuid: self.cx.random_uuid(),
             name: spec.name.clone(),
+            alias: None,
             home: self.drives.identity(),
             claim: self.cx.wall_clock().0,
             restricted: false,
@@ -201,6 +243,7 @@ impl Volumes {
         self: &Rc<Self>,
         spec: &VolumeSpec,
         volume: &mut Description,
+        dry_run: bool,
     ) -> Result<(Vec<Rc<DriveSlot>>, Option<CallError>), CallError> {
         let mut obstacle = None;
         if spec.checksums != Some(false) {
@@ -208,7 +251,7 @@ impl Volumes {
             volume.sums = Some(SumsRecord { layout, head: Head::default(), converting: false });
             let chosen = async {
                 check_partner_reads_sums(self).await?;
-                let slots = self.choose_drives(spec, volume).await?;
+                let slots = self.choose_drives(spec, volume, dry_run).await?;
                 let is_up = |slot: &&Rc<DriveSlot>| slot.port().is_some();
                 let takes =
                     |it: &Rc<_>| check_drive_takes(&self.drives, it, volume, self.group_of(spec));
@@ -220,7 +263,7 @@ impl Volumes {
                 Err(error) => (volume.sums, obstacle) = (None, Some(error)),
             }
         }
-        Ok((self.choose_drives(spec, volume).await?, obstacle))
+        Ok((self.choose_drives(spec, volume, dry_run).await?, obstacle))
     }
 
     /// The drives of a new volume, plex by plex.
@@ -228,6 +271,7 @@ impl Volumes {
         self: &Rc<Self>,
         spec: &VolumeSpec,
         volume: &Description,
+        dry_run: bool,
     ) -> Result<Vec<Rc<DriveSlot>>, CallError> {
         if !spec.drives.is_empty() {
             return spec.drives.iter().map(|name| self.drives.named(name)).collect();
@@ -240,7 +284,7 @@ impl Volumes {
                     placer.volume(topology, spec.columns(), spec.plexes(), area_bytes(volume))
                 },
             )?;
-            for slot in &slots {
+            for slot in slots.iter().filter(|_| !dry_run) {
                 if prepare_drive(&self.drives, slot).await.is_err() {
                     unfit.push(slot.spec.name.clone());
                     continue 'placing;

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::rc::Rc;
 
+use super::names::follow_aliases;
 use super::table::Volumes;
 use super::volume::{Volume, repair_range};
 use crate::control::base::{Task, join_all};
@@ -33,8 +34,7 @@ impl Volumes {
         loop {
             let drives_seen = self.drives.changes();
             self.create_listed(group).await;
-            let has_begun = |volume: &Rc<Volume>| volume.was_tried() && !volume.name().is_empty();
-            self.cx.runtime.until(|| self.of_group(group).iter().all(has_begun)).await;
+            self.await_names(group).await;
             self.drives.set_phase(group, Phase::Serving);
             self.publish_catalog();
             if self.cx.config.cluster.is_none() && !self.is_ready() {
@@ -52,14 +52,25 @@ impl Volumes {
         }
     }
 
+    async fn await_names(&self, group: &str) {
+        let has_begun = |volume: &Rc<Volume>| volume.was_tried() && !volume.name().is_empty();
+        self.cx.runtime.until(|| self.of_group(group).iter().all(has_begun)).await;
+    }
+
     /// Creates each volume of the config that no label and no record knows.
     async fn create_listed(self: &Rc<Self>, group: &str) {
         let mut uncreated = Vec::new();
         for spec in self.cx.config.volumes.iter().filter(|spec| self.group_of(spec) == group) {
-            let knows_it = |(_, known): (_, &KnownVolume)| {
-                known.name == spec.name && known.existence != Existence::RolledBack
+            let is_known = || {
+                let records = self.store.records();
+                let mut known = records.volumes_of(group).map(|(_, known)| known);
+                known.any(|it| it.answers_to(&spec.name) && it.existence != Existence::RolledBack)
             };
-            if self.store.records().volumes_of(group).any(knows_it) {
+            if !is_known() {
+                // Without `state_dir`, only a volume's record tells what it was renamed to.
+                self.await_names(group).await;
+            }
+            if is_known() {
                 continue;
             }
             // An earlier try that was cut short may hold the space.
@@ -143,6 +154,7 @@ impl Volumes {
                     || (volume.was_tried() && namesakes().iter().all(|other| other.was_tried()))
             })
             .await;
+        follow_aliases(&self);
         let mut namesakes = namesakes();
         namesakes.sort_by_key(|other| {
             let native =
@@ -157,7 +169,12 @@ impl Volumes {
             let base = &volume.base_name;
             let mut names = std::iter::once(base.clone())
                 .chain((1..).map(|ordinal| format!("{base}({ordinal})")));
-            let name = names.find(|name| self.named(name).is_err()).unwrap_or_default();
+            let is_free = |name: &String| {
+                let has_it =
+                    |it: &Rc<Volume>| *it.name() == *name || it.alias().as_ref() == Some(name);
+                !self.all().iter().any(has_it)
+            };
+            let name = names.find(is_free).unwrap_or_default();
             if name != *base {
                 self.cx.warn(
                     "name-conflict",

@@ -6,6 +6,7 @@ mod conversion;
 mod create;
 mod discovery;
 mod inventory;
+mod names;
 mod placement;
 mod reclaim;
 mod sizing;
@@ -14,10 +15,11 @@ mod traces;
 mod volatile;
 mod volume;
 
-pub use conversion::{conversion_space, convert};
+pub use conversion::{check_partner_is_current, conversion_space, convert};
 pub use create::MAX_VOLUMES;
 pub use discovery::SURVEY_PATIENCE;
 pub use inventory::{Inventory, Placed, former};
+pub use names::{check_name_is_free, check_rename, follow_aliases, rename};
 pub use placement::WRONG_PATH;
 pub use sizing::Sizing;
 pub use table::{NothingToServe, Partner, Volumes};
@@ -25,6 +27,6 @@ pub use traces::spread_traces;
 pub use volatile::{volatile_warning, with_volatile_warning};
 pub use volume::{
     NewMember, ScrubOrder, State, SumsMemory, Volume, area_bytes, can_scrub, cancel_replacement,
-    confirm_replacement, diff, margin_of, order_scrub, plan_growth, set_scrub_every,
-    since_last_scrub, split_plex,
+    check_split, confirm_replacement, diff, margin_of, order_scrub, plan_growth, plan_plex_removal,
+    remove_plex, set_scrub_every, since_last_scrub, split_plex,
 };

@@ -9,7 +9,8 @@ use super::table::Volumes;
 use super::{inventory, volatile};
 use crate::api::{CallError, DriveSpec, ErrorKind};
 use crate::control::drives::DriveSlot;
-use crate::rebuild::{PlacementError, Placer, Topology};
+use crate::format::record::Description;
+use crate::rebuild::{MemberFacts, PlacementError, Placer, Topology, VolumeFacts};
 
 pub const WRONG_PATH: &str = "is a blank file in the place of a missing drive, so check its path";
 
@@ -45,13 +46,31 @@ impl Volumes {
         Ok(chosen.into_iter().filter_map(|index| slots.get(index).cloned()).collect())
     }
 
-    pub(super) fn placement_warnings(&self, volume: Uuid) -> Vec<String> {
+    pub fn placement_warnings(&self, volume: Uuid) -> Vec<String> {
         let (inventory, policy) = (self.inventory(), self.cx.policy());
         let placer = Placer::new(&policy.rebuild, &inventory.topology.drives);
         let Some(index) = inventory.index_of(volume) else { return Vec::new() };
         let mut warnings = placer.warnings(&inventory.topology, &inventory.topology.volumes[index]);
         warnings.extend(volatile::volatile_warning(&self.drives, &inventory.volumes[index].0));
         warnings
+    }
+
+    /// The warnings about domains that a volume would get on these drives, listed plex by plex.
+    pub(super) fn planned_warnings(
+        &self,
+        volume: &Description,
+        drives: &[Rc<DriveSlot>],
+    ) -> Vec<String> {
+        let (Inventory { topology, slots, .. }, policy) = (self.inventory(), self.cx.policy());
+        let mut columns = vec![Vec::new(); volume.geometry.width()];
+        for (index, chosen) in drives.iter().enumerate() {
+            let drive = slots.iter().position(|slot| slot.index == chosen.index);
+            let member = drive.map(|drive| MemberFacts { drive, current: true });
+            columns[index % volume.geometry.width()].extend(member);
+        }
+        let (name, k) = (volume.name.clone(), volume.geometry.k.into());
+        let facts = VolumeFacts { name, k, columns, backlog: 0 };
+        Placer::new(&policy.rebuild, &topology.drives).warnings(&topology, &facts)
     }
 
     /// Whether it has the name of a missing drive that may only be at another path. It is left

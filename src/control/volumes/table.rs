@@ -148,10 +148,19 @@ impl Volumes {
         self.table.borrow().iter().flatten().find(|volume| volume.uuid == uuid).cloned()
     }
 
+    /// The volume whose NQN ends in `name`, whatever it has been renamed to.
+    pub fn served_as(&self, name: &str) -> Option<Rc<Volume>> {
+        self.all().into_iter().find(|volume| !name.is_empty() && *volume.name() == name)
+    }
+
     pub fn named(&self, name: &str) -> Result<Rc<Volume>, CallError> {
-        let found =
-            self.all().into_iter().find(|volume| !name.is_empty() && *volume.name() == name);
-        found.ok_or_else(|| {
+        let is_it =
+            |volume: &Rc<Volume>| !volume.name().is_empty() && volume.display_name() == name;
+        self.all().into_iter().find(is_it).ok_or_else(|| {
+            if let Some(renamed) = self.served_as(name) {
+                let why = format!("volume {name} has been renamed to {}", renamed.display_name());
+                return ErrorKind::NotFound.because(why);
+            }
             let fix = if self.cx.config.cluster.is_some() {
                 "run that on the node that serves it"
             } else {

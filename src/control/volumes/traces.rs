@@ -35,17 +35,18 @@ pub async fn spread_traces(volumes: Rc<Volumes>) {
 fn traces_due(volumes: &Volumes, slot: &DriveSlot, label: &Label) -> Vec<Trace> {
     let due = |volume: &Rc<Volume>| {
         let lead = volume.lead();
+        let is_listed = |name: &str| volumes.cx.config.volumes.iter().any(|spec| spec.name == name);
+        let name = volume.alias().filter(|it| is_listed(it)).unwrap_or(volume.base_name.clone());
         let is_due = match label.traces.iter().find(|trace| trace.volume == volume.uuid) {
-            Some(trace) => lead.is_some_and(|(_, theirs)| trace.generation <= theirs),
-            None => {
-                let is_listed =
-                    || volumes.cx.config.volumes.iter().any(|spec| spec.name == volume.base_name);
-                label.has_room_for_trace() && (lead.is_some() || is_listed())
+            Some(trace) => {
+                lead.is_some_and(|(_, theirs)| trace.generation <= theirs)
+                    || (trace.name != name && is_listed(&name))
             }
+            None => label.has_room_for_trace() && (lead.is_some() || is_listed(&name)),
         };
         let generation = lead.map_or(0, |(ours, _)| ours);
         (is_due && label.areas.iter().all(|area| area.volume != volume.uuid))
-            .then(|| Trace { generation, ..Trace::new(volume.uuid, &volume.base_name) })
+            .then(|| Trace { generation, ..Trace::new(volume.uuid, &name) })
     };
     let of_group = volumes.of_group(slot.spec.owner());
     let ours =

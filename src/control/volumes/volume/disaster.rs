@@ -53,6 +53,7 @@ pub async fn receive_outcast(volume: &Volume, port: PortId, area: &Area) {
     description.export =
         Export { identity: None, hidden: true, reservations: Vec::new(), ..export };
     description.outcasts.clear();
+    description.alias = None;
     let what = format!(
         "{} is back from the lost site; what it holds becomes a read-only volume, and is \
          never merged",

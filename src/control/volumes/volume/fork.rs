@@ -73,7 +73,7 @@ pub async fn fork(volume: &Volume, mut record: Record, areas: Vec<&Found>) -> Uu
     description.uuid = uuid;
     description.stamp.generation += 1;
     description.export.reservations.clear();
-    description.export.identity = None;
+    (description.alias, description.export.identity) = (None, None);
     description.outcasts.clear();
     for slot in kept.iter() {
         let member = description.member_mut(slot);

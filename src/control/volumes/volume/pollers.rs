@@ -39,7 +39,7 @@ impl Volume {
             number,
             revision: state.revision,
             online: state.online,
-            read_only: description.restricted,
+            read_only: description.is_read_only(),
             geometry: description.geometry,
             size: state.size,
             pollers: self.cx.pollers.count().min(description.max_pollers()),

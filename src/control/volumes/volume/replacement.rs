@@ -93,7 +93,7 @@ pub async fn end_one(volume: &Volume) -> Result<(), Offline> {
 }
 
 /// Removes the members that `choose` names, and says whether it did. It is asked before each step.
-async fn withdraw(
+pub(super) async fn withdraw(
     volume: &Volume,
     choose: impl Fn(&State) -> Option<MemberSet>,
 ) -> Result<bool, Offline> {

@@ -2,8 +2,11 @@
 
 use std::rc::Rc;
 
+use uuid::Uuid;
+
 use super::provision;
 use super::shared::{Offline, Volume};
+use super::state::State;
 use crate::api::CallError;
 use crate::control::base::refuse;
 use crate::control::drives::{DriveSlot, LabelError};
@@ -50,19 +53,34 @@ impl Volume {
         Ok(self.commit(|state| change(&mut state.describe().export)).await?)
     }
 
-    /// Adds members that are stale everywhere. They join and catch up like any that returns.
-    pub async fn add_members(&self, new: Vec<NewMember>) -> Result<(), CallError> {
+    pub async fn store_alias(&self, alias: Option<String>) -> Result<(), CallError> {
+        self.online()?;
+        Ok(self.commit(|state| state.describe().alias = alias).await?)
+    }
+
+    /// Has the record call the drive with this identity by its new name.
+    pub async fn note_drive_name(&self, drive: Uuid, name: &str) -> Result<(), Offline> {
+        let rename = |state: &mut State| {
+            let members = state.describe().members.iter_mut().flatten();
+            members.filter(|it| it.drive == drive).for_each(|it| it.drive_name = name.into());
+        };
+        self.commit(rename).await
+    }
+
+    /// Refuses unless each of `drives` can take a new member. It changes nothing.
+    pub fn check_new_members(&self, drives: &[Rc<DriveSlot>]) -> Result<(), CallError> {
         let description = self.online()?;
-        if description.members().count() + new.len() > max_members(description.geometry.width()) {
+        if description.members().count() + drives.len() > max_members(description.geometry.width())
+        {
             return refuse(format!(
                 "volume {} has as many members as it can; let its rebuilds end first",
                 self.display_name()
             ));
         }
-        for (index, NewMember { drive, .. }) in new.iter().enumerate() {
+        for (index, drive) in drives.iter().enumerate() {
             provision::check_drive_takes(&self.drives, drive, &description, &self.group)?;
             if description.members().any(|(_, member)| drive.carries(self.uuid, member))
-                || new[..index].iter().any(|other| other.drive.index == drive.index)
+                || drives[..index].iter().any(|other| other.index == drive.index)
             {
                 return refuse(format!(
                     "drive {} already has a member of volume {}; name another",
@@ -71,6 +89,13 @@ impl Volume {
                 ));
             }
         }
+        Ok(())
+    }
+
+    /// Adds members that are stale everywhere. They join and catch up like any that returns.
+    pub async fn add_members(&self, new: Vec<NewMember>) -> Result<(), CallError> {
+        let description = self.online()?;
+        self.check_new_members(&new.iter().map(|it| it.drive.clone()).collect::<Vec<_>>())?;
         let mut members = Vec::new();
         for NewMember { drive, plex, column, replaces, provisional } in new {
             members.push(crate::format::record::Member {

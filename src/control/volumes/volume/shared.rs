@@ -13,7 +13,7 @@ use super::problem::Problem;
 use super::scrub_state::Turns;
 use super::state::State;
 use super::sums::store::SumsMemory;
-use crate::api::{CallError, ErrorKind};
+use crate::api::{CallError, ErrorKind, NQN_PREFIX};
 use crate::control::base::{Context, Store};
 use crate::control::drives::Drives;
 use crate::format::group_record::{Disaster, KnownVolume};
@@ -61,6 +61,8 @@ pub struct Volume {
     pub base_name: String,
     /// With an ordinal, if it lost a conflict. Empty until all volumes have been looked at.
     pub(super) name: RefCell<String>,
+    /// What it has been renamed to. That stands in for `name` everywhere but in its NQN.
+    alias: RefCell<Option<String>>,
     pub(super) counters: Vec<Arc<VolumeCounters>>,
     pub(super) state: RefCell<Option<State>>,
     /// Why it is not being served, and what to do about it.
@@ -100,6 +102,7 @@ impl Volume {
             group: known.group,
             base_name: known.name,
             name: RefCell::default(),
+            alias: RefCell::new(known.alias),
             counters: (0..cx.pollers.count()).map(|_| Arc::default()).collect(),
             state: RefCell::default(),
             problem: RefCell::new(Some(Problem::Assembling)),
@@ -138,10 +141,32 @@ impl Volume {
         Offline
     }
 
-    /// Its name in messages.
+    /// Its name in commands and messages.
     pub fn display_name(&self) -> String {
+        self.alias().unwrap_or_else(|| self.served_name())
+    }
+
+    fn served_name(&self) -> String {
         let name = self.name.borrow();
         if name.is_empty() { self.base_name.clone() } else { name.clone() }
+    }
+
+    pub fn nqn(&self) -> String {
+        format!("{NQN_PREFIX}{}", self.served_name())
+    }
+
+    pub fn alias(&self) -> Option<String> {
+        self.alias.borrow().clone()
+    }
+
+    pub fn set_alias(&self, alias: Option<String>) {
+        self.alias.replace(alias.clone());
+        self.store.note_volume(self.uuid, |known| known.alias = alias);
+    }
+
+    /// Whether it was created with this name or has been renamed to it. A config may have either.
+    pub fn answers_to(&self, name: &str) -> bool {
+        self.base_name == name || self.alias.borrow().as_deref() == Some(name)
     }
 
     /// The name under which it is served, which is empty until its namesakes have been looked at.

@@ -38,11 +38,26 @@ impl State {
     }
 }
 
+/// Refuses a split that cannot be made now, and changes nothing.
+pub async fn check_split(volume: &Volume, plex: usize) -> Result<(), CallError> {
+    leaving_areas(volume, plex, &fork::find_areas(volume).await).map(drop)
+}
+
 /// Returns the new volume's identity. An offline volume gives up whatever members of `plex` are
 /// present. The caller holds the lock on changes.
 pub async fn split_plex(volume: &Volume, plex: usize, new_name: &str) -> Result<Uuid, CallError> {
-    let name = volume.display_name();
     let found = fork::find_areas(volume).await;
+    let areas = leaving_areas(volume, plex, &found)?;
+    if volume.is_online() {
+        split_online(volume, &volume.online()?, plex, new_name).await
+    } else {
+        Ok(split_offline(volume, &found, &areas, new_name).await)
+    }
+}
+
+/// The areas of the plex that are present, if they can be a volume and the rest can do without.
+fn leaving_areas(volume: &Volume, plex: usize, found: &[Found]) -> Result<Vec<u64>, CallError> {
+    let name = volume.display_name();
     let Some(description) = volume.known().map(|state| state.record.description.clone()) else {
         return refuse(format!("none of the drives of volume {name} is present"));
     };
@@ -58,11 +73,14 @@ pub async fn split_plex(volume: &Volume, plex: usize, new_name: &str) -> Result<
              `ballast status` shows the plexes"
         ));
     }
-    if volume.is_online() {
-        split_online(volume, &volume.online()?, plex, new_name).await
-    } else {
-        Ok(split_offline(volume, &found, &description.areas(present), new_name).await)
+    let is_needed = margin_of(&description, !members).is_none()
+        || volume.state().margin(description.current() & !members).is_none();
+    if volume.is_online() && is_needed {
+        return refuse(format!(
+            "volume {name} cannot do without plex {plex}; add a plex, or let its resync end"
+        ));
     }
+    Ok(description.areas(present))
 }
 
 async fn split_online(
@@ -72,14 +90,6 @@ async fn split_online(
     new_name: &str,
 ) -> Result<Uuid, CallError> {
     let members = before.select(|member| usize::from(member.plex) == plex);
-    if margin_of(before, !members).is_none()
-        || volume.state().margin(before.current() & !members).is_none()
-    {
-        return refuse(format!(
-            "volume {} cannot do without plex {plex}; add a plex, or let its resync end",
-            volume.display_name()
-        ));
-    }
     let ports: Vec<_> = (members & before.current())
         .iter()
         .map(|slot| volume.state().open_members[slot].port)
@@ -147,7 +157,7 @@ fn record_after(volume: &Volume, found: &Found) -> Option<Record> {
     (description.home, description.restricted) = (volume.drives.identity(), false);
     description.stamp.generation += 1;
     description.export.reservations.clear();
-    description.export.identity = None;
+    (description.alias, description.export.identity) = (None, None);
     description.outcasts.clear();
     Some(record)
 }
