@@ -93,21 +93,30 @@ impl FromStr for Size {
 impl FromStr for Span {
     type Err = BadQuantity;
 
+    /// Adds up its terms, as in "1h30m".
     fn from_str(text: &str) -> Result<Self, BadQuantity> {
         let factor = |unit: &str| {
-            let short = match unit {
-                "" if text.trim() == "0" => "s",
-                "day" | "days" => "d",
-                "hr" | "hrs" | "hour" | "hours" => "h",
-                "min" | "mins" | "minute" | "minutes" => "m",
-                "sec" | "secs" | "second" | "seconds" => "s",
-                "msec" => "ms",
-                "µs" | "μs" | "usec" => "us",
-                other => other,
+            let (count, short) = match unit {
+                "" if text.trim() == "0" => (1, "s"),
+                "y" | "year" | "years" => (365, "d"),
+                "mo" | "month" | "months" => (30, "d"),
+                "w" | "wk" | "week" | "weeks" => (7, "d"),
+                "day" | "days" => (1, "d"),
+                "hr" | "hrs" | "hour" | "hours" => (1, "h"),
+                "min" | "mins" | "minute" | "minutes" => (1, "m"),
+                "sec" | "secs" | "second" | "seconds" => (1, "s"),
+                "msec" | "millisecond" | "milliseconds" => (1, "ms"),
+                "µs" | "μs" | "usec" | "microsecond" | "microseconds" => (1, "us"),
+                "nsec" => (1, "ns"),
+                other => (1, other),
             };
-            TIMES.iter().find(|(name, _)| *name == short).map(|&(_, nanos)| nanos)
+            TIMES.iter().find(|(name, _)| *name == short).map(|&(_, nanos)| count * nanos)
         };
-        parse(text, factor).map(Self).ok_or_else(|| BadQuantity::Time(text.into()))
+        let plain: Vec<char> = text.chars().filter(|c| !c.is_whitespace()).collect();
+        let terms = plain.chunk_by(|a, b| !(a.is_alphabetic() && b.is_ascii_digit()));
+        let mut nanos = terms.map(|term| parse(&String::from_iter(term), factor));
+        let sum = nanos.try_fold(0u64, |sum, term| sum.checked_add(term?));
+        sum.filter(|_| !plain.is_empty()).map(Self).ok_or_else(|| BadQuantity::Time(text.into()))
     }
 }
 
@@ -116,10 +125,13 @@ impl FromStr for Interval {
 
     fn from_str(text: &str) -> Result<Self, BadQuantity> {
         let span = match text.trim().to_lowercase().as_str() {
-            "never" | "off" => return Ok(Self::Never),
+            "never" | "off" | "none" | "no" | "false" | "disabled" => return Ok(Self::Never),
             "monthly" => return Ok(Self::default()),
+            "yearly" => Some(365 * 24 * HOUR),
+            "quarterly" => Some(90 * 24 * HOUR),
             "weekly" => Some(7 * 24 * HOUR),
             "daily" => Some(24 * HOUR),
+            "hourly" => Some(HOUR),
             _ => text.parse().ok().filter(|&span| span >= SECOND),
         };
         span.map(Self::Every).ok_or_else(|| BadQuantity::Interval(text.into()))
@@ -160,14 +172,20 @@ impl fmt::Display for Interval {
     }
 }
 
-/// Takes text or a bare number, and parses either as text.
-pub(crate) struct Text<T>(pub std::marker::PhantomData<T>);
+/// Takes text, a bare number or a truth value, and parses each as text.
+pub(crate) struct Text<T>(std::marker::PhantomData<T>);
+
+impl<T: FromStr<Err: fmt::Display>> Text<T> {
+    pub fn read<'de, D: de::Deserializer<'de>>(deserializer: D) -> Result<T, D::Error> {
+        deserializer.deserialize_any(Self(std::marker::PhantomData))
+    }
+}
 
 impl<T: FromStr<Err: fmt::Display>> de::Visitor<'_> for Text<T> {
     type Value = T;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("a number and a unit, in quotes")
+        f.write_str("a number, or text in quotes")
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {
@@ -176,6 +194,14 @@ impl<T: FromStr<Err: fmt::Display>> de::Visitor<'_> for Text<T> {
 
     fn visit_u64<E: de::Error>(self, number: u64) -> Result<T, E> {
         self.visit_str(&number.to_string())
+    }
+
+    fn visit_f64<E: de::Error>(self, number: f64) -> Result<T, E> {
+        self.visit_str(&number.to_string())
+    }
+
+    fn visit_bool<E: de::Error>(self, value: bool) -> Result<T, E> {
+        self.visit_str(&value.to_string())
     }
 
     fn visit_i64<E: de::Error>(self, number: i64) -> Result<T, E> {
@@ -193,7 +219,7 @@ macro_rules! serde_as_text {
 
         impl<'de> serde::Deserialize<'de> for $name {
             fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                deserializer.deserialize_any($crate::units::Text(std::marker::PhantomData))
+                $crate::units::Text::read(deserializer)
             }
         }
     )*};
@@ -219,7 +245,12 @@ mod tests {
         for text in ["", "-1G", "1,5G", "99999999PiB", "3 ölç", "1.2.3M"] {
             assert!(text.parse::<Size>().is_err(), "{text}");
         }
-        assert!("15".parse::<Span>().is_err());
+        for (text, shown) in [("1h30m", "90m"), ("1w", "7d"), ("1 day 12 hours", "36h")] {
+            assert_eq!(text.parse::<Span>().unwrap().to_string(), shown);
+        }
+        for text in ["15", "", "1h30", "h", "500y500y"] {
+            assert!(text.parse::<Span>().is_err(), "{text}");
+        }
         assert_eq!(format!("{:#} {}", Size(1536), 90 * SECOND), "1.5KiB 90s");
     }
 }

@@ -212,6 +212,10 @@ pub enum Call {
         key: String,
         value: String,
     },
+    /// Undoes `PolicySet` for a key or a table of keys, or with none for all.
+    PolicyReset {
+        key: Option<String>,
+    },
 }
 
 impl Call {

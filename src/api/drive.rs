@@ -66,7 +66,9 @@ impl fmt::Display for DriveState {
 #[serde(rename_all = "kebab-case")]
 pub enum Preset {
     #[default]
+    #[serde(alias = "ssd")]
     Nvme,
+    #[serde(alias = "hdd")]
     Disk,
 }
 

@@ -6,8 +6,10 @@ mod error;
 mod event;
 mod fault;
 mod growth;
+mod lenient;
 mod spec;
 mod status;
+mod value;
 
 pub use call::Call;
 pub use drive::{DriveState, GateReport, Percentiles, Preset};
@@ -15,12 +17,16 @@ pub use error::{CallError, ErrorKind};
 pub use event::{Caller, Change, Event, Severity};
 pub use fault::{Fault, Fraction};
 pub use growth::Growth;
+pub use lenient::{Lenient, percentage};
 pub use spec::{
-    BadValue, Consistency, DriveSpec, HostSpec, Invalid, Layout, MAX_COPIES, MAX_HOSTS, MODEL,
-    NQN_PREFIX, Secret, VolumeSpec, check_name, parse_switch,
+    DriveSpec, HostSpec, Invalid, MAX_COPIES, MAX_HOSTS, MODEL, NQN_PREFIX, Secret, VolumeSpec,
+    check_name,
 };
 pub use status::{
     ClusterStatus, Differences, Domain, DomainStatus, DriveStatus, FabricStatus, GroupStatus,
     HostKeys, HostStatus, Latency, LinkStatus, MemberState, MemberStatus, PollerStatus, Priority,
     Progress, ScrubResult, Status, Trouble, VolumeState, VolumeStatus, VolumeTotals,
+};
+pub use value::{
+    BadValue, Consistency, Layout, VolumeSize, parse_block_size, parse_drive, parse_switch,
 };

@@ -1,15 +1,17 @@
 //! Drives and volumes as an operator asks for them, in the config file or over the socket.
 
 use std::fmt;
-use std::str::FromStr;
 
 use drivers::nvme::auth;
 use drivers::{DriveUri, PciDevice, QuirkChange};
 use serde::{Deserialize, Deserializer, Serialize, de};
-use serde_json::Value;
 
+use super::lenient::Lenient;
+use super::value::{
+    BadValue, Consistency, Layout, MAX_DATA, VolumeSize, parse_block_size, parse_drive,
+};
 use super::{CallError, ErrorKind, Preset};
-use crate::units::{Interval, Size};
+use crate::units::{Interval, Size, Text};
 
 /// A volume's NQN is this and its name.
 pub const NQN_PREFIX: &str = "nqn.2026-12.io.ballast:";
@@ -19,25 +21,6 @@ const MAX_NAME: usize = 63;
 const MAX_NQN: usize = 223;
 pub const MAX_HOSTS: usize = 64;
 pub const MAX_COPIES: usize = 3;
-
-/// Text that does not spell a value of the type wanted.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum BadValue {
-    #[error(
-        "{0:?} is not a layout; write \"mirror\", or 1 to 16 data and 0 to 3 parity drives, such \
-         as \"4+1\" (RAID 5) or \"4+2\" (RAID 6)"
-    )]
-    Layout(String),
-    #[error("{0:?} is unknown; write \"journal\" or \"bitmap\"")]
-    Consistency(String),
-    #[error("{0:?} is unknown; write \"on\" or \"off\"")]
-    Switch(String),
-    #[error("{0:?} is not a preset; write \"nvme\" or \"disk\"")]
-    Preset(String),
-    /// It holds the driver's reason, and never the text, which may be most of a secret.
-    #[error("{reason}")]
-    Secret { reason: String },
-}
 
 /// The key whose value is wrong, and the cause and the fix.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -87,6 +70,7 @@ pub fn check_name(name: &str) -> Result<(), Invalid> {
 #[serde(deny_unknown_fields)]
 pub struct DriveSpec {
     pub name: String,
+    #[serde(deserialize_with = "drive_uri")]
     pub uri: DriveUri,
     /// For `ram:`, `null:`, and a file that does not exist yet.
     pub size: Option<Size>,
@@ -110,16 +94,8 @@ pub struct DriveSpec {
     pub owner: Option<String>,
 }
 
-impl FromStr for Preset {
-    type Err = BadValue;
-
-    fn from_str(text: &str) -> Result<Self, BadValue> {
-        match text {
-            "nvme" => Ok(Self::Nvme),
-            "disk" => Ok(Self::Disk),
-            _ => Err(BadValue::Preset(text.into())),
-        }
-    }
+fn drive_uri<'de, D: Deserializer<'de>>(deserializer: D) -> Result<DriveUri, D::Error> {
+    parse_drive(&String::deserialize(deserializer)?).map_err(de::Error::custom)
 }
 
 impl DriveSpec {
@@ -170,76 +146,6 @@ impl DriveSpec {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(try_from = "String", into = "String")]
-pub enum Layout {
-    /// Each drive is one plex.
-    Mirror,
-    Stripe {
-        data: usize,
-        parity: usize,
-    },
-}
-
-impl FromStr for Layout {
-    type Err = BadValue;
-
-    fn from_str(text: &str) -> Result<Self, BadValue> {
-        let plain = text.to_lowercase().replace(char::is_whitespace, "");
-        if plain == "mirror" {
-            return Ok(Self::Mirror);
-        }
-        let counts = plain.split_once('+').and_then(|(k, m)| k.parse().ok().zip(m.parse().ok()));
-        match counts {
-            Some((data @ 1..=16, parity @ 0..=3)) => Ok(Self::Stripe { data, parity }),
-            _ => Err(BadValue::Layout(text.into())),
-        }
-    }
-}
-
-impl fmt::Display for Layout {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Mirror => f.pad("mirror"),
-            Self::Stripe { data, parity } => f.pad(&format!("{data}+{parity}")),
-        }
-    }
-}
-
-impl TryFrom<String> for Layout {
-    type Error = BadValue;
-
-    fn try_from(text: String) -> Result<Self, BadValue> {
-        text.parse()
-    }
-}
-
-impl From<Layout> for String {
-    fn from(layout: Layout) -> Self {
-        layout.to_string()
-    }
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(try_from = "String", rename_all = "lowercase")]
-pub enum Consistency {
-    #[default]
-    Journal,
-    Bitmap,
-}
-
-impl TryFrom<String> for Consistency {
-    type Error = BadValue;
-
-    fn try_from(text: String) -> Result<Self, BadValue> {
-        match text.trim().to_lowercase().as_str() {
-            "journal" => Ok(Self::Journal),
-            "bitmap" => Ok(Self::Bitmap),
-            _ => Err(BadValue::Consistency(text)),
-        }
-    }
-}
-
 /// A key as `nvme gen-dhchap-key` prints it. Serializing reveals it; nothing else does.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
@@ -269,30 +175,43 @@ pub struct HostSpec {
     pub controller_secret: Option<Secret>,
 }
 
-pub fn parse_switch(text: &str) -> Result<bool, BadValue> {
-    match text.trim().to_lowercase().as_str() {
-        "on" | "true" | "yes" => Ok(true),
-        "off" | "false" | "no" => Ok(false),
-        _ => Err(BadValue::Switch(text.into())),
-    }
-}
-
 /// Takes a truth value, or "on" or "off".
 fn switch<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<bool>, D::Error> {
-    match Value::deserialize(deserializer)? {
-        Value::Null => Ok(None),
-        Value::String(text) => parse_switch(&text).map(Some).map_err(de::Error::custom),
-        other => parse_switch(&other.to_string()).map(Some).map_err(de::Error::custom),
-    }
+    Ok(Lenient::deserialize(deserializer)?.0)
+}
+
+fn block_size<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u32, D::Error> {
+    parse_block_size(&Text::<String>::read(deserializer)?).map_err(de::Error::custom)
 }
 
 /// Takes each host as a table, or as just its NQN.
 fn hosts<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<HostSpec>, D::Error> {
-    let host = |entry| match entry {
-        Value::String(nqn) => Ok(HostSpec { nqn, secret: None, controller_secret: None }),
-        table => serde_json::from_value(table).map_err(de::Error::custom),
-    };
-    Vec::<Value>::deserialize(deserializer)?.into_iter().map(host).collect()
+    struct Entry(HostSpec);
+    struct EntryVisitor;
+
+    impl<'de> Deserialize<'de> for Entry {
+        fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+            deserializer.deserialize_any(EntryVisitor).map(Self)
+        }
+    }
+
+    impl<'de> de::Visitor<'de> for EntryVisitor {
+        type Value = HostSpec;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("an NQN in quotes, or a table with `nqn` and `secret`")
+        }
+
+        fn visit_str<E: de::Error>(self, nqn: &str) -> Result<HostSpec, E> {
+            Ok(HostSpec { nqn: nqn.into(), secret: None, controller_secret: None })
+        }
+
+        fn visit_map<A: de::MapAccess<'de>>(self, table: A) -> Result<HostSpec, A::Error> {
+            HostSpec::deserialize(de::value::MapAccessDeserializer::new(table))
+        }
+    }
+
+    Ok(Vec::<Entry>::deserialize(deserializer)?.into_iter().map(|entry| entry.0).collect())
 }
 
 impl HostSpec {
@@ -314,14 +233,14 @@ impl HostSpec {
 #[serde(deny_unknown_fields)]
 pub struct VolumeSpec {
     pub name: String,
-    pub size: Size,
+    pub size: VolumeSize,
     pub layout: Layout,
     /// Read it through [`Self::plexes`].
     pub copies: Option<usize>,
     /// Plex by plex. Empty to have them chosen.
     #[serde(default)]
     pub drives: Vec<String>,
-    #[serde(default = "VolumeSpec::default_block_size")]
+    #[serde(default = "VolumeSpec::default_block_size", deserialize_with = "block_size")]
     pub block_size: u32,
     #[serde(default = "VolumeSpec::default_chunk")]
     pub chunk: Size,
@@ -345,7 +264,7 @@ impl VolumeSpec {
     pub fn new(name: &str, size: Size, layout: Layout, drives: Vec<String>) -> Self {
         Self {
             name: name.into(),
-            size,
+            size: size.into(),
             layout,
             copies: None,
             drives,
@@ -367,11 +286,24 @@ impl VolumeSpec {
         Size(32 << 10)
     }
 
-    /// The numbers of data and parity columns.
+    /// The numbers of data and parity columns. A level that names no drives is at its narrowest.
     pub fn columns(&self) -> (usize, usize) {
         match self.layout {
             Layout::Mirror => (1, 0),
             Layout::Stripe { data, parity } => (data, parity),
+            Layout::Level { parity, .. } => (self.data_among(self.drives.len(), parity), parity),
+        }
+    }
+
+    fn data_among(&self, drives: usize, parity: usize) -> usize {
+        (drives / self.plexes().max(1)).saturating_sub(parity).clamp(1, MAX_DATA)
+    }
+
+    /// Turns a RAID level into the widest layout that this many drives hold.
+    pub fn set_width(&mut self, drives: usize) {
+        if let Layout::Level { parity, mirrored } = self.layout {
+            let layout = Layout::Stripe { data: self.data_among(drives, parity), parity };
+            (self.layout, self.copies) = (layout, self.copies.or(mirrored.then_some(2)));
         }
     }
 
@@ -379,18 +311,19 @@ impl VolumeSpec {
         self.copies.unwrap_or(match self.layout {
             Layout::Mirror if self.drives.is_empty() => 2,
             Layout::Mirror => self.drives.len(),
-            Layout::Stripe { .. } => 1,
+            Layout::Level { mirrored: true, .. } => 2,
+            Layout::Stripe { .. } | Layout::Level { .. } => 1,
         })
     }
 
     /// Everything that can be judged without seeing the drives.
     pub fn check(&self) -> Result<(), Invalid> {
         check_name(&self.name)?;
-        let (size, block, chunk) = (self.size.0, u64::from(self.block_size), self.chunk.0);
+        let (block, chunk) = (u64::from(self.block_size), self.chunk.0);
         Invalid::unless(matches!(block, 512 | 4096), "block_size", || {
             format!("{block} is not supported; write 512 or 4096")
         })?;
-        Invalid::unless(size >= 1 << 20, "size", || {
+        Invalid::unless(self.size.bytes().is_none_or(|size| size.0 >= 1 << 20), "size", || {
             format!("{} is under the least size, 1MiB; is the unit missing?", self.size)
         })?;
         Invalid::unless(
@@ -403,13 +336,23 @@ impl VolumeSpec {
         Invalid::unless((1..=MAX_COPIES).contains(&plexes), counted_by, || {
             format!(
                 "a volume has 1 to {MAX_COPIES} copies, not {plexes}; \
-                 RAID 10 on four drives is layout \"2+0\" with 2 copies"
+                 for mirrored stripes, write the layout \"raid10\""
             )
         })?;
         let (needed, named) = (plexes * (data + parity), self.drives.len());
         Invalid::unless(named == 0 || named == needed, "drives", || {
+            let takes = match self.layout {
+                Layout::Level { .. }
+                    if plexes > 1 && (needed..plexes * MAX_DATA).contains(&named) =>
+                {
+                    format!("a multiple of {plexes}")
+                }
+                Layout::Level { .. } if named < needed => format!("at least {needed}"),
+                Layout::Level { .. } => format!("at most {}", plexes * (MAX_DATA + parity)),
+                _ => needed.to_string(),
+            };
             let layout = self.layout;
-            format!("layout {layout} with copies = {plexes} takes {needed} drives, not {named}")
+            format!("layout {layout} with copies = {plexes} takes {takes} drives, not {named}")
         })?;
         for (index, drive) in self.drives.iter().enumerate() {
             Invalid::unless(!self.drives[..index].contains(drive), "drives", || {

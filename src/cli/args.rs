@@ -7,7 +7,8 @@ use drivers::{DriveUri, QuirkChange};
 
 use super::common::Common;
 use super::{demo, drive_test, serve, top};
-use crate::api::{BadValue, Consistency, Fraction, Growth, Layout, Preset, parse_switch};
+use crate::api::{BadValue, Consistency, Fraction, Growth, Layout, Preset, VolumeSize};
+use crate::api::{parse_block_size, parse_drive, parse_switch};
 use crate::time::Span;
 use crate::units::{Interval, Size};
 
@@ -187,7 +188,7 @@ pub enum VolumeCommand {
     AddPlex {
         volume: String,
         /// One drive for each member; by default they are chosen
-        #[arg(long, value_delimiter = ',', num_args = 1..)]
+        #[arg(long, value_delimiter = ',', num_args = 1.., value_parser = list_item)]
         drives: Vec<String>,
         /// Show the progress, and end when the copy has
         #[arg(long)]
@@ -202,6 +203,10 @@ pub enum VolumeCommand {
     },
 }
 
+fn list_item(text: &str) -> Result<String, std::convert::Infallible> {
+    Ok(text.trim().into())
+}
+
 fn consistency(text: &str) -> Result<Consistency, BadValue> {
     text.to_owned().try_into()
 }
@@ -209,20 +214,21 @@ fn consistency(text: &str) -> Result<Consistency, BadValue> {
 #[derive(Args)]
 pub struct CreateArgs {
     pub name: String,
-    /// Such as 500GiB
+    /// Such as 500GiB, 50% of each drive, or max. It can later grow to at least four times this,
+    /// and to a limit that the answer gives
     #[arg(long)]
-    pub size: Size,
-    /// "mirror", or data+parity drives such as 4+2
+    pub size: VolumeSize,
+    /// mirror, data+parity drives such as 4+2, or a level as wide as the drives, such as raid6
     #[arg(long)]
     pub layout: Layout,
     /// Full copies, 1 to 3 [default: 1; for a mirror, one on each drive named, or 2]
     #[arg(long)]
     pub copies: Option<usize>,
     /// Plex by plex; by default they are chosen across failure domains
-    #[arg(long, value_delimiter = ',', num_args = 1..)]
+    #[arg(long, value_delimiter = ',', num_args = 1.., value_parser = list_item)]
     pub drives: Vec<String>,
     /// 4096 (the default) or 512
-    #[arg(long)]
+    #[arg(long, value_parser = parse_block_size)]
     pub block_size: Option<u32>,
     /// Data on one drive before the next, 4KiB to 256KiB [default: 32KiB]
     #[arg(long)]
@@ -236,8 +242,9 @@ pub struct CreateArgs {
     /// From the end of one scrub to the start of the next, or "never"
     #[arg(long, value_name = "TIME", default_value_t)]
     pub scrub_every: Interval,
-    /// Allow this host; may be repeated
-    #[arg(long = "host", value_name = "NQN")]
+    /// Allow these hosts; may be repeated
+    #[arg(long = "host", alias = "hosts", value_name = "NQN")]
+    #[arg(value_delimiter = ',', value_parser = list_item)]
     pub hosts: Vec<String>,
     /// Allow every host that can reach the appliance
     #[arg(long)]
@@ -261,13 +268,15 @@ pub enum DriveCommand {
     /// Take a drive into use
     Add {
         name: String,
-        /// pci:0000:01:00.0, file:PATH, ram:, null: or nvme-tcp://HOST:PORT/NQN
+        /// A PCI address, the path of a device or a file, ram:, null: or nvme-tcp://HOST:PORT/NQN
+        #[arg(value_parser = parse_drive)]
         uri: DriveUri,
         /// For ram:, null:, and a file that does not exist yet
         #[arg(long)]
         size: Option<Size>,
-        /// A failure domain such as shelf:a; may be repeated
-        #[arg(long = "domain", value_name = "NAME")]
+        /// Failure domains such as rack:3,shelf:a; may be repeated
+        #[arg(long = "domain", alias = "domains", value_name = "NAME")]
+        #[arg(value_delimiter = ',', value_parser = list_item)]
         domains: Vec<String>,
         /// Keep it for rebuilds
         #[arg(long)]
@@ -277,6 +286,7 @@ pub enum DriveCommand {
         preset: Option<Preset>,
         /// Add a quirk, or remove one with a - in front of its name; may be repeated
         #[arg(long = "quirk", value_name = "NAME", allow_hyphen_values = true)]
+        #[arg(alias = "quirks", value_delimiter = ',')]
         quirks: Vec<QuirkChange>,
     },
     /// Check that a drive does what Ballast relies on, and measure it; needs no appliance
@@ -364,8 +374,19 @@ pub enum DomainCommand {
 pub enum PolicyCommand {
     /// List every setting
     List,
-    /// Change a setting, such as `rebuild.host_share high`
-    Set { key: String, value: String },
+    /// Print a setting, or a table of them such as `rebuild`
+    Get { key: String },
+    /// Change a setting, such as `rebuild.host_share high` or `rebuild.wait=1h`
+    Set { key: String, value: Option<String> },
+    /// Undo `set`, so that the config file's value or the default holds again
+    Reset {
+        /// A setting, or a table of them such as `health`
+        #[arg(required_unless_present = "all")]
+        key: Option<String>,
+        /// Every setting
+        #[arg(long, conflicts_with = "key")]
+        all: bool,
+    },
 }
 
 #[derive(Args)]

@@ -69,7 +69,7 @@ fn config(state_dir: &Path) -> Config {
     config.allow_faults = true;
     config.rebuild.automatic = false;
     config.health.checksum_error_limit = 0;
-    config.volumes[0].size = VOLUME_SIZE;
+    config.volumes[0].size = VOLUME_SIZE.into();
     config.drives.push(DriveSpec { name: SPARE.into(), spare: true, ..config.drives[0].clone() });
     config.drives.iter_mut().for_each(|drive| drive.uri = DriveUri::Ram);
     config

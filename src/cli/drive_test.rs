@@ -5,11 +5,12 @@ use drivers::{DriveUri, QuirkChange};
 
 use super::common::Common;
 use super::show::printable;
-use crate::api::{CallError, ErrorKind};
+use crate::api::{CallError, ErrorKind, parse_drive};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// pci:0000:01:00.0, file:PATH or nvme-tcp://HOST:PORT/NQN
+    /// A PCI address, the path of a device or a file, or nvme-tcp://HOST:PORT/NQN
+    #[arg(value_parser = parse_drive)]
     uri: DriveUri,
     /// Write even to a drive that holds data, destroying it
     #[arg(long)]
@@ -19,6 +20,7 @@ pub struct Args {
     show_serial: bool,
     /// Add a quirk, or remove one with a - in front of its name; may be repeated
     #[arg(long = "quirk", value_name = "NAME", allow_hyphen_values = true)]
+    #[arg(alias = "quirks", value_delimiter = ',')]
     quirks: Vec<QuirkChange>,
 }
 

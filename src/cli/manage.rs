@@ -1,8 +1,7 @@
 //! The commands that list and change things in a running appliance.
 
 use super::args::{
-    ClusterCommand, CreateArgs, DomainCommand, DriveCommand, FaultArgs, PolicyCommand,
-    VolumeCommand, Who,
+    ClusterCommand, CreateArgs, DomainCommand, DriveCommand, FaultArgs, VolumeCommand, Who,
 };
 use super::change::{change, change_all, change_until};
 use super::common::Common;
@@ -98,9 +97,10 @@ fn diff(volume: &str, other: &str, common: &Common) -> Result<(), CallError> {
 }
 
 fn volume_spec(args: CreateArgs) -> Result<VolumeSpec, CallError> {
-    let defaults = VolumeSpec::new(&args.name, args.size, args.layout, args.drives);
+    let defaults = VolumeSpec::new(&args.name, Size(0), args.layout, args.drives);
     let host = |nqn| HostSpec { nqn, secret: None, controller_secret: None };
-    let spec = VolumeSpec {
+    let mut spec = VolumeSpec {
+        size: args.size,
         copies: args.copies,
         block_size: args.block_size.unwrap_or(defaults.block_size),
         chunk: args.chunk.unwrap_or(defaults.chunk),
@@ -112,6 +112,10 @@ fn volume_spec(args: CreateArgs) -> Result<VolumeSpec, CallError> {
         ..defaults
     };
     spec.check()?;
+    // An appliance of the first release knows no levels.
+    if !spec.drives.is_empty() {
+        spec.set_width(spec.drives.len());
+    }
     Ok(spec)
 }
 
@@ -176,18 +180,6 @@ pub fn domain(command: DomainCommand, common: &Common) -> Result<(), CallError> 
         return common.print(&domains, || show::domain_table(&domains).lines());
     };
     change(Call::DomainMaintain { domain, duration, confirm: false, force }, common)
-}
-
-pub fn policy(command: PolicyCommand, common: &Common) -> Result<(), CallError> {
-    match command {
-        PolicyCommand::Set { key, value } => change(Call::PolicySet { key, value }, common),
-        PolicyCommand::List => {
-            let policy = common.client()?.status()?.policy;
-            let mut table = Table::new("KEY VALUE");
-            policy.iter().for_each(|(key, value)| table.row(key, Cell::plain(value), []));
-            common.print(&policy, || table.lines())
-        }
-    }
 }
 
 pub fn fault(drive: String, args: &FaultArgs, common: &Common) -> Result<(), CallError> {

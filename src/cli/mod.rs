@@ -12,6 +12,7 @@ mod manage;
 mod observe;
 mod offline;
 mod output;
+mod policy;
 mod serve;
 mod show;
 mod socket;
@@ -72,7 +73,7 @@ fn run(command: Command, common: &Common) -> Result<ExitCode, CallError> {
         Command::Cluster(command) => manage::cluster(command, common),
         Command::Domain(command) => manage::domain(command, common),
         Command::Setup(args) => offline::setup(&args, common),
-        Command::Policy(command) => manage::policy(command, common),
+        Command::Policy(command) => policy::run(command, common),
         Command::Scrub { volume, stop, wait, .. } => {
             let goal = wait.then(|| Goal::Scrubbed(volume.clone()));
             let call =

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use super::common::Common;
 use super::show::{BOLD, printable};
-use crate::api::{CallError, ErrorKind, VolumeSpec};
+use crate::api::{CallError, ErrorKind, VolumeSpec, parse_drive};
 use crate::appliance::{drives_in_use, open_volume};
 use crate::config::Config;
 
@@ -79,7 +79,7 @@ fn drive_uri(text: &str) -> Result<DriveUri, CallError> {
     if !text.contains(':') || Path::new(text).exists() {
         return Ok(DriveUri::File(text.into()));
     }
-    text.parse().map_err(|error: drivers::DriveError| ErrorKind::Invalid.because(error.0))
+    parse_drive(text).map_err(|error| ErrorKind::Invalid.because(error.0))
 }
 
 /// An indented outline, as `mdadm --examine` gives.

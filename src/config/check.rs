@@ -37,6 +37,13 @@ impl Config {
             drive.check().and(distinct).and(placed).map_err(within("drive", index))?;
         }
         for (index, volume) in self.volumes.iter().enumerate() {
+            for (entry, host) in volume.hosts.iter().enumerate() {
+                // An entry that is only an NQN has no key of its own.
+                let key = |key| if key == "nqn" { String::new() } else { format!(".{key}") };
+                host.check().map_err(|wrong| {
+                    (format!("volume.{index}.hosts.{entry}{}", key(wrong.key)), wrong.message)
+                })?;
+            }
             self.check_volume(volume, &self.volumes[..index]).map_err(within("volume", index))?;
         }
         Ok(())

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use serde::Deserialize;
 
 use super::explain::suggest;
+use super::spelling;
 use crate::api::{DriveSpec, Invalid, check_name};
 use crate::time::{MILLISECOND, MINUTE, Span};
 
@@ -20,7 +21,7 @@ pub struct ClusterConfig {
     pub node: String,
     pub secret_file: PathBuf,
     /// The client URLs of one etcd cluster.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "spelling::witness")]
     pub witness: Vec<String>,
     /// How long a member may be silent before it counts as lost. Safety never depends on it.
     #[serde(default = "default_timeout")]
@@ -34,8 +35,10 @@ pub struct ClusterConfig {
 pub struct ClusterMember {
     pub name: String,
     /// For its drives, their fences and their mailboxes.
+    #[serde(deserialize_with = "spelling::member")]
     pub address: SocketAddr,
     /// For heartbeats, if they have a network of their own.
+    #[serde(default, deserialize_with = "spelling::interconnect")]
     pub interconnect: Option<SocketAddr>,
     /// It is a storage-only member: it exports drives to the nodes, and serves no host.
     #[serde(default)]

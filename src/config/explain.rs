@@ -90,6 +90,17 @@ pub fn toml_error(file: &Path, text: &str, found: &toml::de::Error) -> ConfigErr
     error(file, text, offset, &place.unwrap_or_default(), &why)
 }
 
+/// The names of types in serde's messages, and what people call them.
+const PLAIN_WORDS: [(&str, &str); 7] = [
+    ("a sequence", "a list in square brackets"),
+    ("type: sequence", "type: a list"),
+    ("type: map", "type: a table"),
+    ("expected u64", "expected a whole number"),
+    ("expected f64", "expected a number"),
+    ("expected struct variant Call::", "expected the named parameters of "),
+    ("expected internally tagged enum Fault", "expected an object with a `kind`"),
+];
+
 /// Rewords serde's and the parser's messages so that they give the fix.
 pub fn plain_message(message: &str) -> String {
     let mut quoted = message.split('`').skip(1).step_by(2);
@@ -101,14 +112,14 @@ pub fn plain_message(message: &str) -> String {
         format!("`{wrong}` is unknown; {}", suggest(wrong, &quoted.collect::<Vec<_>>()))
     } else if message.starts_with("missing field") {
         format!("`{}` is missing; add it", quoted.next().unwrap_or_default())
-    } else if message.contains("socket address") {
-        "write an IP address and a port, such as \"127.0.0.1:4420\" or \"[::1]:4420\"".into()
     } else if message.starts_with("invalid type: map, expected a sequence") {
-        "this is a list of tables; head each one with double brackets, as in [[drive]]".into()
+        "this is a list; put square brackets around it, or head each table with double brackets, \
+         as in [[drive]]"
+            .into()
     } else if message.starts_with("invalid float") || message.contains("must be quoted") {
-        "put text, sizes and times in straight double quotes, as in size = \"2GiB\"".into()
+        "put words, sizes and times in straight double quotes, as in size = \"2GiB\"".into()
     } else {
-        message.replace("a sequence", "a list in square brackets")
+        PLAIN_WORDS.iter().fold(message.into(), |text: String, (from, to)| text.replace(from, to))
     };
     hide_secrets(&reworded)
 }

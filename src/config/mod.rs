@@ -5,6 +5,7 @@ mod cluster;
 mod cores;
 mod explain;
 mod policy;
+mod spelling;
 #[cfg(test)]
 mod tests;
 
@@ -21,7 +22,7 @@ use cores::allowed_cores;
 pub use explain::{ConfigError, plain_message};
 pub use policy::{Policy, PolicyError};
 
-use crate::api::{DriveSpec, Layout, VolumeSpec};
+use crate::api::{DriveSpec, Layout, Lenient, VolumeSpec};
 use crate::health::HealthPolicy;
 use crate::rebuild::RebuildPolicy;
 use crate::units::Size;
@@ -34,11 +35,12 @@ pub const TRIAL_DIR: &str = "ballast-data";
 #[serde(deny_unknown_fields)]
 pub struct Config {
     pub state_dir: PathBuf,
-    #[serde(default = "default_listen")]
+    #[serde(default = "default_listen", deserialize_with = "spelling::listen")]
     pub listen: Vec<SocketAddr>,
+    #[serde(default, deserialize_with = "spelling::metrics")]
     pub metrics: Option<SocketAddr>,
     /// A core for each poller.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "spelling::cores")]
     pub pollers: Vec<usize>,
     /// How `pollers` was chosen, if the file left that open.
     #[serde(skip)]
@@ -66,8 +68,19 @@ pub struct Config {
     pub cluster: Option<ClusterConfig>,
 }
 
+/// The part of the config that a reload can change.
+#[derive(Clone)]
+pub struct Listed {
+    pub drives: Vec<DriveSpec>,
+    pub volumes: Vec<VolumeSpec>,
+    /// Without what commands have changed.
+    pub policy: Policy,
+    pub allow_faults: bool,
+    pub event_hook: Option<PathBuf>,
+}
+
 fn default_listen() -> Vec<SocketAddr> {
-    vec![(Ipv4Addr::LOCALHOST, 4420).into()]
+    vec![(Ipv4Addr::LOCALHOST, spelling::NVME_PORT).into()]
 }
 
 fn default_buffers() -> Size {
@@ -156,6 +169,16 @@ impl Config {
         Policy { health: self.health.clone(), rebuild: self.rebuild.clone() }
     }
 
+    pub fn listed(&self) -> Listed {
+        Listed {
+            drives: self.drives.clone(),
+            volumes: self.volumes.clone(),
+            policy: self.policy(),
+            allow_faults: self.allow_faults,
+            event_hook: self.event_hook.clone(),
+        }
+    }
+
     fn resolve(&mut self, folder: &Path, most_pollers: usize) {
         self.state_dir = folder.join(&self.state_dir);
         self.event_hook = self.event_hook.take().map(|hook| folder.join(hook));
@@ -180,7 +203,8 @@ impl Config {
 }
 
 fn deserialize<T: DeserializeOwned>(text: &str, file: &Path) -> Result<T, ConfigError> {
-    toml::from_str(text).map_err(|error| explain::toml_error(file, text, &error))
+    let read = toml::from_str(text).map(|Lenient(value)| value);
+    read.map_err(|error| explain::toml_error(file, text, &error))
 }
 
 fn folder_of(file: &Path) -> Result<PathBuf, ConfigError> {

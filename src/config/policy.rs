@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use toml::Value;
 
 use super::explain::{plain_message, suggest};
+use crate::api::Lenient;
 use crate::health::HealthPolicy;
 use crate::rebuild::{BadRebuildSetting, RebuildPolicy};
 
@@ -20,6 +21,17 @@ pub enum PolicyError {
     BadValue { key: String, reason: String },
     #[error(transparent)]
     Rebuild(#[from] BadRebuildSetting),
+}
+
+impl PolicyError {
+    pub fn unknown(key: &str, settings: &BTreeMap<String, String>) -> Self {
+        let known: Vec<&str> = settings.keys().map(String::as_str).collect();
+        let suggestion = match known.iter().find(|known| known.ends_with(&format!(".{key}"))) {
+            Some(whole) => format!("did you mean `{whole}`?"),
+            None => suggest(key, &known),
+        };
+        Self::Unknown { key: key.into(), suggestion }
+    }
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -49,6 +61,34 @@ impl Policy {
         settings
     }
 
+    /// The key as [`Self::settings`] spells it. A domain's name in it is left as it is.
+    pub fn plain_key(key: &str) -> String {
+        let plain = |(index, part): (usize, &str)| match index {
+            0 | 1 => part.to_lowercase().replace('-', "_"),
+            _ => part.to_owned(),
+        };
+        key.trim().split('.').enumerate().map(plain).collect::<Vec<_>>().join(".")
+    }
+
+    /// The value of a key or of a table, in the spelling that every release takes.
+    pub fn get(&self, key: &str) -> Option<String> {
+        let tree = self.tree();
+        Some(match key.split('.').try_fold(&tree, |table, name| table.get(name))? {
+            Value::String(text) => text.clone(),
+            other => other.to_string(),
+        })
+    }
+
+    /// This policy with the `changes` that commands have made, and the errors of those that do not
+    /// apply.
+    pub fn with(mut self, changes: &[(String, String)]) -> (Self, Vec<PolicyError>) {
+        // A setting may be valid only beside one that was changed after it.
+        let refused: Vec<_> =
+            changes.iter().filter(|(key, value)| self.set(key, value).is_err()).collect();
+        let errors = refused.iter().filter_map(|(key, value)| self.set(key, value).err()).collect();
+        (self, errors)
+    }
+
     /// Changes one key, or nothing. `value` is as in the config file, where quotes are optional.
     /// Setting `health.preset` resets every other `health` key.
     pub fn set(&mut self, key: &str, value: &str) -> Result<(), PolicyError> {
@@ -58,12 +98,10 @@ impl Policy {
             tree["health"] = Value::Table(toml::Table::new());
         }
         let Some(slot) = slot(&mut tree, key) else {
-            let settings = self.settings();
-            let known: Vec<&str> = settings.keys().map(String::as_str).collect();
-            return Err(PolicyError::Unknown { key: key.into(), suggestion: suggest(key, &known) });
+            return Err(PolicyError::unknown(key, &self.settings()));
         };
         *slot = value.parse().unwrap_or_else(|_| Value::String(value.into()));
-        let changed: Self = tree.try_into().map_err(|error| PolicyError::BadValue {
+        let Lenient::<Self>(changed) = tree.try_into().map_err(|error| PolicyError::BadValue {
             key: key.into(),
             reason: plain_message(error.message()),
         })?;

@@ -35,7 +35,7 @@ fn defaults_are_filled_in_and_paths_start_at_the_file() {
     assert_eq!(config.drives[0].uri, DriveUri::File("/etc/a.img".into()));
     assert_eq!(config.listen, ["127.0.0.1:4420".parse().unwrap()]);
     let volume = &config.volumes[0];
-    assert_eq!((volume.size, volume.columns(), volume.plexes()), (Size(1 << 30), (1, 0), 2));
+    assert_eq!((volume.size, volume.columns(), volume.plexes()), (Size(1 << 30).into(), (1, 0), 2));
     assert_eq!((volume.block_size, volume.consistency), (4096, Consistency::Journal));
     assert!(allowed_cores().len() == 1 || !config.pollers.contains(&config.control_core()));
 }
@@ -77,7 +77,21 @@ fn a_mistake_is_named_with_its_line_its_key_and_the_fix() {
         (GOOD.replace("layout", "layuot"), "line 13: volume.layuot:", "did you mean `layout`?"),
         (GOOD.replace("[[volume]]", "[[volumes]]"), "line 10: volumes", "did you mean `volume`?"),
         (GOOD.replace("[[volume]]", "[volume]"), "line 10:", "double brackets"),
-        (GOOD.replace(" Mirror", "raid6"), "line 13: volume.layout:", "\"4+2\""),
+        (GOOD.replace(" Mirror", "raid7"), "line 13: volume.layout:", "\"4+2\""),
+        (GOOD.replace(" Mirror", "raid6"), "line 14: volume.drives:", "at least 3 drives"),
+        (end("copies = 'two'"), "line 15: volume.copies:", "not a whole number"),
+        (end("copies = -1"), "line 15: volume.copies:", "not a whole number"),
+        (end("copies = [2]"), "line 15: volume.copies:", "expected a whole number"),
+        (end("block_size = '8K'"), "line 15: volume.block_size:", "512 or 4096"),
+        (end("allow_any_host = 'maybe'"), "line 15: volume.allow_any_host:", "\"on\" or"),
+        (end("hosts = [\n'nqn.a',\n'db1',\n]"), "line 17: volume.hosts:", "not an NQN"),
+        (end("hosts = [\n'nqn.a',\n7,\n]"), "line 17: volume.hosts:", "an NQN in quotes"),
+        (end("hosts = [\n{ nqn = 'nqn.a', secret = '' }]"), "16: volume.hosts.secret:", "DHHC"),
+        (end("[[volume.hosts]]\nnqn = 'db1'"), "volume.hosts:", "not an NQN"),
+        (end("hosts = 'nqn.a, db1'"), "line 15: volume.hosts:", "not an NQN"),
+        (top("pollers = '3-1'"), "line 1: pollers:", "ranges"),
+        (top("pollers = '0-99999999999'"), "line 1: pollers:", "ranges"),
+        (end("[health]\nrebuild_floor_percent = 300"), "line 16: health.rebuild", "too large"),
         (GOOD.replace(" Mirror", "2+1"), "line 14: volume.drives:", "takes 3 drives, not 2"),
         (GOOD.replace("\"1 gib\"", "1GiB"), "line 12:", "double quotes"),
         (GOOD.replace("1 gib", "1"), "line 12: volume.size:", "unit missing"),
@@ -91,7 +105,7 @@ fn a_mistake_is_named_with_its_line_its_key_and_the_fix() {
         (GOOD.replace("uri = \"ram:\"", ""), "line 6: drive:", "`uri` is missing"),
         (GOOD.replace("state_dir", "#"), "b.toml: `state_dir`", "is missing"),
         (top("listen = [\"0.0.0.0:4420\"]"), "line 11: volume.hosts:", "allow_any_host"),
-        (top("listen = [\"localhost\"]"), "line 1: listen:", "127.0.0.1:4420"),
+        (top("listen = [\"127.0.0.1:x\"]"), "line 1: listen:", "127.0.0.1:4420"),
         (top("buffers =\u{a0}'1GiB'"), "line 1: buffers:", "not a plain space"),
         (top("pollers = [99999]"), "line 1: pollers:", "no core 99999"),
         (top("buffers = \"1MiB\""), "line 1: buffers:", "at least 16MiB"),
@@ -104,6 +118,97 @@ fn a_mistake_is_named_with_its_line_its_key_and_the_fix() {
         let message = parse(&text).unwrap_err().to_string();
         assert!(message.contains(place) && message.contains(fix), "{message}");
     }
+}
+
+#[test]
+fn each_key_takes_the_spellings_that_people_type() {
+    let config = parse(
+        r#"state_dir = "state"
+        listen = "localhost:1, 127.0.0.2, :3, ::1, 5"
+        metrics = "localhost"
+        allow_faults = "on"
+        [[drive]]
+        name = 1
+        uri = "./a.img"
+        domains = "rack:1, shelf:a"
+        preset = "HDD"
+        spare = "No"
+        [[drive]]
+        name = "b"
+        uri = "01:00.0"
+        domains = ["one,name"]
+        quirks = "ignores-fua"
+        [[volume]]
+        name = "v"
+        size = "50%"
+        layout = "RAID10"
+        drives = "1,b"
+        block_size = "4K"
+        scrub_every = "1w"
+        checksums = "off"
+        hosts = "nqn.a"
+        [health]
+        preset = "NVMe"
+        adaptive = "off"
+        write_around = "If_Redundant"
+        hedge_percent = "2.5%"
+        slow_reads = "100"
+        normal_backoff = "1,2,3,4"
+        [rebuild]
+        wait = "1h30m"
+        background_rate = "1%"
+        redundant = "feed"
+        "#,
+    )
+    .unwrap();
+    let listen: Vec<_> = config.listen.iter().map(ToString::to_string).collect();
+    assert_eq!(listen, ["127.0.0.1:1", "127.0.0.2:4420", "0.0.0.0:3", "[::1]:4420", "127.0.0.1:5"]);
+    assert_eq!((config.metrics, config.allow_faults), ("127.0.0.1:9420".parse().ok(), true));
+    assert_eq!(
+        serde_json::json!(config.drives),
+        serde_json::json!([
+            { "name": "1", "uri": "file:/etc/a.img", "size": null, "spare": false,
+              "domains": ["rack:1", "shelf:a"], "preset": "disk" },
+            { "name": "b", "uri": "pci:0000:01:00.0", "size": null, "spare": false,
+              "domains": ["one,name"], "quirks": ["ignores-fua"] },
+        ])
+    );
+    let volume = &config.volumes[0];
+    assert_eq!((volume.columns(), volume.plexes(), volume.block_size), ((1, 0), 2, 4096));
+    assert_eq!((volume.checksums, &*volume.hosts[0].nqn), (Some(false), "nqn.a"));
+    assert_eq!(format!("{} {}", volume.size, volume.scrub_every), "50% 7d");
+    let settings = config.policy().settings();
+    for (key, value) in [
+        ("health.adaptive", "false"),
+        ("health.write_around", "if-redundant"),
+        ("health.hedge_percent", "2.5"),
+        ("health.slow_reads", "100"),
+        ("health.normal_backoff", "[1, 2, 3, 4]"),
+        ("rebuild.wait", "90m"),
+        ("rebuild.background_rate", "0.01"),
+        ("rebuild.redundant", "[\"feed\"]"),
+    ] {
+        assert_eq!(settings[key], value);
+    }
+}
+
+#[test]
+fn cores_and_members_take_ranges_and_default_ports() {
+    let unchecked = |text: &str| -> Config {
+        deserialize(&format!("state_dir = 's'\n{text}"), Path::new("b.toml")).unwrap()
+    };
+    for (text, cores) in
+        [("'0-3,8'", &[0, 1, 2, 3, 8][..]), ("[5, '1-2']", &[5, 1, 2]), ("7", &[7])]
+    {
+        assert_eq!(unchecked(&format!("pollers = {text}")).pollers, cores);
+    }
+    let cluster = unchecked(
+        "[cluster]\nname = 'c'\nnode = 'a'\nsecret_file = 's'\nwitness = 'etcd, 127.0.0.1:1'\n\
+         [[cluster.member]]\nname = 'a'\naddress = '127.0.0.2'",
+    );
+    let cluster = cluster.cluster.unwrap();
+    assert_eq!(cluster.witness, ["http://etcd:2379", "http://127.0.0.1:1"]);
+    assert_eq!(cluster.members[0].address.to_string(), "127.0.0.2:4430");
 }
 
 #[test]

@@ -60,13 +60,9 @@ impl Control {
         let Setup { config, platform, links, limits, sizing, pool, wake, surroundings } = setup;
         let stored = platform.load().map_err(ControlError::Unreadable)?;
         let records = Records::parse(stored.as_deref(), &config)?;
-        let mut policy = config.policy();
-        // A setting may be valid only beside one that was changed after it.
-        let refused = |(key, value): &&(String, String)| policy.set(key, value).is_err();
-        for (key, value) in records.policies.iter().filter(refused).collect::<Vec<_>>() {
-            if let Err(error) = policy.set(key, value) {
-                tracing::warn!("a policy that was set at run time no longer applies: {error}");
-            }
+        let (policy, errors) = config.policy().with(&records.policies);
+        for error in errors {
+            tracing::warn!("a policy that was set at run time no longer applies: {error}");
         }
 
         let pollers = Pollers::new(links);

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::api::Preset;
+use crate::api::{Preset, percentage};
 use crate::time::{HOUR, MICROSECOND, MINUTE, Span};
 
 /// When a write may skip a stalled member.
@@ -49,8 +49,9 @@ const fn seconds(count: u64) -> Span {
 }
 
 /// Each line is a setting, its value in the `nvme` preset and its value in the `disk` preset.
+/// After those may come the function that reads it.
 macro_rules! settings {
-    ($($(#[$doc:meta])* $name:ident: $type:ty = $nvme:expr, $disk:expr;)*) => {
+    ($($(#[$doc:meta])* $name:ident: $type:ty = $nvme:expr, $disk:expr $(, $read:tt)?;)*) => {
         #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
         #[serde(try_from = "Overrides")]
         pub struct HealthPolicy {
@@ -63,7 +64,7 @@ macro_rules! settings {
         struct Overrides {
             #[serde(default)]
             preset: Preset,
-            $($name: Option<$type>,)*
+            $($(#[serde(default, deserialize_with = $read)])? $name: Option<$type>,)*
         }
 
         impl From<Preset> for HealthPolicy {
@@ -123,7 +124,7 @@ settings! {
     slow_reads_of: u32 = 2000, 2000;
     /// The third test: busy for this long, with under `min_work_percent` of the expected work done.
     busy_window: Span = seconds(1), seconds(30);
-    min_work_percent: u32 = 5, 10;
+    min_work_percent: u32 = 5, 10, "percentage";
     /// The least time expected for each command, and for each 16 KiB of it.
     command_cost: Span = 10 * MICROSECOND, ms(2);
     /// The fourth test: what each write in the drive's cache adds to the moving deadline.
@@ -132,7 +133,7 @@ settings! {
 
     hedge_after: Span = 200 * MICROSECOND, ms(50);
     /// Of a drive's reads. 0 turns hedging off.
-    hedge_percent: f64 = 0.8, 0.8;
+    hedge_percent: f64 = 0.8, 0.8, "percentage";
     hedge_burst: u32 = 512, 32;
 
     probe_every: Span = ms(20), ms(250);
@@ -163,7 +164,7 @@ settings! {
     defer_increment: [u32; 4] = [5, 5, 5, 2], [5, 5, 5, 2];
 
     /// The share of a busy drive's bytes that rebuild keeps while hosts go first.
-    rebuild_floor_percent: u8 = 1, 1;
+    rebuild_floor_percent: u8 = 1, 1, "percentage";
 }
 
 impl Default for HealthPolicy {

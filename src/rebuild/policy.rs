@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::str::FromStr;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use super::error::{BadHostShare, BadRebuildSetting};
+use crate::api::Fraction;
 use crate::time::{HOUR, MINUTE, SECOND, Span};
-use crate::units::serde_as_text;
+use crate::units::{Text, serde_as_text};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -27,13 +28,22 @@ pub struct RebuildPolicy {
     /// How many volumes may rebuild at once.
     pub slots: usize,
     /// The chance that a drive is missing, at any one moment, for a reason of its own.
+    #[serde(deserialize_with = "chance")]
     pub background_rate: f64,
     /// The accepted chance that a test calls independent failures correlated.
+    #[serde(deserialize_with = "chance")]
     pub significance: f64,
     /// Kinds of domain that back each other up when one list names several, as power feeds do.
     pub redundant: Vec<String>,
     /// For a domain, the domains that it depends on, listed as for a drive.
     pub within: BTreeMap<String, Vec<String>>,
+}
+
+/// Takes a number, which [`RebuildPolicy::validate`] judges, or a percentage.
+fn chance<'de, D: Deserializer<'de>>(deserializer: D) -> Result<f64, D::Error> {
+    let text: String = Text::read(deserializer)?;
+    let percentage = |_| text.parse::<Fraction>().map(f64::from);
+    text.parse().or_else(percentage).map_err(serde::de::Error::custom)
 }
 
 impl Default for RebuildPolicy {

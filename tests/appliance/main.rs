@@ -20,6 +20,7 @@ mod scrub;
 mod serving;
 mod slow;
 mod socket;
+mod spellings;
 mod survival;
 mod terminal;
 mod troubles;

@@ -38,8 +38,12 @@ pub struct Args {
     #[arg(long)]
     allow_faults: bool,
     /// The least level to log: error, warn, info or debug
-    #[arg(long, default_value = "info", value_name = "LEVEL")]
+    #[arg(long, default_value = "info", value_name = "LEVEL", value_parser = log_level)]
     log_level: tracing::Level,
+}
+
+fn log_level(text: &str) -> Result<tracing::Level, tracing::metadata::ParseLevelError> {
+    text.to_lowercase().replace("warning", "warn").parse()
 }
 
 pub fn run(args: &Args, common: &Common) -> Result<(), CallError> {

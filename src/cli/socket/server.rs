@@ -12,7 +12,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::{FOLDER_PATIENCE, NO_SUCH_METHOD, SOCKET, fallback, with_address};
-use crate::api::{Call, ErrorKind};
+use crate::api::{Call, ErrorKind, Lenient};
 use crate::cli::control::Control;
 use crate::cli::history::{History, caller_of};
 use crate::config::plain_message;
@@ -155,9 +155,10 @@ fn answer(request: &Value, control: &impl Control) -> Option<Value> {
         return Some(rejection(id, INVALID_REQUEST, &why));
     };
     let params = request.get("params").cloned().unwrap_or_else(|| json!({}));
-    let reply = match serde_json::from_value::<Call>(json!({ "method": method, "params": params }))
-    {
-        Ok(call) => match control(call) {
+    let reply = match serde_json::from_value::<Lenient<Call>>(
+        json!({ "method": method, "params": params }),
+    ) {
+        Ok(Lenient(call)) => match control(call) {
             Ok(result) => json!({ "jsonrpc": "2.0", "id": id, "result": result }),
             Err(error) => failure(id, error.kind.code().into(), error.kind, &error.message),
         },

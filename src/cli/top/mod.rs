@@ -23,11 +23,17 @@ const RECENT_EVENTS: usize = 5;
 #[derive(clap::Args)]
 pub struct Args {
     /// The time between updates
-    #[arg(short, long, default_value = "1s", value_name = "TIME")]
+    #[arg(short, long, default_value = "1s", value_name = "TIME", value_parser = interval)]
     interval: Span,
     /// Print this many updates one after another, and exit
     #[arg(short = 'n', long)]
     count: Option<u64>,
+}
+
+/// A bare number counts seconds, as it does for `top` and `iostat`.
+fn interval(text: &str) -> Result<Span, crate::units::BadQuantity> {
+    text.parse()
+        .or_else(|error| text.parse::<f64>().map_or(Err(error), |n| format!("{n}s").parse()))
 }
 
 pub fn run(args: &Args, common: &Common) -> Result<(), CallError> {

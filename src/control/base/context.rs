@@ -10,17 +10,19 @@ use super::platform::Platform;
 use super::pollers::Pollers;
 use super::runtime::Runtime;
 use crate::api::Event;
-use crate::config::{Config, Policy};
+use crate::config::{Config, Listed, Policy};
 use crate::health::WriteAround;
 use crate::raid::Limits;
 use crate::raid::channel::Wake;
 
 pub struct Context {
+    /// As at the start. What a reload can change is read through [`Self::listed`].
     pub config: Config,
     pub platform: Arc<dyn Platform>,
     pub runtime: Runtime,
     pub pollers: Pollers,
     pub limits: Limits,
+    listed: RefCell<Listed>,
     policy: RefCell<Policy>,
     stopping: Cell<bool>,
     tickets: Cell<u64>,
@@ -40,6 +42,7 @@ impl Context {
         wake: Wake,
     ) -> Self {
         Self {
+            listed: RefCell::new(config.listed()),
             config,
             platform,
             runtime: Runtime::default(),
@@ -52,6 +55,10 @@ impl Context {
             wall_offset: Cell::default(),
             events: RefCell::default(),
         }
+    }
+
+    pub fn listed(&self) -> Ref<'_, Listed> {
+        self.listed.borrow()
     }
 
     pub fn policy(&self) -> Ref<'_, Policy> {

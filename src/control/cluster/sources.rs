@@ -53,7 +53,8 @@ pub fn revise_sources(
 }
 
 fn site_of(cluster: &Cluster, drive: &str) -> Option<Peer> {
-    let spec = cluster.cx.config.drives.iter().find(|spec| spec.name == drive)?;
+    let listed = cluster.cx.listed();
+    let spec = listed.drives.iter().find(|spec| spec.name == drive)?;
     Some(Peer::Site(spec.site().into()))
 }
 

@@ -45,7 +45,7 @@ fn inject(slot: &DriveSlot, fault: Fault) -> Result<(), CallError> {
 
 impl Drives {
     pub fn set_fault(&self, name: &str, fault: Option<Fault>) -> Answer {
-        if !self.cx.config.allow_faults {
+        if !self.cx.listed().allow_faults {
             return Err(ErrorKind::Refused.because(
                 "faults are not allowed; set `allow_faults = true` in the config and restart",
             ));
@@ -168,7 +168,7 @@ impl Drives {
         let is_taken = |spec: &DriveSpec| {
             self.usable().iter().any(|slot| spec.check_against(&slot.spec).is_err())
         };
-        for spec in self.cx.config.drives.iter().filter(|spec| !is_taken(spec)) {
+        for spec in self.cx.listed().drives.iter().filter(|spec| !is_taken(spec)) {
             // Without a size, no file is created.
             let slot = self.start(DriveSpec { size: None, ..spec.clone() });
             slot.searched.set(true);

@@ -64,12 +64,12 @@ impl Drives {
         self.usable().iter().all(|slot| match &*slot.content.borrow() {
             Content::Labelled(label, _) => !self.is_home(label.node),
             Content::Blank | Content::Untouchable(_) => !self.is_named_by_volume(slot),
-            Content::Unknown => !self.cx.config.drives.contains(&slot.spec),
+            Content::Unknown => !self.cx.listed().drives.contains(&slot.spec),
         })
     }
 
     fn is_named_by_volume(&self, slot: &DriveSlot) -> bool {
-        self.cx.config.volumes.iter().any(|volume| volume.drives.contains(&slot.spec.name))
+        self.cx.listed().volumes.iter().any(|volume| volume.drives.contains(&slot.spec.name))
     }
 
     /// The traces on every drive that has been read, each with the name of its drive.

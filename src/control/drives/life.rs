@@ -26,7 +26,7 @@ type Opened = (Option<Arc<dyn Drive>>, Result<Vec<Box<dyn Queue>>, DriveError>);
 
 impl Drives {
     pub fn start_all(self: &Rc<Self>) {
-        let specs = self.store.records().drives(&self.cx.config.drives);
+        let specs = self.store.records().drives(&self.cx.listed().drives);
         for spec in specs {
             self.start(spec);
         }

@@ -161,7 +161,8 @@ impl Drives {
     pub fn named(&self, name: &str) -> Result<Rc<DriveSlot>, CallError> {
         let found = self.usable().into_iter().find(|slot| slot.spec.name == name);
         found.ok_or_else(|| {
-            let listed = self.cx.config.drives.iter().find(|drive| drive.name == name);
+            let config = self.cx.listed();
+            let listed = config.drives.iter().find(|drive| drive.name == name);
             ErrorKind::NotFound.because(match listed.and_then(|drive| drive.owner.as_ref()) {
                 Some(owner) => format!(
                     "drive {name} is not in use here; run that on the node that serves the \

@@ -8,9 +8,9 @@ use super::drive_settings::{rename_drive, set_spare};
 use super::dry_run::plan;
 use super::owners::Rpc;
 use super::plexes::{add_plex, remove_plex};
+use super::policy_calls;
 use crate::api::{Call, CallError, ErrorKind};
-use crate::config::Policy;
-use crate::control::base::{Answer, refuse};
+use crate::control::base::refuse;
 use crate::control::cluster::Force;
 use crate::control::volumes::diff;
 
@@ -119,24 +119,9 @@ impl Rpc {
             Call::DomainMaintain { domain, duration, confirm, force } => {
                 maintain(self, &domain, duration, confirm, force).await
             }
-            Call::PolicySet { key, value } => self.set_policy(key, value).await,
+            Call::PolicySet { key, value } => policy_calls::set(self, &key, &value).await,
+            Call::PolicyReset { key } => policy_calls::reset(self, key.as_deref()).await,
         };
         Ok(json!({ "message": answer? }))
-    }
-
-    async fn set_policy(&self, key: String, value: String) -> Answer {
-        self.cx
-            .change_policy(|policy| policy.set(&key, &value))
-            .map_err(|why| ErrorKind::Invalid.because(why.to_string()))?;
-        self.drives.follow_policy();
-        let what = format!("{key} is now {value}");
-        self.cx.info("policy-changed", &key, what.clone());
-        self.store
-            .save_change(|records| {
-                records.policies.retain(|(earlier, _)| !Policy::overrides(&key, earlier));
-                records.policies.push((key, value));
-            })
-            .await?;
-        Ok(what)
     }
 }

@@ -232,7 +232,7 @@ impl Rpc {
         self.drives.close_for_good(&slot);
         self.store
             .save_change(|records| {
-                records.remove_drive(&self.cx.config.drives, name);
+                records.remove_drive(&self.cx.listed().drives, name);
                 records.forget_failure_at(name);
             })
             .await?;

@@ -24,7 +24,9 @@ pub async fn set_spare(rpc: &Rpc, name: &str, spare: bool) -> Answer {
         slot.spec.revise(DriveSpec { spare, ..slot.spec.clone() })?;
         rpc.cx.info("drive-changed", name, what.into());
     }
-    rpc.store.save_change(|records| records.set_spare(&rpc.cx.config.drives, name, spare)).await?;
+    rpc.store
+        .save_change(|records| records.set_spare(&rpc.cx.listed().drives, name, spare))
+        .await?;
     let in_use = (spare && !slot.areas().is_empty()).then(|| {
         format!("the volumes on it stay there; move them with `ballast drive replace {name}`")
     });
@@ -60,7 +62,7 @@ pub async fn rename_drive(rpc: &Rpc, name: &str, new_name: &str) -> Answer {
     let renamed = DriveSpec { name: new_name.into(), ..slot.spec.clone() };
     slot.spec.revise(renamed.clone())?;
     rpc.cx.info("drive-renamed", new_name, format!("was called {name}"));
-    let listed = &rpc.cx.config.drives;
+    let listed = &rpc.cx.listed().drives.clone();
     let saved = rpc.store.save_change(|records| records.rename_drive(listed, name, renamed)).await;
     if let Some((port, drive)) = slot.port().zip(slot.identity()) {
         let _ = rpc.drives.relabel(port, |_| Ok(())).await;

@@ -8,6 +8,7 @@ mod drive_settings;
 mod dry_run;
 mod owners;
 mod plexes;
+mod policy_calls;
 mod status;
 mod volume_calls;
 mod volume_settings;

@@ -7,7 +7,7 @@ use crate::api::{ErrorKind, Growth, NQN_PREFIX, VolumeSpec, check_name};
 use crate::control::base::{Answer, ask, join_all, with_warnings};
 use crate::control::volumes::{
     ScrubOrder, Volume, can_scrub, check_name_is_free, check_partner_is_current, check_split,
-    order_scrub, plan_growth, rename, split_plex,
+    order_scrub, plan_growth, rename, size_limit, split_plex,
 };
 use crate::format::record::Description;
 use crate::units::Size;
@@ -17,6 +17,13 @@ impl Rpc {
         let warnings = self.volumes.create(spec, false).await?;
         let mut created = format!("created {0}, served as {NQN_PREFIX}{0}", spec.name);
         if let Ok(volume) = self.volumes.named(&spec.name).and_then(|volume| volume.online()) {
+            let (size, limit, geometry) =
+                (Size(volume.size), Size(size_limit(&volume)), volume.geometry);
+            created += &format!("\nit holds {size:#}");
+            if geometry.width() > 1 {
+                created += &format!(" as {}+{}", geometry.k, geometry.m);
+            }
+            created += &format!(", and can never grow beyond {limit:#}");
             created += &warning_if_closed(self, &spec.name, &volume.export);
         }
         Ok(with_warnings(created, warnings))

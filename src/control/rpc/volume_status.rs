@@ -67,7 +67,7 @@ pub fn unknown_volume(spec: &VolumeSpec, uuid: Uuid, problem: Option<String>) ->
         margin: -1,
         reason,
         next_step,
-        size: spec.size.0,
+        size: spec.size.bytes().map_or(0, |size| size.0),
         layout: spec.layout,
         block_size: spec.block_size,
         chunk: spec.chunk.0,
@@ -98,7 +98,7 @@ pub fn unknown_volume(spec: &VolumeSpec, uuid: Uuid, problem: Option<String>) ->
 impl Rpc {
     pub(super) fn volume_status(&self, volume: &Volume) -> VolumeStatus {
         let listed =
-            self.cx.config.volumes.iter().find(|spec| volume.answers_to(&spec.name)).cloned();
+            self.cx.listed().volumes.iter().find(|spec| volume.answers_to(&spec.name)).cloned();
         let spec = VolumeSpec {
             name: volume.display_name(),
             ..listed.unwrap_or_else(|| VolumeSpec::new("", Size(0), Layout::Mirror, Vec::new()))

@@ -20,9 +20,9 @@ pub fn single_copy(spec: &VolumeSpec) -> Option<String> {
 
 /// The options that have no effect on `volume`, or another than they say.
 pub fn caveats(spec: &VolumeSpec, volume: &Description, slots: &[Rc<DriveSlot>]) -> Vec<String> {
-    let plain = VolumeSpec::new("", spec.size, spec.layout, Vec::new());
+    let plain = VolumeSpec::new("", Size(0), spec.layout, Vec::new());
     let mut caveats = Vec::new();
-    if volume.size != spec.size.0 {
+    if Some(Size(volume.size)) != spec.size.bytes() {
         caveats.push(format!("its size is rounded down to whole blocks, {}", Size(volume.size)));
     }
     if spec.chunk != plain.chunk && spec.chunk.0 != u64::from(volume.geometry.chunk) {

@@ -7,9 +7,11 @@ use uuid::Uuid;
 use super::caveats::{caveats, single_copy};
 use super::conversion::check_partner_reads_sums;
 use super::names::{check_name_is_free, check_name_is_not_offered};
-use super::sizing;
 use super::table::Volumes;
-use super::volume::{area_bytes, check_drive_takes, margin_of, prepare_drive, provision};
+use super::volume::{
+    area_bytes, check_drive_takes, check_fits, margin_of, prepare_drive, provision,
+};
+use super::{fitting, sizing};
 use crate::api::{CallError, ErrorKind, VolumeSpec};
 use crate::control::base::{Answer, join_all, refuse, with_warnings};
 use crate::control::drives::{Content, DriveSlot, Phase};
@@ -17,16 +19,18 @@ use crate::format::frame::{self, Kind};
 use crate::format::group_record::{Existence, KnownVolume};
 use crate::format::label::Area;
 use crate::format::map::Map;
-use crate::format::record::{self, Description, Export, Member, Record, Stamp};
+use crate::format::record::{Description, Export, Member, Record};
 use crate::format::scrub::ScrubRecord;
 use crate::format::sums::{Head, SumsRecord};
-use crate::layout::{Epoch, Extent, MemberIndex, MemberSet};
+use crate::layout::{Extent, MemberIndex, MemberSet};
 use crate::units::Size;
 
 pub const MAX_VOLUMES: usize = 1024;
 
 /// A new volume that nothing has been written of.
 struct Draft {
+    /// With the width and the size that its drives give it.
+    spec: VolumeSpec,
     volume: Description,
     /// Plex by plex.
     slots: Vec<Rc<DriveSlot>>,
@@ -45,7 +49,8 @@ fn without(slots: &[Rc<DriveSlot>], absent: MemberSet) -> Vec<(usize, &Rc<DriveS
 impl Volumes {
     /// Where [`Self::create`] would put the volume, and its warnings. It writes nothing.
     pub async fn plan(self: &Rc<Self>, spec: &VolumeSpec) -> Answer {
-        let Draft { volume, slots, without_sums, .. } = self.draft(spec, false, true).await?;
+        let Draft { ref spec, volume, slots, without_sums, .. } =
+            self.draft(spec, false, true).await?;
         let names: Vec<_> = slots.iter().map(|slot| slot.spec.name.as_str()).collect();
         let plan = format!(
             "would create {}, of {}, on {}, taking {:#} of each",
@@ -79,6 +84,8 @@ impl Volumes {
                 .because(format!("an appliance has at most {MAX_VOLUMES} volumes")));
         }
         check_name_is_free(self, &spec.name)?;
+        spec.check()?;
+        let spec = &fitting::fit(self, spec, listed)?;
         let mut volume = self.describe(spec)?;
         if listed {
             self.check_never_existed(spec)?;
@@ -116,7 +123,7 @@ impl Volumes {
         for (_, slot) in without(&slots, absent) {
             check_drive_takes(&self.drives, slot, &volume, group)?;
         }
-        Ok(Draft { volume, slots, absent, without_sums })
+        Ok(Draft { spec: spec.clone(), volume, slots, absent, without_sums })
     }
 
     /// A volume `listed` in the config may start without drives that are down, if those cannot be
@@ -127,7 +134,8 @@ impl Volumes {
         listed: bool,
     ) -> Result<Vec<String>, CallError> {
         let _guard = self.lock_changes().await;
-        let Draft { volume, slots, absent, without_sums } = self.draft(spec, listed, false).await?;
+        let Draft { ref spec, volume, slots, absent, without_sums } =
+            self.draft(spec, listed, false).await?;
         let (group, present) = (self.group_of(spec), without(&slots, absent));
         for (_, slot) in &present {
             prepare_drive(&self.drives, slot).await?;
@@ -174,36 +182,22 @@ impl Volumes {
 
     fn describe(&self, spec: &VolumeSpec) -> Result<Description, CallError> {
         let invalid = |why: String| ErrorKind::Invalid.because(why);
-        spec.check().map_err(|bad| invalid(format!("{}: {}", bad.key, bad.message)))?;
-        let geometry = sizing::geometry(&self.cx, spec, self.sizing)
-            .map_err(|why| invalid(why.to_string()))?;
-        let size = spec.size.0 / u64::from(spec.block_size) * u64::from(spec.block_size);
-
+        let size = spec.size.bytes().unwrap_or_default();
+        let outline =
+            sizing::outline(spec, size, self.sizing).map_err(|why| invalid(why.to_string()))?;
+        check_fits(&self.cx, &outline.geometry).map_err(|why| invalid(why.to_string()))?;
         Ok(Description {
             uuid: self.cx.random_uuid(),
-            name: spec.name.clone(),
-            alias: None,
             home: self.drives.identity(),
             claim: self.cx.wall_clock().0,
-            restricted: false,
-            geometry,
-            size,
-            superblock_bytes: record::superblock_bytes(geometry.width()),
-            stamp: Stamp { generation: 1, transaction: 1 },
-            members: Vec::new(),
-            retired: Vec::new(),
-            outcasts: Vec::new(),
-            journal_pollers: 1,
             journal_salt: self.cx.platform.random(),
-            watermark: Epoch::ZERO,
-            lost: Default::default(),
-            sums: None,
             export: Export {
                 allow_any_host: spec.allow_any_host,
                 hosts: spec.hosts.iter().cloned().map(Into::into).collect(),
                 ..Export::default()
             },
             scrub: ScrubRecord::new(spec.scrub_every, self.cx.wall_clock()),
+            ..outline
         })
     }
 

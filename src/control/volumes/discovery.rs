@@ -60,11 +60,10 @@ impl Volumes {
     /// Creates each volume of the config that no label and no record knows.
     async fn create_listed(self: &Rc<Self>, group: &str) {
         let mut uncreated = Vec::new();
-        for spec in self.cx.config.volumes.iter().filter(|spec| self.group_of(spec) == group) {
-            let is_known = || {
-                let records = self.store.records();
-                let mut known = records.volumes_of(group).map(|(_, known)| known);
-                known.any(|it| it.answers_to(&spec.name) && it.existence != Existence::RolledBack)
+        let listed = self.cx.listed().volumes.clone();
+        for spec in listed.iter().filter(|spec| self.group_of(spec) == group) {
+            let knows_it = |(_, known): (_, &KnownVolume)| {
+                known.answers_to(&spec.name) && known.existence != Existence::RolledBack
             };
             if !is_known() {
                 // Without `state_dir`, only a volume's record tells what it was renamed to.

@@ -5,6 +5,7 @@ mod caveats;
 mod conversion;
 mod create;
 mod discovery;
+mod fitting;
 mod inventory;
 mod names;
 mod placement;
@@ -28,5 +29,5 @@ pub use volatile::{volatile_warning, with_volatile_warning};
 pub use volume::{
     NewMember, ScrubOrder, State, SumsMemory, Volume, area_bytes, can_scrub, cancel_replacement,
     check_split, confirm_replacement, diff, margin_of, order_scrub, plan_growth, plan_plex_removal,
-    remove_plex, set_scrub_every, since_last_scrub, split_plex,
+    remove_plex, set_scrub_every, since_last_scrub, size_limit, split_plex,
 };

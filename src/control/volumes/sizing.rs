@@ -1,10 +1,12 @@
 //! The geometry and the sizes of a new volume's parts.
 
-use super::volume::{TooFewBuffers, check_fits};
+use uuid::Uuid;
+
+use super::volume::area_bytes;
 use crate::api::{Consistency, VolumeSpec};
-use crate::control::base::Context;
-use crate::format::record::Description;
-use crate::layout::{Geometry, MAX_CHUNK, PAGE_WORDS, SumsLayout, UNIT};
+use crate::format::record::{self, Description, Stamp};
+use crate::format::sums::{Head, SumsRecord};
+use crate::layout::{Epoch, Geometry, MAX_CHUNK, PAGE_WORDS, SumsLayout, UNIT};
 use crate::units::Size;
 
 /// Regions of a new volume. It can grow to at least four times that.
@@ -42,40 +44,90 @@ impl Default for Sizing {
 }
 
 #[derive(Debug, thiserror::Error)]
-pub enum SizingError {
-    #[error(
-        "a member holds at most {}; use more data drives, or several volumes",
-        Size(MAX_REGION * NEW_REGIONS)
-    )]
-    TooLarge,
-    #[error(transparent)]
-    TooFewBuffers(#[from] TooFewBuffers),
-}
+#[error(
+    "a member holds at most {}; use more data drives, or several volumes",
+    Size(MAX_REGION * NEW_REGIONS)
+)]
+pub struct TooLarge;
 
-pub fn geometry(cx: &Context, spec: &VolumeSpec, sizing: Sizing) -> Result<Geometry, SizingError> {
+fn geometry(spec: &VolumeSpec, size: u64, sizing: Sizing) -> Result<Geometry, TooLarge> {
     let (k, m) = spec.columns();
-    let size = spec.size.0 / u64::from(spec.block_size) * u64::from(spec.block_size);
     let member = size.div_ceil(k as u64);
     // With one column nothing is striped, and the chunk only bounds a lock.
     let chunk = if k + m == 1 { MAX_CHUNK.min(sizing.region) } else { spec.chunk.0 as u32 };
     let region =
         member.div_ceil(NEW_REGIONS).next_power_of_two().max(sizing.region.max(chunk).into());
     if region > MAX_REGION {
-        return Err(SizingError::TooLarge);
+        return Err(TooLarge);
     }
     let journal = (member / 16).min(32 * u64::from(sizing.journal)) as u32;
     let journal = journal.max(sizing.journal).max(2 * (chunk + UNIT)).next_multiple_of(UNIT);
     let journal = if m > 0 && spec.consistency == Consistency::Journal { journal } else { 0 };
-    let geometry = Geometry {
+    Ok(Geometry {
         k: k as u8,
         m: m as u8,
         chunk,
         block: spec.block_size,
         region: region as u32,
         journal,
+    })
+}
+
+/// A new volume as far as its shape decides it: with no identity, members, hosts or checksums.
+pub fn outline(spec: &VolumeSpec, size: Size, sizing: Sizing) -> Result<Description, TooLarge> {
+    let size = size.0 / u64::from(spec.block_size) * u64::from(spec.block_size);
+    let geometry = geometry(spec, size, sizing)?;
+    Ok(Description {
+        uuid: Uuid::nil(),
+        name: spec.name.clone(),
+        alias: None,
+        home: Uuid::nil(),
+        claim: 0,
+        restricted: false,
+        geometry,
+        size,
+        superblock_bytes: record::superblock_bytes(geometry.width()),
+        stamp: Stamp { generation: 1, transaction: 1 },
+        members: Vec::new(),
+        retired: Vec::new(),
+        outcasts: Vec::new(),
+        journal_pollers: 1,
+        journal_salt: 0,
+        watermark: Epoch::ZERO,
+        lost: Default::default(),
+        sums: None,
+        export: Default::default(),
+        scrub: Default::default(),
+    })
+}
+
+/// What each member of a new volume takes of its drive.
+pub fn member_space(
+    spec: &VolumeSpec,
+    size: Size,
+    has_sums: bool,
+    sizing: Sizing,
+) -> Result<u64, TooLarge> {
+    let mut volume = outline(spec, size, sizing)?;
+    if has_sums {
+        let layout = sums_layout(&volume, sizing);
+        volume.sums = Some(SumsRecord { layout, head: Head::default(), converting: false });
+    }
+    Ok(area_bytes(&volume))
+}
+
+/// The largest new volume, in whole MiB, whose members each take at most `room`.
+pub fn largest(spec: &VolumeSpec, room: u64, has_sums: bool, sizing: Sizing) -> Size {
+    let fits = |mib: u64| {
+        member_space(spec, Size(mib << 20), has_sums, sizing).is_ok_and(|space| space <= room)
     };
-    check_fits(cx, &geometry)?;
-    Ok(geometry)
+    let (mut low, mut high) =
+        (0, (room.min(2 * MAX_REGION * NEW_REGIONS) >> 20) * spec.columns().0 as u64 + 1);
+    while high - low > 1 {
+        let middle = low.midpoint(high);
+        if fits(middle) { low = middle } else { high = middle }
+    }
+    Size(low << 20)
 }
 
 pub fn sums_layout(volume: &Description, sizing: Sizing) -> SumsLayout {

@@ -172,9 +172,11 @@ impl Volumes {
 
     /// The owner of the drives that it names. If it names none, this node.
     pub(super) fn group_of(&self, spec: &VolumeSpec) -> &str {
-        let named = self.cx.config.drives.iter().find(|drive| spec.drives.contains(&drive.name));
         let Some(cluster) = &self.cx.config.cluster else { return "" };
-        named.map_or(&cluster.node, |drive| drive.owner())
+        let listed = self.cx.listed();
+        let named = listed.drives.iter().find(|drive| spec.drives.contains(&drive.name));
+        let owner = named.and_then(|drive| cluster.member(drive.owner()));
+        owner.map_or(&cluster.node, |owner| &owner.name)
     }
 
     /// Why nothing can be served until the operator changes something.

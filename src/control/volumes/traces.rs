@@ -35,7 +35,8 @@ pub async fn spread_traces(volumes: Rc<Volumes>) {
 fn traces_due(volumes: &Volumes, slot: &DriveSlot, label: &Label) -> Vec<Trace> {
     let due = |volume: &Rc<Volume>| {
         let lead = volume.lead();
-        let is_listed = |name: &str| volumes.cx.config.volumes.iter().any(|spec| spec.name == name);
+        let is_listed =
+            |name: &str| volumes.cx.listed().volumes.iter().any(|spec| spec.name == name);
         let name = volume.alias().filter(|it| is_listed(it)).unwrap_or(volume.base_name.clone());
         let is_due = match label.traces.iter().find(|trace| trace.volume == volume.uuid) {
             Some(trace) => {

@@ -51,7 +51,7 @@ pub fn plan_growth(volume: &Volume, growth: Growth) -> Result<u64, CallError> {
     Ok(fits * block)
 }
 
-fn size_limit(volume: &Description) -> u64 {
+pub fn size_limit(volume: &Description) -> u64 {
     let most_leaves = |sums: SumsRecord| sums.layout.most_bytes(&volume.geometry);
     let most = volume.geometry.region_bytes() * MAX_REGIONS as u64;
     volume.sums.map_or(most, most_leaves).min(most)
