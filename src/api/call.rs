@@ -1,5 +1,7 @@
 //! The operator's commands.
 
+use std::path::PathBuf;
+
 use serde::{Deserialize, Serialize};
 
 use super::{DriveSpec, Fault, Growth, HostSpec, VolumeSpec};
@@ -216,6 +218,18 @@ pub enum Call {
     PolicyReset {
         key: Option<String>,
     },
+
+    /// Applies the safe edits of the config file, and answers a [`super::Reloaded`]. It is refused
+    /// if `file` is another than the appliance's own.
+    Reload {
+        file: Option<PathBuf>,
+    },
+    /// Answers as `Reload` does, and changes nothing. Any `file` can be compared.
+    ConfigCompare {
+        file: Option<PathBuf>,
+    },
+    /// Answers `{"text": ...}`, the running state as a config file.
+    ConfigShow {},
 }
 
 impl Call {
@@ -229,6 +243,8 @@ impl Call {
                 | Self::DryRun { .. }
                 | Self::VolumeDiff { .. }
                 | Self::DomainList {}
+                | Self::ConfigCompare { .. }
+                | Self::ConfigShow {}
         )
     }
 

@@ -1,6 +1,7 @@
 //! What travels over the control socket. `docs/api.md` describes it for other clients.
 
 mod call;
+mod difference;
 mod drive;
 mod error;
 mod event;
@@ -12,6 +13,7 @@ mod status;
 mod value;
 
 pub use call::Call;
+pub use difference::{ConfigDifference, Reloaded, Remedy};
 pub use drive::{DriveState, GateReport, Percentiles, Preset};
 pub use error::{CallError, ErrorKind};
 pub use event::{Caller, Change, Event, Severity};

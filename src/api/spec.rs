@@ -1,6 +1,7 @@
 //! Drives and volumes as an operator asks for them, in the config file or over the socket.
 
 use std::fmt;
+use std::sync::LazyLock;
 
 use drivers::nvme::auth;
 use drivers::{DriveUri, PciDevice, QuirkChange};
@@ -151,10 +152,31 @@ impl DriveSpec {
 #[serde(try_from = "String", into = "String")]
 pub struct Secret(pub auth::Secret);
 
+impl Secret {
+    /// It stands for a key that a volume already has, and that a config file does not hold.
+    pub const HIDDEN: &str = "(hidden)";
+
+    /// A key that nobody has, so a volume that is created with it keeps the host out.
+    fn hidden() -> &'static auth::Secret {
+        static KEY: LazyLock<auth::Secret> = LazyLock::new(|| {
+            let halves = [(); 2].map(|()| uuid::Uuid::new_v4().into_bytes());
+            auth::Secret::from_key(std::array::from_fn(|index| halves[index / 16][index % 16]))
+        });
+        &KEY
+    }
+
+    pub fn is_hidden(&self) -> bool {
+        self.0 == *Self::hidden()
+    }
+}
+
 impl TryFrom<String> for Secret {
     type Error = BadValue;
 
     fn try_from(text: String) -> Result<Self, BadValue> {
+        if text == Self::HIDDEN {
+            return Ok(Self(Self::hidden().clone()));
+        }
         text.trim().parse().map(Self).map_err(|reason| BadValue::Secret { reason })
     }
 }
@@ -257,6 +279,13 @@ pub struct VolumeSpec {
     pub hosts: Vec<HostSpec>,
     #[serde(default)]
     pub allow_any_host: bool,
+    /// Not even a host on loopback may connect without being listed.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub listed_only: bool,
+    #[serde(default = "VolumeSpec::default_exported", skip_serializing_if = "Clone::clone")]
+    pub exported: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub read_only: bool,
 }
 
 impl VolumeSpec {
@@ -275,7 +304,14 @@ impl VolumeSpec {
             checksums: None,
             hosts: Vec::new(),
             allow_any_host: false,
+            listed_only: false,
+            exported: Self::default_exported(),
+            read_only: false,
         }
+    }
+
+    fn default_exported() -> bool {
+        true
     }
 
     fn default_block_size() -> u32 {

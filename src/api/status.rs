@@ -7,7 +7,7 @@ use drivers::DriveHealth;
 use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
-use super::{Consistency, DriveState, GateReport, Layout};
+use super::{ConfigDifference, Consistency, DriveState, GateReport, Layout};
 use crate::layout::Extent;
 use crate::units::Interval;
 
@@ -32,6 +32,9 @@ pub struct Status {
     pub pollers: Vec<PollerStatus>,
     /// From [`crate::config::Policy::settings`].
     pub policy: BTreeMap<String, String>,
+    /// Filled in by `ballast status`, as it takes a reading of the config file.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub config_differences: Option<Vec<ConfigDifference>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -1,5 +1,6 @@
 //! The thread of the control core, its watchdog over the pollers, and the way to call it.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread::JoinHandle;
@@ -40,6 +41,10 @@ impl ControlHandle {
         let answer = self
             .ask(move |control, reply| control.call(call, move |answer| drop(reply.send(answer))));
         answer.unwrap_or_else(|| Err(ErrorKind::Unavailable.because("the appliance has stopped")))
+    }
+
+    pub fn event_hook(&self) -> Option<PathBuf> {
+        self.ask(|control, reply| _ = reply.send(control.event_hook()))?
     }
 
     pub(super) fn answer(&self, from: String, request: Request) -> Option<Reply> {

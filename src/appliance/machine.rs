@@ -13,11 +13,14 @@ use crate::config::Config;
 use crate::control::{Platform, Records};
 use crate::time::{Time, WallTime};
 
+/// The records that a start would find, if there are any that can be read.
+pub(crate) fn stored_records(config: &Config) -> Option<Records> {
+    Records::parse(Some(&fs::read(config.state_dir.join(RECORDS)).ok()?), config).ok()
+}
+
 /// The drives that a start would open; only the config's, if the records cannot be read.
 pub fn drives_in_use(config: &Config) -> Vec<DriveSpec> {
-    let stored = fs::read(config.state_dir.join(RECORDS)).ok();
-    let mut drives =
-        Records::parse(stored.as_deref(), config).unwrap_or_default().drives(&config.drives);
+    let mut drives = stored_records(config).unwrap_or_default().drives(&config.drives);
     drives.retain(|drive| config.is_local(drive));
     drives
 }

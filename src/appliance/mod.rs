@@ -22,6 +22,7 @@ pub use embedded::{OpenVolumeError, open_volume};
 pub use error::StartError;
 use machine::Machine;
 pub use machine::drives_in_use;
+pub(crate) use machine::stored_records;
 
 use crate::cluster::TcpNetwork;
 use crate::config::{Config, Core};

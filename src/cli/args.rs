@@ -93,8 +93,13 @@ pub enum Command {
         /// Paths or drive URIs; by default the config's drives
         drives: Vec<String>,
     },
-    /// Check a config file without starting anything
+    /// Check a config file, and name where it differs from the running state; changes nothing
     Check,
+    /// Apply the config file's edits that are safe, and list the other differences
+    Reload,
+    /// Print the running state as a config file
+    #[command(subcommand)]
+    Config(ConfigCommand),
     /// Generate load from fio's job files and options
     Bench(Box<ballast_bench::Args>),
     /// Watch a volume ride out slow and dead drives; needs no root and no hardware
@@ -368,6 +373,12 @@ pub enum DomainCommand {
         #[arg(long)]
         force: bool,
     },
+}
+
+#[derive(Subcommand)]
+pub enum ConfigCommand {
+    /// Print a config file that reproduces the running state, with its secrets hidden
+    Show,
 }
 
 #[derive(Subcommand)]

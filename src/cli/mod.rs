@@ -2,7 +2,9 @@
 
 mod args;
 mod change;
+mod check;
 mod common;
+mod config;
 mod control;
 mod demo;
 mod drive_test;
@@ -26,7 +28,7 @@ use clap::{CommandFactory, Parser};
 use serde_json::json;
 
 use crate::api::{Call, CallError, ErrorKind};
-use args::{Cli, Command, DriveCommand};
+use args::{Cli, Command, ConfigCommand, DriveCommand};
 use common::Common;
 use output::{failed, print};
 use wait::Goal;
@@ -83,6 +85,10 @@ fn run(command: Command, common: &Common) -> Result<ExitCode, CallError> {
         Command::Fault { drive, fault } => manage::fault(drive, &fault, common),
         Command::Inspect { drives } => offline::inspect(&drives, common),
         Command::Check => offline::check(common),
+        Command::Reload => {
+            return Ok(if config::reload(common)? { 0 } else { ErrorKind::Failed.code() }.into());
+        }
+        Command::Config(ConfigCommand::Show) => config::show(common),
         Command::Bench(args) => offline::bench(*args),
         Command::Demo(args) => demo::run(&args, common),
         Command::Completions { shell } => {

@@ -7,7 +7,7 @@ use serde_json::json;
 use super::common::Common;
 use super::output::print;
 use super::wait::{Goal, await_goal};
-use super::{history, show};
+use super::{config, history, show};
 use crate::api::{Call, CallError, Change, ErrorKind, Event, Status};
 
 /// Prints the status, and says whether all that it shows is healthy.
@@ -18,6 +18,10 @@ pub fn status(volume: Option<String>, wait: bool, common: &Common) -> Result<boo
     if wait {
         await_goal(&Goal::Whole(volume.clone()), &status, &client)?;
         status = fetch()?;
+    }
+    status.config_differences = config::differences(&client);
+    if let Some((differences, name)) = status.config_differences.as_mut().zip(volume) {
+        differences.retain(|difference| difference.subject == format!("volume {name}"));
     }
     common.print(&status, || show::report(&status))?;
     Ok(show::is_healthy(&status))

@@ -5,8 +5,9 @@ use std::path::Path;
 use drivers::{DriveUri, QuirkChange};
 use serde_json::{Value, json};
 
+use super::check::{Review, review};
 use super::common::Common;
-use super::show::{BOLD, printable};
+use super::show::{self, BOLD, printable};
 use crate::api::{CallError, ErrorKind, VolumeSpec, parse_drive};
 use crate::appliance::{drives_in_use, open_volume};
 use crate::config::Config;
@@ -16,19 +17,29 @@ pub fn check(common: &Common) -> Result<(), CallError> {
         return Err(ErrorKind::Invalid.because("name the file to check with --config"));
     };
     let config = common.load_config()?;
+    let Review { mistakes, warnings, differences } = review(&config, common);
+    if !mistakes.is_empty() {
+        let lines =
+            mistakes.iter().map(|(place, why)| Config::mistake(file, place, why).to_string());
+        return Err(ErrorKind::Invalid.because(lines.collect::<Vec<_>>().join("\n")));
+    }
     let drives: Vec<_> = config.drives.iter().map(|drive| &drive.name).collect();
     let volume = |volume: &VolumeSpec| {
         let VolumeSpec { name, size, layout, .. } = volume;
         json!({ "name": name, "size": size, "layout": layout })
     };
-    let understood = json!({
+    let mut understood = json!({
         "listen": config.listen,
         "pollers": config.pollers,
         "control_core": config.control_core(),
         "drives": drives,
         "volumes": config.volumes.iter().map(volume).collect::<Vec<_>>(),
     });
-    common.print(&understood, || outlined(&format!("{} is valid", file.display()), &understood))
+    let mut lines = outlined(&format!("{} is valid", file.display()), &understood);
+    lines.extend(warnings.iter().map(|warning| printable(&format!(" warning: {warning}"))));
+    lines.extend(show::differences(&differences));
+    (understood["warnings"], understood["differences"]) = (json!(warnings), json!(differences));
+    common.print(&understood, || lines)
 }
 
 pub fn setup(args: &crate::setup::Args, common: &Common) -> Result<(), CallError> {

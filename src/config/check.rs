@@ -82,14 +82,18 @@ impl Config {
             "in a cluster, name drives that all have the same `owner`".into()
         })?;
         match self.listen.iter().find(|address| !address.ip().to_canonical().is_loopback()) {
-            Some(address) if volume.hosts.is_empty() && !volume.allow_any_host => Err(Invalid {
-                key: "hosts",
-                message: format!(
-                    "other machines can reach {address}, so volume {:?} needs \
+            Some(address)
+                if volume.hosts.is_empty() && !volume.allow_any_host && !volume.listed_only =>
+            {
+                Err(Invalid {
+                    key: "hosts",
+                    message: format!(
+                        "other machines can reach {address}, so volume {:?} needs \
                      hosts = [\"nqn...\"], or allow_any_host = true",
-                    volume.name
-                ),
-            }),
+                        volume.name
+                    ),
+                })
+            }
             _ => Ok(()),
         }
     }

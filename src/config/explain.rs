@@ -91,11 +91,12 @@ pub fn toml_error(file: &Path, text: &str, found: &toml::de::Error) -> ConfigErr
 }
 
 /// The names of types in serde's messages, and what people call them.
-const PLAIN_WORDS: [(&str, &str); 7] = [
+const PLAIN_WORDS: [(&str, &str); 8] = [
     ("a sequence", "a list in square brackets"),
     ("type: sequence", "type: a list"),
     ("type: map", "type: a table"),
     ("expected u64", "expected a whole number"),
+    (" as i128", ""),
     ("expected f64", "expected a number"),
     ("expected struct variant Call::", "expected the named parameters of "),
     ("expected internally tagged enum Fault", "expected an object with a `kind`"),
@@ -137,5 +138,9 @@ fn hide_secrets(message: &str) -> String {
     let mut pieces = message.split("DHHC-1:");
     let first = pieces.next().unwrap_or_default().to_owned();
     let in_key = |c: char| c.is_ascii_alphanumeric() || "+/=:".contains(c);
-    pieces.fold(first, |shown, piece| shown + "(a secret)" + piece.trim_start_matches(in_key))
+    pieces.fold(first, |shown, piece| match piece.starts_with("00:...") {
+        // This is the advice on a key's form, and no key.
+        true => shown + "DHHC-1:" + piece,
+        false => shown + "(a secret)" + piece.trim_start_matches(in_key),
+    })
 }

@@ -5,6 +5,7 @@ mod cluster;
 mod cores;
 mod explain;
 mod policy;
+pub mod reconcile;
 mod spelling;
 #[cfg(test)]
 mod tests;
@@ -45,7 +46,10 @@ pub struct Config {
     /// How `pollers` was chosen, if the file left that open.
     #[serde(skip)]
     pub poller_choice: Option<String>,
+    #[serde(rename = "control_core")]
+    given_control_core: Option<usize>,
     /// Read it through [`Self::control_core`].
+    #[serde(skip)]
     control_core: Option<usize>,
     #[serde(default)]
     pub allow_faults: bool,
@@ -66,6 +70,26 @@ pub struct Config {
     #[serde(default)]
     pub rebuild: RebuildPolicy,
     pub cluster: Option<ClusterConfig>,
+    /// Set if it can be reloaded.
+    #[serde(skip)]
+    pub source: Option<Source>,
+}
+
+/// The file of `ballast serve`, and the options that win over it.
+#[derive(Clone, Debug)]
+pub struct Source {
+    pub file: PathBuf,
+    pub port: Option<u16>,
+    pub allow_faults: bool,
+}
+
+impl Source {
+    pub fn load(self) -> Result<Config, ConfigError> {
+        let mut config = Config::load(&self.file)?;
+        config.overrule(self.port, self.allow_faults);
+        config.source = Some(self);
+        Ok(config)
+    }
 }
 
 /// The part of the config that a reload can change.
@@ -141,6 +165,7 @@ impl Config {
             metrics: None,
             pollers: Vec::new(),
             poller_choice: None,
+            given_control_core: None,
             control_core: None,
             allow_faults: false,
             buffers: default_buffers(),
@@ -151,6 +176,7 @@ impl Config {
             health: HealthPolicy::default(),
             rebuild: RebuildPolicy::default(),
             cluster: None,
+            source: None,
         };
         config.resolve(state_dir, 2);
         config
@@ -158,7 +184,7 @@ impl Config {
 
     /// By default the last core that has no poller. It shares one only if there is no other.
     pub fn control_core(&self) -> usize {
-        self.control_core.unwrap_or_else(|| {
+        self.control_core.or(self.given_control_core).unwrap_or_else(|| {
             let cores = allowed_cores();
             let free = cores.iter().rfind(|core| !self.pollers.contains(core));
             free.or(cores.last()).copied().unwrap_or(0)
@@ -167,6 +193,29 @@ impl Config {
 
     pub fn policy(&self) -> Policy {
         Policy { health: self.health.clone(), rebuild: self.rebuild.clone() }
+    }
+
+    pub fn overrule(&mut self, port: Option<u16>, allow_faults: bool) {
+        if let Some(port) = port {
+            self.listen.iter_mut().for_each(|address| address.set_port(port));
+        }
+        self.allow_faults |= allow_faults;
+    }
+
+    /// Names the line of `place`, such as `volume.0.size`, as an error of loading `file` would.
+    pub fn mistake(file: &Path, place: &str, why: &str) -> ConfigError {
+        explain::at_place(file, &read(file).unwrap_or_default(), place, why)
+    }
+
+    fn given_pollers(&self) -> Option<&[usize]> {
+        self.poller_choice.is_none().then_some(&self.pollers)
+    }
+
+    /// This config as reloads have changed it.
+    pub fn relisted(&self, listed: &Listed) -> Self {
+        let Listed { drives, volumes, policy, allow_faults, event_hook } = listed.clone();
+        let Policy { health, rebuild } = policy;
+        Self { drives, volumes, health, rebuild, allow_faults, event_hook, ..self.clone() }
     }
 
     pub fn listed(&self) -> Listed {

@@ -115,7 +115,7 @@ impl Policy {
         key == earlier || (key == PRESET && earlier.starts_with("health."))
     }
 
-    fn tree(&self) -> Value {
+    pub(super) fn tree(&self) -> Value {
         Value::try_from(self).expect("policies hold only what TOML can")
     }
 }

@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::os::fd::BorrowedFd;
+use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -12,7 +13,7 @@ use super::base::{Context, Platform, Pollers, Records, RecordsError, Store, Task
 use super::cluster::Cluster;
 use super::drives::{DriveUser, Drives, Phase, save_histories};
 use super::rebuild::Rebuild;
-use super::rpc::{Rpc, Surroundings};
+use super::rpc::{Rpc, Surroundings, review_start};
 use super::volumes::{NothingToServe, Sizing, SumsMemory, Volumes};
 use crate::api::{Call, CallError, Event, Status};
 use crate::cluster::{Reply, Request};
@@ -88,8 +89,21 @@ impl Control {
             }
             (None, _) => None,
         };
-        let owners = Rc::new(Rpc { cx, store, drives, volumes, rebuild, cluster, surroundings });
+        let owners = Rc::new(Rpc {
+            cx,
+            store,
+            drives,
+            volumes,
+            rebuild,
+            cluster,
+            surroundings,
+            reloads: Default::default(),
+        });
         start_tasks(&owners);
+        if owners.cx.config.source.is_some() {
+            let rpc = owners.clone();
+            owners.cx.runtime.spawn(async move { review_start(&rpc).await });
+        }
         Ok(Self { owners, tasks: Vec::new(), stopped: Rc::default(), unsent: false })
     }
 
@@ -172,6 +186,10 @@ impl Control {
 
     pub fn events_after(&self, sequence: u64) -> Vec<Event> {
         self.owners.cx.events_after(sequence)
+    }
+
+    pub fn event_hook(&self) -> Option<PathBuf> {
+        self.owners.cx.listed().event_hook.clone()
     }
 
     pub fn warn(&self, kind: &str, subject: &str, message: String) {

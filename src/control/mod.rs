@@ -29,4 +29,6 @@ pub use base::{Platform, RecordsError};
 pub use handle::{Control, ControlError, Setup};
 pub use inspect::{InspectError, inspect};
 pub use rpc::Surroundings;
+pub(crate) use rpc::stored_state;
 pub use volumes::{NothingToServe, Sizing};
+pub(crate) use volumes::{largest, member_space};

@@ -14,6 +14,7 @@ mod memory_drives;
 mod monitoring;
 mod mounts;
 mod page;
+mod reload;
 mod remote;
 mod reshaping;
 mod scrub;

@@ -14,6 +14,7 @@ mod etcd;
 mod failures;
 mod links;
 mod pair;
+mod reload;
 mod stalls;
 mod upgrade;
 mod voters;

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use rustix::process::{Pid, Signal, kill_process_group};
 
 use crate::api::{Call, Event};
+use crate::cli::check::hook_mistake;
 use crate::cli::control::Control;
 use crate::cli::show::word;
 use crate::threads;
@@ -18,11 +19,22 @@ use crate::troubles::{self, Resource};
 const TIME_LIMIT: Duration = Duration::from_secs(30);
 const PATIENCE: Duration = Duration::from_secs(5);
 
-pub fn start(program: PathBuf, control: impl Control) -> io::Result<()> {
+/// `program` is asked for each event, as a reload may change it.
+pub fn start(
+    program: impl Fn() -> Option<PathBuf> + Send + 'static,
+    control: impl Control,
+) -> io::Result<()> {
     threads::spawn("hook", move || {
+        if let Some(why) = program().as_deref().and_then(hook_mistake) {
+            tracing::warn!("event_hook: {why}");
+        }
         let mut after = 0;
         while let Ok(events) = control.ask::<Vec<Event>>(Call::Events { after }) {
             for event in events {
+                let Some(program) = program() else {
+                    after = event.sequence;
+                    continue;
+                };
                 if event.sequence > after + 1 {
                     let missed = event.sequence - after - 1;
                     tracing::warn!(missed, "the event hook is too slow, and has missed events");

@@ -19,6 +19,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
 use super::common::Common;
+use super::config::absolute_file;
 use super::control::Control;
 use super::history::History;
 use super::output::failed;
@@ -26,7 +27,7 @@ use super::show::{connect_line, printable};
 use super::socket::Server;
 use crate::api::{Call, CallError, ErrorKind, Status, Trouble, VolumeState};
 use crate::appliance::{Appliance, ControlHandle};
-use crate::config::Config;
+use crate::config::{Config, Source};
 use crate::{threads, troubles};
 
 #[derive(clap::Args)]
@@ -66,13 +67,19 @@ pub fn run(args: &Args, common: &Common) -> Result<(), CallError> {
     let appliance =
         Appliance::start(&config).map_err(|why| ErrorKind::Failed.because(why.to_string()))?;
     started.get_or_init(|| appliance.handle());
-    let served = start_services(&server, &history, control, &config, metrics).map(|status| {
-        announce(&status, common.json);
-        let _ = sd_notify::notify(&[NotifyState::Ready]);
-        // A closed terminal is no reason to take storage away from hosts.
-        let signal = signals.forever().find(|&signal| signal != SIGHUP);
-        tracing::info!(signal, "stopping");
-    });
+    let (handle, reloader) = (appliance.handle(), history.recording(control.clone(), None));
+    let served =
+        start_services(&server, &history, control, handle, &config, metrics).map(|status| {
+            announce(&status, common.json);
+            let _ = sd_notify::notify(&[NotifyState::Ready]);
+            let signal = signals.forever().find(|&signal| {
+                if signal == SIGHUP {
+                    reload_in_background(reloader.clone());
+                }
+                signal != SIGHUP
+            });
+            tracing::info!(signal, "stopping");
+        });
     let _ = sd_notify::notify(&[NotifyState::Stopping]);
     drop(server);
     appliance.stop();
@@ -81,12 +88,25 @@ pub fn run(args: &Args, common: &Common) -> Result<(), CallError> {
 }
 
 fn configure(args: &Args, common: &Common) -> Result<Config, CallError> {
-    let mut config = common.load_config()?;
-    if let Some(port) = args.port {
-        config.listen.iter_mut().for_each(|address| address.set_port(port));
+    let (port, allow_faults) = (args.port, args.allow_faults);
+    if let Some(file) = absolute_file(common)? {
+        return Ok(Source { file, port, allow_faults }.load()?);
     }
-    config.allow_faults |= args.allow_faults;
+    let mut config = common.load_config()?;
+    config.overrule(port, allow_faults);
     Ok(config)
+}
+
+/// It has a thread of its own, so that a slow reload keeps no request to stop waiting.
+fn reload_in_background(control: impl Control) {
+    let reload = move || {
+        if let Err(error) = control(Call::Reload { file: None }) {
+            tracing::warn!("the reload on SIGHUP failed: {error}");
+        }
+    };
+    if let Err(error) = threads::spawn("reload", reload) {
+        tracing::warn!(%error, "cannot start a thread to reload the config");
+    }
 }
 
 /// A second request to stop ends the process at once, which recovery treats as a crash.
@@ -131,6 +151,7 @@ fn start_services(
     server: &Server<impl Control>,
     history: &History,
     control: impl Control,
+    handle: ControlHandle,
     config: &Config,
     metrics: Option<TcpListener>,
 ) -> Result<Status, CallError> {
@@ -140,11 +161,7 @@ fn start_services(
     server.open().map_err(failed("cannot make the control socket"))?;
     let start = || {
         metrics.map(|listener| http::start(listener, control.clone())).transpose()?;
-        config
-            .event_hook
-            .clone()
-            .map(|program| hook::start(program, control.clone()))
-            .transpose()?;
+        hook::start(move || handle.event_hook(), control.clone())?;
         feed_watchdog(control.clone())
     };
     start().map_err(failed("cannot start a thread"))?;

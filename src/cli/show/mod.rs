@@ -1,5 +1,6 @@
 //! Text for people. Colours are ANSI sequences, which `anstream` strips for pipes and `NO_COLOR`.
 
+mod config;
 mod history;
 mod setup;
 mod status;
@@ -9,6 +10,7 @@ mod text;
 use anstyle::AnsiColor;
 use serde::Serialize;
 
+pub use config::{differences, reloaded};
 pub use history::change;
 pub use setup::survey;
 pub use status::{

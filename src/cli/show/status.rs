@@ -103,6 +103,8 @@ pub fn report(status: &Status) -> Vec<String> {
         report.optional("action", drive.next_step.as_ref());
         report.gap();
     }
+    report.0.extend(status.config_differences.iter().flat_map(|it| super::config::differences(it)));
+    report.gap();
     describe_appliance(&mut report, status);
     report.0
 }

@@ -18,6 +18,9 @@ const SYSTEM_CONFIG: &str = "/etc/ballast/ballast.toml";
 /// Long enough for a change that has to wait out a hung drive.
 const PATIENCE: Duration = Duration::from_secs(120);
 
+pub const OLDER_RELEASE: &str = "the appliance runs an older release, which cannot do that; \
+                                 nothing was changed. Restart it to run this one";
+
 pub struct Client {
     state_dir: PathBuf,
 }
@@ -73,10 +76,7 @@ impl Client {
         match serde_json::from_str(&line).map_err(foreign)? {
             Reply::Success { result } => serde_json::from_value(result).map_err(foreign),
             Reply::Failure { error } if error.code == NO_SUCH_METHOD => {
-                Err(error.data.kind.because(
-                    "the appliance runs an older release, which cannot do that; nothing was \
-                     changed. Restart it to run this one",
-                ))
+                Err(error.data.kind.because(OLDER_RELEASE))
             }
             Reply::Failure { error } => Err(error.data.kind.because(error.message)),
         }

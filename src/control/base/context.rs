@@ -61,6 +61,10 @@ impl Context {
         self.listed.borrow()
     }
 
+    pub fn relist(&self, change: impl FnOnce(&mut Listed)) {
+        change(&mut self.listed.borrow_mut());
+    }
+
     pub fn policy(&self) -> Ref<'_, Policy> {
         self.policy.borrow()
     }

@@ -7,6 +7,7 @@ use uuid::Uuid;
 
 use crate::api::{DriveSpec, Preset};
 use crate::config::Config;
+use crate::config::reconcile::Applied;
 use crate::format::group_record::{Existence, Holding, KnownVolume, Promise};
 use crate::health::{ErrorCounts, SmartRecord};
 use crate::rebuild::Waits;
@@ -50,6 +51,8 @@ pub struct Records {
     pub histories: BTreeMap<Uuid, DriveHistory>,
     /// Settings changed at run time, in order. They win over the config file.
     pub policies: Vec<(String, String)>,
+    #[serde(rename = "config", skip_serializing_if = "Applied::is_empty")]
+    pub applied: Applied,
     pub waits: Waits,
     /// By failover group: what this node has held, and what it keeps as a site.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]

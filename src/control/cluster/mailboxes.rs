@@ -1,6 +1,8 @@
 //! The holder's drive heartbeat and group record, on two drives of each plex.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::future::poll_fn;
+use std::task::Poll;
 
 use serde::de::DeserializeOwned;
 
@@ -8,7 +10,7 @@ use super::group::FailoverGroup;
 use super::member::Cluster;
 use super::sources;
 use crate::cluster::Peer;
-use crate::control::base::join_all;
+use crate::control::base::{Task, join_all};
 use crate::control::drives::DriveSlot;
 use crate::format::frame::Kind;
 use crate::format::group_record::GroupRecord;
@@ -95,8 +97,20 @@ pub async fn fill_mailboxes(cluster: &Cluster, group: &FailoverGroup) {
             }
         }
     };
-    let drives = cluster.drives.of_group(&group.name);
-    join_all(drives.iter().map(|slot| fill(slot))).await;
+    // A reload can add drives while the failover group is held.
+    let (fill, mut seen, mut fills) = (&fill, 0, Vec::<Task<'_>>::new());
+    poll_fn(|context| {
+        if seen < cluster.drives.started() {
+            let drives = cluster.drives.of_group(&group.name);
+            for slot in drives.into_iter().filter(|slot| slot.index >= seen) {
+                fills.push(Box::pin(async move { fill(&slot).await }));
+            }
+            seen = cluster.drives.started();
+        }
+        fills.retain_mut(|fill| fill.as_mut().poll(context).is_pending());
+        Poll::Pending
+    })
+    .await
 }
 
 pub async fn read_heartbeat(cluster: &Cluster, group: &FailoverGroup) -> Option<DriveHeartbeat> {

@@ -12,10 +12,13 @@ use crate::api::{CallError, DriveSpec, ErrorKind, Fault};
 use crate::control::base::{Answer, ask, refuse};
 use crate::format::label::RESERVED;
 use crate::health::{DriveState, Move};
+use crate::time::Span;
 use crate::units::Size;
 
 /// Counting those that were removed since the start.
 const MAX_DRIVES: usize = 4096;
+/// A reload goes on after this, and leaves the drive to come up by itself.
+const OPEN_PATIENCE: Span = Span::secs(15);
 
 fn inject(slot: &DriveSlot, fault: Fault) -> Result<(), CallError> {
     let set = |fault| {
@@ -47,7 +50,7 @@ impl Drives {
     pub fn set_fault(&self, name: &str, fault: Option<Fault>) -> Answer {
         if !self.cx.listed().allow_faults {
             return Err(ErrorKind::Refused.because(
-                "faults are not allowed; set `allow_faults = true` in the config and restart",
+                "faults are not allowed; set `allow_faults = true` in the config and reload",
             ));
         }
         let exported = self.visible().into_iter().find(|slot| slot.spec.name == name);
@@ -112,6 +115,22 @@ impl Drives {
             }
             _ => format!("added {name}"),
         })
+    }
+
+    /// Starts a drive that a reload has found in the config. One at another site is not waited
+    /// for, as that site may have yet to reload.
+    pub async fn add_listed(self: &Rc<Self>, spec: DriveSpec) -> Result<(), CallError> {
+        self.check_new(&spec)?;
+        let slot = self.start(spec);
+        if !slot.imported {
+            self.await_first_tries(std::slice::from_ref(&slot), OPEN_PATIENCE).await;
+            if let Some(error) = slot.error().filter(|_| slot.opening().is_none()) {
+                slot.removed.set(true);
+                return Err(ErrorKind::Failed.because(format!("it cannot be opened: {error}")));
+            }
+        }
+        self.cx.info("drive-added", &slot.spec.name, format!("is {}", slot.spec.uri));
+        Ok(())
     }
 
     /// Whether it was failed and has no other name now. Adding such a drive restores it.

@@ -154,6 +154,11 @@ impl Drives {
         self.select(|slot| slot.spec.owner() == group)
     }
 
+    /// How many have been started, which is also the index of the next.
+    pub fn started(&self) -> usize {
+        self.slots.borrow().len()
+    }
+
     pub fn slot(&self, port: PortId) -> Rc<DriveSlot> {
         self.slots.borrow()[usize::from(port.drive)].clone()
     }

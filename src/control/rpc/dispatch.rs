@@ -8,9 +8,11 @@ use super::drive_settings::{rename_drive, set_spare};
 use super::dry_run::plan;
 use super::owners::Rpc;
 use super::plexes::{add_plex, remove_plex};
-use super::policy_calls;
+use super::running_state::running_state;
+use super::{policy_calls, reload};
 use crate::api::{Call, CallError, ErrorKind};
-use crate::control::base::refuse;
+use crate::config::reconcile::render;
+use crate::control::base::{Task, refuse};
 use crate::control::cluster::Force;
 use crate::control::volumes::diff;
 
@@ -57,6 +59,12 @@ impl Rpc {
                 Err(ErrorKind::Unavailable.because("the appliance is stopping"))
             }
             Call::History {} => refuse("the history is kept by `ballast serve`".into()),
+            Call::Reload { file } => {
+                let call = |call| Box::pin(self.answer(call)) as Task<'_, _>;
+                return Ok(json!(reload::reload(self, file, &call).await?));
+            }
+            Call::ConfigCompare { file } => return Ok(json!(reload::compare(self, file).await?)),
+            Call::ConfigShow {} => return Ok(json!({ "text": render(&running_state(self)) })),
             Call::DryRun { call } => plan(self, *call).await,
             Call::DomainList {} => return Ok(json!(list_domains(self))),
             Call::VolumeDiff { volume, other, offset } => {

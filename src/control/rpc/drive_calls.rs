@@ -174,7 +174,8 @@ impl Rpc {
     pub(super) fn check_drives_can_change(&self, call: &Call) -> Result<(), CallError> {
         if matches!(call, Call::DriveAdd(_) | Call::DriveRemove { .. }) && self.cluster.is_some() {
             let why = "a cluster's drives are those of its config; change that on every member, \
-                       and restart them in turn";
+                       and run `ballast reload` on each to add one, or restart \
+                       them in turn to remove one";
             return refuse(why.into());
         }
         Ok(())

@@ -80,6 +80,9 @@ pub async fn plan(rpc: &Rpc, call: Call) -> Answer {
             let (effect, _) = outage_effect(rpc, &domain, force)?;
             Ok(format!("would put {domain} under maintenance for {duration}: {effect}"))
         }
+        Call::Reload { .. } => {
+            Err(ErrorKind::Invalid.because("the plan of a reload is given by `config_compare`"))
+        }
         call => plan_for_drive(rpc, call).await,
     }
 }

@@ -9,9 +9,13 @@ mod dry_run;
 mod owners;
 mod plexes;
 mod policy_calls;
+mod reload;
+mod running_state;
 mod status;
 mod volume_calls;
 mod volume_settings;
 mod volume_status;
 
 pub use owners::{Rpc, Surroundings};
+pub use reload::review_start;
+pub use running_state::stored_state;

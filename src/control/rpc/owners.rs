@@ -1,5 +1,6 @@
 //! What the operator's calls can reach.
 
+use std::cell::Cell;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -22,6 +23,13 @@ pub struct Surroundings {
     pub notes: Vec<String>,
 }
 
+#[derive(Default)]
+pub struct Reloads {
+    pub(super) is_running: Cell<bool>,
+    /// The thread that is reading the config file holds a reference to this.
+    pub(super) readers: Arc<()>,
+}
+
 pub struct Rpc {
     pub cx: Rc<Context>,
     pub store: Rc<Store>,
@@ -30,4 +38,5 @@ pub struct Rpc {
     pub rebuild: Rc<Rebuild>,
     pub cluster: Option<Rc<Cluster>>,
     pub surroundings: Surroundings,
+    pub reloads: Reloads,
 }

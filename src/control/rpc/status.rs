@@ -61,6 +61,7 @@ impl Rpc {
             domains: self.store.records().waits.maintenance().map(domain).collect(),
             pollers: pollers.collect(),
             policy: self.cx.policy().settings(),
+            config_differences: None,
         }
     }
 

@@ -192,6 +192,9 @@ impl Volumes {
             claim: self.cx.wall_clock().0,
             journal_salt: self.cx.platform.random(),
             export: Export {
+                hidden: !spec.exported,
+                read_only: spec.read_only,
+                listed_only: spec.listed_only,
                 allow_any_host: spec.allow_any_host,
                 hosts: spec.hosts.iter().cloned().map(Into::into).collect(),
                 ..Export::default()

@@ -57,19 +57,26 @@ impl Volumes {
         self.cx.runtime.until(|| self.of_group(group).iter().all(has_begun)).await;
     }
 
-    /// Creates each volume of the config that no label and no record knows.
-    async fn create_listed(self: &Rc<Self>, group: &str) {
+    /// Creates each volume of the config that no label and no record knows, unless it is only
+    /// another name for one that exists.
+    pub async fn create_listed(self: &Rc<Self>, group: &str) {
+        let _guard = self.cx.runtime.lock(&self.creating_listed).await;
         let mut uncreated = Vec::new();
         let listed = self.cx.listed().volumes.clone();
         for spec in listed.iter().filter(|spec| self.group_of(spec) == group) {
-            let knows_it = |(_, known): (_, &KnownVolume)| {
-                known.answers_to(&spec.name) && known.existence != Existence::RolledBack
+            let is_known = || {
+                let records = self.store.records();
+                let mut known = records.volumes_of(group).map(|(_, known)| known);
+                known.any(|it| it.answers_to(&spec.name) && it.existence != Existence::RolledBack)
             };
             if !is_known() {
                 // Without `state_dir`, only a volume's record tells what it was renamed to.
                 self.await_names(group).await;
             }
-            if is_known() {
+            let exists = |name: &str| self.all().iter().any(|volume| volume.answers_to(name));
+            if is_known()
+                || self.store.records().applied.former_name(spec, &listed, exists).is_some()
+            {
                 continue;
             }
             // An earlier try that was cut short may hold the space.

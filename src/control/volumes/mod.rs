@@ -22,7 +22,7 @@ pub use discovery::SURVEY_PATIENCE;
 pub use inventory::{Inventory, Placed, former};
 pub use names::{check_name_is_free, check_rename, follow_aliases, rename};
 pub use placement::WRONG_PATH;
-pub use sizing::Sizing;
+pub use sizing::{Sizing, largest, member_space};
 pub use table::{NothingToServe, Partner, Volumes};
 pub use traces::spread_traces;
 pub use volatile::{volatile_warning, with_volatile_warning};

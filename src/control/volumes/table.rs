@@ -46,6 +46,8 @@ pub struct Volumes {
     /// Those that are listed in the config but could not be created, and why.
     pub(super) uncreated: RefCell<Vec<(VolumeSpec, CallError)>>,
     pub(super) common: Rc<Common>,
+    /// Held while the listed volumes are being created, which a start and a reload both do.
+    pub(super) creating_listed: Cell<bool>,
     ready: Cell<bool>,
     changing: Cell<bool>,
     pub partner: Hook<dyn Partner>,
@@ -75,6 +77,7 @@ impl Volumes {
                 scrub_turns: Default::default(),
                 sums,
             }),
+            creating_listed: Cell::new(false),
             ready: Cell::new(false),
             changing: Cell::new(false),
             partner: Hook::default(),
