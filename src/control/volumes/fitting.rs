@@ -7,13 +7,16 @@ use drivers::DriveUri;
 
 use super::sizing;
 use super::table::Volumes;
-use crate::api::{CallError, ErrorKind, VolumeSize, VolumeSpec};
+use crate::api::{CallError, ErrorKind, Layout, VolumeSize, VolumeSpec};
 use crate::control::drives::DriveSlot;
 use crate::format::label::RESERVED;
 use crate::units::Size;
 
 /// The same volume with a width and a size in bytes.
 pub fn fit(volumes: &Volumes, spec: &VolumeSpec, listed: bool) -> Result<VolumeSpec, CallError> {
+    if spec.size.bytes().is_some() && !matches!(spec.layout, Layout::Level { .. }) {
+        return Ok(spec.clone());
+    }
     let (mut spec, mut slots) = (spec.clone(), candidates(volumes, spec, listed)?);
     spec.set_width(slots.len());
     let share = match spec.size {
