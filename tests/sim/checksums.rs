@@ -311,6 +311,24 @@ fn with_a_bitmap_a_block_whose_write_never_landed_is_back_when_its_drive_is() {
 }
 
 #[test]
+fn a_conversion_leaves_no_block_without_a_sum_however_long_its_commit_takes() {
+    for factor in [1, 10, 30_000] {
+        let mut world = filled(1, "mirror", 2, &format!("{NO_CHECKSUMS}{PATIENT}"));
+        for drive in 0..2 {
+            world.set_condition(drive, Condition::Slower(factor, Commands::DurableWrites));
+        }
+        world.call(turn_checksums_on()).unwrap();
+        (0..2).for_each(|drive| world.set_condition(drive, Condition::Good));
+        world.run_until("the conversion", |world| world.told("conversion-finished"));
+        world.flip_all(0, false);
+        world.scrub();
+        assert_eq!(world.volume("vol").totals.mismatches, 0, "{factor}");
+        world.restart_without(&[1]);
+        world.assert_holds("vol", 1);
+    }
+}
+
+#[test]
 fn a_conversion_takes_no_sum_while_a_member_is_away() {
     let mut world = filled(9, "mirror", 2, &format!("{NO_CHECKSUMS}{PATIENT}"));
     let (page, good) = (world.pages(1)[2] + 60, world.image(1));

@@ -56,7 +56,10 @@ pub fn can_scrub(volume: &Volume, state: &State) -> bool {
 fn take_turn(volume: &Volume, state: &State, turn: &Turn) -> bool {
     let description = &state.record.description;
     let takes_turns = state.scrub.pass.as_ref().is_none_or(|pass| pass.takes_turns);
-    let may_work = (!takes_turns || turn.is_free(description)) && can_scrub(volume, state);
+    // A conversion holds writes until the pollers have its sums. Until then they would learn none.
+    let may_work = (!takes_turns || turn.is_free(description))
+        && can_scrub(volume, state)
+        && !state.holds_writes;
     if may_work {
         turn.take(description);
     } else {
